@@ -1,0 +1,70 @@
+"""Moving data between NumPy and Dr.Jit."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array = NDArray[Any]
+
+
+def upload(kind: Any, values: ArrayLike) -> Any:
+    """A Dr.Jit array of ``kind``, held in memory so that its values never enter a kernel's code."""
+    dtypes = {mi.Float: np.float32, mi.Float64: np.float64, mi.UInt32: np.uint32, mi.Bool: np.bool_}
+    result = kind(np.ascontiguousarray(values, dtypes[kind]).ravel())
+    dr.make_opaque(result)
+    return result
+
+
+class Column:
+    """A small table of scalars or 3-vectors that kernels look up by row."""
+
+    def __init__(self, kind: Any, values: ArrayLike):
+        self._kind = kind
+        table = np.asarray(values)
+        self._parts = [upload(dr.leaf_t(kind), part) for part in table.reshape(len(table), -1).T]
+
+    def __getitem__(self, row: mi.UInt32) -> Any:
+        return self._kind(*(dr.gather(type(part), part, row) for part in self._parts))
+
+
+def count_up(size: int) -> mi.UInt32:
+    return dr.arange(mi.UInt32, size)
+
+
+def split_lanes(rows: int, columns: int) -> tuple[mi.UInt32, mi.UInt32]:
+    """Row and column of each lane of a row-major matrix."""
+    lane = count_up(rows * columns)
+    row = lane // columns
+    return row, lane - row * columns
+
+
+def interleave(value: mi.Complex2f, size: int) -> mi.Float:
+    """Real and imaginary parts in NumPy's layout; ``as_complex`` reads them once evaluated."""
+    buffer = dr.empty(mi.Float, 2 * size)
+    dr.scatter(buffer, mi.Vector2f(value.real, value.imag), count_up(size))
+    return buffer
+
+
+def as_complex(buffer: mi.Float, *shape: int) -> Array:
+    return np.asarray(buffer.numpy()).view(np.complex64).reshape(shape)
+
+
+def phasor(turns: mi.Float64) -> mi.Complex2f:
+    """e^(2 pi i turns). Whole turns come off in double; single precision would lose the fraction."""
+    sin, cos = dr.sincos(mi.Float(turns - dr.round(turns)) * dr.two_pi)
+    return mi.Complex2f(cos, sin)
+
+
+def unit(vectors: Array) -> Array:
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+
+
+def plane_basis(normal: Array) -> Array:
+    """Two unit vectors, as rows, that make a right-handed frame with ``normal``."""
+    first = unit(np.cross(np.eye(3)[np.argmin(np.abs(normal))], normal))
+    return np.stack([first, np.cross(normal, first)])

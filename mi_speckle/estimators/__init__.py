@@ -1,0 +1,1 @@
+"""Sums over the terms that the transport yields, and the mean field."""

@@ -1,0 +1,1 @@
+"""The surfaces of the scene, the regions that they enclose, and rays cast among them."""

@@ -1,0 +1,114 @@
+"""All surfaces of a scene, each face knowing the region on either side."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Array, unit
+from ..model.media import Medium
+from .triangles import area_vectors, areas
+
+
+@dataclass(frozen=True)
+class Region:
+    name: str
+    medium: Medium | None
+
+
+@dataclass(frozen=True)
+class Faces:
+    """Triangles and spheres in one table. A sphere has its centre as all three corners."""
+
+    corners: Array  # n x 3 x 3
+    radius: Array  # 0 for a triangle
+    sides: Array  # n x 2: the regions behind the normal and ahead of it
+    surface: Array  # shared by coplanar neighbours with the same sides
+
+    @staticmethod
+    def join(parts: list[Faces]) -> Faces:
+        return Faces(*(np.concatenate([getattr(part, f.name) for part in parts]) for f in fields(Faces)))
+
+    def __len__(self) -> int:
+        return len(self.radius)
+
+    def take(self, rows: Array) -> Faces:
+        return Faces(*(getattr(self, f.name)[rows] for f in fields(self)))
+
+    @cached_property
+    def planes(self) -> tuple[Array, Array]:
+        """Unit normal and offset of each triangle's surface, fitted to all of its triangles."""
+        _, label = np.unique(self.surface, return_inverse=True)
+        vectors = area_vectors(self.corners)
+        vectors[self.radius > 0] = (0, 0, 1)
+        weights = np.linalg.norm(vectors, axis=1)
+        normal = unit(np.stack([np.bincount(label, part) for part in vectors.T], axis=1))[label]
+        heights = np.einsum("nx,nx->n", normal, self.corners.mean(axis=1))
+        return normal, (np.bincount(label, heights * weights) / np.bincount(label, weights))[label]
+
+    @cached_property
+    def unevenness(self) -> Array:
+        """How far each triangle strays from the plane of its surface."""
+        normal, offset = self.planes
+        return np.abs(np.einsum("nx,ncx->nc", normal, self.corners) - offset[:, None]).max(axis=1)
+
+
+@dataclass(frozen=True)
+class Boundary:
+    """Region 0 is the outside. In 2D the triangles are walls along y, and spheres stand for circles."""
+
+    faces: Faces  # triangles first, then spheres
+    regions: list[Region]
+    dimension: int = 3
+    wall_height: float = 1.0
+
+    @cached_property
+    def measures(self) -> Array:
+        """Each face's area, or in 2D its length."""
+        faces = self.faces
+        return areas(faces.corners) / self.wall_height + self.full_angle * faces.radius ** (self.dimension - 1)
+
+    @property
+    def full_angle(self) -> float:
+        return 4 * np.pi if self.dimension == 3 else 2 * np.pi
+
+    @cached_property
+    def volumes(self) -> Array:
+        """Each region's volume, or in 2D its area, by the divergence theorem; 0 for the outside."""
+        faces = self.faces
+        normal, offset = faces.planes
+        height = np.where(faces.radius > 0, faces.radius, offset - normal @ self.bounding_sphere[0])
+        cones = height * self.measures / self.dimension
+        behind, ahead = (np.bincount(side, cones, len(self.regions)) for side in faces.sides.T)
+        return np.append(0.0, (behind - ahead)[1:])
+
+    @cached_property
+    def bounding_sphere(self) -> tuple[Array, float]:
+        corners, radius = self.points_of(self.faces), self.faces.radius[:, None, None]
+        centre = ((corners - radius).min(axis=(0, 1)) + (corners + radius).max(axis=(0, 1))) / 2
+        return centre, float((np.linalg.norm(corners - centre, axis=2) + radius[:, 0]).max())
+
+    def points_of(self, faces: Faces) -> Array:
+        """The corners, brought to y = 0 in 2D."""
+        return faces.corners * (1, self.dimension - 2, 1)
+
+    @property
+    def sigma_t(self) -> Array:
+        return np.array([region.medium.sigma_t if region.medium else 0.0 for region in self.regions])
+
+    @property
+    def albedo(self) -> Array:
+        return np.array([region.medium.albedo if region.medium else 0.0 for region in self.regions])
+
+    @property
+    def media(self) -> list[Medium]:
+        """Each medium once."""
+        return list({id(r.medium): r.medium for r in self.regions if r.medium}.values())
+
+    @cached_property
+    def mean_optical_chord(self) -> float:
+        """Optical depth along a random line through the bodies, on average (Cauchy's formula)."""
+        outer = self.measures[(self.faces.sides == 0).any(axis=1)].sum()
+        return float(self.sigma_t @ self.volumes * (4 if self.dimension == 3 else np.pi) / outer)

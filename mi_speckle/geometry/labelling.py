@@ -1,0 +1,145 @@
+"""From shells to faces that know their regions, with touching faces made one."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+import shapely
+from scipy.spatial import KDTree
+
+from ..arrays import Array, plane_basis
+from ..errors import SpeckleError
+from .boundary import Boundary, Faces, Region
+from .shells import Shell
+from .triangles import area_vectors, areas, components, groups, outline, overlay, triangulate
+
+
+def label_faces(shells: list[Shell], parents: list[int], regions: list[Region]) -> Boundary:
+    parts: list[Faces] = []
+    surfaces = 0
+    for region, shell in enumerate(shells, 1):
+        part = _faces_of(shell, region, parents[region])
+        parts.append(replace(part, surface=part.surface + surfaces))
+        surfaces += part.surface.max() + 1
+    faces = _join_contacts(Faces.join(parts), min(shell.tolerance for shell in shells), parents, regions)
+    return Boundary(faces.take(np.argsort(faces.radius > 0, kind="stable")), regions)
+
+
+def overlap_error(first: Region, second: Region) -> SpeckleError:
+    culprit = f"{first.name} overlaps {'itself' if first.name == second.name else second.name}"
+    return SpeckleError(
+        f"{culprit}, so some points lie in two media at once (shapes with the same materials count as one). "
+        "Bodies may touch or lie wholly inside each other; move them apart, or join them into one surface."
+    )
+
+
+def _faces_of(shell: Shell, region: int, parent: int) -> Faces:
+    if shell.radius:
+        corners = np.tile(shell.vertices, (1, 3, 1))
+        return Faces(corners, np.array([shell.radius]), np.array([[region, parent]]), np.zeros(1, int))
+    indices = shell.faces[areas(shell.triangles) > 0]
+    size = len(indices)
+    faces = Faces(
+        shell.vertices[indices],
+        np.zeros(size),
+        np.tile([region, parent], (size, 1)),
+        _flat_patches(shell.vertices, indices, shell.tolerance),
+    )
+    # Small bends can add up to a curve; such a patch falls back to its single triangles.
+    bent = np.isin(faces.surface, faces.surface[faces.unevenness > 2 * shell.tolerance])
+    return replace(faces, surface=np.where(bent, size + np.arange(size), faces.surface))
+
+
+def _flat_patches(vertices: Array, faces: Array, tolerance: float) -> Array:
+    """Labels shared by neighbours whose normals differ by no more than the vertices' noise explains."""
+    triangles = vertices[faces]
+    vectors = area_vectors(triangles)
+    area = np.linalg.norm(vectors, axis=1)
+    longest = np.linalg.norm(triangles - np.roll(triangles, 1, axis=1), axis=2).max(axis=1)
+    wobble = np.minimum(tolerance * longest / area, 5e-3)
+    edges = np.sort(np.stack([faces, np.roll(faces, 1, axis=1)], axis=-1).reshape(-1, 2), axis=1)
+    order = np.lexsort(edges.T)
+    shared = (edges[order[1:]] == edges[order[:-1]]).all(axis=1)
+    a, b = order[1:][shared] // 3, order[:-1][shared] // 3
+    normal = vectors / area[:, None]
+    flat = np.linalg.norm(normal[a] - normal[b], axis=1) <= wobble[a] + wobble[b]
+    return components(len(faces), a[flat], b[flat])
+
+
+def _join_contacts(faces: Faces, tolerance: float, parents: list[int], regions: list[Region]) -> Faces:
+    """Where faces coincide, a ray cast would meet either at random. Replace them by one face."""
+    surfaces = [rows for rows in groups(faces.surface) if faces.radius[rows[0]] == 0]
+    pairs = _coincident(faces, surfaces, tolerance)
+    if not len(pairs):
+        return faces
+    keep = np.ones(len(faces), bool)
+    parts: list[Faces] = []
+    next_surface = faces.surface.max() + 1
+    for cluster in groups(components(len(surfaces), *pairs.T)):
+        if len(cluster) > 1:
+            members = [surfaces[n] for n in cluster]
+            keep[np.concatenate(members)] = False
+            for corners, sides in _cut_contact(faces, members, tolerance, parents, regions):
+                size = len(corners)
+                surface = np.full(size, next_surface + len(parts))
+                parts.append(Faces(corners, np.zeros(size), np.tile(sides, (size, 1)), surface))
+    return Faces.join([faces.take(keep), *parts])
+
+
+def _coincident(faces: Faces, surfaces: list[Array], tolerance: float) -> Array:
+    """Pairs of flat surfaces that lie in one plane and share some of its area."""
+    if not surfaces:
+        return np.empty((0, 2), int)
+    leaders = np.array([rows[0] for rows in surfaces])
+    normal, offset = (part[leaders] for part in faces.planes)
+    planes = np.column_stack([normal, offset / np.abs(faces.corners).max()])
+    near = KDTree(np.concatenate([planes, -planes])).query_pairs(1e-3, output_type="ndarray")
+    near = np.unique(np.sort(near % len(surfaces), axis=1), axis=0)
+    a, b = near.T
+    region = faces.sides[leaders, 0]
+    near = near[(region[a] != region[b]) | (np.einsum("nx,nx->n", normal[a], normal[b]) < 0)]
+
+    def share_area(first: int, second: int) -> bool:
+        small, large = sorted((first, second), key=lambda n: areas(faces.corners[surfaces[n]]).sum())
+        if np.abs(faces.corners[surfaces[small]] @ normal[large] - offset[large]).max() > 4 * tolerance:
+            return False
+        basis = plane_basis(normal[large])
+        common = shapely.intersection(*(outline(faces.corners[surfaces[n]] @ basis.T) for n in (small, large)))
+        return common.area > 2 * tolerance * common.length
+
+    return near[np.array([share_area(*pair) for pair in near], bool)]
+
+
+def _cut_contact(
+    faces: Faces, members: list[Array], tolerance: float, parents: list[int], regions: list[Region]
+) -> list[tuple[Array, tuple[int, int]]]:
+    """Coplanar surfaces as pieces, each with one pair of regions at its sides."""
+    leaders = np.array([rows[0] for rows in members])
+    largest = leaders[np.argmax([areas(faces.corners[rows]).sum() for rows in members])]
+    normal, offset = (part[largest] for part in faces.planes)
+    basis = plane_basis(normal)
+    owners, same_way = faces.sides[leaders, 0], faces.planes[0][leaders] @ normal > 0
+    pieces: dict[tuple[int, int], list[Array]] = {}
+    for cell, covered in zip(*overlay([outline(faces.corners[r] @ basis.T) for r in members]), strict=True):
+        if not covered.any() or cell.area < tolerance * cell.length:
+            continue
+        behind, ahead = (_nested(owners[covered & way], parents, regions) for way in (same_way, ~same_way))
+        sides = (behind[0] if behind else parents[ahead[-1]], ahead[0] if ahead else parents[behind[-1]])
+        if sides[0] != sides[1]:
+            pieces.setdefault(sides, []).append(triangulate(cell) @ basis + offset * normal)
+    return [(np.concatenate(corners), sides) for sides, corners in pieces.items()]
+
+
+def _nested(owners: Array, parents: list[int], regions: list[Region]) -> list[int]:
+    """Regions that share one side of a face, innermost first. Each must lie in the next."""
+
+    def depth(region: int) -> int:
+        return 1 + depth(parents[region]) if region else 0
+
+    chain = sorted(owners.tolist(), key=depth, reverse=True)
+    for inner, outer in pairwise(chain):
+        if parents[inner] != outer:
+            raise overlap_error(regions[inner], regions[outer])
+    return chain

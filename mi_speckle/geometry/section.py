@@ -1,0 +1,53 @@
+"""A scene's section at y = 0, for 2D renders."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import SpeckleError
+from .boundary import Boundary, Faces
+from .triangles import area_vectors
+
+
+def section(boundary: Boundary) -> Boundary:
+    """Each cut triangle becomes an upright wall, so that rays in the plane never run along an edge."""
+    faces = boundary.faces
+    height = boundary.bounding_sphere[1]
+    cut = Faces.join([_walls(faces.take(faces.radius == 0), height), _circles(faces)])
+    flat = Boundary(cut, boundary.regions, dimension=2, wall_height=height)
+    crossed = np.isin(np.arange(len(boundary.regions)), cut.sides)
+    if not any(region.medium for region, met in zip(boundary.regions, crossed, strict=True) if met):
+        raise SpeckleError("dimension is 2, but no medium crosses the plane y = 0. Move the body onto it.")
+    return flat
+
+
+def walls_between(a: Array, b: Array, height: float) -> tuple[Array, Array]:
+    """The two triangles of the wall over each segment from a to b; the normal is (b - a) x y."""
+    down, up = np.array([0, -height / 3, 0]), np.array([0, 2 * height / 3, 0])
+    return np.stack([a + down, b + down, b + up], axis=1), np.stack([a + down, b + up, a + up], axis=1)
+
+
+def _walls(faces: Faces, height: float) -> Faces:
+    above = faces.corners[:, :, 1] > 0
+    faces = faces.take(np.flatnonzero(above.sum(axis=1) % 3))
+    start, end = faces.corners, np.roll(faces.corners, -1, axis=1)
+    crossing = (start[..., 1] > 0) != (end[..., 1] > 0)
+    start, end = start[crossing], end[crossing]
+    # Always from the lower end, so that two triangles find the very same point on their common edge.
+    low, high = (np.where(start[:, 1:2] > 0, a, b) for a, b in ((end, start), (start, end)))
+    points = (low + (high - low) * (low[:, 1:2] / (low[:, 1:2] - high[:, 1:2]))) * (1, 0, 1)
+    a, b = points[0::2], points[1::2]
+    facing = np.einsum("nx,nx->n", np.cross(b - a, (0, 1, 0)), area_vectors(faces.corners))
+    a, b = np.where(facing[:, None] > 0, a, b), np.where(facing[:, None] > 0, b, a)
+    halves = walls_between(a, b, height)
+    has_length = np.linalg.norm(b - a, axis=1) > 1e-9 * height
+    return Faces.join([replace(faces, corners=corners).take(has_length) for corners in halves])
+
+
+def _circles(faces: Faces) -> Faces:
+    faces = faces.take(faces.radius > np.abs(faces.corners[:, 0, 1]))
+    radius = np.sqrt(faces.radius**2 - faces.corners[:, 0, 1] ** 2)
+    return replace(faces, corners=faces.corners * (1, 0, 1), radius=radius)

@@ -1,0 +1,51 @@
+"""NumPy on triangle soups: arrays of shape (triangles, 3 corners, xyz)."""
+
+import numpy as np
+import shapely
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from ..arrays import Array
+
+
+def area_vectors(triangles: Array) -> Array:
+    """Normals whose length is the area."""
+    return np.cross(triangles[:, 1] - triangles[:, 0], triangles[:, 2] - triangles[:, 0]) / 2
+
+
+def areas(triangles: Array) -> Array:
+    return np.linalg.norm(area_vectors(triangles), axis=1)
+
+
+def components(size: int, first: Array, second: Array) -> Array:
+    """A label for each of ``size`` nodes, shared by those that the edges connect."""
+    graph = coo_array((np.ones(len(first), bool), (first, second)), shape=(size, size))
+    return connected_components(graph, directed=False)[1]
+
+
+def groups(labels: Array) -> list[Array]:
+    """The rows that carry each distinct label, in the order of the labels."""
+    order = np.argsort(labels, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+
+
+def outline(flat_triangles: Array) -> shapely.Geometry:
+    """The union of triangles in two coordinates."""
+    polygons = shapely.polygons(flat_triangles)
+    return shapely.union_all(polygons[shapely.is_valid(polygons)])
+
+
+def overlay(outlines: list[shapely.Geometry]) -> tuple[Array, Array]:
+    """Cut the plane along all outlines. Returns the cells, and which outlines cover each cell."""
+    edges = shapely.union_all(shapely.boundary(outlines))
+    cells = shapely.get_parts(shapely.polygonize(shapely.get_parts(edges)))
+    covered = shapely.contains(np.array(outlines)[None], shapely.point_on_surface(cells)[:, None])
+    return cells, covered
+
+
+def triangulate(polygon: shapely.Geometry) -> Array:
+    """Anticlockwise triangles in two coordinates."""
+    parts = shapely.get_parts(shapely.constrained_delaunay_triangles(polygon))
+    corners = shapely.get_coordinates(parts).reshape(-1, 4, 2)[:, :3]
+    clockwise = np.linalg.det(corners[:, 1:] - corners[:, :1]) < 0
+    return np.where(clockwise[:, None, None], corners[:, ::-1], corners)

@@ -1,0 +1,57 @@
+"""Random points inside a boundary's regions."""
+
+from __future__ import annotations
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+
+from ..arrays import Array, Column, plane_basis
+from .boundary import Boundary
+from .casting import Caster
+from .surface_points import Lottery
+
+
+class VolumePoints:
+    """Picks a region by its weight, then a point evenly in it, by rejection from a snug box."""
+
+    def __init__(self, boundary: Boundary, caster: Caster, weights: Array):
+        self._caster = caster
+        self._lottery = Lottery(weights)
+        boxes = np.zeros((len(weights), 4, 3))
+        for region in np.flatnonzero(weights).tolist():
+            boxes[region] = _snug_box(boundary, region)
+        self._corner, *self._edges = (Column(mi.Vector3d, boxes[:, n]) for n in range(4))
+
+    def draw(self, rng: mi.PCG32, active: mi.Bool) -> tuple[mi.UInt32, mi.Vector3d]:
+        region = self._lottery.draw(rng)
+
+        def attempt(searching: mi.Bool, rng: mi.PCG32, point: mi.Vector3d) -> tuple:
+            point = self._corner[region]
+            for edge in self._edges:
+                point += edge[region] * rng.next_float64()
+            return self._caster.region_at(point, searching) != region, rng, point
+
+        start = (mi.Bool(active), rng, mi.Vector3d(0))
+        _, after, point = dr.while_loop(start, lambda searching, *_: searching, attempt, label="even start")
+        rng.state = after.state
+        return region, point
+
+
+def _snug_box(boundary: Boundary, region: int) -> Array:
+    """A corner and three edges: along the world's axes, or along the region's largest face if that is less."""
+    rows = np.flatnonzero((boundary.faces.sides == region).any(axis=1))
+    faces = boundary.faces.take(rows)
+    points, radius = boundary.points_of(faces), faces.radius[:, None, None]
+    normal = boundary.faces.planes[0][rows[np.argmax(boundary.measures[rows])]]
+    if boundary.dimension == 3:
+        frames = [np.eye(3), np.vstack([plane_basis(normal), normal])]
+    else:
+        frames = [np.eye(3)[::2], np.stack([np.cross(normal, (0, 1, 0)), normal])]
+    boxes = []
+    for frame in frames:
+        low, high = (points @ frame.T - radius).min(axis=(0, 1)), (points @ frame.T + radius).max(axis=(0, 1))
+        box = np.zeros((4, 3))
+        box[0], box[1 : 1 + len(frame)] = low @ frame, (high - low)[:, None] * frame
+        boxes.append((np.prod(high - low), box))
+    return min(boxes, key=lambda sized: sized[0])[1]

@@ -1,0 +1,1 @@
+"""A Mitsuba scene read once into plain typed data. Refusals of bad input live here."""

@@ -1,0 +1,35 @@
+"""Looking into Mitsuba's objects."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import mitsuba as mi
+import numpy as np
+
+
+def members(instance: mi.Object) -> dict[str, Any]:
+    """The parameters and child objects of one object; ``mi.traverse`` gives only the leaves."""
+    found: dict[str, Any] = {}
+
+    class Collector(mi.TraversalCallback):
+        def put(self, name: str, value: Any, flags: Any, cpp_type: Any = None) -> None:
+            found[name] = value
+
+        put_value = put_object = put
+
+    instance.traverse(Collector())
+    parameters = mi.traverse(instance)
+    return {name: parameters.get(name, value) for name, value in found.items()}
+
+
+def scalar(value: Any) -> float:
+    return float(np.array(value).item())
+
+
+def describe(instance: mi.Object, role: str) -> str:
+    """A name for messages: the id, where the scene gives one, and the class."""
+    name = instance.id()
+    if name and not name.startswith(("_unnamed", "_arg")):
+        return f"{role} {name!r} ({instance.class_name()})"
+    return f"{role} ({instance.class_name()})"

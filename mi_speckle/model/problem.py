@@ -1,0 +1,92 @@
+"""Everything that a render needs, read from the scene and checked as a whole."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import mitsuba as mi
+import numpy as np
+
+from ..backend import require_usable
+from ..errors import SpeckleError
+from ..geometry.boundary import Boundary
+from ..geometry.casting import Caster
+from ..geometry.overlaps import refuse_overlaps
+from ..geometry.section import section
+from .coefficients import coloured
+from .endpoints import Endpoints
+from .introspection import describe
+from .limits import check_coincident_points, refuse_too_large
+from .settings import Settings
+from .shapes import read_boundary
+from .sources import read_sources
+
+
+@dataclass(frozen=True)
+class Problem:
+    settings: Settings
+    sources: Endpoints
+    views: Endpoints
+    boundary: Boundary
+    caster: Caster
+
+    @property
+    def pair_count(self) -> int:
+        return len(self.sources) * (1 if self.settings.paired else len(self.views))
+
+    @property
+    def largest_variable(self) -> int:
+        """Bytes of the result's largest array."""
+        if self.settings.is_full_covariance:
+            return 16 * self.pair_count**2
+        return 8 * self.pair_count * max(2, self.settings.realizations)
+
+
+def read_problem(scene: mi.Scene, sensor: mi.Sensor, settings: Settings) -> Problem:
+    require_usable(mi.variant())
+    if scene.variant_name() != mi.variant():
+        raise SpeckleError(
+            f"The scene was loaded in {scene.variant_name()}, but the variant is now {mi.variant()}. "
+            "Load it again, or switch back."
+        )
+    if not hasattr(sensor, "views"):
+        raise SpeckleError(f"{describe(sensor, 'sensor')} cannot record a field. Use farfield or nearfield.")
+    for colour in getattr(sensor, "averaged_colours", ()):
+        raise coloured(colour)
+    sources, views = read_sources(scene), sensor.views
+    if settings.paired:
+        views = _check_pairs(sources, views)
+    boundary = read_boundary(scene)
+    caster = Caster(boundary)
+    refuse_overlaps(boundary, caster)
+    if settings.dimension == 2:
+        sources, views = _flatten(sources, "source"), _flatten(views, "view")
+        boundary = section(boundary)
+        caster = Caster(boundary)
+    problem = Problem(settings, sources, views, boundary, caster)
+    refuse_too_large(problem)
+    check_coincident_points(problem)
+    return problem
+
+
+def _check_pairs(sources: Endpoints, views: Endpoints) -> Endpoints:
+    if len(sources) != len(views):
+        raise SpeckleError(
+            f"paired is true, but the scene has {len(sources)} sources and {len(views)} views. "
+            "Give one view for each source, or set paired to false."
+        )
+    return replace(views, grid=None)
+
+
+def _flatten(endpoints: Endpoints, role: str) -> Endpoints:
+    vectors = endpoints.vectors.copy()
+    # The allowance is for the rounding that a single-precision rotation leaves.
+    off_plane = np.abs(vectors[:, 1]) > 1e-6 * np.linalg.norm(vectors, axis=1)
+    if off_plane.any():
+        row = int(np.argmax(off_plane))
+        raise SpeckleError(
+            f"dimension is 2, but {role} {row}, {vectors[row]}, leaves the plane y = 0. "
+            "Set its y to 0; a grid needs a film of height 1."
+        )
+    vectors[:, 1] = 0
+    return replace(endpoints, vectors=vectors)

@@ -1,0 +1,72 @@
+"""The integrators' parameters."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import mitsuba as mi
+
+from ..backend import require_usable
+from .properties import Reader
+
+
+@dataclass(frozen=True)
+class Settings:
+    integrator: str
+    wavelength: float
+    samples: int
+    dimension: int
+    reverse_paths: bool
+    min_depth: int
+    max_depth: int  # -1: no limit
+    method: str
+    paired: bool
+    entries: str = "all"
+    realizations: int = 1
+    include_mean: bool = False
+
+    @property
+    def is_field(self) -> bool:
+        return self.integrator == "speckle_field"
+
+    @property
+    def is_full_covariance(self) -> bool:
+        return not self.is_field and self.entries == "all"
+
+
+def read_settings(props: mi.Properties) -> Settings:
+    require_usable(mi.variant())
+    reader = Reader(props)
+    if "wavelength" not in reader:
+        raise reader.error(
+            'wavelength is missing. Add <float name="wavelength" value="..."/>, in scene units: '
+            "0.0005 for 500 nm in a scene in millimetres."
+        )
+    for key in ("timeout", "hide_emitters", "block_size", "samples_per_pass"):
+        if key in reader:
+            raise reader.error(f"Mitsuba's {key} has no meaning here. Remove it.")
+    dimension = reader.integer("dimension", 3, least=2)
+    if dimension > 3:
+        raise reader.error(f"dimension is {dimension}. Give 2 or 3.")
+    min_depth = reader.integer("min_depth", 1, least=1)
+    max_depth = reader.integer("max_depth", -1, least=-1)
+    if 0 <= max_depth < min_depth:
+        raise reader.error(
+            f"max_depth {max_depth} leaves no path. Give -1 for no limit, or at least {min_depth}: "
+            "depth counts scattering events."
+        )
+    is_field = props.plugin_name() == "speckle_field"
+    return Settings(
+        integrator=props.plugin_name(),
+        wavelength=reader.number("wavelength", above=0),
+        samples=reader.integer("samples", 20_000, least=1),
+        dimension=dimension,
+        reverse_paths=reader.flag("reverse_paths", True),
+        min_depth=min_depth,
+        max_depth=max_depth,
+        method=reader.choice("method", "auto", "direct"),
+        paired=reader.flag("paired", False),
+        entries="all" if is_field else reader.choice("entries", "all", "diagonal"),
+        realizations=reader.integer("realizations", 1, least=1) if is_field else 1,
+        include_mean=is_field and reader.flag("include_mean", False),
+    )

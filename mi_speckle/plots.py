@@ -1,0 +1,145 @@
+"""Labelled pictures of results."""
+
+from __future__ import annotations
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from .arrays import Array
+
+_MOST_PANELS = 12
+_MOST_CURVES = 8
+
+
+def plot(result: xr.Dataset) -> Figure:
+    """The picture that suits a result: speckle images, curves with their errors, or a covariance matrix."""
+    if "field" in result:
+        figure = plot_field(result)
+    elif "covariance" not in result or "x" in result.dims:
+        figure = plot_variance(result)
+    elif "pair" in result.dims:
+        figure = plot_memory(result)
+    else:
+        figure = plot_covariance(result)
+    attrs = result.attrs
+    title = f"{attrs['integrator']}, wavelength {attrs['wavelength']:g}, {attrs['samples']:,} walks"
+    figure.suptitle(f"{attrs['scene']}: {title}" if "scene" in attrs else title, parse_math=False)
+    return figure
+
+
+def plot_field(result: xr.Dataset, realization: int = 0) -> Figure:
+    """The intensity of one realization, for each source."""
+    intensity = abs(result["field"].isel(realization=realization)) ** 2
+    return _images_or_curves(result, intensity, None, f"intensity, realization {realization}")
+
+
+def plot_variance(result: xr.Dataset) -> Figure:
+    """The variance, which is the mean speckle intensity. Curves carry two standard errors."""
+    return _images_or_curves(result, result["variance"], result["variance_stderr"], "variance")
+
+
+def plot_memory(result: xr.Dataset) -> Figure:
+    """The intensity correlation of each pair with the first, with two standard errors."""
+    figure = Figure(figsize=(7, 4.5), layout="constrained")
+    axes = figure.subplots()
+    variance = result["variance"].values
+    scale = _safe_inverse(np.sqrt(variance[0] * variance))
+    correlation = np.abs(result["covariance"].values[0]) * scale
+    error = 2 * correlation * result["covariance_stderr"].values[0] * scale
+    positions, label = _abscissa(result)
+    axes.errorbar(positions, correlation**2, 2 * error, marker="o", capsize=2)
+    axes.set(xlabel=label, ylabel="intensity correlation with the first pair", ylim=(0, 1.05))
+    return figure
+
+
+def plot_covariance(result: xr.Dataset) -> Figure:
+    """The covariance between the views of the first source and those of each source, over the variance."""
+    shown = _some(result.sizes["source"], 4)
+    figure = Figure(figsize=(max(7, 3.2 * len(shown) + 1), 7), layout="constrained")
+    rows = figure.add_gridspec(2, 1, height_ratios=(3, 2.4))
+    top, bottom = (figure.add_subfigure(rows[n]) for n in range(2))
+    panels = top.subplots(1, len(shown), sharey=True, squeeze=False)[0]
+    positions, label = _abscissa(result)
+    order = np.argsort(positions)
+    magnitude = abs(result["covariance"].isel(source=0, view=order, view2=order))
+    for axes, source in zip(panels, shown, strict=True):
+        values = magnitude.isel(source2=source)
+        image = axes.pcolormesh(positions[order], positions[order], values, vmin=0, vmax=float(magnitude.max()))
+        axes.set(title=f"{_source_name(result, 0)} with {_source_name(result, source)}", xlabel=label, aspect=1)
+    panels[0].set_ylabel(label)
+    top.colorbar(image, ax=panels, label="|covariance|", shrink=0.8)
+    _draw_curves(bottom.subplots(), result, result["variance"], result["variance_stderr"], "variance")
+    return figure
+
+
+def _images_or_curves(result: xr.Dataset, values: xr.DataArray, errors: xr.DataArray | None, label: str) -> Figure:
+    if min(result.sizes.get("x", 1), result.sizes.get("y", 1)) > 1:
+        return _images(result, values, label)
+    figure = Figure(figsize=(7.5, 4.5), layout="constrained")
+    _draw_curves(figure.subplots(), result, values, errors, label)
+    return figure
+
+
+def _images(result: xr.Dataset, values: xr.DataArray, label: str) -> Figure:
+    shown = _some(result.sizes["source"], _MOST_PANELS)
+    rows = -(-len(shown) // 4)
+    columns = -(-len(shown) // rows)
+    side = 5.5 if len(shown) == 1 else 3.2
+    figure = Figure(figsize=(side * columns + 1.6, side * rows + 0.9), layout="constrained")
+    panels = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False)
+    x, y = result["x"], result["y"]
+    brightest = float(np.nanquantile(values.isel(source=shown), 0.995))
+    for axes, source in zip(panels.flat, shown, strict=False):
+        image = axes.pcolormesh(x, y, values.isel(source=source), cmap="inferno", vmin=0, vmax=brightest)
+        axes.set(title=_source_name(result, source), aspect=1)
+        axes.set(xlabel=f"x ({x.attrs['units']})", ylabel=f"y ({y.attrs['units']})")
+        axes.locator_params(nbins=4)
+        axes.label_outer()
+    for axes in panels.flat[len(shown) :]:
+        axes.set_visible(False)
+    figure.colorbar(image, ax=panels, label=label, shrink=0.8)
+    return figure
+
+
+def _draw_curves(axes: Axes, result: xr.Dataset, values: xr.DataArray, errors: xr.DataArray | None, label: str) -> None:
+    positions, position_label = _abscissa(result)
+    order = np.argsort(positions)
+    curves = values.values.reshape(-1, len(positions))[:, order]
+    for source in _some(len(curves), _MOST_CURVES):
+        name = None if "pair" in result.dims else _source_name(result, source)
+        axes.plot(positions[order], curves[source], marker="." if len(order) < 50 else None, label=name)
+        if errors is not None:
+            margin = 2 * errors.values.reshape(curves.shape)[source, order]
+            axes.fill_between(positions[order], curves[source] - margin, curves[source] + margin, alpha=0.3)
+    axes.set(xlabel=position_label, ylabel=label if errors is None else f"{label}, with 2 standard errors")
+    axes.set_ylim(bottom=0)
+    if len(curves) > 1:
+        axes.legend(fontsize="small")
+
+
+def _abscissa(result: xr.Dataset) -> tuple[Array, str]:
+    if "pair" in result.dims and "source_angle" in result.coords:
+        return result["source_angle"].values, "tilt (degrees)"
+    if "view_angle" in result.coords:
+        return result["view_angle"].values, "view angle (degrees)"
+    if "x" in result.dims:
+        axis = result["x" if result.sizes["x"] > 1 else "y"]
+        return axis.values, f"{axis.name} ({axis.attrs['units']})"
+    name = "pair" if "pair" in result.dims else "view"
+    return np.arange(result.sizes[name]), name
+
+
+def _source_name(result: xr.Dataset, source: int) -> str:
+    if "source_angle" in result.coords:
+        return f"tilt {float(result['source_angle'][source]):g}°"
+    return f"source {source}"
+
+
+def _some(count: int, most: int) -> list[int]:
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int).tolist()
+
+
+def _safe_inverse(values: Array) -> Array:
+    return np.divide(1, values, out=np.full(values.shape, np.nan), where=values > 0)

@@ -1,0 +1,85 @@
+"""The entry points that render a scene."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from numbers import Integral, Real
+from typing import Any
+
+import mitsuba as mi
+import xarray as xr
+
+from .errors import SpeckleError, warn
+from .model.introspection import describe
+from .model.problem import Problem, read_problem
+from .runner import run
+
+
+def render(
+    scene: mi.Scene,
+    *,
+    samples: int | None = None,
+    seed: int = 0,
+    sensor: int | mi.Sensor | None = None,
+    integrator: mi.Integrator | None = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Render a scene's speckle covariance or speckle fields.
+
+    Args:
+        scene: A loaded Mitsuba scene.
+        samples: Walks (for fields, in each realization). Default: the integrator's ``samples``.
+        seed: The same seed gives the same result; different seeds give independent ones.
+        sensor: A ``farfield`` or ``nearfield`` sensor, or its number in the scene. Default: the first.
+        integrator: A ``speckle_cov`` or ``speckle_field``. Default: the scene's.
+        progress: Whether to draw a progress bar. Default: on a terminal or in a notebook.
+
+    Returns:
+        The variables and axes of docs/results.md. The sensor's film holds them too.
+
+    Raises:
+        SpeckleError: The scene is bad or unsupported; this is found before any long work.
+    """
+    problem, chosen = prepare(scene, samples, sensor, integrator)
+    result = run(problem, whole_number("seed", seed, least=0), progress)
+    chosen.film().result = result
+    return result
+
+
+def prepare(
+    scene: mi.Scene, samples: int | None, sensor: int | mi.Sensor | None, integrator: mi.Integrator | None
+) -> tuple[Problem, mi.Sensor]:
+    if not hasattr(scene, "sensors"):
+        raise SpeckleError(
+            f"Expected a scene, not a {type(scene).__name__}. Load one with mi.load_file or mi.load_dict."
+        )
+    integrator = integrator or scene.integrator()
+    if not hasattr(integrator, "settings"):
+        found = "no integrator" if integrator is None else describe(integrator, "the integrator")
+        raise SpeckleError(f"The scene has {found}. Give it speckle_cov or speckle_field.")
+    settings = integrator.settings
+    if samples is not None:
+        settings = replace(settings, samples=whole_number("samples", samples, least=1))
+    chosen = _choose_sensor(scene, sensor)
+    return read_problem(scene, chosen, settings), chosen
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    is_whole = isinstance(value, Integral) or (isinstance(value, Real) and float(value).is_integer())
+    if not is_whole or not least <= value < 2**63:
+        raise SpeckleError(f"{name} is {value!r}. Give a whole number from {least} up to 2^63.")
+    return int(value)
+
+
+def _choose_sensor(scene: mi.Scene, sensor: int | mi.Sensor | None) -> mi.Sensor:
+    if sensor is not None and not isinstance(sensor, Integral):
+        return sensor
+    sensors = scene.sensors()
+    if not sensors:
+        raise SpeckleError('The scene has no sensor. Add <sensor type="farfield"> or nearfield.')
+    if sensor is None and len(sensors) > 1:
+        warn(f"The scene has {len(sensors)} sensors and only the first is rendered. Choose one with `sensor`.")
+    number = int(sensor or 0)
+    if not 0 <= number < len(sensors):
+        raise SpeckleError(f"The scene has no sensor {number}. Choose one from 0 to {len(sensors) - 1}.")
+    return sensors[number]

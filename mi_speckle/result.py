@@ -1,0 +1,91 @@
+"""Results as labelled datasets."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import mitsuba as mi
+import numpy as np
+import xarray as xr
+
+from .arrays import Array
+from .model.problem import Problem
+from .version import __version__
+
+FORMAT_VERSION = 1
+
+
+def assemble(problem: Problem, estimates: dict[str, Array], provenance: dict[str, Any]) -> xr.Dataset:
+    """``estimates`` are flat over the pairs, and for sources of unit amplitude."""
+    settings, sources, views = problem.settings, problem.sources, problem.views
+    source_axes = {"pair" if settings.paired else "source": len(sources)}
+    if views.grid is not None:
+        view_axes = dict(zip(("y", "x"), views.grid.shape, strict=True))
+    else:
+        view_axes = {"pair" if settings.paired else "view": len(views)}
+    pair = source_axes | view_axes
+    two_pairs = pair | {f"{name}2": size for name, size in pair.items()}
+
+    amplitude = np.repeat(sources.amplitude, problem.pair_count // len(sources))
+    variables = {}
+    for name, values in estimates.items():
+        if name == "effective_terms":
+            axes = source_axes
+        elif name.startswith("covariance"):
+            values *= amplitude
+            values *= amplitude[:, None]
+            axes = two_pairs
+        else:
+            values *= amplitude**2 if name.startswith("variance") else amplitude
+            axes = {"realization": len(values)} | pair if name == "field" else pair
+        variables[name] = _labelled(values, axes)
+    if settings.include_mean:
+        variables["field"] += variables["mean"]
+    variables["sources"] = _labelled(sources.vectors, source_axes | {"xyz": 3})
+    variables["views"] = _labelled(views.vectors, view_axes | {"xyz": 3})
+    variables["source_is_point"] = _labelled(sources.is_point, source_axes)
+
+    coordinates = {}
+    if views.grid is not None:
+        for name, values in (("x", views.grid.x), ("y", views.grid.y)):
+            coordinates[name] = xr.Variable(name, values, {"units": views.grid.units})
+    for name, endpoints, axes in (("source_angle", sources, source_axes), ("view_angle", views, view_axes)):
+        if endpoints.angles is not None:
+            coordinates[name] = xr.Variable(list(axes), endpoints.angles, {"units": "degrees"})
+
+    attributes = {
+        "format_version": FORMAT_VERSION,
+        "package_version": __version__,
+        "variant": mi.variant(),
+        "integrator": settings.integrator,
+        "wavelength": settings.wavelength,
+        "samples": settings.samples,
+        "dimension": settings.dimension,
+        "reverse_paths": int(settings.reverse_paths),
+        "min_depth": settings.min_depth,
+        "max_depth": settings.max_depth,
+        "include_mean": int(settings.include_mean),
+        "sensor": "nearfield" if views.is_point[0] else "farfield",
+    }
+    return xr.Dataset(variables, coordinates, attributes | provenance)
+
+
+def main_quantity(result: xr.Dataset) -> xr.DataArray:
+    """What the integrator was asked for."""
+    return next(result[name] for name in ("field", "covariance", "variance") if name in result)
+
+
+def as_real_pairs(values: Array) -> Array:
+    """Single precision, with (real, imaginary) as a last axis."""
+    return np.stack([values.real, values.imag], axis=-1).astype(np.float32)
+
+
+def as_image(result: xr.Dataset) -> Array:
+    """Rows x columns x (real, imaginary): a covariance as its matrix, anything else stacked by rows."""
+    values = main_quantity(result)
+    columns = result["variance"].size if values.name == "covariance" else values.shape[-1]
+    return as_real_pairs(values.values.reshape(-1, columns))
+
+
+def _labelled(values: Array, axes: dict[str, int]) -> xr.Variable:
+    return xr.Variable(list(axes), values.reshape(list(axes.values())))

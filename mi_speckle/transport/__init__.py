@@ -1,0 +1,1 @@
+"""Walks and legs, vectorised in Dr.Jit."""

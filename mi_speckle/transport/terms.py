@@ -1,0 +1,143 @@
+"""The transport as the estimators see it: chunks of weighted terms, in the order of their walks.
+
+Each vertex gives one term, a vector a over the pairs. The covariance is the sum of a a^H over the terms,
+divided by the number of walks; a field is the sum of z a, divided by its root.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+
+from ..arrays import Array, upload
+from ..model.endpoints import Endpoints
+from ..model.problem import Problem
+from .connections import Connector
+from .flight import Flight
+from .legs import Legs, StraightLegs
+from .scattering import Scattering
+from .starts import Starts
+from .walk import Vertex, Walker, Walks, ranges_within
+
+_LEGS_IN_MEMORY = 2**22
+
+
+@dataclass
+class Terms:
+    """Rows are vertices. A later vertex r, whose walk began at row f = first[r], has the term
+
+        a[s, v] = gain[r] (source[f, s] view[r, v] + twin[r] source[r, s] view[f, v])
+
+    and the first vertex in ``single_rows[n]`` has the term ``single[n]``. Weights are included.
+    """
+
+    walk: Array
+    first: Array
+    source: Array
+    view: Array
+    gain: Array  # 0 at first vertices
+    twin: Array  # 1; or, without reversed paths, a random phase that stops the two from interfering
+    phase: Array  # z
+    single_rows: Array
+    single: Array
+
+    def factors(self, rows: slice) -> tuple[Array, Array, Array, Array]:
+        """(source, view) factors of the forward paths, then of the reversed, for the later vertices."""
+        later = rows.start + np.flatnonzero(self.gain[rows])
+        first, gain = self.first[later], self.gain[later, None]
+        return (
+            self.source[first] * gain,
+            self.view[later],
+            self.source[later] * (gain * self.twin[later, None]),
+            self.view[first],
+        )
+
+    def singles_in(self, rows: slice) -> slice:
+        return slice(*np.searchsorted(self.single_rows, [rows.start, rows.stop]))
+
+
+class Transport:
+    def __init__(self, problem: Problem, seed: int):
+        self._problem = problem
+        self._flight = Flight(problem.boundary, problem.caster)
+        scattering = Scattering(problem.boundary)
+        self._starts = Starts(problem, self._flight, scattering)
+        self._walker = Walker(self._flight, scattering, self._starts, problem.settings.max_depth, seed)
+        self._connector = Connector(scattering, self._starts)
+        self._sources, self._views = self._legs(problem.sources.reversed()), self._legs(problem.views)
+        self._launching_views = self._legs(self._starts.views) if len(self._starts.views) else None
+        self.cut_walks = 0
+
+    def terms(self, indices: range) -> Iterator[Terms]:
+        endpoints = self._sources.size + self._views.size
+        for walks in self._walker.walks(indices):
+            self.cut_walks += walks.cut
+            first = np.repeat(np.cumsum(walks.lengths) - walks.lengths, walks.lengths)
+            walk = np.repeat(walks.indices, walks.lengths)
+            is_first = first == np.arange(len(first))
+            # A row costs about as much memory as eight legs before it has any.
+            costs = 8 + endpoints + is_first * self._problem.pair_count
+            for part in ranges_within(costs, _LEGS_IN_MEMORY):
+                yield self._chunk(walks, part, first, walk)
+
+    def _chunk(self, walks: Walks, part: slice, first: Array, walk: Array) -> Terms:
+        settings = self._problem.settings
+        # A walk that began in an earlier chunk lends its first vertex.
+        lent = int(first[part.start] != part.start)
+        rows = np.arange(part.start - lent, part.stop)
+        rows[0] = first[part.start]
+        depth = rows - first[rows] + 1
+        local_first = np.maximum(first[rows] - part.start + lent, 0)
+        vertices = _evaluated(walks.vertices, rows)
+
+        sources = self._connector.connect(vertices, self._sources, first_launcher=0)
+        views = self._connector.connect(vertices, self._views)
+        start_density = sources.start_density + self._starts.even_density / self._problem.boundary.full_angle
+        position_density = sources.position_density + self._starts.even_density
+        if self._launching_views is not None:
+            near = self._connector.connect(vertices, self._launching_views, first_launcher=self._sources.size)
+            start_density, position_density = (
+                start_density + near.start_density,
+                position_density + near.position_density,
+            )
+
+        # The two-sided weight: either end of the sub-path could have begun it.
+        gain = (depth >= max(2, settings.min_depth)) / np.sqrt(start_density[local_first] + start_density)
+        single_rows = lent + np.flatnonzero((depth[lent:] == 1) & (settings.min_depth == 1))
+        single = np.empty((0, self._problem.pair_count), np.complex64)
+        if len(single_rows):
+            firsts = _evaluated(vertices, single_rows)
+            single = self._connector.single(firsts, self._sources, self._views, settings.paired)
+            single *= position_density[single_rows, None].astype(np.float32) ** -0.5
+        phase, twin = (_unit_phase(turns) for turns in vertices.turns)
+        return Terms(
+            walk=walk[rows],
+            first=local_first,
+            source=sources.amplitudes,
+            view=views.amplitudes,
+            gain=gain.astype(np.float32),
+            twin=np.ones_like(twin) if settings.reverse_paths else twin,
+            phase=phase,
+            single_rows=single_rows,
+            single=single,
+        )
+
+    def _legs(self, endpoints: Endpoints) -> Legs:
+        settings = self._problem.settings
+        general = settings.method == "direct"
+        return StraightLegs(endpoints, self._flight, settings.wavelength, settings.dimension, general)
+
+
+def _evaluated(vertices: Vertex, rows: Array) -> Vertex:
+    chosen = vertices.take(upload(mi.UInt32, rows))
+    dr.eval(chosen)
+    return chosen
+
+
+def _unit_phase(turns: mi.Float) -> Array:
+    angle = 2 * np.pi * np.array(turns)
+    return np.cos(angle) + 1j * np.sin(angle)

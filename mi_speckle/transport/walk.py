@@ -1,0 +1,139 @@
+"""Analog volume walks, stored as one table of vertices.
+
+A walk's random numbers depend on the seed and its own index alone. Each walk runs twice, once to count its
+vertices and once to store them, so that memory is known beforehand and the table has a fixed order.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+
+from ..arrays import Array, count_up, upload
+from .flight import MOST_CROSSINGS, Flight, Photon, free_path
+from .scattering import Scattering
+from .starts import Start, Starts
+
+LONGEST_WALK = 2**22
+_VERTICES_IN_MEMORY = 2**21
+_START_STREAM, _WALK_STREAM = 1, 2
+
+
+@dataclass
+class Vertex:
+    position: mi.Vector3d
+    # The walk's direction on arrival. At a first vertex, that of the reversed walk: minus the first direction.
+    arrival: mi.Vector3f
+    region: mi.UInt32
+    turns: mi.Vector2f  # two random phases, in turns
+
+    def take(self, rows: mi.UInt32) -> Vertex:
+        return Vertex(*(dr.gather(type(part), part, rows) for part in vars(self).values()))
+
+
+@dataclass
+class Walks:
+    """Consecutive walks; each one's vertices are consecutive rows."""
+
+    vertices: Vertex
+    indices: Array
+    lengths: Array
+    cut: int  # how many of them were ended by force
+
+
+def ranges_within(costs: Array, budget: float) -> Iterator[slice]:
+    """Consecutive slices whose costs add up to the budget at most, or that hold a single item."""
+    totals = np.cumsum(costs)
+    start = 0
+    while start < len(costs):
+        stop = max(start + 1, int(np.searchsorted(totals, totals[start] - costs[start] + budget, "right")))
+        yield slice(start, stop)
+        start = stop
+
+
+class Walker:
+    def __init__(self, flight: Flight, scattering: Scattering, starts: Starts, max_depth: int, seed: int):
+        self._flight, self._scattering, self._starts, self._seed = flight, scattering, starts, seed
+        self._may_cut = not 0 < max_depth <= LONGEST_WALK
+        self._longest = LONGEST_WALK if self._may_cut else max_depth
+
+    def walks(self, indices: range) -> Iterator[Walks]:
+        lanes = count_up(len(indices))
+        starts = self._starts.draw(self._stream(_START_STREAM, indices.start, lanes))
+        dr.eval(starts)
+        counts, trapped = self._run(starts, self._stream(_WALK_STREAM, indices.start, lanes), None)
+        dr.eval(counts, trapped)
+        lengths = np.array(counts, np.int64)
+        cut = np.array(trapped) | (self._may_cut & (lengths == self._longest))
+        found = np.flatnonzero(lengths)
+        for part in ranges_within(lengths[found], _VERTICES_IN_MEMORY):
+            rows = found[part]
+            vertices = self._record(starts, indices.start, rows, lengths[rows])
+            yield Walks(vertices, indices.start + rows, lengths[rows], int(cut[rows].sum()))
+
+    def _record(self, starts: Start, first_index: int, rows: Array, lengths: Array) -> Vertex:
+        size = int(lengths.sum())
+        table = Vertex(*(dr.empty(kind, size) for kind in (mi.Vector3d, mi.Vector3f, mi.UInt32, mi.Vector2f)))
+        lanes, offsets = upload(mi.UInt32, rows), upload(mi.UInt32, np.cumsum(lengths) - lengths)
+        expected = upload(mi.UInt32, lengths)
+
+        def store(vertex: Vertex, depth: mi.UInt32, active: mi.Bool) -> None:
+            for column, value in zip(vars(table).values(), vars(vertex).values(), strict=True):
+                dr.scatter(column, value, offsets + depth, active & (depth < expected))
+
+        chosen = Start(*(dr.gather(type(part), part, lanes) for part in vars(starts).values()))
+        self._run(chosen, self._stream(_WALK_STREAM, first_index, lanes), store)
+        dr.eval(table)
+        return table
+
+    def _run(
+        self, start: Start, rng: mi.PCG32, store: Callable[[Vertex, mi.UInt32, mi.Bool], None] | None
+    ) -> tuple[mi.UInt32, mi.Bool]:
+        """Returns each walk's number of vertices, and whether it got trapped between faces."""
+
+        def emit(photon: Photon, arrival: mi.Vector3f, rng: mi.PCG32, depth: mi.UInt32, active: mi.Bool) -> None:
+            turns = mi.Vector2f(rng.next_float32(), rng.next_float32())
+            if store is not None:
+                store(Vertex(photon.position, arrival, photon.region, turns), depth, active)
+
+        def advance(active: mi.Bool, photon: Photon, rng: mi.PCG32, depth: mi.UInt32) -> tuple:
+            photon, collided, remains = self._flight.step(photon, active)
+            scattered = collided & (rng.next_float32() < self._flight.albedo[photon.region])
+            emit(photon, photon.direction, rng, depth, scattered)
+            turned = self._scattering.turn(photon.region, photon.direction, rng)
+            photon.direction = dr.select(scattered, turned, photon.direction)
+            photon.budget = dr.select(scattered, free_path(rng), photon.budget)
+            depth += dr.select(scattered, 1, 0)
+            return remains & (scattered | ~collided) & (depth < self._longest), photon, rng, depth
+
+        # The first vertex faces no absorption test: its weight holds sigma_s.
+        found = start.found & (self._flight.albedo[start.region] > 0)
+        photon = Photon(
+            mi.Vector3d(start.position),
+            mi.Vector3f(start.direction),
+            mi.Vector3f(0),
+            mi.UInt32(start.region),
+            free_path(rng),
+            mi.UInt32(0),
+        )
+        emit(photon, -start.direction, rng, mi.UInt32(0), found)
+        state = (found & (self._longest > 1), photon, rng, dr.select(found, mi.UInt32(1), 0))
+        _, photon, _, depth = dr.while_loop(state, lambda active, *_: active, advance, label="walk")
+        return depth, photon.crossings >= MOST_CROSSINGS
+
+    def _stream(self, purpose: int, first_index: int, lanes: mi.UInt32) -> mi.PCG32:
+        key = _mix(dr.opaque(mi.UInt64, self._seed)) + purpose
+        index = dr.opaque(mi.UInt64, first_index) + mi.UInt64(lanes)
+        state = _mix(_mix(key) + index)
+        return mi.PCG32(initstate=state, initseq=_mix(state + key))
+
+
+def _mix(bits: mi.UInt64) -> mi.UInt64:
+    """The SplitMix64 finaliser: PCG streams from neighbouring numbers would be correlated."""
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        bits = (bits ^ (bits >> shift)) * mi.UInt64(factor)
+    return bits ^ (bits >> 31)

@@ -1,0 +1,1 @@
+"""Scene files that are installed with the package."""
