@@ -1,0 +1,156 @@
+"""Absolute intensities and correlations against radiative transfer."""
+
+import mitsuba as mi
+import numpy as np
+import pytest
+from helpers import (
+    TRANSPORT,
+    assert_agrees,
+    band_directions,
+    box,
+    channel,
+    correlation_with_first,
+    far,
+    integrate,
+    intensity,
+    lamp,
+    medium,
+    render,
+    ring,
+    slab,
+    slab_totals,
+    sphere,
+    text,
+    transform,
+    unit,
+    waves,
+)
+
+AREA = 600.0**2
+MONTE_CARLO_ERROR = 0.005
+
+
+def entries(name):
+    return pytest.mark.parametrize("case", [c for c in TRANSPORT[name] if c.get("index", 1) == 1])
+
+
+def medium_of(case):
+    return medium(case["sigma_t"], case["albedo"], case["g"])
+
+
+@entries("slab_totals")
+def test_slab_totals(case):
+    totals = slab_totals(slab(medium_of(case), index=case["index"]), AREA, samples=400_000)
+    expected = [case["scattered_reflectance"], case["scattered_transmittance"]]
+    assert_agrees(*totals, expected, reference_error=0.001, limit=0.015)
+
+
+@entries("slab_memory")
+def test_memory_curve(case):
+    tilts = ring(case["tilt_degrees"])
+    shape = slab(medium_of(case), index=case["index"])
+    result = render(shape, waves(tilts), far(tilts), paired=True, samples=150_000)
+    assert np.abs(correlation_with_first(result) - case["intensity_correlation"]).max() < 0.02
+    assert_agrees(
+        result["variance"][0],
+        result["variance_stderr"][0],
+        case["intensity_per_area"] * AREA,
+        MONTE_CARLO_ERROR,
+    )
+
+
+@entries("slab_cone")
+def test_backscatter_cone(case):
+    views = far(ring(180 + np.array(case["degrees_from_backscatter"])))
+    result = render(slab(medium_of(case)), waves(), views, entries="diagonal", samples=100_000)
+    expected = np.array(case["intensity_per_area"]) * AREA
+    assert_agrees(result["variance"][0], result["variance_stderr"][0], expected, MONTE_CARLO_ERROR, limit=0.02)
+
+
+@entries("bodies")
+def test_bands_of_a_sphere(case):
+    directions, weights = band_directions(np.linspace(-1, 1, 9), nodes=3)
+    result = intensity(sphere(1.0, medium_of(case)), waves(), far(directions), samples=100_000)
+    assert_agrees(*integrate(result, weights), case["band_power"], MONTE_CARLO_ERROR, limit=0.03)
+
+
+@pytest.mark.parametrize("reverse_paths", [False, True])
+def test_half_space_backscatter_follows_chandrasekhar(reverse_paths):
+    h = 1.85010
+    expected = 0.9 * h**2 / (8 * np.pi) * (2 - h**-2 if reverse_paths else 1)
+    result = render(slab(medium(40, 0.9)), waves(), far([(0, 0, -1)]), reverse_paths=reverse_paths, samples=100_000)
+    assert_agrees(result["variance"], result["variance_stderr"], expected * AREA)
+
+
+@pytest.mark.parametrize("sigma_t", [1e-4, 0.3, 3.0])
+def test_scattered_power_is_what_the_beam_loses_in_2d(sigma_t):
+    views = {"type": "farfield", "count": 90, "start": 1.0}
+    result = intensity(box((2, 1, 0.5), medium(sigma_t, g=0.5)), waves(), views, dimension=2, samples=100_000)
+    assert_agrees(*integrate(result, np.full(90, 2 * np.pi / 90)), -4 * np.expm1(-sigma_t))
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_a_lamp_inside_loses_no_power(dimension):
+    directions, weights = band_directions([-1, 1], 6) if dimension == 3 else (ring([0, 100]), np.full(2, np.pi))
+    shape = sphere(1.0, medium(1.5, g=0.4))
+    result = intensity(shape, lamp((0, 0, 0), 2.0), far(directions), dimension=dimension, samples=50_000)
+    emitted = 2.0 * weights.sum()
+    assert_agrees(*integrate(result, weights), emitted * -np.expm1(-1.5))
+    np.testing.assert_allclose(np.abs(result["mean"]) ** 2, 2.0 * np.exp(-1.5), rtol=1e-5)
+
+
+def volpath_intensity(shapes, source, view, half_width=2.2, spp=1024):
+    """Radiant intensity from stock Mitsuba: radiance summed over an orthographic image."""
+    film = {
+        "type": "hdrfilm",
+        "width": 32,
+        "height": 32,
+        "pixel_format": "luminance",
+        "rfilter": {"type": "box"},
+    }
+    to_world = transform().look_at((10 * view).tolist(), [0, 0, 0], [0, 1, 0]).scale([half_width, half_width, 1])
+    scene = {
+        "type": "scene",
+        "integrator": {"type": "volpath", "max_depth": -1, "rr_depth": 1000},
+        "emitter": {"type": "directional", "direction": source.tolist(), "irradiance": 1.0},
+        "sensor": {"type": "orthographic", "to_world": to_world, "film": film},
+    }
+    loaded = mi.load_dict(scene | shapes)
+    runs = [np.mean(mi.render(loaded, spp=spp // 8, seed=n).numpy()) * (2 * half_width) ** 2 for n in range(8)]
+    return np.mean(runs), np.std(runs, ddof=1) / np.sqrt(8)
+
+
+def assert_matches_volpath(shapes, samples=150_000):
+    source, views = unit([0.8, 0.2, -0.5]), unit([[0.1, 0.3, 1], [1, -0.2, -0.4], [-1, 0.1, 0.2]])
+    expected, errors = np.transpose([volpath_intensity(shapes, source, view) for view in views])
+    scene = {
+        "type": "scene",
+        "integrator": {"type": "speckle_cov", "wavelength": 5e-4, "reverse_paths": False, "samples": samples},
+        "emitter": {"type": "planewave", "direction": text(source)},
+        "sensor": far(views),
+    }
+    variance = mi_render_variance(scene | shapes)
+    assert_agrees(variance[0], np.hypot(variance[1], errors), expected)
+
+
+def mi_render_variance(scene):
+    loaded = mi.load_dict(scene)
+    mi.render(loaded)
+    result = loaded.sensors()[0].film().result
+    return result["variance"].values[0], result["variance_stderr"].values[0]
+
+
+def test_non_convex_mesh_matches_volpath():
+    assert_matches_volpath({"shape": channel(medium(2.0, 0.9, 0.3))})
+
+
+def test_nested_and_separate_bodies_match_volpath():
+    around = {"type": "ref", "id": "around"}
+    assert_matches_volpath(
+        {
+            "around": medium(1.0, 0.8, 0.5),
+            "outer": box((0.9, 0.9, 0.9), around, centre=(-0.4, 0, 0)),
+            "core": sphere(0.6, medium(4.0, 0.95, -0.3), centre=(-0.4, 0.1, 0), exterior=around),
+            "apart": sphere(0.5, medium(2.0, 0.6), centre=(1.3, 0, -0.6)),
+        }
+    )
