@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import fields, is_dataclass
 from typing import Any
 
 import drjit as dr
@@ -30,6 +31,10 @@ class Column:
 
     def __getitem__(self, row: mi.UInt32) -> Any:
         return self._kind(*(dr.gather(type(part), part, row) for part in self._parts))
+
+
+def upload_vectors(rows: Array) -> mi.Vector3d:
+    return mi.Vector3d(*(upload(mi.Float64, part) for part in rows.T))
 
 
 def count_up(size: int) -> mi.UInt32:
@@ -68,3 +73,27 @@ def plane_basis(normal: Array) -> Array:
     """Two unit vectors, as rows, that make a right-handed frame with ``normal``."""
     first = unit(np.cross(np.eye(3)[np.argmin(np.abs(normal))], normal))
     return np.stack([first, np.cross(normal, first)])
+
+
+def take(record: Any, rows: mi.UInt32) -> Any:
+    """The chosen lanes of a Dr.Jit array, or of every array in a dataclass or list."""
+    if isinstance(record, list):
+        return [take(part, rows) for part in record]
+    if is_dataclass(record):
+        return type(record)(*(take(getattr(record, field.name), rows) for field in fields(record)))
+    return record if dr.width(record) == 1 else dr.gather(type(record), record, rows)
+
+
+def download(values: Any, size: int) -> Array:
+    """Lanes first. ``size`` is needed because Dr.Jit keeps a value that all lanes share only once."""
+    array = np.array(values).T
+    return np.broadcast_to(array, (size, *array.shape[1:]))
+
+
+def tangents(direction: mi.Vector3d, dimension: int) -> tuple[mi.Vector3d, mi.Vector3d]:
+    """Two unit vectors across a direction; in 2D the first lies in the plane and the second is y."""
+    first = mi.Vector3d(direction.z, 0, -direction.x)
+    if dimension == 2:
+        return first, mi.Vector3d(0, 1, 0)
+    first = dr.normalize(dr.select(dr.abs(direction.y) < 0.9, first, mi.Vector3d(0, -direction.z, direction.y)))
+    return first, dr.cross(direction, first)

@@ -16,7 +16,7 @@ FORMAT_VERSION = 1
 
 
 def assemble(problem: Problem, estimates: dict[str, Array], provenance: dict[str, Any]) -> xr.Dataset:
-    """``estimates`` are flat over the pairs, and for sources of unit amplitude."""
+    """``estimates`` are flat over the pairs, and lack ``problem.pair_amplitudes``."""
     settings, sources, views = problem.settings, problem.sources, problem.views
     source_axes = {"pair" if settings.paired else "source": len(sources)}
     if views.grid is not None:
@@ -26,7 +26,7 @@ def assemble(problem: Problem, estimates: dict[str, Array], provenance: dict[str
     pair = source_axes | view_axes
     two_pairs = pair | {f"{name}2": size for name, size in pair.items()}
 
-    amplitude = np.repeat(sources.amplitude, problem.pair_count // len(sources))
+    amplitude = problem.pair_amplitudes
     variables = {}
     for name, values in estimates.items():
         if name == "effective_terms":

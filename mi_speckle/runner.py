@@ -14,6 +14,7 @@ from .estimators.field import Field
 from .estimators.mean import mean_field
 from .model.problem import Problem
 from .result import assemble
+from .transport.legs.audit import Audit
 from .transport.terms import Transport
 
 _LARGEST_BATCH = 2**17
@@ -58,9 +59,9 @@ def run(problem: Problem, seed: int, progress: bool | None) -> xr.Dataset:
         estimator = Field(problem)
     else:
         estimator = (Covariance if settings.entries == "all" else Variance)(problem, plan.group_size)
-    mean = mean_field(problem)
     scatters = (boundary.sigma_t * boundary.albedo * boundary.volumes).any()
     transport = Transport(problem, seed) if scatters else None
+    mean = mean_field(problem)
     hidden = None if progress is None else not progress
     with tqdm(total=plan.walks, unit=" walks", unit_scale=True, disable=hidden, leave=False) as bar:
         for walks in plan.batches():
@@ -69,4 +70,6 @@ def run(problem: Problem, seed: int, progress: bool | None) -> xr.Dataset:
     cut_walks = transport.cut_walks if transport else 0
     if cut_walks:
         warn(f"{cut_walks} walks were cut short, so the result is too low. Lower the albedo or optical depth.")
-    return assemble(problem, estimator.results() | {"mean": mean}, {"seed": seed, "cut_walks": cut_walks})
+    audit = transport.audit if transport else Audit()
+    provenance = {"seed": seed, "cut_walks": cut_walks, "legs_checked": audit.checked, "legs_missed": audit.missed}
+    return assemble(problem, estimator.results() | {"mean": mean}, provenance)

@@ -61,3 +61,48 @@ def box_covariance(half_size, counts, sources, views, sigma_t, albedo, amplitude
         sigma_t * albedo * volume,
         amplitude,
     )
+
+
+def fresnel_reflectance(cos_inside, index):
+    """Unpolarised, between index and 1, below the critical angle."""
+    inside = np.arccos(np.minimum(cos_inside, 1 - 1e-12))
+    outside = np.arcsin(index * np.sin(inside))
+    across, within = (
+        np.sin(outside - inside) / np.sin(outside + inside),
+        np.tan(outside - inside) / np.tan(outside + inside),
+    )
+    return (across**2 + within**2) / 2
+
+
+def slab_legs(points, endpoint, index, sigma_t, wavelength, reflections=3):
+    """Legs out of an endless slab with faces at z = +-0.5, by images. Angles to a point come from bisection."""
+    kind, vector = endpoint
+    side, legs = np.sign(vector[2]), []
+    for bounces in range(reflections + 1):
+        heading = side * (-1) ** bounces
+        depth = 0.5 - heading * points[:, 2] + bounces
+        if kind == "far":
+            sideways = np.broadcast_to(vector[:2], (len(points), 2))
+            sine = np.linalg.norm(sideways, axis=1)
+        else:
+            sideways, height = vector[:2] - points[:, :2], abs(vector[2]) - 0.5
+            low, high = np.zeros(len(points)), np.ones(len(points))
+            for _ in range(55):
+                sine = (low + high) / 2
+                reach = height * sine / np.sqrt(1 - sine**2) + depth * sine / np.sqrt(index**2 - sine**2)
+                short = reach < np.linalg.norm(sideways, axis=1)
+                low, high = np.where(short, sine, low), np.where(short, high, sine)
+        bearing = sideways / np.maximum(np.linalg.norm(sideways, axis=1, keepdims=True), 1e-300)
+        cos_out, cos_in = np.sqrt(1 - sine**2), np.sqrt(1 - (sine / index) ** 2)
+        inside, reflectance = depth / cos_in, fresnel_reflectance(cos_in, index)
+        spread, path = cos_out / cos_in, index * inside
+        if kind == "far":
+            path = path - points[:, :2] @ vector[:2] - inside * sine**2 / index - abs(vector[2]) / 2
+        else:
+            outside = height / cos_out
+            spread = spread / ((outside + inside / index) * (outside + inside / index * (cos_out / cos_in) ** 2))
+            path = path + outside
+        size = np.sqrt((1 - reflectance) * reflectance**bounces * spread) * np.exp(-sigma_t * inside / 2)
+        direction = np.column_stack([bearing * (sine / index)[:, None], heading * cos_in])
+        legs.append((size * np.exp(2j * np.pi * path / wavelength), direction))
+    return legs

@@ -15,6 +15,7 @@ from helpers import (
     intensity,
     lamp,
     medium,
+    mesh,
     render,
     ring,
     slab,
@@ -25,13 +26,15 @@ from helpers import (
     unit,
     waves,
 )
+from meshes import cut_box, uv_sphere
 
 AREA = 600.0**2
 MONTE_CARLO_ERROR = 0.005
+MATCHED_BALL, DROP, BLOCK = TRANSPORT["bodies"]
 
 
 def entries(name):
-    return pytest.mark.parametrize("case", [c for c in TRANSPORT[name] if c.get("index", 1) == 1])
+    return pytest.mark.parametrize("case", TRANSPORT[name])
 
 
 def medium_of(case):
@@ -40,7 +43,7 @@ def medium_of(case):
 
 @entries("slab_totals")
 def test_slab_totals(case):
-    totals = slab_totals(slab(medium_of(case), index=case["index"]), AREA, samples=400_000)
+    totals = slab_totals(slab(medium_of(case), index=case["index"]), AREA, samples=250_000)
     expected = [case["scattered_reflectance"], case["scattered_transmittance"]]
     assert_agrees(*totals, expected, reference_error=0.001, limit=0.015)
 
@@ -67,11 +70,33 @@ def test_backscatter_cone(case):
     assert_agrees(result["variance"][0], result["variance_stderr"][0], expected, MONTE_CARLO_ERROR, limit=0.02)
 
 
-@entries("bodies")
-def test_bands_of_a_sphere(case):
-    directions, weights = band_directions(np.linspace(-1, 1, 9), nodes=3)
-    result = intensity(sphere(1.0, medium_of(case)), waves(), far(directions), samples=100_000)
-    assert_agrees(*integrate(result, weights), case["band_power"], MONTE_CARLO_ERROR, limit=0.03)
+def assert_bands(shape, case, samples, limit, turn=None):
+    rotation = np.eye(3) if turn is None else np.array(turn.matrix)[:3, :3]
+    azimuths = 6 if case["shape"] == "box" else 1
+    directions, weights = band_directions(np.linspace(-1, 1, 9), 2, azimuths, case["source"])
+    result = intensity(shape, waves([rotation @ case["source"]]), far(directions @ rotation.T), samples=samples)
+    assert_agrees(*integrate(result, weights), case["band_power"], MONTE_CARLO_ERROR, limit=limit)
+    assert result.attrs["legs_missed"] <= 0.005 * result.attrs["legs_checked"]
+
+
+@pytest.mark.parametrize(("case", "samples", "limit"), [(MATCHED_BALL, 100_000, 0.03), (DROP, 40_000, 0.04)])
+def test_bands_of_a_sphere(case, samples, limit):
+    assert_bands(sphere(1.0, medium_of(case), index=case["index"]), case, samples, limit)
+
+
+def test_bands_of_a_smooth_mesh(tmp_path):
+    shape = mesh(tmp_path / "ball.obj", *uv_sphere(1, 51, 50), medium_of(DROP), face_normals=False, index=1.33)
+    assert_bands(shape, DROP, 40_000, 0.05)
+
+
+def test_bands_of_a_box():
+    assert_bands(box(BLOCK["half_size"], medium_of(BLOCK), index=1.5), BLOCK, 30_000, 0.04)
+
+
+def test_bands_of_a_subdivided_and_rotated_box(tmp_path):
+    turn = transform().rotate([0.36, 0.48, 0.8], 50)
+    shape = mesh(tmp_path / "box.obj", *cut_box(BLOCK["half_size"], 20), medium_of(BLOCK), index=1.5, to_world=turn)
+    assert_bands(shape, BLOCK, 30_000, 0.04, turn)
 
 
 @pytest.mark.parametrize("reverse_paths", [False, True])

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..arrays import Array, unit
 from ..model.media import Medium
+from .masks import Masks
 from .triangles import area_vectors, areas
 
 
@@ -16,6 +17,7 @@ from .triangles import area_vectors, areas
 class Region:
     name: str
     medium: Medium | None
+    index: float = 1.0  # relative to the outside
 
 
 @dataclass(frozen=True)
@@ -26,16 +28,27 @@ class Faces:
     radius: Array  # 0 for a triangle
     sides: Array  # n x 2: the regions behind the normal and ahead of it
     surface: Array  # shared by coplanar neighbours with the same sides
+    normals: Array  # n x 3 x 3: smooth normals at the corners; 0 for a flat face or a sphere
 
     @staticmethod
     def join(parts: list[Faces]) -> Faces:
         return Faces(*(np.concatenate([getattr(part, f.name) for part in parts]) for f in fields(Faces)))
+
+    @staticmethod
+    def unlabelled(corners: Array) -> Faces:
+        """Flat triangles with the outside on both sides."""
+        size = len(corners)
+        return Faces(corners, np.zeros(size), np.zeros((size, 2), int), np.arange(size), 0 * corners)
 
     def __len__(self) -> int:
         return len(self.radius)
 
     def take(self, rows: Array) -> Faces:
         return Faces(*(getattr(self, f.name)[rows] for f in fields(self)))
+
+    @property
+    def is_curved(self) -> Array:
+        return (self.radius > 0) | self.normals.any(axis=(1, 2))
 
     @cached_property
     def planes(self) -> tuple[Array, Array]:
@@ -54,6 +67,15 @@ class Faces:
         normal, offset = self.planes
         return np.abs(np.einsum("nx,ncx->nc", normal, self.corners) - offset[:, None]).max(axis=1)
 
+    @cached_property
+    def clearances(self) -> Array:
+        """How far off each face a point must be for single precision to tell on which side it is."""
+        reach = np.abs(self.corners).max(axis=1)
+        # Only the coordinates along the normal count, so a wide, level slab keeps a fine resolution in depth.
+        flat = np.einsum("nx,nx->n", np.abs(self.planes[0]), reach) + 1e-3 * reach.max(axis=1)
+        scale = np.where(self.radius > 0, reach.sum(axis=1) + self.radius, flat)
+        return 4 * float(np.finfo(np.float32).eps) * scale + 2 * self.unevenness
+
 
 @dataclass(frozen=True)
 class Boundary:
@@ -63,6 +85,7 @@ class Boundary:
     regions: list[Region]
     dimension: int = 3
     wall_height: float = 1.0
+    masks: Masks | None = None
 
     @cached_property
     def measures(self) -> Array:
@@ -101,6 +124,19 @@ class Boundary:
     @property
     def albedo(self) -> Array:
         return np.array([region.medium.albedo if region.medium else 0.0 for region in self.regions])
+
+    @property
+    def indices(self) -> Array:
+        return np.array([region.index for region in self.regions])
+
+    @cached_property
+    def refracts(self) -> Array:
+        """For each face, whether the index steps there."""
+        return np.ptp(self.indices[self.faces.sides], axis=1) > 0
+
+    @cached_property
+    def has_curved_interfaces(self) -> bool:
+        return bool((self.refracts & self.faces.is_curved).any())
 
     @property
     def media(self) -> list[Medium]:

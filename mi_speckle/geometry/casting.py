@@ -17,8 +17,6 @@ from ..arrays import Array, Column, upload
 from .boundary import Boundary
 from .convex import convex_body
 
-_FLOAT_SPACING = 2.0**-23
-
 
 @dataclass
 class Hit:
@@ -29,6 +27,12 @@ class Hit:
     before: mi.UInt32  # the region that the ray came through; the outside if nothing was found
     beyond: mi.UInt32
     lift: mi.Vector3f  # carries a ray's origin safely beyond the face
+
+    @staticmethod
+    def nothing() -> Hit:
+        return Hit(
+            mi.Bool(False), mi.Float64(0), mi.UInt32(0), mi.Vector3d(0), mi.UInt32(0), mi.UInt32(0), mi.Vector3f(0)
+        )
 
 
 class Caster:
@@ -43,7 +47,12 @@ class Caster:
             Column(mi.Float64, faces.radius),
         )
         self._behind, self._ahead = (Column(mi.UInt32, side) for side in faces.sides.T)
-        self.clearance = Column(mi.Float, _clearances(boundary))
+        self.clearance = Column(mi.Float, faces.clearances)
+        self.index = Column(mi.Float64, boundary.indices)
+        self.surface = Column(mi.UInt32, faces.surface)
+        self._normal_field = None
+        if boundary.has_curved_interfaces:
+            self._normal_field = [Column(mi.Vector3d, part) for part in _normal_fields(boundary)]
         self._build_scene(faces.corners[faces.radius == 0], faces.corners[faces.radius > 0, 0], faces.radius)
 
     def cast(
@@ -87,6 +96,17 @@ class Caster:
             offset = dr.select(radius > 0, dr.dot(radial, centre) + radius, offset)
         return normal, offset
 
+    def refracts(self, hit: Hit) -> mi.Bool:
+        return self.index[hit.before] != self.index[hit.beyond]
+
+    def smooth_normal(self, hit: Hit, point: mi.Vector3d) -> mi.Vector3d:
+        """The normal that refracts at a point of the face, or just beside it, on the side of ``hit.normal``."""
+        if self._normal_field is None:
+            return hit.normal
+        constant, x, y, z = (part[hit.face] for part in self._normal_field)
+        normal = dr.normalize(constant + x * point.x + y * point.y + z * point.z)
+        return dr.select(dr.dot(normal, hit.normal) > 0, normal, -normal)
+
     def region_at(self, point: mi.Vector3d, active: mi.Bool) -> mi.UInt32:
         # Any direction in the plane y = 0 would do; this one is unlikely to run along an edge.
         direction = mi.Vector3d(dr.cos(1.0), 0, dr.sin(1.0))
@@ -122,11 +142,14 @@ class Caster:
         self._first_face = Column(mi.UInt32, table)
 
 
-def _clearances(boundary: Boundary) -> Array:
-    """How far off each face a point must be for single precision to tell on which side it is."""
+def _normal_fields(boundary: Boundary) -> Array:
+    """Each face's unnormalised normal as an affine function of position: its constant and three slopes."""
     faces = boundary.faces
-    reach = np.abs(faces.corners).max(axis=1)
-    # Only the coordinates along the normal count, so a wide, level slab keeps a fine resolution in depth.
-    flat = np.einsum("nx,nx->n", np.abs(faces.planes[0]), reach) + 1e-3 * reach.max(axis=1)
-    scale = np.where(faces.radius > 0, reach.sum(axis=1) + faces.radius, flat)
-    return 4 * _FLOAT_SPACING * scale + 2 * faces.unevenness
+    smooth, round_ = faces.normals.any(axis=(1, 2)), faces.radius > 0
+    edges, changes = (part[smooth, 1:] - part[smooth, :1] for part in (faces.corners, faces.normals))
+    slopes = np.zeros((len(faces), 3, 3))
+    slopes[smooth] = np.linalg.pinv(edges) @ changes
+    slopes[round_] = np.diag([1, boundary.dimension - 2, 1])
+    at_first_corner = np.where(faces.is_curved[:, None], faces.normals[:, 0], faces.planes[0])
+    constant = at_first_corner - np.einsum("nx,nxy->ny", faces.corners[:, 0], slopes)
+    return np.concatenate([constant[None], slopes.transpose(1, 0, 2)])

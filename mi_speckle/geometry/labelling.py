@@ -38,7 +38,7 @@ def overlap_error(first: Region, second: Region) -> SpeckleError:
 def _faces_of(shell: Shell, region: int, parent: int) -> Faces:
     if shell.radius:
         corners = np.tile(shell.vertices, (1, 3, 1))
-        return Faces(corners, np.array([shell.radius]), np.array([[region, parent]]), np.zeros(1, int))
+        return Faces(corners, np.array([shell.radius]), np.array([[region, parent]]), np.zeros(1, int), 0 * corners)
     indices = shell.faces[areas(shell.triangles) > 0]
     size = len(indices)
     faces = Faces(
@@ -46,10 +46,16 @@ def _faces_of(shell: Shell, region: int, parent: int) -> Faces:
         np.zeros(size),
         np.tile([region, parent], (size, 1)),
         _flat_patches(shell.vertices, indices, shell.tolerance),
+        np.zeros((size, 3, 3)),
     )
     # Small bends can add up to a curve; such a patch falls back to its single triangles.
     bent = np.isin(faces.surface, faces.surface[faces.unevenness > 2 * shell.tolerance])
-    return replace(faces, surface=np.where(bent, size + np.arange(size), faces.surface))
+    faces = replace(faces, surface=np.where(bent, size + np.arange(size), faces.surface))
+    if shell.normals is None:
+        return faces
+    # Files round their normals to four digits or so.
+    is_flat = np.linalg.norm(shell.normals - faces.planes[0][:, None], axis=2).max(axis=1) < 1e-3
+    return replace(faces, normals=np.where(is_flat[:, None, None], 0, shell.normals))
 
 
 def _flat_patches(vertices: Array, faces: Array, tolerance: float) -> Array:
@@ -80,11 +86,15 @@ def _join_contacts(faces: Faces, tolerance: float, parents: list[int], regions: 
     for cluster in groups(components(len(surfaces), *pairs.T)):
         if len(cluster) > 1:
             members = [surfaces[n] for n in cluster]
-            keep[np.concatenate(members)] = False
+            rows = np.concatenate(members)
+            if faces.is_curved[rows].any():
+                names = " and ".join({regions[region].name: None for region in faces.sides[rows, 0]})
+                raise SpeckleError(f"{names} touch along a curved interface. Put one wholly inside the other.")
+            keep[rows] = False
             for corners, sides in _cut_contact(faces, members, tolerance, parents, regions):
                 size = len(corners)
                 surface = np.full(size, next_surface + len(parts))
-                parts.append(Faces(corners, np.zeros(size), np.tile(sides, (size, 1)), surface))
+                parts.append(Faces(corners, np.zeros(size), np.tile(sides, (size, 1)), surface, 0 * corners))
     return Faces.join([faces.take(keep), *parts])
 
 

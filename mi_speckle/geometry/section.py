@@ -17,7 +17,10 @@ def section(boundary: Boundary) -> Boundary:
     faces = boundary.faces
     height = boundary.bounding_sphere[1]
     cut = Faces.join([_walls(faces.take(faces.radius == 0), height), _circles(faces)])
-    flat = Boundary(cut, boundary.regions, dimension=2, wall_height=height)
+    flat = replace(boundary, faces=cut, dimension=2, wall_height=height)
+    if boundary.masks is not None:
+        walls = [_walls(Faces.unlabelled(mask), height).corners for mask in boundary.masks.triangles]
+        flat = replace(flat, masks=replace(boundary.masks, triangles=walls))
     crossed = np.isin(np.arange(len(boundary.regions)), cut.sides)
     if not any(region.medium for region, met in zip(boundary.regions, crossed, strict=True) if met):
         raise SpeckleError("dimension is 2, but no medium crosses the plane y = 0. Move the body onto it.")
@@ -33,18 +36,19 @@ def walls_between(a: Array, b: Array, height: float) -> tuple[Array, Array]:
 def _walls(faces: Faces, height: float) -> Faces:
     above = faces.corners[:, :, 1] > 0
     faces = faces.take(np.flatnonzero(above.sum(axis=1) % 3))
-    start, end = faces.corners, np.roll(faces.corners, -1, axis=1)
+    start = np.concatenate([faces.corners, faces.normals], axis=2)  # normals are interpolated with the points
+    end = np.roll(start, -1, axis=1)
     crossing = (start[..., 1] > 0) != (end[..., 1] > 0)
     start, end = start[crossing], end[crossing]
     # Always from the lower end, so that two triangles find the very same point on their common edge.
     low, high = (np.where(start[:, 1:2] > 0, a, b) for a, b in ((end, start), (start, end)))
-    points = (low + (high - low) * (low[:, 1:2] / (low[:, 1:2] - high[:, 1:2]))) * (1, 0, 1)
+    points = (low + (high - low) * (low[:, 1:2] / (low[:, 1:2] - high[:, 1:2]))) * (1, 0, 1, 1, 0, 1)
     a, b = points[0::2], points[1::2]
-    facing = np.einsum("nx,nx->n", np.cross(b - a, (0, 1, 0)), area_vectors(faces.corners))
+    facing = np.einsum("nx,nx->n", np.cross((b - a)[:, :3], (0, 1, 0)), area_vectors(faces.corners))
     a, b = np.where(facing[:, None] > 0, a, b), np.where(facing[:, None] > 0, b, a)
-    halves = walls_between(a, b, height)
-    has_length = np.linalg.norm(b - a, axis=1) > 1e-9 * height
-    return Faces.join([replace(faces, corners=corners).take(has_length) for corners in halves])
+    halves = zip(walls_between(a[:, :3], b[:, :3], height), walls_between(a[:, 3:], b[:, 3:], 0), strict=True)
+    has_length = np.linalg.norm((b - a)[:, :3], axis=1) > 1e-9 * height
+    return Faces.join([replace(faces, corners=c, normals=n).take(has_length) for c, n in halves])
 
 
 def _circles(faces: Faces) -> Faces:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 
 from ..arrays import Array, unit
 from ..errors import SpeckleError
+from .smoothing import corner_normals
 from .triangles import area_vectors, areas, components, groups
 
 # Mitsuba holds vertices in single precision, and files often in six digits.
@@ -25,6 +26,7 @@ class Shell:
     faces: Array
     radius: float = 0.0
     inverted: bool = False  # the scene gave it inward normals
+    normals: Array | None = None  # for refraction, one at each corner of each face; None: those of the faces
 
     @staticmethod
     def sphere(name: str, centre: Array, radius: float, inverted: bool) -> Shell:
@@ -69,7 +71,7 @@ class Shell:
         return bool(solid_angle > 2 * np.pi)
 
 
-def split_mesh(name: str, vertices: Array, faces: Array) -> list[Shell]:
+def split_mesh(name: str, vertices: Array, faces: Array, normals: Array | None) -> list[Shell]:
     """The connected parts of a closed mesh. One shape may hold several: the loader merges meshes."""
     if not len(faces) or not np.isfinite(vertices).all():
         raise SpeckleError(f"{name} has no faces, or vertices that are NaN or infinite. Mend the mesh.")
@@ -83,6 +85,11 @@ def split_mesh(name: str, vertices: Array, faces: Array) -> list[Shell]:
             raise SpeckleError(f"{name} encloses no volume. Give it a thickness, in a 2D scene too.")
         if shell.volume < 0:
             shell = Shell(name, shell.vertices, shell.faces[:, ::-1], inverted=True)
+        if normals is not None:
+            solid = areas(shell.triangles) > 0
+            given = normals[rows][solid, :: -1 if shell.inverted else 1]
+            smoothed = corner_normals(name, shell.vertices, shell.faces[solid], given)
+            shell = replace(shell, faces=shell.faces[solid], normals=smoothed)
         shells.append(shell)
     return shells
 

@@ -29,6 +29,11 @@ def groups(labels: Array) -> list[Array]:
     return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
 
 
+def onto_plane(points: Array, direction: Array, normal: Array, offset: float) -> Array:
+    """Points moved along a direction until they lie in a plane."""
+    return points + ((offset - points @ normal) / (normal @ direction))[..., None] * direction
+
+
 def outline(flat_triangles: Array) -> shapely.Geometry:
     """The union of triangles in two coordinates."""
     polygons = shapely.polygons(flat_triangles)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import mitsuba as mi
 import numpy as np
 
+from ..arrays import Array, download, upload_vectors
 from ..backend import require_usable
 from ..errors import SpeckleError
 from ..geometry.boundary import Boundary
@@ -14,9 +15,10 @@ from ..geometry.casting import Caster
 from ..geometry.overlaps import refuse_overlaps
 from ..geometry.section import section
 from .coefficients import coloured
+from .declared import Declared
 from .endpoints import Endpoints
 from .introspection import describe
-from .limits import check_coincident_points, refuse_too_large
+from .limits import check_coincident_points, refuse_points_on_interfaces, refuse_too_large
 from .settings import Settings
 from .shapes import read_boundary
 from .sources import read_sources
@@ -33,6 +35,21 @@ class Problem:
     @property
     def pair_count(self) -> int:
         return len(self.sources) * (1 if self.settings.paired else len(self.views))
+
+    def indices_at(self, endpoints: Endpoints) -> Array:
+        """The refractive index at each point; 1 for a direction."""
+        if not (endpoints.is_point.any() and self.boundary.refracts.any()):
+            return np.ones(len(endpoints))
+        points = upload_vectors(endpoints.vectors)
+        regions = download(self.caster.region_at(points, mi.Bool(True)), len(endpoints))
+        return np.where(endpoints.is_point, self.boundary.indices[regions], 1)
+
+    @property
+    def pair_amplitudes(self) -> Array:
+        """What the estimators leave out: each source's strength, and the index at each view."""
+        at_views = self.indices_at(self.views) ** ((self.settings.dimension - 1) / 2)
+        strengths = self.sources.amplitude
+        return strengths * at_views if self.settings.paired else np.outer(strengths, at_views).ravel()
 
     @property
     def largest_variable(self) -> int:
@@ -51,12 +68,13 @@ def read_problem(scene: mi.Scene, sensor: mi.Sensor, settings: Settings) -> Prob
         )
     if not hasattr(sensor, "views"):
         raise SpeckleError(f"{describe(sensor, 'sensor')} cannot record a field. Use farfield or nearfield.")
-    for colour in getattr(sensor, "averaged_colours", ()):
-        raise coloured(colour)
+    declared = getattr(sensor, "declared", Declared())
+    if declared.averaged_colours:
+        raise coloured(declared.averaged_colours[0])
     sources, views = read_sources(scene), sensor.views
     if settings.paired:
         views = _check_pairs(sources, views)
-    boundary = read_boundary(scene)
+    boundary = read_boundary(scene, declared.indices)
     caster = Caster(boundary)
     refuse_overlaps(boundary, caster)
     if settings.dimension == 2:
@@ -66,6 +84,7 @@ def read_problem(scene: mi.Scene, sensor: mi.Sensor, settings: Settings) -> Prob
     problem = Problem(settings, sources, views, boundary, caster)
     refuse_too_large(problem)
     check_coincident_points(problem)
+    refuse_points_on_interfaces(problem)
     return problem
 
 

@@ -21,6 +21,7 @@ class Settings:
     max_depth: int  # -1: no limit
     method: str
     paired: bool
+    leg_threshold: float
     entries: str = "all"
     realizations: int = 1
     include_mean: bool = False
@@ -55,6 +56,9 @@ def read_settings(props: mi.Properties) -> Settings:
             f"max_depth {max_depth} leaves no path. Give -1 for no limit, or at least {min_depth}: "
             "depth counts scattering events."
         )
+    leg_threshold = reader.number("leg_threshold", 0.01, above=0)
+    if leg_threshold >= 1:
+        raise reader.error(f"leg_threshold is {leg_threshold:g}. It is an amplitude: give one below 1, such as 0.01.")
     is_field = props.plugin_name() == "speckle_field"
     return Settings(
         integrator=props.plugin_name(),
@@ -66,6 +70,7 @@ def read_settings(props: mi.Properties) -> Settings:
         max_depth=max_depth,
         method=reader.choice("method", "auto", "direct"),
         paired=reader.flag("paired", False),
+        leg_threshold=leg_threshold,
         entries="all" if is_field else reader.choice("entries", "all", "diagonal"),
         realizations=reader.integer("realizations", 1, least=1) if is_field else 1,
         include_mean=is_field and reader.flag("include_mean", False),

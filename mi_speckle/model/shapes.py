@@ -1,73 +1,128 @@
-"""Mitsuba's shapes as closed shells with a medium inside."""
+"""Mitsuba's shapes as closed shells with a medium and an index inside, and as black masks."""
 
 from __future__ import annotations
+
+from dataclasses import replace
 
 import mitsuba as mi
 import numpy as np
 
-from ..errors import SpeckleError
+from ..arrays import Array
+from ..errors import SpeckleError, warn
+from ..geometry import facets
 from ..geometry.boundary import Boundary, Region
 from ..geometry.labelling import label_faces
+from ..geometry.masks import Masks
 from ..geometry.shells import Shell, find_parents, split_mesh
 from .introspection import describe, members
 from .media import Medium, read_medium
+from .surfaces import is_black, relative_index
+
+_ROUND_MASKS = {"Sphere": facets.sphere, "Disk": facets.disk, "Cylinder": facets.cylinder}
 
 
-def read_boundary(scene: mi.Scene) -> Boundary:
-    shapes = [shape for shape in scene.shapes() if _is_seen_by_light(shape)]
-    owned = [(shell, shape) for shape in shapes for shell in _read_shells(shape)]
-    if not any(shape.interior_medium() for shape in shapes):
+def read_boundary(scene: mi.Scene, declared_indices: tuple[tuple[float, float], ...] = ()) -> Boundary:
+    """``declared_indices`` are the (int_ior, ext_ior) of the dielectrics, where the loader has seen them."""
+    masks = [shape for shape in scene.shapes() if is_black(shape)]
+    others = [(shape, relative_index(shape)) for shape in scene.shapes() if not is_black(shape)]
+    bodies = [(shape, eta) for shape, eta in others if eta != 1 or shape.is_medium_transition()]
+    owned = [(shell, shape, eta) for shape, eta in bodies for shell in _read_shells(shape, refracts=eta != 1)]
+    if not any(shape.interior_medium() for shape, _ in bodies):
         raise SpeckleError(
-            'The scene has no medium. Give a closed shape <bsdf type="null"/> and '
+            'The scene has no medium. Give a closed shape <bsdf type="null"/> or "dielectric", and '
             '<medium type="homogeneous" name="interior">.'
         )
-    shells, owners = [shell for shell, _ in owned], [shape for _, shape in owned]
+    shells = [shell for shell, _, _ in owned]
     parents = find_parents(shells)
 
     # An inward-facing shell is a cavity: what its shape calls the exterior lies within it.
-    inside = [None] + [s.exterior_medium() if shell.inverted else s.interior_medium() for shell, s in owned]
+    inside = [None] + [s.exterior_medium() if shell.inverted else s.interior_medium() for shell, s, _ in owned]
+
+    def index_of(region: int) -> float:
+        if region == 0:
+            return 1.0
+        shell, _, eta = owned[region - 1]
+        return index_of(parents[parents[region]]) if shell.inverted else eta * index_of(parents[region])
+
     media: dict[int, Medium] = {}
     regions = [Region("the outside", None)]
-    for region, (shell, shape) in enumerate(owned, 1):
+    for region, (shell, shape, eta) in enumerate(owned, 1):
         parent = parents[region]
-        if shell.inverted and (parent == 0 or owners[parent - 1] is not shape):
+        if shell.inverted and (parent == 0 or owned[parent - 1][1] is not shape):
             raise SpeckleError(
                 f"{shell.name} is inside out: its normals point inwards. Reverse its faces, or set "
                 "flip_normals; a to_world that mirrors also turns a mesh inside out."
             )
         if not shell.inverted:
             _check_exterior(shell, shape.exterior_medium(), inside, parents, region)
+            _check_outer_index(shell, eta, index_of(parent), declared_indices)
         medium = inside[region]
         if medium is not None and medium.ptr not in media:
             media[medium.ptr] = read_medium(medium, shell.name)
-        regions.append(Region(shell.name, None if medium is None else media[medium.ptr]))
-    return label_faces(shells, parents, regions)
+        regions.append(Region(shell.name, None if medium is None else media[medium.ptr], index_of(region)))
+    return replace(label_faces(shells, parents, _share_indices(regions)), masks=_read_masks(masks))
 
 
-def _is_seen_by_light(shape: mi.Shape) -> bool:
-    name, bsdf = describe(shape, "shape"), shape.bsdf()
-    if shape.class_name() == "Instance" or not (shape.is_mesh() or shape.class_name() == "Sphere"):
-        raise SpeckleError(f"{name} is not supported. Use cube, sphere, or a closed obj or ply mesh.")
-    if bsdf.class_name() != "Null":
-        raise SpeckleError(
-            f"{name} has a {bsdf.class_name()} BSDF (a shape without one is opaque diffuse). "
-            'Give it <bsdf type="null"/> for an index-matched boundary.'
-        )
-    return shape.is_medium_transition()
-
-
-def _read_shells(shape: mi.Shape) -> list[Shell]:
+def _read_shells(shape: mi.Shape, refracts: bool) -> list[Shell]:
     name = describe(shape, "shape")
     if shape.is_mesh():
-        vertices = np.array(shape.vertex_positions_buffer(), float).reshape(-1, 3)
-        faces = np.array(shape.faces_buffer(), np.int64).reshape(-1, 3)
-        return split_mesh(name, vertices, faces[:, ::-1] if shape.has_flipped_normals() else faces)
-    to_world = np.array(members(shape)["to_world"].matrix, float).reshape(4, 4)
-    linear = to_world[:3, :3]
+        vertices, faces = _mesh_arrays(shape)
+        faces = faces[:, ::-1] if shape.has_flipped_normals() else faces
+        smooth = refracts and shape.has_vertex_normals() and not shape.has_face_normals()
+        normals = np.array(shape.vertex_normals_buffer(), float).reshape(-1, 3)[faces] if smooth else None
+        return split_mesh(name, vertices, faces, normals)
+    if shape.class_name() != "Sphere":
+        raise SpeckleError(f"{name} is not supported. Use cube, sphere, or a closed obj or ply mesh.")
+    linear, centre = _placement(shape)
     radius = float(np.linalg.norm(linear[:, 0]))
     if not (0 < radius < np.inf and np.allclose(linear.T @ linear / radius**2, np.eye(3), atol=1e-4)):
         raise SpeckleError(f"{name} is stretched or has no size. Scale it evenly, or use a mesh.")
-    return [Shell.sphere(name, to_world[:3, 3], radius, inverted=shape.has_flipped_normals())]
+    return [Shell.sphere(name, centre, radius, inverted=shape.has_flipped_normals())]
+
+
+def _read_masks(shapes: list[mi.Shape]) -> Masks | None:
+    if not shapes:
+        return None
+    triangles, sag = [], 0.0
+    for shape in shapes:
+        if shape.is_mesh():
+            vertices, faces = _mesh_arrays(shape)
+            triangles.append(vertices[faces])
+        elif shape.class_name() in _ROUND_MASKS:
+            linear, centre = _placement(shape)
+            triangles.append(_ROUND_MASKS[shape.class_name()]() @ linear.T + centre)
+            sag = max(sag, 0 if shape.class_name() == "Disk" else 4e-3 * float(np.linalg.norm(linear[:, 0])))
+        else:
+            raise SpeckleError(f"{describe(shape, 'mask')} is not supported. Use a mesh, disk, sphere or cylinder.")
+    description = {"type": "scene", "embree_use_robust_intersections": True}
+    scene = mi.load_dict(description | {f"mask{n}": shape for n, shape in enumerate(shapes)}, optimize=False)
+    return Masks(scene, triangles, sag)
+
+
+def _mesh_arrays(shape: mi.Mesh) -> tuple[Array, Array]:
+    vertices = np.array(shape.vertex_positions_buffer(), float).reshape(-1, 3)
+    return vertices, np.array(shape.faces_buffer(), np.int64).reshape(-1, 3)
+
+
+def _placement(shape: mi.Shape) -> tuple[Array, Array]:
+    to_world = np.array(members(shape)["to_world"].matrix, float).reshape(4, 4)
+    return to_world[:3, :3], to_world[:3, 3]
+
+
+def _share_indices(regions: list[Region]) -> list[Region]:
+    """Products of single-precision ratios leave equal indices a rounding apart, which would be an interface."""
+    indices = [region.index for region in regions]
+    return [replace(r, index=next(n for n in indices if abs(n / r.index - 1) < 3e-7)) for r in regions]
+
+
+def _check_outer_index(shell: Shell, eta: float, around: float, declared: tuple[tuple[float, float], ...]) -> None:
+    stated = [outer for inner, outer in declared if abs(inner / outer / eta - 1) < 1e-6]
+    if eta != 1 and stated and not any(abs(outer / around - 1) < 2e-3 for outer in stated):
+        warn(
+            f"{shell.name} has ext_ior {stated[0]:.4g} but lies in index {around:.4g}. Mitsuba keeps only the "
+            f"ratio, so the index inside is taken as {eta * around:.4g}. Set ext_ior to the index around it. The "
+            "outside has index 1: for a body in a bath, divide the indices and the wavelength by the bath's."
+        )
 
 
 def _check_exterior(

@@ -8,8 +8,8 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from ..arrays import Array, as_complex, interleave, split_lanes
-from .legs import Leg, Legs
+from ..arrays import Array, as_complex, interleave, split_lanes, take, upload
+from .legs.interface import Leg, Legs, Sites
 from .scattering import Scattering
 from .starts import Starts
 from .walk import Vertex
@@ -18,8 +18,8 @@ from .walk import Vertex
 @dataclass
 class Connection:
     amplitudes: Array  # vertices x endpoints: P, each leg times s between it and the walk's own segment
-    start_density: Array | float  # per vertex: these endpoints' part of h(x, w) ...
-    position_density: Array | float  # ... and of q(x) / sigma_s
+    start_density: Array  # per vertex: these endpoints' part of h(x, w) ...
+    position_density: Array  # ... and of q(x) / sigma_s
 
 
 @dataclass
@@ -41,11 +41,11 @@ class Connector:
         self._scattering, self._starts = scattering, starts
         self._slots = 1
 
-    def connect(self, vertices: Vertex, legs: Legs, first_launcher: int | None = None) -> Connection:
+    def connect(self, vertices: Vertex, sites: Sites, legs: Legs, first_launcher: int | None = None) -> Connection:
         """``first_launcher`` is the first endpoint's number among the launchers, if they launch walks."""
         size = dr.width(vertices.region)
         row, endpoint = split_lanes(size, legs.size)
-        vertex = vertices.take(row)
+        vertex = take(vertices, row)
 
         def add(sums: tuple, leg: Leg) -> tuple:
             amplitude, start, position = sums
@@ -59,24 +59,24 @@ class Connector:
             return amplitude, start, position
 
         empty = (dr.zeros(mi.Complex2f), mi.Float(0), mi.Float(0))
-        amplitude, start, position = legs.fold(vertex.position, vertex.region, endpoint, add, empty)
+        amplitude, start, position = legs.fold(sites, row, endpoint, add, empty)
         buffer = interleave(amplitude, size * legs.size)
         dr.eval(buffer, start, position)
         if first_launcher is None:
-            return Connection(as_complex(buffer, size, legs.size), 0.0, 0.0)
+            return Connection(as_complex(buffer, size, legs.size), np.zeros(size), np.zeros(size))
         start, position = (np.array(dr.block_sum(part, legs.size), float) for part in (start, position))
         return Connection(as_complex(buffer, size, legs.size), start, position)
 
-    def single(self, vertices: Vertex, sources: Legs, views: Legs, paired: bool) -> Array:
-        """Single scattering, vertices x pairs: over both legs, L s(the angle between them) L."""
-        size = dr.width(vertices.region)
-        incoming, outgoing = self._tabulate(vertices, sources), self._tabulate(vertices, views)
+    def single(self, sites: Sites, rows: Array, sources: Legs, views: Legs, paired: bool) -> Array:
+        """Single scattering at the chosen sites, by pairs: over both legs, L s(the angle between them) L."""
+        size, chosen = len(rows), upload(mi.UInt32, rows)
+        incoming, outgoing = self._tabulate(sites, chosen, sources), self._tabulate(sites, chosen, views)
         pairs = sources.size if paired else sources.size * views.size
         row, pair = split_lanes(size, pairs)
         source = pair if paired else pair // views.size
         view = pair if paired else pair - source * views.size
         source_entry, view_entry = row * sources.size + source, row * views.size + view
-        region = dr.gather(mi.UInt32, vertices.region, row)
+        region = take(sites.region, take(chosen, row))
         view_legs = dr.gather(mi.UInt32, outgoing.counts, view_entry)
         combinations = dr.gather(mi.UInt32, incoming.counts, source_entry) * view_legs
 
@@ -91,10 +91,10 @@ class Connector:
         total = dr.while_loop(start, lambda done, *_: done < combinations, add, label="single scattering")[3]
         return as_complex(interleave(total, size * pairs), size, pairs)
 
-    def _tabulate(self, vertices: Vertex, legs: Legs) -> _LegTable:
-        size = dr.width(vertices.region)
+    def _tabulate(self, sites: Sites, chosen: mi.UInt32, legs: Legs) -> _LegTable:
+        size = dr.width(chosen)
         row, endpoint = split_lanes(size, legs.size)
-        vertex, slots = vertices.take(row), self._slots
+        slots = self._slots
         values, directions = (dr.empty(kind, size * legs.size * slots) for kind in (mi.Complex2f, mi.Vector3f))
 
         def store(count: mi.UInt32, leg: Leg) -> mi.UInt32:
@@ -103,10 +103,10 @@ class Connector:
             dr.scatter(directions, leg.direction, place, fits)
             return count + dr.select(leg.found, 1, 0)
 
-        counts = legs.fold(vertex.position, vertex.region, endpoint, store, dr.zeros(mi.UInt32, dr.width(row)))
+        counts = legs.fold(sites, take(chosen, row), endpoint, store, dr.zeros(mi.UInt32, dr.width(row)))
         dr.eval(counts, values, directions)
         needed = int(dr.max(counts)[0])
         if needed <= slots:
             return _LegTable(values, directions, counts, slots)
         self._slots = 1 << (needed - 1).bit_length()
-        return self._tabulate(vertices, legs)
+        return self._tabulate(sites, chosen, legs)

@@ -1,28 +1,38 @@
-"""Straight travel through the regions: sampled for the walk, measured for the legs."""
+"""Travel through the regions: sampled for the walk, measured for the legs."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import drjit as dr
 import mitsuba as mi
 
 from ..arrays import Column
 from ..geometry.boundary import Boundary
-from ..geometry.casting import Caster
+from ..geometry.casting import Caster, Hit
+from .optics import Interface
 
-# Ends a ray that rounding has caught on an edge.
-MOST_CROSSINGS = 10_000
+# Ends a ray that total reflection, or rounding on an edge, has caught.
+MOST_CROSSINGS = 100_000
 
 
 @dataclass
 class Photon:
     position: mi.Vector3d
     direction: mi.Vector3f
-    lift: mi.Vector3f  # keeps the next ray off the face just crossed
+    lift: mi.Vector3f  # keeps the next ray off the face just met
     region: mi.UInt32
     budget: mi.Float  # optical depth still to go before the next collision
-    crossings: mi.UInt32  # faces crossed since the last collision
+    crossings: mi.UInt32  # faces met since the last collision
+
+
+@dataclass
+class Stretch:
+    """A straight run, through any index-matched faces, to an interface or to the end of its length."""
+
+    hit: Hit  # the interface, if it is found; its distance counts from the start of the run
+    optical_depth: mi.Float
+    masked: mi.Bool
 
 
 def free_path(rng: mi.PCG32) -> mi.Float:
@@ -31,56 +41,116 @@ def free_path(rng: mi.PCG32) -> mi.Float:
 
 class Flight:
     def __init__(self, boundary: Boundary, caster: Caster):
-        self.caster = caster
+        self.boundary, self.caster = boundary, caster
         self.sigma_t = Column(mi.Float, boundary.sigma_t)
         self.albedo = Column(mi.Float, boundary.albedo)
+        self.refracts = bool(boundary.refracts.any())
 
-    def step(self, photon: Photon, active: mi.Bool) -> tuple[Photon, mi.Bool, mi.Bool]:
-        """Move to the collision or to the next face. Also returns: collided, still in the scene."""
+    def step(self, photon: Photon, rng: mi.PCG32, active: mi.Bool) -> tuple[Photon, mi.Bool, mi.Bool]:
+        """Move to the collision or past the next face. Also returns: collided, still in the scene."""
         direction = mi.Vector3d(photon.direction)
         hit = self.caster.cast(photon.position, direction, photon.lift, active)
         sigma_t = self.sigma_t[hit.before]
         depth = sigma_t * mi.Float(hit.distance)
         collided = hit.found & (photon.budget < depth)
         distance = dr.select(collided, mi.Float64(photon.budget / sigma_t), hit.distance)
+        position = dr.select(hit.found, photon.position + distance * direction, photon.position)
+        remains = hit.found & ~self._masked(photon.position, direction, distance, photon.lift, hit, active)
+        onward, reflected = photon.direction, mi.Bool(False)
+        if self.refracts:
+            bent, reflected = self._cross(hit, position, dr.normalize(direction), rng.next_float32())
+            bends = ~collided & self.caster.refracts(hit)
+            onward, reflected = dr.select(bends, mi.Vector3f(bent), onward), reflected & bends
         moved = Photon(
-            position=dr.select(hit.found, photon.position + distance * direction, photon.position),
-            direction=photon.direction,
-            lift=dr.select(collided, 0, hit.lift),
-            region=dr.select(collided, hit.before, hit.beyond),
+            position=position,
+            direction=onward,
+            lift=dr.select(collided, 0, dr.select(reflected, -hit.lift, hit.lift)),
+            region=dr.select(collided | reflected, hit.before, hit.beyond),
             budget=photon.budget - depth,
             crossings=dr.select(collided, 0, photon.crossings + 1),
         )
-        remains = hit.found & (moved.crossings < MOST_CROSSINGS)
+        collided &= remains
+        remains &= moved.crossings < MOST_CROSSINGS
         if self.caster.convex is not None:
             remains &= moved.region != 0
         return moved, collided, remains
 
+    def interface(self, hit: Hit, point: mi.Vector3d, direction: mi.Vector3d) -> Interface:
+        ratio = self.caster.index[hit.before] / self.caster.index[hit.beyond]
+        return Interface.of(direction, self.caster.smooth_normal(hit, point), ratio)
+
     def optical_depth(
+        self, origin: mi.Vector3d, direction: mi.Vector3d, length: mi.Float64, lift: mi.Vector3f, general: bool = False
+    ) -> mi.Float:
+        """The integral of sigma_t along a segment; infinite if a mask or an interface is in the way.
+
+        It is deterministic, because legs take the root of its exponential.
+        """
+        body = self.caster.convex
+        if body is not None and not (general or self.refracts or self.boundary.masks):
+            span = body.span(origin, direction)
+            inside = dr.minimum(span.leave, length) - dr.maximum(span.enter, 0)
+            return self.sigma_t[mi.UInt32(body.region)] * mi.Float(dr.maximum(inside, 0))
+        run = self.stretch(origin, direction, length, lift, mi.Bool(True), general)
+        return dr.select(run.hit.found | run.masked, dr.inf, run.optical_depth)
+
+    def stretch(
         self,
         origin: mi.Vector3d,
         direction: mi.Vector3d,
         length: mi.Float64,
         lift: mi.Vector3f,
+        active: mi.Bool,
         general: bool = False,
-    ) -> mi.Float:
-        """The integral of sigma_t along a segment. It is deterministic: legs take its exponential's root."""
-        body = self.caster.convex
-        if body is not None and not general:
-            span = body.span(origin, direction)
-            inside = dr.minimum(span.leave, length) - dr.maximum(span.enter, 0)
-            return self.sigma_t[mi.UInt32(body.region)] * mi.Float(dr.maximum(inside, 0))
-
-        def cross(
-            active: mi.Bool, travelled: mi.Float64, lift: mi.Vector3f, depth: mi.Float, crossings: mi.UInt32
-        ) -> tuple[mi.Bool, mi.Float64, mi.Vector3f, mi.Float, mi.UInt32]:
-            hit = self.caster.cast(origin + travelled * direction, direction, lift, active, general)
+    ) -> Stretch:
+        def advance(
+            active: mi.Bool, travelled: mi.Float64, lift: mi.Vector3f, depth: mi.Float, crossings: mi.UInt32, _: Hit
+        ) -> tuple:
+            hit = self.caster.cast(origin + direction * travelled, direction, lift, active, general)
             inside = dr.select(hit.found, dr.minimum(hit.distance, length - travelled), 0)
-            active = hit.found & (travelled + hit.distance < length) & (crossings < MOST_CROSSINGS)
-            if body is not None:
+            reached = hit.found & (travelled + hit.distance < length)
+            stops = reached & self.caster.refracts(hit) if self.refracts else mi.Bool(False)
+            active = reached & ~stops & (crossings < MOST_CROSSINGS)
+            if self.caster.convex is not None:
                 active &= hit.beyond != 0
-            depth += self.sigma_t[hit.before] * mi.Float(inside)
-            return active, travelled + inside, hit.lift, depth, crossings + 1
+            depth = depth + self.sigma_t[hit.before] * mi.Float(inside)
+            last = replace(hit, found=stops, distance=dr.select(stops, travelled + inside, length))
+            return active, travelled + inside, hit.lift, depth, crossings + 1, last
 
-        start = (mi.Bool(True), mi.Float64(0), mi.Vector3f(lift), mi.Float(0), mi.UInt32(0))
-        return dr.while_loop(start, lambda active, *_: active, cross, label="optical depth")[3]
+        state = (mi.Bool(active), mi.Float64(0), mi.Vector3f(lift), mi.Float(0), mi.UInt32(0), Hit.nothing())
+        if self.boundary.refracts.all():
+            state = advance(*state)
+        else:
+            state = dr.while_loop(state, lambda active, *_: active, advance, label="stretch")
+        hit = state[5]
+        return Stretch(hit, state[3], self._masked(origin, direction, hit.distance, lift, hit, active))
+
+    def _masked(
+        self,
+        origin: mi.Vector3d,
+        direction: mi.Vector3d,
+        length: mi.Float64,
+        lift: mi.Vector3f,
+        hit: Hit,
+        active: mi.Bool,
+    ) -> mi.Bool:
+        if self.boundary.masks is None:
+            return mi.Bool(False)
+        # A mask that lies on the face ahead counts, on whichever side rounding has put it.
+        lifts = mi.Float64(dr.norm(lift) + dr.norm(hit.lift))
+        margin = dr.select(hit.found, lifts / dr.maximum(dr.dot(hit.normal, direction), 1e-3), 0)
+        return self.boundary.masks.block(origin + mi.Vector3d(lift), direction, length + margin, active)
+
+    def _cross(
+        self, hit: Hit, point: mi.Vector3d, direction: mi.Vector3d, ticket: mi.Float
+    ) -> tuple[mi.Vector3d, mi.Bool]:
+        interface = self.interface(hit, point, direction)
+        reflected = ticket < interface.reflectance
+        onward = interface.onward(reflected)
+        if self.boundary.has_curved_interfaces:
+            # Near grazing, a smooth normal can send the ray to the wrong side of its flat triangle.
+            wrong = (interface.cos_in <= 0) | ((dr.dot(onward, hit.normal) < 0) != reflected)
+            flat = Interface.of(direction, hit.normal, interface.ratio)
+            reflected = dr.select(wrong, ticket < flat.reflectance, reflected)
+            onward = dr.select(wrong, flat.onward(reflected), onward)
+        return onward, reflected

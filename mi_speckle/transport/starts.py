@@ -13,25 +13,25 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from ..arrays import Array, Column
-from ..geometry.boundary import Boundary
-from ..geometry.surface_points import Lottery, SurfacePoints, random_direction
+from ..arrays import Column, count_up
+from ..geometry.surface_points import Lottery, random_direction
 from ..geometry.volume_points import VolumePoints
 from ..model.endpoints import Endpoints
 from ..model.problem import Problem
-from .flight import Flight, Photon, free_path
-from .legs import Leg
-from .scattering import Scattering, rotate_in_plane
+from .flight import Flight
+from .launcher import Launcher
+from .legs.interface import Leg
+from .scattering import Scattering
 
 _DEFENSIVE_SHARE = 0.1
 _MOST_LAUNCHING_VIEWS = 4096
-# A thin medium would let most launches through, so they are drawn as if it were this thick.
-_LEAST_LAUNCH_DEPTH = 1.5
+_PILOT_LAUNCHES = 2**15
+_MOST_TRIES = 2048
 
 
 @dataclass
 class Start:
-    found: mi.Bool
+    weight: mi.Float  # a factor on the walk's power, of mean 1; 0 where no walk begins
     position: mi.Vector3d
     direction: mi.Vector3f
     region: mi.UInt32
@@ -43,27 +43,16 @@ class Starts:
         self._flight, self._scattering, self._dimension = flight, scattering, boundary.dimension
         self.views = _launching_views(problem)
         launchers = Endpoints.join([problem.sources, self.views])
+        self._launcher = Launcher(launchers, flight)
+        self._tries, self._yield = self._pilot(len(launchers))
 
         # A walk from the depths of a thick medium is long and adds little.
         defensive = _DEFENSIVE_SHARE / max(1.0, boundary.mean_optical_chord / 20)
         parts = [part for part in (problem.sources, self.views) if len(part)]
         shares = np.concatenate([np.full(len(part), (1 - defensive) / len(parts) / len(part)) for part in parts])
         self._lottery = Lottery(np.append(defensive, shares))
+        self._rate = Column(mi.Float, shares / self._launcher.apertures / self._yield)
 
-        axes, half_angles, apertures = _aim(launchers, boundary)
-        depth = np.where(
-            launchers.is_point, boundary.mean_optical_chord, boundary.sigma_t @ boundary.volumes / apertures
-        )
-        self._stretch = Column(mi.Float, np.maximum(1, _LEAST_LAUNCH_DEPTH / depth))
-        self._rate = Column(mi.Float, shares / apertures)
-        self._vectors, self._is_point = (
-            Column(mi.Vector3d, launchers.vectors),
-            Column(mi.Bool, launchers.is_point),
-        )
-        self._axis, self._half_angle = Column(mi.Vector3d, axes), Column(mi.Float64, half_angles)
-
-        self._outer = SurfacePoints(boundary, boundary.measures * (boundary.faces.sides == 0).any(axis=1))
-        self._outwards = Column(mi.Float64, np.where(boundary.faces.sides[:, 1] == 0, 1, -1))
         scatterers = boundary.sigma_t * boundary.albedo * boundary.volumes
         self._inner = VolumePoints(boundary, flight.caster, scatterers)
         self.even_density = defensive / scatterers.sum()
@@ -72,70 +61,43 @@ class Starts:
     def draw(self, rng: mi.PCG32) -> Start:
         choice = self._lottery.draw(rng)
         even = choice == 0
-        launcher = dr.select(even, 0, choice - 1)
-        photon, collided = self._launch(launcher, rng, ~even)
-        lobe = self._scattering.turn(photon.region, photon.direction, rng)
+        launched = self._launch(dr.select(even, 0, choice - 1), rng, ~even)
+        lobe = self._scattering.turn(launched.region, launched.direction, rng)
         region, point = self._inner.draw(rng, even)
         return Start(
-            found=even | collided,
-            position=dr.select(even, point, photon.position),
+            weight=dr.select(even, 1, launched.weight),
+            position=dr.select(even, point, launched.position),
             direction=dr.select(even, mi.Vector3f(random_direction(rng, self._dimension)), lobe),
-            region=dr.select(even, region, photon.region),
+            region=dr.select(even, region, launched.region),
         )
 
     def launch_density(self, launcher: mi.UInt32, region: mi.UInt32, leg: Leg) -> mi.Float:
         """One leg's part of q(x) / sigma_s. Launchers are the sources, then ``self.views``."""
-        stretch = self._stretch[launcher]
-        collisions = self._rate[launcher] * leg.spread * stretch * dr.exp(-stretch * leg.optical_depth)
+        thickening = self._launcher.thickening[launcher]
+        collisions = self._rate[launcher] * leg.spread * thickening * dr.exp(-thickening * leg.optical_depth)
         return collisions / dr.maximum(self._flight.albedo[region], 1e-20)
 
-    def _launch(self, launcher: mi.UInt32, rng: mi.PCG32, active: mi.Bool) -> tuple[Photon, mi.Bool]:
-        vector, is_point = self._vectors[launcher], self._is_point[launcher]
-        entry, lift, lit = self._entry_point(vector, rng, active & ~is_point)
-        photon = Photon(
-            position=dr.select(is_point, vector, entry),
-            direction=mi.Vector3f(dr.select(is_point, self._within_cone(launcher, rng), vector)),
-            lift=dr.select(is_point, 0, lift),
-            region=mi.UInt32(0),
-            budget=free_path(rng) / self._stretch[launcher],
-            crossings=mi.UInt32(0),
-        )
+    def _pilot(self, launchers: int) -> tuple[int, float]:
+        """Where few launches collide, as behind a pinhole: how many a walk should try, and their yield."""
+        source = count_up(_PILOT_LAUNCHES) % launchers
+        collided = self._launcher.collide(source, mi.PCG32(_PILOT_LAUNCHES), mi.Bool(True))[1]
+        share = max(int(np.sum(np.array(collided))), 1) / _PILOT_LAUNCHES
+        return (1, 1.0) if share > 0.25 else (min(round(4 / share), _MOST_TRIES), share)
 
-        def fly(flying: mi.Bool, photon: Photon, collided: mi.Bool) -> tuple[mi.Bool, Photon, mi.Bool]:
-            photon, collided, remains = self._flight.step(photon, flying)
-            return remains & ~collided, photon, collided
+    def _launch(self, launcher: mi.UInt32, rng: mi.PCG32, active: mi.Bool) -> Start:
+        """Keeps the last launch that collides, weighted by how many did. That is unbiased for any yield."""
+        tries, worth = dr.opaque(mi.UInt32, self._tries), dr.opaque(mi.Float, 1 / (self._tries * self._yield))
 
-        start = (active & (is_point | lit), photon, mi.Bool(False))
-        _, photon, collided = dr.while_loop(start, lambda flying, *_: flying, fly, label="launch")
-        return photon, collided
+        def attempt(tried: mi.UInt32, rng: mi.PCG32, kept: Start) -> tuple[mi.UInt32, mi.PCG32, Start]:
+            photon, collided = self._launcher.collide(launcher, rng, mi.Bool(True))
+            found = Start(kept.weight + worth, photon.position, photon.direction, photon.region)
+            return tried + 1, rng, dr.select(collided, found, kept)
 
-    def _entry_point(
-        self, direction: mi.Vector3d, rng: mi.PCG32, active: mi.Bool
-    ) -> tuple[mi.Vector3d, mi.Vector3f, mi.Bool]:
-        """A point drawn evenly on the shadow of the outer faces, and whether the light gets to it."""
-        caster = self._flight.caster
-
-        def attempt(
-            searching: mi.Bool, rng: mi.PCG32, point: mi.Vector3d, lift: mi.Vector3f
-        ) -> tuple[mi.Bool, mi.PCG32, mi.Vector3d, mi.Vector3f]:
-            face, point = self._outer.draw(rng)
-            normal = caster.tangent_plane(face, point)[0] * self._outwards[face]
-            rejected = rng.next_float64() >= -dr.dot(normal, direction)
-            return rejected, rng, point, mi.Vector3f(normal) * caster.clearance[face]
-
-        start = (mi.Bool(active), rng, mi.Vector3d(0), mi.Vector3f(0))
-        _, after, point, lift = dr.while_loop(start, lambda searching, *_: searching, attempt, label="entry")
+        nothing = Start(mi.Float(0), mi.Vector3d(0), mi.Vector3f(0, 0, 1), mi.UInt32(0))
+        start = (dr.select(active, mi.UInt32(0), tries), rng, nothing)
+        _, after, kept = dr.while_loop(start, lambda tried, *_: tried < tries, attempt, label="tries")
         rng.state = after.state
-        return point, lift, ~caster.cast(point, -direction, lift, active).found
-
-    def _within_cone(self, launcher: mi.UInt32, rng: mi.PCG32) -> mi.Vector3d:
-        axis, half_angle = self._axis[launcher], self._half_angle[launcher]
-        if self._dimension == 2:
-            return rotate_in_plane(axis, half_angle * (2 * rng.next_float64() - 1))
-        drop = 2 * dr.sin(half_angle / 2) ** 2 * rng.next_float64()  # 1 - cos, kept exact for a narrow cone
-        sin, cos = dr.sincos(dr.two_pi * rng.next_float64())
-        first, second = (mi.Vector3d(tangent) for tangent in mi.coordinate_system(mi.Vector3f(axis)))
-        return axis * (1 - drop) + dr.sqrt(drop * (2 - drop)) * (first * cos + second * sin)
+        return kept
 
 
 def _launching_views(problem: Problem) -> Endpoints:
@@ -146,24 +108,3 @@ def _launching_views(problem: Problem) -> Endpoints:
     if len(rows) > _MOST_LAUNCHING_VIEWS:
         rows = np.random.default_rng(0).choice(rows, _MOST_LAUNCHING_VIEWS, replace=False)
     return views.take(rows)
-
-
-def _aim(launchers: Endpoints, boundary: Boundary) -> tuple[Array, Array, Array]:
-    """Axis and half angle of each point's cone, and each launcher's aperture: an angle or an area."""
-    centre, radius = boundary.bounding_sphere
-    towards = centre - launchers.vectors
-    distance = np.linalg.norm(towards, axis=1)
-    outside = distance > radius
-    distance = np.maximum(distance, radius)
-    half_angles = np.where(outside, np.arcsin(radius / distance), np.pi)
-    apertures = 4 * np.pi * np.sin(half_angles / 2) ** 2 if boundary.dimension == 3 else 2 * half_angles
-
-    faces = boundary.faces
-    outer = (faces.sides == 0).any(axis=1)
-    flat, measures = outer & (faces.radius == 0), boundary.measures
-    round_shadow = measures[outer & ~flat].sum() / (4 if boundary.dimension == 3 else np.pi)
-    for row in np.flatnonzero(~launchers.is_point):
-        # On a closed surface, half of the projected area faces the light.
-        apertures[row] = measures[flat] @ np.abs(faces.planes[0][flat] @ launchers.vectors[row]) / 2
-        apertures[row] += round_shadow
-    return np.where(outside[:, None], towards / distance[:, None], (0, 0, 1)), half_angles, apertures

@@ -13,15 +13,15 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from ..arrays import Array, upload
-from ..model.endpoints import Endpoints
+from ..arrays import Array, download, take, upload
 from ..model.problem import Problem
 from .connections import Connector
 from .flight import Flight
-from .legs import Legs, StraightLegs
+from .legs.choice import checked_legs, legs_to
+from .legs.interface import Sites
 from .scattering import Scattering
 from .starts import Starts
-from .walk import Vertex, Walker, Walks, ranges_within
+from .walk import Walker, Walks, ranges_within
 
 _LEGS_IN_MEMORY = 2**22
 
@@ -68,19 +68,23 @@ class Transport:
         self._starts = Starts(problem, self._flight, scattering)
         self._walker = Walker(self._flight, scattering, self._starts, problem.settings.max_depth, seed)
         self._connector = Connector(scattering, self._starts)
-        self._sources, self._views = self._legs(problem.sources.reversed()), self._legs(problem.views)
-        self._launching_views = self._legs(self._starts.views) if len(self._starts.views) else None
+        self._sources, self._views, self.audit = checked_legs(problem, self._flight)
+        self._launching_views = None
+        if len(self._starts.views):
+            self._launching_views = legs_to(self._starts.views, problem, self._flight, self.audit.effort)
+        # Flux-normalised fields: a solid angle inside index n counts n^2 times, or n times in 2D.
+        self._etendue = problem.boundary.indices ** (problem.settings.dimension - 1)
         self.cut_walks = 0
 
     def terms(self, indices: range) -> Iterator[Terms]:
-        endpoints = self._sources.size + self._views.size
+        legs = sum(legs.size * legs.load for legs in (self._sources, self._views))
         for walks in self._walker.walks(indices):
             self.cut_walks += walks.cut
             first = np.repeat(np.cumsum(walks.lengths) - walks.lengths, walks.lengths)
-            walk = np.repeat(walks.indices, walks.lengths)
+            walk = np.repeat(np.arange(len(walks.lengths)), walks.lengths)
             is_first = first == np.arange(len(first))
             # A row costs about as much memory as eight legs before it has any.
-            costs = 8 + endpoints + is_first * self._problem.pair_count
+            costs = 8 + legs + is_first * self._problem.pair_count
             for part in ranges_within(costs, _LEGS_IN_MEMORY):
                 yield self._chunk(walks, part, first, walk)
 
@@ -92,30 +96,31 @@ class Transport:
         rows[0] = first[part.start]
         depth = rows - first[rows] + 1
         local_first = np.maximum(first[rows] - part.start + lent, 0)
-        vertices = _evaluated(walks.vertices, rows)
+        vertices = take(walks.vertices, upload(mi.UInt32, rows))
+        dr.eval(vertices)
+        sites = Sites(vertices.position, vertices.region)
 
-        sources = self._connector.connect(vertices, self._sources, first_launcher=0)
-        views = self._connector.connect(vertices, self._views)
+        sources = self._connector.connect(vertices, sites, self._sources, first_launcher=0)
+        views = self._connector.connect(vertices, sites, self._views)
         start_density = sources.start_density + self._starts.even_density / self._problem.boundary.full_angle
         position_density = sources.position_density + self._starts.even_density
         if self._launching_views is not None:
-            near = self._connector.connect(vertices, self._launching_views, first_launcher=self._sources.size)
-            start_density, position_density = (
-                start_density + near.start_density,
-                position_density + near.position_density,
-            )
+            near = self._connector.connect(vertices, sites, self._launching_views, first_launcher=self._sources.size)
+            start_density += near.start_density
+            position_density += near.position_density
 
         # The two-sided weight: either end of the sub-path could have begun it.
-        gain = (depth >= max(2, settings.min_depth)) / np.sqrt(start_density[local_first] + start_density)
+        etendue, weight = self._etendue[download(vertices.region, len(rows))], walks.weights[walk[rows]]
+        both_ways = etendue * start_density[local_first] + etendue[local_first] * start_density
+        gain = (depth >= max(2, settings.min_depth)) * np.sqrt(weight / both_ways)
         single_rows = lent + np.flatnonzero((depth[lent:] == 1) & (settings.min_depth == 1))
         single = np.empty((0, self._problem.pair_count), np.complex64)
         if len(single_rows):
-            firsts = _evaluated(vertices, single_rows)
-            single = self._connector.single(firsts, self._sources, self._views, settings.paired)
-            single *= position_density[single_rows, None].astype(np.float32) ** -0.5
+            single = self._connector.single(sites, single_rows, self._sources, self._views, settings.paired)
+            single *= np.sqrt(weight / (etendue * position_density))[single_rows, None].astype(np.float32)
         phase, twin = (_unit_phase(turns) for turns in vertices.turns)
         return Terms(
-            walk=walk[rows],
+            walk=walks.indices[walk[rows]],
             first=local_first,
             source=sources.amplitudes,
             view=views.amplitudes,
@@ -125,17 +130,6 @@ class Transport:
             single_rows=single_rows,
             single=single,
         )
-
-    def _legs(self, endpoints: Endpoints) -> Legs:
-        settings = self._problem.settings
-        general = settings.method == "direct"
-        return StraightLegs(endpoints, self._flight, settings.wavelength, settings.dimension, general)
-
-
-def _evaluated(vertices: Vertex, rows: Array) -> Vertex:
-    chosen = vertices.take(upload(mi.UInt32, rows))
-    dr.eval(chosen)
-    return chosen
 
 
 def _unit_phase(turns: mi.Float) -> Array:

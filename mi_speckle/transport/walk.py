@@ -13,7 +13,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from ..arrays import Array, count_up, upload
+from ..arrays import Array, count_up, download, take, upload
 from .flight import MOST_CROSSINGS, Flight, Photon, free_path
 from .scattering import Scattering
 from .starts import Start, Starts
@@ -31,9 +31,6 @@ class Vertex:
     region: mi.UInt32
     turns: mi.Vector2f  # two random phases, in turns
 
-    def take(self, rows: mi.UInt32) -> Vertex:
-        return Vertex(*(dr.gather(type(part), part, rows) for part in vars(self).values()))
-
 
 @dataclass
 class Walks:
@@ -42,6 +39,7 @@ class Walks:
     vertices: Vertex
     indices: Array
     lengths: Array
+    weights: Array  # of their power
     cut: int  # how many of them were ended by force
 
 
@@ -69,11 +67,11 @@ class Walker:
         dr.eval(counts, trapped)
         lengths = np.array(counts, np.int64)
         cut = np.array(trapped) | (self._may_cut & (lengths == self._longest))
-        found = np.flatnonzero(lengths)
+        found, weights = np.flatnonzero(lengths), download(starts.weight, len(indices))
         for part in ranges_within(lengths[found], _VERTICES_IN_MEMORY):
             rows = found[part]
             vertices = self._record(starts, indices.start, rows, lengths[rows])
-            yield Walks(vertices, indices.start + rows, lengths[rows], int(cut[rows].sum()))
+            yield Walks(vertices, indices.start + rows, lengths[rows], weights[rows], int(cut[rows].sum()))
 
     def _record(self, starts: Start, first_index: int, rows: Array, lengths: Array) -> Vertex:
         size = int(lengths.sum())
@@ -85,7 +83,7 @@ class Walker:
             for column, value in zip(vars(table).values(), vars(vertex).values(), strict=True):
                 dr.scatter(column, value, offsets + depth, active & (depth < expected))
 
-        chosen = Start(*(dr.gather(type(part), part, lanes) for part in vars(starts).values()))
+        chosen = take(starts, lanes)
         self._run(chosen, self._stream(_WALK_STREAM, first_index, lanes), store)
         dr.eval(table)
         return table
@@ -101,7 +99,7 @@ class Walker:
                 store(Vertex(photon.position, arrival, photon.region, turns), depth, active)
 
         def advance(active: mi.Bool, photon: Photon, rng: mi.PCG32, depth: mi.UInt32) -> tuple:
-            photon, collided, remains = self._flight.step(photon, active)
+            photon, collided, remains = self._flight.step(photon, rng, active)
             scattered = collided & (rng.next_float32() < self._flight.albedo[photon.region])
             emit(photon, photon.direction, rng, depth, scattered)
             turned = self._scattering.turn(photon.region, photon.direction, rng)
@@ -111,7 +109,7 @@ class Walker:
             return remains & (scattered | ~collided) & (depth < self._longest), photon, rng, depth
 
         # The first vertex faces no absorption test: its weight holds sigma_s.
-        found = start.found & (self._flight.albedo[start.region] > 0)
+        found = (start.weight > 0) & (self._flight.albedo[start.region] > 0)
         photon = Photon(
             mi.Vector3d(start.position),
             mi.Vector3f(start.direction),

@@ -1,0 +1,141 @@
+"""The diffraction pattern of the bodies' shadow under a plane wave.
+
+In an index-matched medium the coherent wave is e^(ik i.x - tau_i(x) / 2). With q = k (i - v) and
+dk = i sigma_t / 2, it radiates
+
+    m = c dk (s(i.v) / s(1)) integral of f dV,    f = e^(i q.x - tau_i / 2).
+
+Along i, f is an exponential with rate i (q.i + dk), so the volume integral is one over the medium's faces.
+Masks and interfaces stop the wave altogether, and add i c times the integral of f over their lit side.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+
+from ...arrays import Array, download, plane_basis, unit, upload, upload_vectors
+from ...geometry import facets
+from ...geometry.boundary import Boundary, Faces
+from ...geometry.section import walls_between
+from ...geometry.triangles import area_vectors, groups, onto_plane, outline, overlay, triangulate
+from ...model.problem import Problem
+from ...transport.flight import Flight
+from ...transport.scattering import scatterer_of
+from .fourier import aperture_sum, fourier_sum, kirchhoff_factor
+from .refinement import refine
+
+_MOST_SURFACES_TO_OVERLAY = 100
+
+
+def shadow_mean(problem: Problem, flight: Flight, source: Array, views: Array) -> Array:
+    boundary = problem.boundary
+    k = 2 * np.pi / problem.settings.wavelength
+    faces = boundary.faces if boundary.masks is None else Faces.join([boundary.faces, _mask_faces(boundary)])
+    probe = partial(_optical_depths, flight, faces, source)
+    corners, face, depths = refine(*_triangles(boundary, faces, source), source, probe)
+    areas, q = area_vectors(corners) / boundary.wall_height, k * (source - views)
+
+    stops = np.append(boundary.refracts, np.zeros(len(faces) - len(boundary.faces), bool))[face]
+    is_mask = face >= len(boundary.faces)
+    if is_mask.any():
+        # A mask within a medium is counted with it: the wave there ends, as if absorbed.
+        above = _lifted(flight, faces, source, corners[is_mask].mean(axis=1), face[is_mask])
+        regions = flight.caster.region_at(upload_vectors(above[0] + above[1]), mi.Bool(True))
+        stops[is_mask] = boundary.sigma_t[download(regions, is_mask.sum())] == 0
+    mean = 1j * aperture_sum(corners, depths, areas * stops[:, None], source, views, k)
+
+    for medium in boundary.media:
+        holds = np.array([region.medium is medium and region.index == 1 for region in boundary.regions], int)
+        outwards = holds[faces.sides[face]] @ (1, -1)
+        if medium.sigma_t == 0 or not outwards.any():
+            continue
+        cosines = upload(mi.Float, np.append(np.clip(views @ source, -1, 1), 1))
+        density = scatterer_of(medium, boundary.dimension).density(cosines)
+        lobe = np.sqrt(download(density, len(cosines)), dtype=float)
+        dk = 0.5j * medium.sigma_t
+        mean += (
+            dk
+            * lobe[:-1]
+            / lobe[-1]
+            * fourier_sum(corners, depths, areas @ source * outwards, q)
+            / (1j * (q @ source + dk))
+        )
+    return kirchhoff_factor(k, boundary.dimension) * mean
+
+
+def _mask_faces(boundary: Boundary) -> Faces:
+    """Triangles that share a plane make one surface, so that masks which overlap in it count once."""
+    assert boundary.masks is not None
+    corners = np.concatenate(boundary.masks.triangles)
+    corners = corners[area_vectors(corners).any(axis=1)]
+    upwards = area_vectors(corners) @ (0.31, 0.57, 0.76) > 0
+    corners = np.where(upwards[:, None, None], corners, corners[:, ::-1])
+    normal = unit(area_vectors(corners))
+    planes = np.column_stack([normal, np.einsum("nx,nx->n", normal, corners[:, 0]) / boundary.bounding_sphere[1]])
+    surface = (
+        np.unique(planes.round(4) + 0.0, axis=0, return_inverse=True)[1].ravel() + boundary.faces.surface.max() + 1
+    )
+    return replace(Faces.unlabelled(corners), surface=surface)
+
+
+def _triangles(boundary: Boundary, faces: Faces, direction: Array) -> tuple[Array, Array]:
+    parts = [_cut_by_edges(faces, np.flatnonzero(faces.radius == 0), direction)]
+    for face in np.flatnonzero(faces.radius):
+        centre, radius = faces.corners[face, 0], faces.radius[face]
+        if boundary.dimension == 3:
+            corners = centre + radius * facets.sphere()
+        else:
+            ring = centre + radius * np.insert(facets.circle(), 1, 0, axis=1)
+            corners = np.concatenate(walls_between(ring, np.roll(ring, -1, axis=0), boundary.wall_height))
+        parts.append((corners, np.full(len(corners), face)))
+    corners, owner = (np.concatenate(column) for column in zip(*parts, strict=True))
+    return corners, owner
+
+
+def _cut_by_edges(faces: Faces, rows: Array, direction: Array) -> tuple[Array, Array]:
+    """Cut flat faces along the shadows of all their edges. Between those, optical depth is exactly linear."""
+    normal, offset = faces.planes
+    rows = rows[np.abs(normal[rows] @ direction) > 1e-9]
+    if not 0 < len(np.unique(faces.surface[rows])) <= _MOST_SURFACES_TO_OVERLAY:
+        return faces.corners[rows], rows
+    surfaces = [rows[group] for group in groups(faces.surface[rows])]
+    basis = plane_basis(direction)
+    corners, owners = [], []
+    for cell, covered in zip(*overlay([outline(faces.corners[s] @ basis.T) for s in surfaces]), strict=True):
+        flat = triangulate(cell) @ basis
+        for face in (surfaces[n][0] for n in np.flatnonzero(covered)):
+            lifted = onto_plane(flat, direction, normal[face], offset[face])
+            corners.append(lifted if normal[face] @ direction > 0 else lifted[:, ::-1])
+            owners.append(np.full(len(flat), face))
+    return np.concatenate(corners), np.concatenate(owners)
+
+
+def _lifted(flight: Flight, faces: Faces, direction: Array, points: Array, face: Array) -> tuple[Array, Array]:
+    """The points on their true surface, and the step off it towards the source."""
+    boundary = flight.boundary
+    points, normal = points * (1, boundary.dimension - 2, 1), faces.planes[0][face]
+    round_ = faces.radius[face] > 0
+    centres = faces.corners[face[round_], 0]
+    normal[round_] = unit(points[round_] - centres)
+    points[round_] = centres + faces.radius[face[round_], None] * normal[round_]
+    clearance = faces.clearances[face]
+    if boundary.masks is not None:
+        clearance = np.where(face < len(boundary.faces), clearance, 2 * clearance + boundary.masks.sag)
+    return points, normal * np.copysign(clearance, -normal @ direction)[:, None]
+
+
+def _optical_depths(flight: Flight, faces: Faces, direction: Array, points: Array, face: Array) -> Array:
+    point, lift = (upload_vectors(part) for part in _lifted(flight, faces, direction, points, face))
+    back, endless = upload_vectors(-direction[None]), mi.Float64(dr.inf)
+    depths = flight.optical_depth(point, back, endless, mi.Vector3f(lift))
+    masks = flight.boundary.masks
+    if masks is not None:
+        # A mask that lies on a face hides it.
+        covered = masks.block(point - lift, back, endless, upload(mi.Bool, face < len(flight.boundary.faces)))
+        depths = dr.select(covered, dr.inf, depths)
+    return download(depths, len(points)).astype(float)

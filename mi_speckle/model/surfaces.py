@@ -1,0 +1,46 @@
+"""The three kinds of surface: index-matched, smooth dielectric and black."""
+
+from __future__ import annotations
+
+import mitsuba as mi
+
+from ..errors import SpeckleError
+from .coefficients import grey_texture
+from .introspection import describe, members, scalar
+
+_KINDS = (
+    'Give it <bsdf type="null"/> for an index-matched boundary, "dielectric" for a smooth interface, or '
+    '"diffuse" with reflectance 0 for a black mask.'
+)
+
+
+def is_black(shape: mi.Shape) -> bool:
+    name = describe(shape, "shape")
+    if shape.class_name() == "Instance":
+        raise SpeckleError(f"{name} is not supported. Place each shape by itself, with its own to_world.")
+    bsdf = shape.bsdf()
+    sides = list(members(bsdf).values()) if bsdf.class_name() == "TwoSidedBRDF" else [bsdf]
+    if not all(side.class_name() == "SmoothDiffuse" for side in sides):
+        return False
+    if any(grey_texture(members(side)["reflectance"], f"{name}: reflectance") for side in sides):
+        raise SpeckleError(f"{name} reflects diffusely (a shape without a BSDF is opaque diffuse). {_KINDS}")
+    if shape.interior_medium() is not None:
+        raise SpeckleError(f"{name} is black, so no light reaches its medium. {_KINDS}")
+    return True
+
+
+def relative_index(shape: mi.Shape) -> float:
+    """Inside over outside."""
+    name, bsdf = describe(shape, "shape"), shape.bsdf()
+    if bsdf.class_name() == "Null":
+        return 1.0
+    if bsdf.class_name() != "SmoothDielectric":
+        raise SpeckleError(f"{name} has a {bsdf.class_name()} BSDF, which is not supported. {_KINDS}")
+    parameters = members(bsdf)
+    eta = scalar(parameters.pop("eta"))
+    for key, texture in parameters.items():
+        if abs(grey_texture(texture, f"{name}: {key}") - 1) > 1e-4:
+            raise SpeckleError(f"{name} has a {key}, but only Fresnel's factors are modelled. Remove it.")
+    if not 0 < eta < float("inf"):
+        raise SpeckleError(f"{name} has a relative index of {eta}. Give int_ior and ext_ior above 0.")
+    return eta

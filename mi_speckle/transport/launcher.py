@@ -1,0 +1,109 @@
+"""Light sent out from endpoints towards the bodies."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+
+from ..arrays import Array, Column, tangents
+from ..geometry.surface_points import SurfacePoints
+from ..model.endpoints import Endpoints
+from .flight import Flight, Photon, free_path
+from .scattering import rotate_in_plane
+
+# A thin medium would let most launches through, so they are drawn as if it were this thick.
+_LEAST_LAUNCH_DEPTH = 1.5
+
+
+class Launcher:
+    """Rays spread evenly over each endpoint's aperture: the bodies' shadow, or the cone that holds them."""
+
+    def __init__(self, sources: Endpoints, flight: Flight):
+        self._sources, self._flight = sources, flight
+        boundary = self._boundary = flight.boundary
+        centre, radius = boundary.bounding_sphere
+        towards = centre - sources.vectors
+        distance = np.maximum(np.linalg.norm(towards, axis=1), radius)
+        self._half_angles = np.where(distance > radius, np.arcsin(radius / distance), np.pi)
+        self._axis = Column(mi.Vector3d, np.where(distance[:, None] > radius, towards / distance[:, None], (0, 0, 1)))
+        self._half_angle = Column(mi.Float64, self._half_angles)
+        self._vectors, self._is_point = Column(mi.Vector3d, sources.vectors), Column(mi.Bool, sources.is_point)
+        self._is_outer = (boundary.faces.sides == 0).any(axis=1)
+        self._outer = SurfacePoints(boundary, boundary.measures * self._is_outer)
+        self._outwards = Column(mi.Float64, np.where(boundary.faces.sides[:, 1] == 0, 1, -1))
+
+    @cached_property
+    def apertures(self) -> Array:
+        """An angle for a point, an area for a plane wave."""
+        boundary, half_angles = self._boundary, self._half_angles
+        apertures = 4 * np.pi * np.sin(half_angles / 2) ** 2 if boundary.dimension == 3 else 2 * half_angles
+        flat = self._is_outer & (boundary.faces.radius == 0)
+        vectors = boundary.faces.planes[0][flat] * boundary.measures[flat, None]
+        round_shadow = boundary.measures[self._is_outer & ~flat].sum() / (4 if boundary.dimension == 3 else np.pi)
+        for row in np.flatnonzero(~self._sources.is_point):
+            # On a closed surface, half of the projected area faces the light.
+            apertures[row] = np.abs(vectors @ self._sources.vectors[row]).sum() / 2 + round_shadow
+        return apertures
+
+    @cached_property
+    def thickening(self) -> Column:
+        """The factor on sigma_t with which collisions are drawn."""
+        boundary = self._boundary
+        through_shadow = boundary.sigma_t @ boundary.volumes / self.apertures
+        depth = np.where(self._sources.is_point, boundary.mean_optical_chord, through_shadow)
+        return Column(mi.Float, np.maximum(1, _LEAST_LAUNCH_DEPTH / depth))
+
+    def emit(
+        self, source: mi.UInt32, rng: mi.PCG32, active: mi.Bool
+    ) -> tuple[mi.Vector3d, mi.Vector3d, mi.Vector3f, mi.Bool]:
+        """A ray's origin, direction and lift, and whether the light gets that far."""
+        vector, is_point = self._vectors[source], self._is_point[source]
+        entry, lift, lit = self._entry_point(vector, rng, active & ~is_point)
+        direction = dr.select(is_point, self._within_cone(source, rng), vector)
+        return dr.select(is_point, vector, entry), direction, dr.select(is_point, 0, lift), active & (is_point | lit)
+
+    def collide(self, source: mi.UInt32, rng: mi.PCG32, active: mi.Bool) -> tuple[Photon, mi.Bool]:
+        """Follow a ray, through any interfaces, to its first collision if it has one."""
+        origin, direction, lift, active = self.emit(source, rng, active)
+        budget = free_path(rng) / self.thickening[source]
+        photon = Photon(origin, mi.Vector3f(direction), lift, mi.UInt32(0), budget, mi.UInt32(0))
+
+        def fly(flying: mi.Bool, rng: mi.PCG32, photon: Photon, collided: mi.Bool) -> tuple:
+            photon, collided, remains = self._flight.step(photon, rng, flying)
+            return remains & ~collided, rng, photon, collided
+
+        start = (active, rng, photon, mi.Bool(False))
+        _, after, photon, collided = dr.while_loop(start, lambda flying, *_: flying, fly, label="launch")
+        rng.state = after.state
+        return photon, collided
+
+    def _entry_point(
+        self, direction: mi.Vector3d, rng: mi.PCG32, active: mi.Bool
+    ) -> tuple[mi.Vector3d, mi.Vector3f, mi.Bool]:
+        caster, masks = self._flight.caster, self._boundary.masks
+
+        def attempt(searching: mi.Bool, rng: mi.PCG32, point: mi.Vector3d, lift: mi.Vector3f) -> tuple:
+            face, point = self._outer.draw(rng)
+            normal = caster.tangent_plane(face, point)[0] * self._outwards[face]
+            rejected = rng.next_float64() >= -dr.dot(normal, direction)
+            return rejected, rng, point, mi.Vector3f(normal) * caster.clearance[face]
+
+        start = (mi.Bool(active), rng, mi.Vector3d(0), mi.Vector3f(0))
+        _, after, point, lift = dr.while_loop(start, lambda searching, *_: searching, attempt, label="entry")
+        rng.state = after.state
+        lit = ~caster.cast(point, -direction, lift, active).found
+        if masks is not None:
+            lit &= ~masks.block(point + mi.Vector3d(lift), -direction, mi.Float64(dr.inf), active)
+        return point, lift, lit
+
+    def _within_cone(self, source: mi.UInt32, rng: mi.PCG32) -> mi.Vector3d:
+        axis, half_angle = self._axis[source], self._half_angle[source]
+        if self._boundary.dimension == 2:
+            return rotate_in_plane(axis, half_angle * (2 * rng.next_float64() - 1))
+        drop = 2 * dr.sin(half_angle / 2) ** 2 * rng.next_float64()  # 1 - cos, kept exact for a narrow cone
+        sin, cos = dr.sincos(dr.two_pi * rng.next_float64())
+        first, second = tangents(axis, 3)
+        return axis * (1 - drop) + (first * cos + second * sin) * dr.sqrt(drop * (2 - drop))

@@ -1,0 +1,141 @@
+"""Legs through flat interfaces. Each route has one leg at most: Snell's to a direction, Newton's to a point."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+
+from ...arrays import Column, take
+from ...errors import SpeckleError
+from ...geometry.triangles import groups
+from ...model.endpoints import Endpoints
+from ...model.problem import Problem
+from ..flight import Flight
+from ..optics import Interface
+from .clusters import cluster
+from .following import Focus, Follower
+from .interface import Leg, Sites, Target, Targets, Visit
+from .itineraries import plan_itineraries
+from .newton import Trial, solve
+from .routes import RouteProgram, survey
+from .tubes import Tube
+
+_CLUSTER_ANGLE = 0.1
+_SURVEY_RAYS = 2**19
+_MOST_ROUTES = 2000
+
+
+class PlanarLegs:
+    def __init__(self, endpoints: Endpoints, problem: Problem, flight: Flight, effort: int, to_scatterers: bool):
+        self.size = len(endpoints)
+        self._flight, self._dimension = flight, problem.settings.dimension
+        self._targets, self._any_point = Targets(endpoints, problem), bool(endpoints.is_point.any())
+        boundary = problem.boundary
+        clusters = cluster(endpoints, self._targets.indices, boundary, _CLUSTER_ANGLE)
+        rays_each = int(np.clip(_SURVEY_RAYS // (clusters.max() + 1), 2048, 16384)) * 4**effort
+        found = survey(endpoints.reversed(), clusters, flight, problem.settings.leg_threshold, rays_each, to_scatterers)
+        most = max(len(routes) for routes in found.routes)
+        if most > _MOST_ROUTES:
+            names = " and ".join({region.name: None for region in boundary.regions if region.index != 1})
+            raise SpeckleError(
+                f"Light takes {most} routes through the flat faces of {names}, and {_MOST_ROUTES} is the limit. "
+                "If they stand for a curved surface, set face_normals to false; else raise leg_threshold."
+            )
+        self.load = max(1.0, most / 4)
+        self._program = RouteProgram(found.tree, flight)
+        self._follower = Follower(flight, self._program, problem.settings)
+
+        # One entry for each endpoint and each route that Snell's law allows it.
+        members = groups(clusters)
+        owner = np.concatenate([np.repeat(rows, len(r)) for rows, r in zip(members, found.routes, strict=True)])
+        route = np.concatenate([np.tile(r, len(rows)) for rows, r in zip(members, found.routes, strict=True)])
+        is_point = endpoints.is_point[owner]
+        plans = plan_itineraries(found.tree, boundary.faces, np.where(is_point, 0, route), endpoints.vectors[owner])
+        useful = plans.possible
+        if to_scatterers:
+            useful &= (route != 0) | np.isin(self._targets.indices[owner], boundary.indices[boundary.sigma_t > 0])
+        kept = np.flatnonzero(useful)[np.argsort(owner[useful], kind="stable")]
+        self._first = Column(mi.UInt32, np.searchsorted(owner[kept], np.arange(self.size + 1)))
+        kept = np.append(kept, 0)  # keeps the tables from being empty
+        self._route, self._direction = Column(mi.UInt32, route[kept]), Column(mi.Vector3d, plans.direction[kept])
+        self._gradients = [Column(mi.Vector3f, plans.gradients[kept, n]) for n in range(2)]
+        self._low, self._high = (Column(mi.Vector2f, bound[kept]) for bound in (plans.low, plans.high))
+
+    def fold(self, sites: Sites, row: mi.UInt32, endpoint: mi.UInt32, visit: Visit, state: Any) -> Any:
+        site, target, end = take(sites, row), self._targets[endpoint], self._first[endpoint + 1]
+        point = mi.Vector3f(site.position)
+
+        def out_of_reach(entry: mi.UInt32) -> mi.Bool:
+            place = mi.Vector2f(*(dr.dot(gradient[entry], point) for gradient in self._gradients))
+            return (entry < end) & dr.any((place < self._low[entry]) | (place > self._high[entry]))
+
+        def next_in_reach(entry: mi.UInt32) -> mi.UInt32:
+            return dr.while_loop((entry,), out_of_reach, lambda entry: (entry + 1,), label="skip")[0]
+
+        def visit_entry(entry: mi.UInt32, state: Any) -> tuple[mi.UInt32, Any]:
+            return next_in_reach(entry + 1), visit(state, self._leg(site, target, entry))
+
+        start = (next_in_reach(self._first[endpoint]), state)
+        return dr.while_loop(start, lambda entry, _: entry < end, visit_entry, label="routes")[1]
+
+    def _leg(self, site: Sites, target: Target, entry: mi.UInt32) -> Leg:
+        route, direction, possible = self._route[entry], self._direction[entry], mi.Bool(True)
+        if self._any_point:
+            solved, aimed, spread = self._aim_at_point(site, target, route)
+            direction, possible = dr.select(target.is_point, aimed, direction), solved | ~target.is_point
+        trace = self._follower.follow(site.position, site.region, direction, route, target, possible)
+        spread = dr.select(target.is_point, spread, trace.narrowing) if self._any_point else trace.narrowing
+        return self._follower.leg(trace, direction, Focus(spread, spread, mi.UInt32(0)))
+
+    def _aim_at_point(self, site: Sites, target: Target, route: mi.UInt32) -> tuple[mi.Bool, mi.Vector3d, mi.Float]:
+        program, dimension = self._program, self._dimension
+        site_index, bends = self._flight.caster.index[site.region], route != 0
+        normal = program.normal[route]
+        before_plane = (dr.dot(normal, site.position) < program.offset[route]) != program.reflects[route]
+        active = target.is_point & bends & before_plane & (program.index[route] == site_index)
+        guess, fallback = self._towards_image(site.position, target, route), -program.direction[route]
+
+        def trace(direction: mi.Vector3d) -> Trial:
+            return self._trace_planes(Tube.from_point(site.position, direction, dimension), route, target)
+
+        solved, direction, focus, _ = solve(trace, target, guess, fallback, site_index, dimension, 10, active)
+        straight, distance = target.seen_from(site.position)
+        spread = dr.select(bends, focus.spread, dr.rcp(mi.Float(distance)) ** (dimension - 1))
+        return solved | ~bends, dr.select(bends, direction, straight), spread
+
+    def _towards_image(self, point: mi.Vector3d, target: Target, route: mi.UInt32) -> mi.Vector3d:
+        """The direction that the leg would have if the planes only reflected."""
+        program = self._program
+
+        def unfold(route: mi.UInt32, image: mi.Vector3d, axes: list[mi.Vector3d]) -> tuple:
+            normal = dr.select(program.reflects[route], program.normal[route], 0)
+            image = image - normal * (2 * (dr.dot(normal, image) - program.offset[route]))
+            return program.parent[route], image, [axis - normal * (2 * dr.dot(normal, axis)) for axis in axes]
+
+        start = (mi.UInt32(route), mi.Vector3d(point), [mi.Vector3d(axis) for axis in np.eye(3).tolist()])
+        _, image, axes = dr.while_loop(start, lambda route, *_: route != 0, unfold, label="image")
+        return dr.normalize(mi.Vector3d(*(dr.dot(axis, target.vector - image) for axis in axes)))
+
+    def _trace_planes(self, tube: Tube, route: mi.UInt32, target: Target) -> Trial:
+        """Through the route's planes as if they had no edges, which keeps Newton's method from falling off."""
+        program = self._program
+
+        def reach(tube: Tube, route: mi.UInt32) -> tuple[mi.Bool, Tube, mi.Vector3d]:
+            facing, sign = program.normal[route], dr.select(program.reflects[route], mi.Float64(-1), 1)
+            moved = tube.moved_to(facing * program.offset[route], facing)
+            return dr.dot(tube.directions[0], facing) * sign > 0, moved, facing * sign
+
+        def cross(valid: mi.Bool, route: mi.UInt32, tube: Tube) -> tuple[mi.Bool, mi.UInt32, Tube]:
+            approaches, tube, normal = reach(tube, route)
+            parent, reflects = program.parent[route], program.reflects[route]
+            ratio = program.index[route] / program.index[parent]
+            interfaces = tube.interfaces(lambda _, direction: Interface.of(direction, normal, ratio))
+            return approaches & (reflects | ~interfaces[0].total), parent, tube.bent(interfaces, reflects)
+
+        start = (mi.Bool(True), mi.UInt32(route), tube)
+        valid, last, tube = dr.while_loop(start, lambda ok, route, _: ok & (program.parent[route] != 0), cross)
+        approaches, tube, normal = reach(tube, last)
+        return Trial(valid & approaches, tube, [normal] * 3, program.index[last], mi.Float64(0), mi.UInt32(0))

@@ -1,0 +1,33 @@
+"""The one leg of an index-matched scene."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import drjit as dr
+import mitsuba as mi
+
+from ...arrays import phasor, take
+from ...model.endpoints import Endpoints
+from ...model.problem import Problem
+from ..flight import Flight
+from .interface import Leg, Sites, Targets, Visit
+
+
+class StraightLegs:
+    load = 1.0
+
+    def __init__(self, endpoints: Endpoints, problem: Problem, flight: Flight):
+        self.size = len(endpoints)
+        self._flight, self._settings = flight, problem.settings
+        self._targets = Targets(endpoints, problem)
+        self._wavenumber = dr.opaque(mi.Float64, 1 / problem.settings.wavelength)
+
+    def fold(self, sites: Sites, row: mi.UInt32, endpoint: mi.UInt32, visit: Visit, state: Any) -> Any:
+        point, target = take(sites.position, row), self._targets[endpoint]
+        direction, distance = target.seen_from(point)
+        spread = dr.select(target.is_point, dr.rcp(mi.Float(distance)) ** (self._settings.dimension - 1), 1)
+        general = self._settings.method == "direct"
+        depth = self._flight.optical_depth(point, direction, distance, mi.Vector3f(0), general)
+        value = phasor(target.path_from(point) * self._wavenumber) * (dr.sqrt(spread) * dr.exp(-0.5 * depth))
+        return visit(state, Leg(mi.Bool(True), value, mi.Vector3f(direction), depth, spread))
