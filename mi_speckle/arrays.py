@@ -80,13 +80,14 @@ def take(record: Any, rows: mi.UInt32) -> Any:
     if isinstance(record, list):
         return [take(part, rows) for part in record]
     if is_dataclass(record):
-        return type(record)(*(take(getattr(record, field.name), rows) for field in fields(record)))
+        kind: Any = type(record)
+        return kind(*(take(getattr(record, field.name), rows) for field in fields(record)))
     return record if dr.width(record) == 1 else dr.gather(type(record), record, rows)
 
 
 def download(values: Any, size: int) -> Array:
     """Lanes first. ``size`` is needed because Dr.Jit keeps a value that all lanes share only once."""
-    array = np.array(values).T
+    array = np.array(values.real) + 1j * np.array(values.imag) if dr.is_complex_v(values) else np.array(values).T
     return np.broadcast_to(array, (size, *array.shape[1:]))
 
 

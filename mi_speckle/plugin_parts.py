@@ -1,4 +1,4 @@
-"""What the two integrators share, and what the two sensors share.
+"""What the two integrators share, and likewise the sensors and the phase functions.
 
 They are functions, not base classes: the Mitsuba classes that plugins derive from change with the variant.
 """
@@ -10,12 +10,16 @@ from typing import Any
 
 import drjit as dr
 import mitsuba as mi
+import numpy as np
 
 from .errors import SpeckleError
+from .model.amplitudes import AmplitudeTable, interval_masses
 from .model.endpoints import Endpoints
 from .model.layouts import FilmSize
+from .model.mie import MieParticles
 from .model.properties import Reader
 from .rendering import render
+from .transport.scatterers import Tables
 
 
 def render_for_mitsuba(
@@ -60,3 +64,34 @@ def read_sensor(props: mi.Properties, read_views: Callable[[mi.Properties, FilmS
         sized["width"], sized["height"] = width, height
         props[key] = mi.PluginManager.instance().create_object(sized)
     return views
+
+
+def set_up_phase(phase: mi.PhaseFunction, model: AmplitudeTable | MieParticles) -> None:
+    """Keep the model for speckle renders, and its mean |s|^2 in 3D for Mitsuba's own integrators."""
+    phase.model = model
+    power = sum(a.share * np.abs(a.values) ** 2 / interval_masses(a.values, 3).sum() for a in model.preview())
+    phase.table = Tables([np.sqrt(power)], dimension=3)
+    phase.m_flags = mi.PhaseFunctionFlags.Anisotropic
+
+
+def sample_phase(
+    phase: mi.PhaseFunction,
+    context: mi.PhaseFunctionContext,
+    interaction: mi.MediumInteraction3f,
+    sample1: mi.Float,
+    sample2: mi.Point2f,
+    active: mi.Bool = True,
+) -> tuple[mi.Vector3f, mi.Spectrum, mi.Float]:
+    outgoing = phase.table.turn(mi.UInt32(0), -interaction.wi, mi.Point2f(sample2))
+    return outgoing, mi.Spectrum(1), evaluate_phase(phase, context, interaction, outgoing)[1]
+
+
+def evaluate_phase(
+    phase: mi.PhaseFunction,
+    context: mi.PhaseFunctionContext,
+    interaction: mi.MediumInteraction3f,
+    outgoing: mi.Vector3f,
+    active: mi.Bool = True,
+) -> tuple[mi.Spectrum, mi.Float]:
+    density = phase.table.density(mi.UInt32(0), -dr.dot(interaction.wi, outgoing))
+    return mi.Spectrum(density), density

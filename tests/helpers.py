@@ -172,3 +172,19 @@ def slab_totals(shapes, area, edges=(-1, 0, 1), nodes=14, **settings):
 def correlation_with_first(result):
     covariance = matrix(result)
     return np.abs(covariance[0]) ** 2 / (covariance[0, 0] * covariance.diagonal()).real
+
+
+def grid(values, half_size, filter_type="trilinear", turn=None, **more):
+    """A gridvolume that fills a centred box; ``values`` are indexed x, y, z."""
+    half_size = np.array(half_size, float)
+    to_world = (turn or transform()).translate((-half_size).tolist()).scale((2 * half_size).tolist())
+    data = mi.TensorXf(np.ascontiguousarray(np.transpose(values), np.float32)[..., None])
+    return {"type": "gridvolume", "data": data, "to_world": to_world, "filter_type": filter_type} | more
+
+
+def uneven(sigma_t, albedo=1.0, g=0.0, phase=None):
+    return medium(sigma_t, albedo, g, phase) | {"type": "heterogeneous"}
+
+
+def blend(weight, first, second):
+    return {"type": "blendphase", "weight": weight, "first": first, "second": second}

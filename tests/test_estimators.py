@@ -16,9 +16,13 @@ def small_scene():
 
 @pytest.mark.parametrize("reverse_paths", [True, False])
 def test_fields_have_the_rendered_covariance(reverse_paths):
-    count, settings = 8000, {"wavelength": 1.0, "reverse_paths": reverse_paths}
-    expected = render(*small_scene(), samples=200_000, **settings)
-    result = render(*small_scene(), integrator="speckle_field", samples=150, realizations=count, seed=1, **settings)
+    assert_fields_have_covariance(*small_scene(), reverse_paths=reverse_paths)
+
+
+def assert_fields_have_covariance(*scene, count=8000, **settings):
+    settings["wavelength"] = 1.0
+    expected = render(*scene, samples=200_000, **settings)
+    result = render(*scene, integrator="speckle_field", samples=150, realizations=count, seed=1, **settings)
     fields = result["field"].values.reshape(count, -1)
     products = fields[:, :, None] * fields[:, None].conj()
     stderr = np.hypot(products.std(axis=0) / np.sqrt(count), matrix(expected, "covariance_stderr"))

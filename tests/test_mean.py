@@ -145,10 +145,11 @@ def test_a_view_in_a_focus_is_warned_of():
 
 @pytest.mark.parametrize(
     ("index", "wavelength", "angles"),
-    [(1.01, 0.01, np.linspace(0, 2, 11)), (1.25, 0.0002, np.linspace(4, 34, 11))],
+    [(1.01, 0.01, np.linspace(0, 2, 11)), (1.25, 0.0002, np.linspace(10, 34, 11))],
     ids=["as apertures", "as rays"],
 )
 def test_a_drop_scatters_as_mie_theory_says(index, wavelength, angles):
+    """Rays leave out the waves that creep round the rim, which matter within a few (kR)^(-1/3): here 2 degrees."""
     k, sigma_t = 2 * np.pi / wavelength, 0.5
     s1, s2 = miepython.S1_S2(index - 0.5j * sigma_t / k, k, np.cos(np.radians(angles)), norm="wiscombe")
     mean = mean_of(sphere(1.0, medium(sigma_t, 0.0), index=index), waves(), far(ring(angles)), wavelength=wavelength)

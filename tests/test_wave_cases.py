@@ -6,6 +6,10 @@ import numpy as np
 import pytest
 from helpers import DATA, box, matrix, medium, relative_distance, render, text
 
+import mi_speckle
+from mi_speckle.model.amplitudes import ANGLES
+from mi_speckle.model.mie import cylinder
+
 CASES = json.loads((DATA / "wave_cases.json").read_text())
 ISOTROPIC = ["square20_od2", "square20_od05", "square100_far", "square100_near", "cube12"]
 
@@ -47,3 +51,23 @@ def test_reversed_paths_are_needed():
 @pytest.mark.parametrize("name", ["square20_od2", "cube12"])
 def test_mean_near_forward(name):
     assert mean_error(CASES[name], render_case(CASES[name], samples=100)) < 0.05
+
+
+CYLINDERS = {"type": "mie", "radius": 0.25, "index": 1.5, "wavelength": 1.0}
+
+
+def test_cylinders():
+    case = CASES["cylinders50"]
+    result = render_case(case, CYLINDERS, samples=200_000)
+    assert (np.array(errors(case, result)) < case["limits"]).all()
+    assert mean_error(case, result) < 0.05
+
+
+def test_a_cylinder_has_the_solvers_amplitude_and_density():
+    case = CASES["cylinders50"]
+    amplitude = cylinder(2 * np.pi, 0.25, 1.5 + 0j).amplitude
+    expected = np.array(case["amplitude_every_30_degrees"]) @ (1, 1j)
+    # The solver stops at the third order; the fourth adds 7e-5 cos(4 theta).
+    np.testing.assert_allclose(np.interp(np.radians(range(0, 181, 30)), ANGLES, amplitude), expected, atol=1e-4)
+    bulk = mi_speckle.bulk_parameters(CYLINDERS, case["number_density"] * np.pi * 0.25**2, dimension=2)
+    assert bulk == pytest.approx({"sigma_t": case["sigma_t"], "albedo": 1}, rel=1e-5)

@@ -119,11 +119,12 @@ class Boundary:
 
     @property
     def sigma_t(self) -> Array:
-        return np.array([region.medium.sigma_t if region.medium else 0.0 for region in self.regions])
+        """Of each region; for a grid, a typical value."""
+        return np.array([region.medium.typical_sigma_t if region.medium else 0.0 for region in self.regions])
 
     @property
     def albedo(self) -> Array:
-        return np.array([region.medium.albedo if region.medium else 0.0 for region in self.regions])
+        return np.array([region.medium.typical_albedo if region.medium else 0.0 for region in self.regions])
 
     @property
     def indices(self) -> Array:

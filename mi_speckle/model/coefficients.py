@@ -8,7 +8,6 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import SpeckleError
-from .introspection import members
 from .properties import Reader
 
 _NANOMETRES = np.arange(360.0, 832.0)
@@ -58,12 +57,6 @@ def grey_property(reader: Reader, key: str, default: float) -> float:
     if not 0 < values[0] < np.inf:
         raise reader.error(f"{key} is {values[0]:g}. Give a finite number above 0.")
     return float(values[0])
-
-
-def constant_volume(volume: mi.Volume, owner: str) -> float:
-    if volume.class_name() != "ConstVolume":
-        raise SpeckleError(f"{owner} varies in space ({volume.class_name()}). Give it as a number.")
-    return grey_texture(members(volume)["value"], owner)
 
 
 def _channels(texture: mi.Texture) -> Array:

@@ -1,38 +1,133 @@
-"""Mitsuba's media as bulk parameters."""
+"""Mitsuba's media as bulk parameters and particle types."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import mitsuba as mi
 import numpy as np
 
-from ..errors import SpeckleError
-from .coefficients import constant_volume
+from ..arrays import Array
+from ..errors import SpeckleError, warn
+from .amplitudes import Amplitude
+from .grids import Coefficient, Voxels, bounds_of, read_volume, scaled, values_of
 from .introspection import describe, members, scalar
 
+_STOCK_PHASES = ("IsotropicPhaseFunction", "HGPhaseFunction", "RayleighPhaseFunction", "TabulatedPhaseFunction")
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, eq=False)
+class ParticleType:
+    phase: mi.PhaseFunction
+    amplitude: Amplitude | None = None  # None: the root of the stock phase function
+    g: float | None = None  # where that is Henyey-Greenstein's, which has a form of its own in 2D
+    share: float = 1.0  # of the scattering, times ...
+    share_grids: tuple[Voxels, ...] = ()
+
+    @property
+    def mean_share(self) -> float:
+        return self.share * float(np.prod([grid.values.mean() for grid in self.share_grids]))
+
+
+@dataclass(frozen=True, eq=False)
 class Medium:
     name: str
-    sigma_t: float
-    albedo: float
-    phase: mi.PhaseFunction
-    g: float  # Henyey-Greenstein's asymmetry, from which the 2D form is built
+    sigma_t: Coefficient
+    albedo: Coefficient
+    types: list[ParticleType]
+    bounds: Array | None = None  # a heterogeneous medium is empty outside this box
+    is_uniform: bool = True  # in sigma_t, throughout its bodies
+
+    @cached_property
+    def typical_sigma_t(self) -> float:
+        """As the particles see it: empty voxels do not count."""
+        values = values_of(self.sigma_t)
+        return float(np.square(values, dtype=float).sum() / values.sum(dtype=float)) if values.any() else 0.0
+
+    @cached_property
+    def typical_albedo(self) -> float:
+        return float(values_of(self.albedo).mean())
+
+    def delay_of(self, kind: ParticleType) -> float:
+        """Re dk / Im dk if all particles were of one type. Absorption by the host adds no delay."""
+        amplitude = kind.amplitude
+        if amplitude is None:
+            return 0.0
+        return amplitude.delay * (min(1, self.typical_albedo / amplitude.albedo) if amplitude.albedo else 1)
+
+    @cached_property
+    def delay(self) -> float:
+        return sum(kind.mean_share * self.delay_of(kind) for kind in self.types)
 
 
-def read_medium(medium: mi.Medium, owner: str) -> Medium:
+def read_medium(medium: mi.Medium, owner: str, bounds: Array, dimension: int) -> Medium:
+    """``bounds`` hold the shapes that it fills."""
     name = f"the medium of {owner}"
-    if medium.class_name() != "HomogeneousMedium":
-        raise SpeckleError(f'{name} is a {medium.class_name()}. Use type="homogeneous".')
+    if medium.class_name() not in ("HomogeneousMedium", "HeterogeneousMedium"):
+        raise SpeckleError(f"{name} is a {medium.class_name()}. Use homogeneous or heterogeneous.")
     parameters = members(medium)
-    sigma_t = constant_volume(parameters["sigma_t"], f"{name}: sigma_t") * scalar(parameters["scale"])
-    if not 0 <= sigma_t < np.inf:
-        raise SpeckleError(f"{name}: scale makes the extinction {sigma_t:g}. Give a finite scale, 0 or more.")
-    albedo = constant_volume(parameters["albedo"], f"{name}: albedo")
-    if albedo > 1 + 1e-6:
-        raise SpeckleError(f"{name}: albedo is {albedo:g}, which would create light. Give 1 or less.")
-    phase = medium.phase_function()
-    if phase.class_name() not in ("IsotropicPhaseFunction", "HGPhaseFunction"):
-        raise SpeckleError(f"{name}: {describe(phase, 'phase')} is not supported. Use isotropic or hg.")
-    return Medium(name, sigma_t, min(albedo, 1.0), phase, scalar(members(phase).get("g", 0.0)))
+    support = None if medium.is_homogeneous() else bounds_of(parameters["sigma_t"])
+    used = bounds if support is None else np.clip(bounds, *support)
+    scale = scalar(parameters["scale"])
+    if not 0 <= scale < np.inf:
+        raise SpeckleError(f"{name}: scale is {scale:g}. Give a finite scale, 0 or more.")
+    sigma_t = scaled(read_volume(parameters["sigma_t"], f"{name}: sigma_t", used), scale)
+    if support is None and isinstance(sigma_t, Voxels):
+        raise SpeckleError(f'{name} is homogeneous, but its sigma_t is a grid. Use type="heterogeneous".')
+    covers = np.allclose(used, bounds, rtol=0, atol=1e-5 * np.abs(bounds).max())
+    if support is not None:
+        if not np.ptp(used, axis=0).all() or not (covers or isinstance(sigma_t, Voxels)):
+            warn(
+                f"{name} fills only the box {support.tolist()} of its sigma_t. "
+                "Give that volume a to_world that covers the shape."
+            )
+        if not isinstance(sigma_t, Voxels):
+            sigma_t = Voxels(np.full((1, 1, 1), sigma_t, np.float32), np.eye(4)[:3], trilinear=False)
+    albedo = _fraction(parameters["albedo"], f"{name}: albedo", used)
+    result = Medium(
+        name,
+        sigma_t,
+        albedo,
+        _read_types(medium.phase_function(), name, used, dimension),
+        support,
+        covers and not np.ptp(values_of(sigma_t)),
+    )
+    if result.delay and any(kind.share_grids for kind in result.types):
+        raise SpeckleError(
+            f"{name} blends particles that delay the wave with a weight that varies in space. "
+            "Give a constant weight, or put the particles in separate bodies."
+        )
+    return result
+
+
+def _fraction(volume: mi.Volume, owner: str, bounds: Array) -> Coefficient:
+    value = read_volume(volume, owner, bounds)
+    if values_of(value).max() > 1 + 1e-6:
+        raise SpeckleError(f"{owner} is {values_of(value).max():g}. Give 1 or less.")
+    return value if isinstance(value, Voxels) else min(value, 1.0)
+
+
+def _read_types(phase: mi.PhaseFunction, owner: str, bounds: Array, dimension: int) -> list[ParticleType]:
+    if hasattr(phase, "model"):
+        return [
+            ParticleType(phase, amplitude, share=amplitude.share) for amplitude in phase.model.amplitudes(dimension)
+        ]
+    parameters = members(phase)
+    if phase.class_name() == "BlendPhaseFunction":
+        weight = _fraction(parameters["weight"], f"{owner}: the weight of blendphase", bounds)
+        rest = replace(weight, values=1 - weight.values) if isinstance(weight, Voxels) else 1 - weight
+        return [
+            replace(kind, share_grids=(*kind.share_grids, part))
+            if isinstance(part, Voxels)
+            else replace(kind, share=kind.share * part)
+            for part, key in ((rest, "phase_0"), (weight, "phase_1"))
+            for kind in _read_types(parameters[key], owner, bounds, dimension)
+        ]
+    if phase.class_name() not in _STOCK_PHASES:
+        raise SpeckleError(
+            f"{owner}: {describe(phase, 'phase')} is not supported, as particles must scatter alike from every "
+            "side. Use isotropic, hg, rayleigh, tabphase, mie, amplitude_table or blendphase."
+        )
+    is_hg = phase.class_name() in _STOCK_PHASES[:2]
+    return [ParticleType(phase, g=scalar(parameters.get("g", 0.0)) if is_hg else None)]

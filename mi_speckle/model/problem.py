@@ -14,6 +14,7 @@ from ..geometry.boundary import Boundary
 from ..geometry.casting import Caster
 from ..geometry.overlaps import refuse_overlaps
 from ..geometry.section import section
+from .assumptions import check_assumptions
 from .coefficients import coloured
 from .declared import Declared
 from .endpoints import Endpoints
@@ -74,7 +75,7 @@ def read_problem(scene: mi.Scene, sensor: mi.Sensor, settings: Settings) -> Prob
     sources, views = read_sources(scene), sensor.views
     if settings.paired:
         views = _check_pairs(sources, views)
-    boundary = read_boundary(scene, declared.indices)
+    boundary = read_boundary(scene, settings.dimension, declared.indices)
     caster = Caster(boundary)
     refuse_overlaps(boundary, caster)
     if settings.dimension == 2:
@@ -85,6 +86,7 @@ def read_problem(scene: mi.Scene, sensor: mi.Sensor, settings: Settings) -> Prob
     refuse_too_large(problem)
     check_coincident_points(problem)
     refuse_points_on_interfaces(problem)
+    check_assumptions(boundary, settings.wavelength)
     return problem
 
 

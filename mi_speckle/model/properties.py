@@ -74,11 +74,15 @@ class Reader:
     def triples(self, key: str) -> Array:
         """Rows of x, y, z, from a list or, for the key ``filename``, from a file."""
         if key == "filename":
-            return read_table(self.path(key), columns=3)
+            return self._real(read_table(self.path(key), (("x",), ("y",), ("z",)), (3,), self.layout()))
         values = self.numbers(key)
         if values.size % 3 or (values.ndim > 1 and values.shape[-1] != 3):
             raise self.error(f"{key} holds {values.size} numbers, not rows of three. Give x, y, z for each.")
         return values.reshape(-1, 3)
+
+    def layout(self) -> str:
+        """Whether a file's entries are its rows or its columns."""
+        return self.choice("layout", "auto", "rows", "columns")
 
     def vector(self, key: str, default: tuple[float, float, float]) -> Array:
         values = self.triples(key) if key in self else np.array([default], float)
@@ -97,6 +101,11 @@ class Reader:
         if not np.isfinite(matrix).all():
             raise self.error("to_world holds NaN or infinity. Give a finite transform.")
         return matrix
+
+    def _real(self, table: Array) -> Array:
+        if table.dtype.kind == "c":
+            raise self.error("its file holds complex numbers. Give real coordinates.")
+        return table
 
     def _value(self, key: str, default: Any, types: tuple[type, ...], wanted: str) -> Any:
         if key not in self:

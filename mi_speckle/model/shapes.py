@@ -21,7 +21,9 @@ from .surfaces import is_black, relative_index
 _ROUND_MASKS = {"Sphere": facets.sphere, "Disk": facets.disk, "Cylinder": facets.cylinder}
 
 
-def read_boundary(scene: mi.Scene, declared_indices: tuple[tuple[float, float], ...] = ()) -> Boundary:
+def read_boundary(
+    scene: mi.Scene, dimension: int = 3, declared_indices: tuple[tuple[float, float], ...] = ()
+) -> Boundary:
     """``declared_indices`` are the (int_ior, ext_ior) of the dielectrics, where the loader has seen them."""
     masks = [shape for shape in scene.shapes() if is_black(shape)]
     others = [(shape, relative_index(shape)) for shape in scene.shapes() if not is_black(shape)]
@@ -58,7 +60,8 @@ def read_boundary(scene: mi.Scene, declared_indices: tuple[tuple[float, float], 
             _check_outer_index(shell, eta, index_of(parent), declared_indices)
         medium = inside[region]
         if medium is not None and medium.ptr not in media:
-            media[medium.ptr] = read_medium(medium, shell.name)
+            filled = np.concatenate([s.bounds for s, m in zip(shells, inside[1:], strict=True) if m is medium])
+            media[medium.ptr] = read_medium(medium, shell.name, np.array([filled.min(0), filled.max(0)]), dimension)
         regions.append(Region(shell.name, None if medium is None else media[medium.ptr], index_of(region)))
     return replace(label_faces(shells, parents, _share_indices(regions)), masks=_read_masks(masks))
 

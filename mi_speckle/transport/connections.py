@@ -18,8 +18,8 @@ from .walk import Vertex
 @dataclass
 class Connection:
     amplitudes: Array  # vertices x endpoints: P, each leg times s between it and the walk's own segment
-    start_density: Array  # per vertex: these endpoints' part of h(x, w) ...
-    position_density: Array  # ... and of q(x) / sigma_s
+    start_density: Array  # per vertex: these endpoints' part of q(x) q(w | x) / sigma_t ...
+    position_density: Array  # ... and of q(x) / sigma_t
 
 
 @dataclass
@@ -50,11 +50,11 @@ class Connector:
         def add(sums: tuple, leg: Leg) -> tuple:
             amplitude, start, position = sums
             cosine = dr.dot(leg.direction, vertex.arrival)
-            amplitude += dr.select(leg.found, leg.value * self._scattering.amplitude(vertex.region, cosine), 0)
+            amplitude += dr.select(leg.found, leg.value * self._scattering.amplitude(vertex.kind, cosine), 0)
             if first_launcher is not None:
-                launches = self._starts.launch_density(endpoint + first_launcher, vertex.region, leg)
+                launches = self._starts.launch_density(endpoint + first_launcher, leg)
                 launches = dr.select(leg.found, launches, 0)
-                start += launches * self._scattering.density(vertex.region, cosine)
+                start += launches * self._scattering.density(vertex.kind, cosine)
                 position += launches
             return amplitude, start, position
 
@@ -67,7 +67,7 @@ class Connector:
         start, position = (np.array(dr.block_sum(part, legs.size), float) for part in (start, position))
         return Connection(as_complex(buffer, size, legs.size), start, position)
 
-    def single(self, sites: Sites, rows: Array, sources: Legs, views: Legs, paired: bool) -> Array:
+    def single(self, vertices: Vertex, sites: Sites, rows: Array, sources: Legs, views: Legs, paired: bool) -> Array:
         """Single scattering at the chosen sites, by pairs: over both legs, L s(the angle between them) L."""
         size, chosen = len(rows), upload(mi.UInt32, rows)
         incoming, outgoing = self._tabulate(sites, chosen, sources), self._tabulate(sites, chosen, views)
@@ -76,14 +76,14 @@ class Connector:
         source = pair if paired else pair // views.size
         view = pair if paired else pair - source * views.size
         source_entry, view_entry = row * sources.size + source, row * views.size + view
-        region = take(sites.region, take(chosen, row))
+        kind = take(vertices.kind, take(chosen, row))
         view_legs = dr.gather(mi.UInt32, outgoing.counts, view_entry)
         combinations = dr.gather(mi.UInt32, incoming.counts, source_entry) * view_legs
 
         def add(done: mi.UInt32, first: mi.UInt32, second: mi.UInt32, total: mi.Complex2f) -> tuple:
             source_leg, back = incoming.leg(source_entry, first)
             view_leg, onwards = outgoing.leg(view_entry, second)
-            total += source_leg * view_leg * self._scattering.amplitude(region, -dr.dot(back, onwards))
+            total += source_leg * view_leg * self._scattering.amplitude(kind, -dr.dot(back, onwards))
             wraps = second + 1 == view_legs
             return done + 1, dr.select(wraps, first + 1, first), dr.select(wraps, 0, second + 1), total
 

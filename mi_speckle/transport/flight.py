@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import drjit as dr
 import mitsuba as mi
 
-from ..arrays import Column
 from ..geometry.boundary import Boundary
 from ..geometry.casting import Caster, Hit
+from .extinction import Extinction
 from .optics import Interface
 
 # Ends a ray that total reflection, or rounding on an edge, has caught.
@@ -31,7 +31,7 @@ class Stretch:
     """A straight run, through any index-matched faces, to an interface or to the end of its length."""
 
     hit: Hit  # the interface, if it is found; its distance counts from the start of the run
-    optical_depth: mi.Float
+    optical_depth: mi.Complex2f
     masked: mi.Bool
 
 
@@ -42,18 +42,16 @@ def free_path(rng: mi.PCG32) -> mi.Float:
 class Flight:
     def __init__(self, boundary: Boundary, caster: Caster):
         self.boundary, self.caster = boundary, caster
-        self.sigma_t = Column(mi.Float, boundary.sigma_t)
-        self.albedo = Column(mi.Float, boundary.albedo)
+        self.media = Extinction(boundary)
         self.refracts = bool(boundary.refracts.any())
 
     def step(self, photon: Photon, rng: mi.PCG32, active: mi.Bool) -> tuple[Photon, mi.Bool, mi.Bool]:
         """Move to the collision or past the next face. Also returns: collided, still in the scene."""
         direction = mi.Vector3d(photon.direction)
         hit = self.caster.cast(photon.position, direction, photon.lift, active)
-        sigma_t = self.sigma_t[hit.before]
-        depth = sigma_t * mi.Float(hit.distance)
+        depth, reach = self.media.march(hit.before, photon.position, direction, hit.distance, photon.budget)
         collided = hit.found & (photon.budget < depth)
-        distance = dr.select(collided, mi.Float64(photon.budget / sigma_t), hit.distance)
+        distance = dr.select(collided, reach, hit.distance)
         position = dr.select(hit.found, photon.position + distance * direction, photon.position)
         remains = hit.found & ~self._masked(photon.position, direction, distance, photon.lift, hit, active)
         onward, reflected = photon.direction, mi.Bool(False)
@@ -81,18 +79,16 @@ class Flight:
 
     def optical_depth(
         self, origin: mi.Vector3d, direction: mi.Vector3d, length: mi.Float64, lift: mi.Vector3f, general: bool = False
-    ) -> mi.Float:
-        """The integral of sigma_t along a segment; infinite if a mask or an interface is in the way.
-
-        It is deterministic, because legs take the root of its exponential.
-        """
+    ) -> mi.Complex2f:
+        """Along a segment; infinite if a mask or an interface is in the way."""
         body = self.caster.convex
         if body is not None and not (general or self.refracts or self.boundary.masks):
             span = body.span(origin, direction)
-            inside = dr.minimum(span.leave, length) - dr.maximum(span.enter, 0)
-            return self.sigma_t[mi.UInt32(body.region)] * mi.Float(dr.maximum(inside, 0))
+            enter = dr.maximum(span.enter, 0)
+            inside = dr.maximum(dr.minimum(span.leave, length) - enter, 0)
+            return self.media.optical_depth(mi.UInt32(body.region), origin + direction * enter, direction, inside)
         run = self.stretch(origin, direction, length, lift, mi.Bool(True), general)
-        return dr.select(run.hit.found | run.masked, dr.inf, run.optical_depth)
+        return dr.select(run.hit.found | run.masked, mi.Complex2f(dr.inf, 0), run.optical_depth)
 
     def stretch(
         self,
@@ -104,7 +100,7 @@ class Flight:
         general: bool = False,
     ) -> Stretch:
         def advance(
-            active: mi.Bool, travelled: mi.Float64, lift: mi.Vector3f, depth: mi.Float, crossings: mi.UInt32, _: Hit
+            active: mi.Bool, travelled: mi.Float64, lift: mi.Vector3f, depth: mi.Complex2f, crossings: mi.UInt32, _: Hit
         ) -> tuple:
             hit = self.caster.cast(origin + direction * travelled, direction, lift, active, general)
             inside = dr.select(hit.found, dr.minimum(hit.distance, length - travelled), 0)
@@ -113,11 +109,11 @@ class Flight:
             active = reached & ~stops & (crossings < MOST_CROSSINGS)
             if self.caster.convex is not None:
                 active &= hit.beyond != 0
-            depth = depth + self.sigma_t[hit.before] * mi.Float(inside)
+            depth = depth + self.media.optical_depth(hit.before, origin + direction * travelled, direction, inside)
             last = replace(hit, found=stops, distance=dr.select(stops, travelled + inside, length))
             return active, travelled + inside, hit.lift, depth, crossings + 1, last
 
-        state = (mi.Bool(active), mi.Float64(0), mi.Vector3f(lift), mi.Float(0), mi.UInt32(0), Hit.nothing())
+        state = (mi.Bool(active), mi.Float64(0), mi.Vector3f(lift), mi.Complex2f(0, 0), mi.UInt32(0), Hit.nothing())
         if self.boundary.refracts.all():
             state = advance(*state)
         else:

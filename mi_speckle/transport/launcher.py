@@ -12,7 +12,7 @@ from ..arrays import Array, Column, tangents
 from ..geometry.surface_points import SurfacePoints
 from ..model.endpoints import Endpoints
 from .flight import Flight, Photon, free_path
-from .scattering import rotate_in_plane
+from .scatterers import rotate_in_plane
 
 # A thin medium would let most launches through, so they are drawn as if it were this thick.
 _LEAST_LAUNCH_DEPTH = 1.5

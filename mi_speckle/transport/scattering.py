@@ -1,95 +1,85 @@
-"""What happens at a vertex: the amplitude s between two directions, and the turn of the walk."""
+"""The particle types of all media, chosen lane by lane. A vertex keeps its type for every path through it."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any
 
 import drjit as dr
 import mitsuba as mi
 
 from ..arrays import Column
 from ..geometry.boundary import Boundary
-from ..model.media import Medium
-
-
-class Scatterer(Protocol):
-    def density(self, cosine: mi.Float) -> mi.Float:
-        """|s|^2, which integrates to 1 over the sphere or circle."""
-
-    def turn(self, direction: mi.Vector3f, sample: mi.Point2f) -> mi.Vector3f:
-        """A new direction of travel, drawn from the density."""
-
-
-class StockPhase:
-    """One of Mitsuba's phase functions, in 3D."""
-
-    def __init__(self, phase: mi.PhaseFunction):
-        self._phase = phase
-        self._context = mi.PhaseFunctionContext(None)
-
-    def density(self, cosine: mi.Float) -> mi.Float:
-        outgoing = mi.Vector3f(dr.safe_sqrt(1 - cosine * cosine), 0, cosine)
-        return self._phase.eval_pdf(self._context, _arriving(mi.Vector3f(0, 0, 1)), outgoing)[1]
-
-    def turn(self, direction: mi.Vector3f, sample: mi.Point2f) -> mi.Vector3f:
-        return dr.normalize(self._phase.sample(self._context, _arriving(direction), 0.0, sample)[0])
-
-
-class FlatHenyeyGreenstein:
-    """Henyey-Greenstein on the circle, which is the wrapped Cauchy distribution."""
-
-    def __init__(self, g: float):
-        self._g = g
-
-    def density(self, cosine: mi.Float) -> mi.Float:
-        g = self._g
-        return (1 - g * g) / dr.two_pi / ((1 - g) ** 2 + 2 * g * (1 - cosine))
-
-    def turn(self, direction: mi.Vector3f, sample: mi.Point2f) -> mi.Vector3f:
-        half_tangent = (1 - self._g) / (1 + self._g) * dr.tan(dr.pi * (sample.x - 0.5))
-        return rotate_in_plane(direction, 2 * dr.atan(half_tangent))
-
-
-def rotate_in_plane(direction: Any, angle: Any) -> Any:
-    sin, cos = dr.sincos(angle)
-    x, z = direction.x, direction.z
-    return dr.normalize(type(direction)(cos * x + sin * z, 0, cos * z - sin * x))
-
-
-def scatterer_of(medium: Medium, dimension: int) -> Scatterer:
-    return StockPhase(medium.phase) if dimension == 3 else FlatHenyeyGreenstein(medium.g)
+from .scatterers import FlatHenyeyGreenstein, Scatterer, StockPhase, Tables
+from .voxels import VoxelField
 
 
 class Scattering:
-    """The scatterers of all regions, chosen lane by lane."""
+    """Types are numbered: those with a formula first, then those with a table."""
 
     def __init__(self, boundary: Boundary):
-        media = boundary.media
-        self._scatterers = [scatterer_of(medium, boundary.dimension) for medium in media]
-        kinds = [media.index(region.medium) if region.medium else 0 for region in boundary.regions]
-        self._kind = Column(mi.UInt32, kinds)
+        flat = boundary.dimension == 2
+        every = [kind for medium in boundary.media for kind in medium.types]
+        tabulated = [kind for kind in every if kind.amplitude is not None or (flat and kind.g is None)]
+        self.types = [kind for kind in every if kind not in tabulated] + tabulated
+        self._formulas: list[Scatterer] = [
+            FlatHenyeyGreenstein(kind.g or 0) if flat else StockPhase(kind.phase)
+            for kind in every
+            if kind not in tabulated
+        ]
+        rows = [kind.amplitude.values if kind.amplitude else StockPhase(kind.phase).tabulated() for kind in tabulated]
+        self._tables = Tables(rows, boundary.dimension) if rows else None
+        regions = [region.medium.types if region.medium else self.types[:1] for region in boundary.regions]
+        self._first = Column(mi.UInt32, [self.types.index(kinds[0]) for kinds in regions])
+        self._mixtures = [
+            (
+                Column(mi.Bool, [region.medium is medium for region in boundary.regions]),
+                [
+                    (self.types.index(k), k.share, [VoxelField(grid) for grid in k.share_grids])
+                    for k in medium.types[1:]
+                ],
+            )
+            for medium in boundary.media
+            if len(medium.types) > 1
+        ]
 
-    def density(self, region: mi.UInt32, cosine: mi.Float) -> mi.Float:
+    def draw_type(self, region: mi.UInt32, point: mi.Vector3d, rng: mi.PCG32) -> mi.UInt32:
+        kind, ticket = self._first[region], rng.next_float32()
+        for fills, others in self._mixtures:
+            left = dr.select(fills[region], ticket, -1)
+            for number, share, grids in others:
+                for grid in grids:
+                    share = share * grid.at(point)
+                kind = dr.select((left >= 0) & (left < share), number, kind)
+                left = left - share
+        return kind
+
+    def density(self, kind: mi.UInt32, cosine: mi.Float) -> mi.Float:
         cosine = dr.clip(cosine, -1, 1)
-        return self._choose(region, lambda scatterer: scatterer.density(cosine))
+        return self._choose(kind, lambda one: one.density(cosine), lambda tables, row: tables.density(row, cosine))
 
-    def amplitude(self, region: mi.UInt32, cosine: mi.Float) -> mi.Float:
-        return dr.sqrt(self.density(region, cosine))
+    def amplitude(self, kind: mi.UInt32, cosine: mi.Float) -> mi.Float | mi.Complex2f:
+        if self._tables is None:
+            return dr.sqrt(self.density(kind, cosine))
+        cosine = dr.clip(cosine, -1, 1)
+        return self._choose(
+            kind,
+            lambda one: mi.Complex2f(dr.sqrt(one.density(cosine)), 0),
+            lambda tables, row: tables.amplitude(row, cosine),
+        )
 
-    def turn(self, region: mi.UInt32, direction: mi.Vector3f, rng: mi.PCG32) -> mi.Vector3f:
+    def turn(self, kind: mi.UInt32, direction: mi.Vector3f, rng: mi.PCG32) -> mi.Vector3f:
         sample = mi.Point2f(rng.next_float32(), rng.next_float32())
-        return self._choose(region, lambda scatterer: scatterer.turn(direction, sample))
+        return self._choose(
+            kind, lambda one: one.turn(direction, sample), lambda tables, row: tables.turn(row, direction, sample)
+        )
 
-    def _choose(self, region: mi.UInt32, evaluate: Callable[[Scatterer], Any]) -> Any:
-        result = evaluate(self._scatterers[0])
-        for kind, scatterer in enumerate(self._scatterers[1:], 1):
-            result = dr.select(self._kind[region] == kind, evaluate(scatterer), result)
+    def _choose(
+        self, kind: mi.UInt32, by_formula: Callable[[Scatterer], Any], by_table: Callable[[Tables, mi.UInt32], Any]
+    ) -> Any:
+        count = len(self._formulas)
+        result = None if self._tables is None else by_table(self._tables, dr.maximum(kind, count) - count)
+        for number, scatterer in enumerate(self._formulas):
+            value = by_formula(scatterer)
+            result = value if result is None else dr.select(kind == number, value, result)
         return result
-
-
-def _arriving(direction: mi.Vector3f) -> mi.MediumInteraction3f:
-    interaction = dr.zeros(mi.MediumInteraction3f)
-    interaction.wi = -direction  # Mitsuba's wi points back along the ray
-    interaction.sh_frame = mi.Frame3f(interaction.wi)
-    return interaction

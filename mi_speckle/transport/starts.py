@@ -35,6 +35,7 @@ class Start:
     position: mi.Vector3d
     direction: mi.Vector3f
     region: mi.UInt32
+    kind: mi.UInt32  # the particle's type
 
 
 class Starts:
@@ -55,27 +56,33 @@ class Starts:
 
         scatterers = boundary.sigma_t * boundary.albedo * boundary.volumes
         self._inner = VolumePoints(boundary, flight.caster, scatterers)
-        self.even_density = defensive / scatterers.sum()
-        """The defensive share's part of q(x) / sigma_s; its direction is even as well."""
+        self._even_density = Column(mi.Float, defensive * boundary.sigma_t * boundary.albedo / scatterers.sum())
 
     def draw(self, rng: mi.PCG32) -> Start:
         choice = self._lottery.draw(rng)
         even = choice == 0
         launched = self._launch(dr.select(even, 0, choice - 1), rng, ~even)
-        lobe = self._scattering.turn(launched.region, launched.direction, rng)
-        region, point = self._inner.draw(rng, even)
+        region, point = dr.select(even, self._inner.draw(rng, even), (launched.region, launched.position))
+        kind = self._scattering.draw_type(region, point, rng)
+        lobe = self._scattering.turn(kind, launched.direction, rng)
+        media = self._flight.media
+        scatters = (media.sigma_t(region, point) > 0) & (media.albedo(region, point) > 0)
         return Start(
-            weight=dr.select(even, 1, launched.weight),
-            position=dr.select(even, point, launched.position),
+            weight=dr.select(scatters, dr.select(even, 1, launched.weight), 0),
+            position=point,
             direction=dr.select(even, mi.Vector3f(random_direction(rng, self._dimension)), lobe),
-            region=dr.select(even, region, launched.region),
+            region=region,
+            kind=kind,
         )
 
-    def launch_density(self, launcher: mi.UInt32, region: mi.UInt32, leg: Leg) -> mi.Float:
-        """One leg's part of q(x) / sigma_s. Launchers are the sources, then ``self.views``."""
+    def launch_density(self, launcher: mi.UInt32, leg: Leg) -> mi.Float:
+        """One leg's part of q(x) / sigma_t. Launchers are the sources, then ``self.views``."""
         thickening = self._launcher.thickening[launcher]
-        collisions = self._rate[launcher] * leg.spread * thickening * dr.exp(-thickening * leg.optical_depth)
-        return collisions / dr.maximum(self._flight.albedo[region], 1e-20)
+        return self._rate[launcher] * leg.spread * thickening * dr.exp(-thickening * leg.optical_depth)
+
+    def even_density(self, region: mi.UInt32, point: mi.Vector3d) -> mi.Float:
+        """The defensive share's part of q(x) / sigma_t. Its direction is even as well."""
+        return self._even_density[region] / dr.maximum(self._flight.media.sigma_t(region, point), 1e-30)
 
     def _pilot(self, launchers: int) -> tuple[int, float]:
         """Where few launches collide, as behind a pinhole: how many a walk should try, and their yield."""
@@ -90,10 +97,10 @@ class Starts:
 
         def attempt(tried: mi.UInt32, rng: mi.PCG32, kept: Start) -> tuple[mi.UInt32, mi.PCG32, Start]:
             photon, collided = self._launcher.collide(launcher, rng, mi.Bool(True))
-            found = Start(kept.weight + worth, photon.position, photon.direction, photon.region)
+            found = Start(kept.weight + worth, photon.position, photon.direction, photon.region, kept.kind)
             return tried + 1, rng, dr.select(collided, found, kept)
 
-        nothing = Start(mi.Float(0), mi.Vector3d(0), mi.Vector3f(0, 0, 1), mi.UInt32(0))
+        nothing = Start(mi.Float(0), mi.Vector3d(0), mi.Vector3f(0, 0, 1), mi.UInt32(0), mi.UInt32(0))
         start = (dr.select(active, mi.UInt32(0), tries), rng, nothing)
         _, after, kept = dr.while_loop(start, lambda tried, *_: tried < tries, attempt, label="tries")
         rng.state = after.state

@@ -102,12 +102,15 @@ class Transport:
 
         sources = self._connector.connect(vertices, sites, self._sources, first_launcher=0)
         views = self._connector.connect(vertices, sites, self._views)
-        start_density = sources.start_density + self._starts.even_density / self._problem.boundary.full_angle
-        position_density = sources.position_density + self._starts.even_density
+        even = download(self._starts.even_density(vertices.region, vertices.position), len(rows))
+        start_density = sources.start_density + even / self._problem.boundary.full_angle
+        position_density = sources.position_density + even
         if self._launching_views is not None:
             near = self._connector.connect(vertices, sites, self._launching_views, first_launcher=self._sources.size)
             start_density += near.start_density
             position_density += near.position_density
+        albedo = np.maximum(download(self._flight.media.albedo(vertices.region, vertices.position), len(rows)), 1e-30)
+        start_density, position_density = start_density / albedo, position_density / albedo
 
         # The two-sided weight: either end of the sub-path could have begun it.
         etendue, weight = self._etendue[download(vertices.region, len(rows))], walks.weights[walk[rows]]
@@ -116,7 +119,7 @@ class Transport:
         single_rows = lent + np.flatnonzero((depth[lent:] == 1) & (settings.min_depth == 1))
         single = np.empty((0, self._problem.pair_count), np.complex64)
         if len(single_rows):
-            single = self._connector.single(sites, single_rows, self._sources, self._views, settings.paired)
+            single = self._connector.single(vertices, sites, single_rows, self._sources, self._views, settings.paired)
             single *= np.sqrt(weight / (etendue * position_density))[single_rows, None].astype(np.float32)
         phase, twin = (_unit_phase(turns) for turns in vertices.turns)
         return Terms(

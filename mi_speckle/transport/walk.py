@@ -29,6 +29,7 @@ class Vertex:
     # The walk's direction on arrival. At a first vertex, that of the reversed walk: minus the first direction.
     arrival: mi.Vector3f
     region: mi.UInt32
+    kind: mi.UInt32  # the particle's type
     turns: mi.Vector2f  # two random phases, in turns
 
 
@@ -75,7 +76,9 @@ class Walker:
 
     def _record(self, starts: Start, first_index: int, rows: Array, lengths: Array) -> Vertex:
         size = int(lengths.sum())
-        table = Vertex(*(dr.empty(kind, size) for kind in (mi.Vector3d, mi.Vector3f, mi.UInt32, mi.Vector2f)))
+        table = Vertex(
+            *(dr.empty(kind, size) for kind in (mi.Vector3d, mi.Vector3f, mi.UInt32, mi.UInt32, mi.Vector2f))
+        )
         lanes, offsets = upload(mi.UInt32, rows), upload(mi.UInt32, np.cumsum(lengths) - lengths)
         expected = upload(mi.UInt32, lengths)
 
@@ -93,23 +96,26 @@ class Walker:
     ) -> tuple[mi.UInt32, mi.Bool]:
         """Returns each walk's number of vertices, and whether it got trapped between faces."""
 
-        def emit(photon: Photon, arrival: mi.Vector3f, rng: mi.PCG32, depth: mi.UInt32, active: mi.Bool) -> None:
+        def emit(
+            photon: Photon, arrival: mi.Vector3f, kind: mi.UInt32, rng: mi.PCG32, depth: mi.UInt32, active: mi.Bool
+        ) -> None:
             turns = mi.Vector2f(rng.next_float32(), rng.next_float32())
             if store is not None:
-                store(Vertex(photon.position, arrival, photon.region, turns), depth, active)
+                store(Vertex(photon.position, arrival, photon.region, kind, turns), depth, active)
 
         def advance(active: mi.Bool, photon: Photon, rng: mi.PCG32, depth: mi.UInt32) -> tuple:
             photon, collided, remains = self._flight.step(photon, rng, active)
-            scattered = collided & (rng.next_float32() < self._flight.albedo[photon.region])
-            emit(photon, photon.direction, rng, depth, scattered)
-            turned = self._scattering.turn(photon.region, photon.direction, rng)
+            scattered = collided & (rng.next_float32() < self._flight.media.albedo(photon.region, photon.position))
+            kind = self._scattering.draw_type(photon.region, photon.position, rng)
+            emit(photon, photon.direction, kind, rng, depth, scattered)
+            turned = self._scattering.turn(kind, photon.direction, rng)
             photon.direction = dr.select(scattered, turned, photon.direction)
             photon.budget = dr.select(scattered, free_path(rng), photon.budget)
             depth += dr.select(scattered, 1, 0)
             return remains & (scattered | ~collided) & (depth < self._longest), photon, rng, depth
 
         # The first vertex faces no absorption test: its weight holds sigma_s.
-        found = (start.weight > 0) & (self._flight.albedo[start.region] > 0)
+        found = start.weight > 0
         photon = Photon(
             mi.Vector3d(start.position),
             mi.Vector3f(start.direction),
@@ -118,7 +124,7 @@ class Walker:
             free_path(rng),
             mi.UInt32(0),
         )
-        emit(photon, -start.direction, rng, mi.UInt32(0), found)
+        emit(photon, -start.direction, start.kind, rng, mi.UInt32(0), found)
         state = (found & (self._longest > 1), photon, rng, dr.select(found, mi.UInt32(1), 0))
         _, photon, _, depth = dr.while_loop(state, lambda active, *_: active, advance, label="walk")
         return depth, photon.crossings >= MOST_CROSSINGS

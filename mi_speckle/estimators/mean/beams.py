@@ -17,7 +17,7 @@ from ...transport.legs.following import Follower, Trace
 from ...transport.legs.interface import Targets
 from ...transport.legs.routes import RouteProgram, RouteTree, survey
 from .fourier import aperture_sum, kirchhoff_factor
-from .refinement import refine
+from .refinement import finest_shadow, refine
 
 _SURVEY_RAYS = 2**14
 
@@ -38,17 +38,19 @@ def beam_mean(problem: Problem, flight: Flight, source: Endpoints, views: Array)
         trace = follower.follow(start, mi.UInt32(0), -direction, upload(mi.UInt32, routes), target, mi.Bool(True))
         beyond = flight.optical_depth(start, direction, mi.Float64(dr.inf), mi.Vector3f(0))
         trace.path -= dr.dot(start, direction)
-        depths = dr.select(trace.valid, trace.optical_depth + beyond, dr.inf)
+        depths = dr.select(trace.valid, trace.optical_depth + beyond, mi.Complex2f(dr.inf, 0))
         dr.eval(depths, trace)
-        return download(depths, len(points)).astype(float), trace
+        return download(depths, len(points)).astype(complex), trace
 
     mean = np.zeros(len(views), complex)
     for route in found.routes[0][1:].tolist():
-        corners = _footprint(boundary, tree, route, source.vectors[0]) if tree.index[route] == 1 else ()
+        corners = _footprint(boundary, tree, route, source.vectors[0]) if tree.index[route] == 1 else np.empty(0)
         if not len(corners):
             continue
         direction = tree.direction[route]
-        corners, routes, depths = refine(corners, np.full(len(corners), route), direction, lambda *p: trace_back(*p)[0])
+        corners, routes, depths = refine(
+            corners, np.full(len(corners), route), direction, lambda *p: trace_back(*p)[0], finest_shadow(boundary)
+        )
         central, trace = trace_back(corners.mean(axis=1), routes)
         areas = area_vectors(corners) / boundary.wall_height
         lit = int(np.argmax(np.abs(areas @ direction) * np.isfinite(central)))

@@ -52,13 +52,14 @@ def fourier_sum(corners: Array, optical_depths: Array, weights: Array, q: Array,
         return np.zeros(len(q), complex)
     origins = Column(mi.Vector3d, corners[used, 0])
     edges = [Column(mi.Vector3d, corners[used, n] - corners[used, 0]) for n in (1, 2)]
-    levels, scales = Column(mi.Vector3d, -optical_depths[used] / 2), Column(mi.Float64, weights[used])
+    levels, delays = (Column(mi.Vector3d, -part / 2) for part in (optical_depths[used].real, optical_depths[used].imag))
+    scales = Column(mi.Float64, weights[used])
     tilts = None if slopes is None else Column(mi.Vector3d, slopes[used])
 
     def term(wave: mi.Vector3d, triangle: mi.UInt32) -> mi.Complex2d:
-        level = levels[triangle]
+        level, delay = levels[triangle], delays[triangle]
         phases = [mi.Float64(0), *(dr.dot(wave, edge[triangle]) for edge in edges)]
-        average = _mean_exponential([mi.Complex2d(level[n], phases[n]) for n in range(3)])
+        average = _mean_exponential([mi.Complex2d(level[n], phases[n] + delay[n]) for n in range(3)])
         scale = scales[triangle] + (0 if tilts is None else dr.dot(tilts[triangle], wave))
         return average * dr.exp(mi.Complex2d(0, dr.dot(wave, origins[triangle]))) * scale
 

@@ -89,7 +89,7 @@ def _radiate(problem: Problem, rays: Rays, areas: Array, views: Array) -> Array:
 
     def wave(ray: Rays, path: mi.Float64, caustics: mi.UInt32, size: mi.Float64) -> mi.Complex2d:
         turns = path / wavelength - 0.25 * mi.Float64(caustics)
-        return mi.Complex2d(ray.fresnel * phasor(turns)) * (size * mi.Float64(dr.exp(-0.5 * ray.optical_depth)))
+        return mi.Complex2d(ray.fresnel * phasor(turns) * dr.exp(ray.optical_depth * -0.5)) * size
 
     def aperture(view: mi.Vector3d, row: mi.UInt32) -> mi.Complex2d:
         ray = take(rays, row)

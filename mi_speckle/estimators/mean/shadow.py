@@ -1,11 +1,12 @@
 """The diffraction pattern of the bodies' shadow under a plane wave.
 
 In an index-matched medium the coherent wave is e^(ik i.x - tau_i(x) / 2). With q = k (i - v) and
-dk = i sigma_t / 2, it radiates
+dk = i sigma_t / 2 + delay, it radiates
 
     m = c dk (s(i.v) / s(1)) integral of f dV,    f = e^(i q.x - tau_i / 2).
 
 Along i, f is an exponential with rate i (q.i + dk), so the volume integral is one over the medium's faces.
+Where sigma_t varies that fails, and the medium is taken as a thin screen, which is right near forward.
 Masks and interfaces stop the wave altogether, and add i c times the integral of f over their lit side.
 """
 
@@ -23,11 +24,12 @@ from ...geometry import facets
 from ...geometry.boundary import Boundary, Faces
 from ...geometry.section import walls_between
 from ...geometry.triangles import area_vectors, groups, onto_plane, outline, overlay, triangulate
+from ...model.media import Medium
 from ...model.problem import Problem
 from ...transport.flight import Flight
-from ...transport.scattering import scatterer_of
+from ...transport.scattering import Scattering
 from .fourier import aperture_sum, fourier_sum, kirchhoff_factor
-from .refinement import refine
+from .refinement import finest_shadow, refine
 
 _MOST_SURFACES_TO_OVERLAY = 100
 
@@ -37,7 +39,7 @@ def shadow_mean(problem: Problem, flight: Flight, source: Array, views: Array) -
     k = 2 * np.pi / problem.settings.wavelength
     faces = boundary.faces if boundary.masks is None else Faces.join([boundary.faces, _mask_faces(boundary)])
     probe = partial(_optical_depths, flight, faces, source)
-    corners, face, depths = refine(*_triangles(boundary, faces, source), source, probe)
+    corners, face, depths = refine(*_triangles(boundary, faces, source), source, probe, finest_shadow(boundary))
     areas, q = area_vectors(corners) / boundary.wall_height, k * (source - views)
 
     stops = np.append(boundary.refracts, np.zeros(len(faces) - len(boundary.faces), bool))[face]
@@ -49,23 +51,30 @@ def shadow_mean(problem: Problem, flight: Flight, source: Array, views: Array) -
         stops[is_mask] = boundary.sigma_t[download(regions, is_mask.sum())] == 0
     mean = 1j * aperture_sum(corners, depths, areas * stops[:, None], source, views, k)
 
+    scattering = Scattering(boundary)
     for medium in boundary.media:
         holds = np.array([region.medium is medium and region.index == 1 for region in boundary.regions], int)
         outwards = holds[faces.sides[face]] @ (1, -1)
-        if medium.sigma_t == 0 or not outwards.any():
+        if medium.typical_sigma_t == 0 or not outwards.any():
             continue
-        cosines = upload(mi.Float, np.append(np.clip(views @ source, -1, 1), 1))
-        density = scatterer_of(medium, boundary.dimension).density(cosines)
-        lobe = np.sqrt(download(density, len(cosines)), dtype=float)
-        dk = 0.5j * medium.sigma_t
-        mean += (
-            dk
-            * lobe[:-1]
-            / lobe[-1]
-            * fourier_sum(corners, depths, areas @ source * outwards, q)
-            / (1j * (q @ source + dk))
-        )
+        dk, flux = medium.typical_sigma_t * (1j + medium.delay) / 2, areas @ source * outwards
+        lobe = _lobe(scattering, medium, views @ source)
+        if medium.is_uniform:
+            mean += lobe * dk / (1j * (q @ source + dk)) * fourier_sum(corners, depths, flux, q)
+        else:
+            screen = onto_plane(corners, source, source, boundary.bounding_sphere[0] @ source)
+            mean += lobe / 1j * (1 + views @ source) / 2 * fourier_sum(screen, depths, flux, q)
     return kirchhoff_factor(k, boundary.dimension) * mean
+
+
+def _lobe(scattering: Scattering, medium: Medium, cosines: Array) -> Array:
+    """s(cosine) / s(1), each particle type counting with its part of dk."""
+    lobe, lanes = np.zeros(len(cosines), complex), upload(mi.Float, np.append(cosines, 1))
+    for kind in medium.types:
+        amplitude = download(scattering.amplitude(mi.UInt32(scattering.types.index(kind)), lanes), len(lanes))
+        shape = amplitude[:-1] / amplitude[-1] if amplitude[-1] else 1
+        lobe += kind.mean_share * (1j + medium.delay_of(kind)) / (1j + medium.delay) * shape
+    return lobe
 
 
 def _mask_faces(boundary: Boundary) -> Faces:
@@ -137,5 +146,5 @@ def _optical_depths(flight: Flight, faces: Faces, direction: Array, points: Arra
     if masks is not None:
         # A mask that lies on a face hides it.
         covered = masks.block(point - lift, back, endless, upload(mi.Bool, face < len(flight.boundary.faces)))
-        depths = dr.select(covered, dr.inf, depths)
-    return download(depths, len(points)).astype(float)
+        depths = dr.select(covered, mi.Complex2f(dr.inf, 0), depths)
+    return download(depths, len(points)).astype(complex)

@@ -22,17 +22,17 @@ class Rays:
     tube: Tube
     lift: mi.Vector3f
     fresnel: mi.Complex2f
-    optical_depth: mi.Float
+    optical_depth: mi.Complex2f
     path: mi.Float64
     caustics: mi.UInt32
 
     @staticmethod
     def starting(tube: Tube, lift: mi.Vector3f) -> Rays:
-        return Rays(tube, lift, mi.Complex2f(1, 0), mi.Float(0), mi.Float64(0), mi.UInt32(0))
+        return Rays(tube, lift, mi.Complex2f(1, 0), mi.Complex2f(0, 0), mi.Float64(0), mi.UInt32(0))
 
     @property
     def power(self) -> mi.Float:
-        return (self.fresnel.real**2 + self.fresnel.imag**2) * dr.exp(-self.optical_depth)
+        return (self.fresnel.real**2 + self.fresnel.imag**2) * dr.exp(-self.optical_depth.real)
 
 
 @dataclass
@@ -70,7 +70,7 @@ def branch(
         interface = flight.interface(run.hit, origin + direction * run.hit.distance, direction)
         goes_on = run.hit.found & ~run.masked & (interface.cos_in > 0)
         passes = goes_on & ~interface.total
-        returns = goes_on & (rays.power * dr.exp(-run.optical_depth) * interface.reflectance >= threshold**2)
+        returns = goes_on & (rays.power * dr.exp(-run.optical_depth.real) * interface.reflectance >= threshold**2)
         met = caster.surface[run.hit.face]
         dr.eval(passes, returns, met)
         through = np.flatnonzero(generation.download(passes))

@@ -35,7 +35,7 @@ class Trace:
     region: mi.UInt32
     code: mi.UInt32
     fresnel: mi.Complex2f
-    optical_depth: mi.Float
+    optical_depth: mi.Complex2f
     path: mi.Float64
     narrowing: mi.Float  # of a plane wave from the endpoint, if every face on the way is flat
 
@@ -73,7 +73,7 @@ class Follower:
             mi.UInt32(region),
             mi.UInt32(code),
             mi.Complex2f(1, 0),
-            mi.Float(0),
+            mi.Complex2f(0, 0),
             mi.Float64(0),
             mi.Float(1),
         )
@@ -87,22 +87,22 @@ class Follower:
         if flight.caster.convex is not None and flight.boundary.masks is None:
             to_check = to_check & ((trace.region != 0) | (code == trace.code))  # nothing else is outside
 
-        def last_stretch() -> tuple[mi.Bool, mi.Float]:
+        def last_stretch() -> tuple[mi.Bool, mi.Complex2f]:
             run = flight.stretch(trace.position, aim, distance, trace.lift, mi.Bool(True), self._general)
             return ~(run.hit.found | run.masked), run.optical_depth
 
-        clear, depth = dr.if_stmt((), to_check, last_stretch, lambda: (mi.Bool(True), mi.Float(0)))
+        clear, depth = dr.if_stmt((), to_check, last_stretch, lambda: (mi.Bool(True), mi.Complex2f(0, 0)))
         trace.valid &= clear
         trace.optical_depth += depth
         return trace
 
     def leg(self, trace: Trace, direction: mi.Vector3d, focus: Focus) -> Leg:
         turns = trace.path * self._wavenumber - 0.25 * mi.Float64(focus.caustics)
-        size = dr.sqrt(focus.capped_spread) * dr.exp(-0.5 * trace.optical_depth)
+        wave = trace.fresnel * phasor(turns) * dr.sqrt(focus.capped_spread)
         spread = focus.spread * (trace.fresnel.real**2 + trace.fresnel.imag**2)
         found = trace.valid & dr.isfinite(spread)
-        value, uncapped = trace.fresnel * phasor(turns) * size, focus.capped_spread / focus.spread
-        return Leg(found, value, mi.Vector3f(direction), trace.optical_depth, spread, uncapped)
+        value, uncapped = self._flight.media.attenuate(wave, trace.optical_depth), focus.capped_spread / focus.spread
+        return Leg(found, value, mi.Vector3f(direction), trace.optical_depth.real, spread, uncapped)
 
     def _cross(self, trace: Trace) -> Trace:
         flight = self._flight

@@ -103,7 +103,7 @@ def survey(
                     route = _extend(tree, flight, previous, generation, route)
                 carried = generation.rays.power
                 if to_scatterers:
-                    carried *= 1 - dr.exp(-mi.Float64(generation.stretch.optical_depth))
+                    carried *= 1 - dr.exp(-mi.Float64(generation.stretch.optical_depth.real))
                 owner, carried = lane[generation.root] // rays_each, generation.download(carried)
                 for rows in groups(route):
                     power[int(route[rows[0]])] = np.bincount(owner[rows], carried[rows], count)

@@ -12,7 +12,7 @@ import numpy as np
 from ...arrays import Array, Column, count_up, download, split_lanes, take, tangents, upload
 from ...geometry.facets import even_directions
 from ..flight import Flight
-from ..scattering import rotate_in_plane
+from ..scatterers import rotate_in_plane
 from .branching import Rays, arrive, branch
 from .interface import Sites, Target
 from .newton import newton_step
