@@ -65,6 +65,10 @@ def phasor(turns: mi.Float64) -> mi.Complex2f:
     return mi.Complex2f(cos, sin)
 
 
+def power(values: Array) -> Array:
+    return values.real**2 + values.imag**2
+
+
 def unit(vectors: Array) -> Array:
     return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
 

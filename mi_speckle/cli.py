@@ -72,6 +72,8 @@ def _parser() -> argparse.ArgumentParser:
         help="set $NAME",
     )
     render.add_argument("--samples", type=float, metavar="N", help="walks (default: the scene's)")
+    render.add_argument("--target-error", type=float, metavar="E", help="stop at this relative error, such as 0.01")
+    render.add_argument("--time-limit", type=float, metavar="SECONDS", help="stop after about this long")
     render.add_argument("--seed", type=int, default=0, metavar="S", help="default: 0")
     render.add_argument("--sensor", type=int, metavar="I", help="which sensor, from 0")
     render.add_argument("-m", "--variant", help="a Mitsuba variant (default: CUDA if it works, else LLVM)")
@@ -84,7 +86,8 @@ def _render(arguments: argparse.Namespace) -> None:
     outputs = arguments.output or _fresh_names(path.stem)
     seed = whole_number("--seed", arguments.seed, least=0)
     select_variant(arguments.variant)
-    problem, _ = prepare(_load_scene(path, dict(arguments.define)), arguments.samples, arguments.sensor, None)
+    scene = _load_scene(path, dict(arguments.define))
+    problem, _ = prepare(scene, arguments.sensor, None, arguments.samples, arguments.target_error, arguments.time_limit)
     for output in outputs:
         check_output(output, problem.largest_variable)
     began = time.perf_counter()

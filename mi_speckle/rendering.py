@@ -20,6 +20,8 @@ def render(
     *,
     samples: int | None = None,
     seed: int = 0,
+    target_error: float | None = None,
+    time_limit: float | None = None,
     sensor: int | mi.Sensor | None = None,
     integrator: mi.Integrator | None = None,
     progress: bool | None = None,
@@ -30,6 +32,8 @@ def render(
         scene: A loaded Mitsuba scene.
         samples: Walks (for fields, in each realization). Default: the integrator's ``samples``.
         seed: The same seed gives the same result; different seeds give independent ones.
+        target_error: Stop at this relative error. Default: the integrator's.
+        time_limit: Stop after about this many seconds. Default: the integrator's.
         sensor: A ``farfield`` or ``nearfield`` sensor, or its number in the scene. Default: the first.
         integrator: A ``speckle_cov`` or ``speckle_field``. Default: the scene's.
         progress: Whether to draw a progress bar. Default: on a terminal or in a notebook.
@@ -40,14 +44,19 @@ def render(
     Raises:
         SpeckleError: The scene is bad or unsupported; this is found before any long work.
     """
-    problem, chosen = prepare(scene, samples, sensor, integrator)
+    problem, chosen = prepare(scene, sensor, integrator, samples, target_error, time_limit)
     result = run(problem, whole_number("seed", seed, least=0), progress)
     chosen.film().result = result
     return result
 
 
 def prepare(
-    scene: mi.Scene, samples: int | None, sensor: int | mi.Sensor | None, integrator: mi.Integrator | None
+    scene: mi.Scene,
+    sensor: int | mi.Sensor | None = None,
+    integrator: mi.Integrator | None = None,
+    samples: int | None = None,
+    target_error: float | None = None,
+    time_limit: float | None = None,
 ) -> tuple[Problem, mi.Sensor]:
     if not hasattr(scene, "sensors"):
         raise SpeckleError(
@@ -60,6 +69,18 @@ def prepare(
     settings = integrator.settings
     if samples is not None:
         settings = replace(settings, samples=whole_number("samples", samples, least=1))
+    if target_error is not None or time_limit is not None:
+        if not (target_error is None or 0 < target_error < 1) or not (time_limit is None or 0 < time_limit < 1e12):
+            raise SpeckleError(
+                "Give a target_error between 0 and 1, such as 0.01, and a time_limit in seconds, above 0."
+            )
+        # These take the place of the scene's number of walks, unless one is given with them.
+        settings = replace(
+            settings,
+            samples=None if samples is None else settings.samples,
+            target_error=target_error or settings.target_error,
+            time_limit=time_limit or settings.time_limit,
+        )
     chosen = _choose_sensor(scene, sensor)
     return read_problem(scene, chosen, settings), chosen
 

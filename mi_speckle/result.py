@@ -59,7 +59,6 @@ def assemble(problem: Problem, estimates: dict[str, Array], provenance: dict[str
         "variant": mi.variant(),
         "integrator": settings.integrator,
         "wavelength": settings.wavelength,
-        "samples": settings.samples,
         "dimension": settings.dimension,
         "reverse_paths": int(settings.reverse_paths),
         "min_depth": settings.min_depth,

@@ -12,7 +12,8 @@ def summarise(result: xr.Dataset, seconds: float) -> str:
     return "\n".join(
         [
             f"{values.name} ({axes})",
-            f"{attrs['samples']:,} walks in {seconds:.1f} s, seed {attrs['seed']}, {attrs['variant']}",
+            f"{attrs['samples']:,} walks in {seconds:.1f} s, seed {attrs['seed']}, "
+            f"{attrs['variant']}, {attrs['method']} sum",
             _field_quality(result) if "field" in result else _error_reached(result),
         ]
     )

@@ -3,12 +3,11 @@
 <scene version="3.0.0">
     <default name="g" value="0.9"/>
     <default name="tilts" value="0, 0.002, 0.004, 0.008"/>
-    <default name="fov" value="0.02"/>
-    <default name="pixels" value="96"/>
+    <default name="fov" value="0.03"/>
+    <default name="pixels" value="256"/>
 
     <integrator type="speckle_field">
         <float name="wavelength" value="0.0005"/>
-        <integer name="samples" value="5000"/>
     </integrator>
     <emitter type="planewave">
         <vector name="direction" value="0, 0, 1"/>
@@ -22,7 +21,7 @@
         </film>
     </sensor>
     <shape type="cube" id="tissue">
-        <transform name="to_world"><scale x="12.5" y="12.5" z="0.5"/></transform>
+        <transform name="to_world"><scale x="10" y="10" z="0.5"/></transform>
         <bsdf type="null"/>
         <medium type="homogeneous" name="interior">
             <float name="sigma_t" value="10"/>

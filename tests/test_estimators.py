@@ -7,7 +7,7 @@ import xarray as xr
 from helpers import SIGMAS, box, channel, far, lamp, load, matrix, medium, near, render, ring, slab, waves
 
 import mi_speckle
-from mi_speckle.transport import terms, walk
+from mi_speckle.transport import transport, walk
 
 
 def small_scene():
@@ -44,9 +44,9 @@ def test_speckle_has_contrast_one():
 
 def test_the_tissue_pattern_shifts_with_the_tilt_and_fades_sooner_without_anisotropy():
     def correlations(g):
-        scene = mi.load_file(mi_speckle.scene_path("slab"), g=g, tilts="0, 0.008", fov=0.04, pixels=40)
-        first, second = np.abs(mi_speckle.render(scene, samples=4000)["field"].values[0]) ** 2
-        return [np.corrcoef(first[:, : 40 - n].ravel(), second[:, n:].ravel())[0, 1] for n in range(16)]
+        scene = mi.load_file(mi_speckle.scene_path("slab"), g=g, tilts="0, 0.008", fov=0.08, pixels=80)
+        first, second = np.abs(mi_speckle.render(scene, samples=20_000)["field"].values[0]) ** 2
+        return [np.corrcoef(first[:, : 80 - n].ravel(), second[:, n:].ravel())[0, 1] for n in range(16)]
 
     tissue, isotropic = correlations(0.9), correlations(0)
     assert np.argmax(tissue) == np.argmax(isotropic) == 8
@@ -91,7 +91,7 @@ def test_the_seed_fixes_the_result_whatever_the_chunks(integrator, name, monkeyp
     first = mi_speckle.render(scene, seed=7)
     xr.testing.assert_identical(first, mi_speckle.render(scene, seed=7))
     assert not np.allclose(first[name], mi_speckle.render(scene, seed=8)[name], rtol=1e-3)
-    monkeypatch.setattr(terms, "_LEGS_IN_MEMORY", 600)
+    monkeypatch.setattr(transport, "_LEGS_IN_MEMORY", 600)
     monkeypatch.setattr(walk, "_VERTICES_IN_MEMORY", 400)
     scale = float(abs(first[name]).max())
     np.testing.assert_allclose(mi_speckle.render(scene, seed=7)[name], first[name], atol=1e-5 * scale)

@@ -7,16 +7,20 @@ from collections.abc import Iterable
 import numpy as np
 from scipy.linalg.blas import cherk
 
-from ..arrays import Array
+from ..arrays import Array, power
 from ..model.problem import Problem
 from ..transport.terms import Terms
 from .groups import split_by_group
 
+_FEWEST_GROUPS = 24
 _ENTRIES_IN_MEMORY = 2**21
 
 
 class _GroupedSum:
     """Adds up terms group by group, and keeps the scatter between the groups."""
+
+    method = "direct"
+    views_at_a_time = None
 
     def __init__(self, problem: Problem, group_size: int, shape: tuple[int, ...], dtype: type):
         self._problem, self._group_size = problem, group_size
@@ -39,6 +43,21 @@ class _GroupedSum:
         self.state["groups"] += -(-len(walks) // self._group_size)
         self.state["walks"] += len(walks)
 
+    @property
+    def samples(self) -> int:
+        return int(self.state["walks"])
+
+    def relative_error(self) -> float:
+        """The worst standard error among the variances; infinite until there are groups enough to trust it."""
+        variance, error = self._estimate(diagonal=True)
+        lit = variance.real > 0
+        if self.state["groups"] < _FEWEST_GROUPS or not lit.any():
+            return np.inf
+        return float((error[lit] / variance.real[lit]).max())
+
+    def details(self) -> dict[str, float]:
+        return {}
+
     def _accumulate(self, partial: Array | None, terms: Terms, rows: slice) -> Array:
         raise NotImplementedError
 
@@ -48,12 +67,16 @@ class _GroupedSum:
             size = min(self._group_size, walks.stop - group * self._group_size)
             self.state["squares"] += np.square(np.abs(partial), dtype=float) / size
 
-    def _estimate(self) -> tuple[Array, Array]:
+    def _estimate(self, diagonal: bool = False) -> tuple[Array, Array]:
         walks, groups = int(self.state["walks"]), int(self.state["groups"])
-        mean = self.state["sum"] / walks
+        total, squares = (
+            part.diagonal() if diagonal and part.ndim == 2 else part
+            for part in (self.state["sum"], self.state["squares"])
+        )
+        mean = total / walks
         if groups < 2:
             return mean, np.full(mean.shape, np.nan)
-        return mean, np.sqrt(np.maximum(self.state["squares"] / walks - np.abs(mean) ** 2, 0) / (groups - 1))
+        return mean, np.sqrt(np.maximum(squares / walks - np.abs(mean) ** 2, 0) / (groups - 1))
 
 
 class Covariance(_GroupedSum):
@@ -93,13 +116,13 @@ class Variance(_GroupedSum):
         super().__init__(problem, group_size, (problem.pair_count,), np.float64)
 
     def _accumulate(self, partial: Array | None, terms: Terms, rows: slice) -> Array:
-        total = _power(terms.single[terms.singles_in(rows)]).sum(axis=0, dtype=float)
+        total = power(terms.single[terms.singles_in(rows)]).sum(axis=0, dtype=float)
         source, view, reversed_source, reversed_view = terms.factors(rows)
         if self._problem.settings.paired:
-            total += _power(source * view + reversed_source * reversed_view).sum(axis=0, dtype=float)
+            total += power(source * view + reversed_source * reversed_view).sum(axis=0, dtype=float)
         else:
             cross = (source * reversed_source.conj()).T @ (view * reversed_view.conj())
-            apart = _power(source).T @ _power(view) + _power(reversed_source).T @ _power(reversed_view)
+            apart = power(source).T @ power(view) + power(reversed_source).T @ power(reversed_view)
             total += (apart + 2 * cross.real).ravel()
         return total if partial is None else partial + total
 
@@ -119,7 +142,3 @@ def _expand(source: Array, view: Array, reversed_source: Array, reversed_view: A
 def _add_products(total: Array, terms: Array) -> None:
     if len(terms):
         cherk(1.0, terms.T, beta=1.0, c=total.T, overwrite_c=True)
-
-
-def _power(values: Array) -> Array:
-    return values.real**2 + values.imag**2

@@ -1,4 +1,4 @@
-"""Fields as direct sums of the terms, each with its own random phase."""
+"""Fields: sums of the terms, each with its own random phase."""
 
 from __future__ import annotations
 
@@ -7,57 +7,86 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, power
 from ..model.problem import Problem
 from ..transport.terms import Terms
+from ..transport.transport import Transport
 from .groups import split_by_group
 
 
 class Field:
-    """Each realization has walks of its own, so that realizations are independent."""
+    """The direct sum. Each realization has walks of its own, so that realizations are independent."""
 
-    def __init__(self, problem: Problem):
-        self._settings = problem.settings
-        self._views = len(problem.views)
-        self.state = {
+    method = "direct"
+    views_at_a_time: int | None = None
+
+    def __init__(self, problem: Problem, transport: Transport | None, samples: int):
+        self._problem, self._samples = problem, samples
+        self._counter = TermCounter(transport) if transport else None
+        self.state: dict[str, Array] = {
             "sum": np.zeros((problem.settings.realizations, problem.pair_count), np.complex128),
-            "moments": np.zeros((2, len(problem.sources))),  # of the terms' power at one view
+            "moments": np.zeros((2, len(problem.sources))),  # of the terms' power
+            "walks": np.zeros((), np.int64),
         }
 
     def add(self, walks: range, chunks: Iterable[Terms]) -> None:
-        for realization, terms, rows in split_by_group(chunks, self._settings.samples):
-            singles = terms.singles_in(rows)
-            total = terms.phase[terms.single_rows[singles]] @ terms.single[singles]
-            weights, view = view_weights(terms, rows), terms.view[rows]
-            total += (weights * view).sum(axis=0) if self._settings.paired else (weights.T @ view).ravel()
-            self.state["sum"][realization] += total
-            self._count_terms(terms, rows)
+        for terms in chunks:
+            assert self._counter is not None
+            powers = self._counter.powers(terms)
+            self.state["moments"] += [powers.sum(axis=0), np.square(powers).sum(axis=0)]
+            self._add_chunk(terms)
+        self.state["walks"] += len(walks)
 
-    def _count_terms(self, terms: Terms, rows: slice) -> None:
-        sources = np.arange(terms.source.shape[1])
-        views = sources if self._settings.paired else np.full_like(sources, self._views // 2)
-        pairs = sources if self._settings.paired else sources * self._views + views
-        forward, view, backward, first_view = replace(terms, view=terms.view[:, views]).factors(rows)
-        for values in (forward * view + backward * first_view, terms.single[terms.singles_in(rows), pairs]):
-            power = np.square(np.abs(values), dtype=float)
-            self.state["moments"] += [power.sum(axis=0), (power**2).sum(axis=0)]
+    def _add_chunk(self, terms: Terms) -> None:
+        for realization, _, rows in split_by_group([terms], self._samples):
+            singles = terms.singles_in(rows)
+            weights, view = terms.view_weights[rows], terms.view[rows]
+            total = (weights * view).sum(axis=0) if terms.paired else (weights.T @ view).ravel()
+            if singles.stop > singles.start:
+                total += terms.phase[terms.single_rows[singles]] @ terms.single[singles]
+            self.state["sum"][realization] += total
+
+    @property
+    def samples(self) -> int:
+        return min(int(self.state["walks"]), self._samples)
+
+    def relative_error(self) -> float:
+        """Of the speckle's statistics, which have as many degrees of freedom as there are effective terms."""
+        terms = self._effective_terms()
+        return float(terms[terms > 0].min() ** -0.5) if terms.any() else np.inf
 
     def results(self) -> dict[str, Array]:
-        power, squares = self.state["moments"]
-        return {
-            "field": (self.state["sum"] / np.sqrt(self._settings.samples)).astype(np.complex64),
-            "effective_terms": power**2 / np.maximum(squares, 1e-300) / self._settings.realizations,
-        }
+        """A run that was stopped early keeps its whole realizations, or the one that it had begun."""
+        whole = max(1, int(self.state["walks"]) // self._samples)
+        field = (self.state["sum"][:whole] / np.sqrt(self.samples)).astype(np.complex64)
+        return {"field": field, "effective_terms": self._effective_terms()}
+
+    def details(self) -> dict[str, float]:
+        return {}
+
+    def _effective_terms(self) -> Array:
+        total, squares = self.state["moments"]
+        return total**2 / np.maximum(squares, 1e-300) * self.samples / self.state["walks"]
 
 
-def view_weights(terms: Terms, rows: slice) -> Array:
-    """Vertices x sources: what multiplies each vertex's view legs in multiple scattering.
+class TermCounter:
+    """The power of each term at the middle view or, for pairs, at each source's own."""
 
-    A later vertex carries its own forward path; a first vertex carries all reversed paths of its walk.
-    """
-    gain = (terms.gain[rows] * terms.phase[rows])[:, None]
-    first = terms.first[rows]
-    weights = gain * terms.source[first]
-    firsts = np.flatnonzero(first == np.arange(rows.start, rows.stop))
-    weights[firsts] = np.add.reduceat(gain * terms.twin[rows, None] * terms.source[rows], firsts)
-    return weights
+    def __init__(self, transport: Transport):
+        views = transport.problem.views
+        middle = (
+            len(views) // 2
+            if views.grid is None
+            else len(views.grid.y) // 2 * len(views.grid.x) + len(views.grid.x) // 2
+        )
+        self.middle = middle
+        self._legs = None if transport.problem.settings.paired else transport.views.subset(np.array([middle]))
+
+    def powers(self, terms: Terms) -> Array:
+        """Vertices x sources."""
+        seen = terms if self._legs is None else replace(terms, views=self._legs)
+        forward, view, backward, first_view = seen.factors(slice(0, len(terms.gain)))
+        powers = np.zeros(terms.source.shape)
+        powers[np.flatnonzero(terms.gain)] = power(forward * view + backward * first_view)
+        powers[terms.single_rows] = power(seen.single)
+        return powers

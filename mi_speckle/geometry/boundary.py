@@ -135,6 +135,10 @@ class Boundary:
         """For each face, whether the index steps there."""
         return np.ptp(self.indices[self.faces.sides], axis=1) > 0
 
+    @property
+    def refracting_bodies(self) -> str:
+        return " and ".join({region.name: None for region in self.regions if region.index != 1})
+
     @cached_property
     def has_curved_interfaces(self) -> bool:
         return bool((self.refracts & self.faces.is_curved).any())

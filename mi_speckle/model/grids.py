@@ -58,7 +58,7 @@ def read_volume(volume: mi.Volume, owner: str, bounds: Array) -> Coefficient:
         to_local = np.column_stack([np.diag(1 / (high - low)), -low / (high - low)])
     to_index = to_local * np.array(values.shape)[:, None] - np.array([0, 0, 0, 0.5])
     interaction = dr.zeros(mi.Interaction3f)
-    points = np.random.default_rng(0).uniform(*bounds, (2048, 3))
+    points = np.random.default_rng(0).uniform(bounds[0], bounds[1], (2048, 3))
     interaction.p = mi.Point3f(upload_vectors(points))
     expected = download(volume.eval_1(interaction), len(points))
     candidates = [Voxels(values, to_index, trilinear) for trilinear in (False, True)]

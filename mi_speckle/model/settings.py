@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import mitsuba as mi
 
 from ..backend import require_usable
+from ..errors import SpeckleError
 from .properties import Reader
 
 
@@ -14,7 +15,7 @@ from .properties import Reader
 class Settings:
     integrator: str
     wavelength: float
-    samples: int
+    samples: int | None  # None: enough by default, or as many as target_error and time_limit need
     dimension: int
     reverse_paths: bool
     min_depth: int
@@ -22,9 +23,23 @@ class Settings:
     method: str
     paired: bool
     leg_threshold: float
+    target_error: float | None
+    time_limit: float | None
     entries: str = "all"
     realizations: int = 1
     include_mean: bool = False
+    tolerance: float = 0.01
+
+    def __post_init__(self) -> None:
+        if self.realizations > 1 and self.stops_early:
+            raise SpeckleError(
+                "speckle_field: target_error and time_limit need realizations to be 1, as all must have equal "
+                "walks. Give samples instead."
+            )
+
+    @property
+    def stops_early(self) -> bool:
+        return self.target_error is not None or self.time_limit is not None
 
     @property
     def is_field(self) -> bool:
@@ -56,22 +71,29 @@ def read_settings(props: mi.Properties) -> Settings:
             f"max_depth {max_depth} leaves no path. Give -1 for no limit, or at least {min_depth}: "
             "depth counts scattering events."
         )
-    leg_threshold = reader.number("leg_threshold", 0.01, above=0)
-    if leg_threshold >= 1:
-        raise reader.error(f"leg_threshold is {leg_threshold:g}. It is an amplitude: give one below 1, such as 0.01.")
     is_field = props.plugin_name() == "speckle_field"
     return Settings(
         integrator=props.plugin_name(),
         wavelength=reader.number("wavelength", above=0),
-        samples=reader.integer("samples", 20_000, least=1),
+        samples=reader.integer("samples", least=1) if "samples" in reader else None,
         dimension=dimension,
         reverse_paths=reader.flag("reverse_paths", True),
         min_depth=min_depth,
         max_depth=max_depth,
         method=reader.choice("method", "auto", "direct"),
         paired=reader.flag("paired", False),
-        leg_threshold=leg_threshold,
+        leg_threshold=_fraction(reader, "leg_threshold", 0.01),
+        target_error=_fraction(reader, "target_error") if "target_error" in reader else None,
+        time_limit=reader.number("time_limit", above=0) if "time_limit" in reader else None,
+        tolerance=_fraction(reader, "tolerance", 0.01) if is_field else 0.01,
         entries="all" if is_field else reader.choice("entries", "all", "diagonal"),
         realizations=reader.integer("realizations", 1, least=1) if is_field else 1,
         include_mean=is_field and reader.flag("include_mean", False),
     )
+
+
+def _fraction(reader: Reader, key: str, default: float | None = None) -> float:
+    value = reader.number(key, default, above=1e-5)
+    if value >= 1:
+        raise reader.error(f"{key} is {value:g}. Give a fraction below 1, such as 0.01.")
+    return value

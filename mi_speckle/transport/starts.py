@@ -13,7 +13,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from ..arrays import Column, count_up
+from ..arrays import Array, Column, count_up
 from ..geometry.surface_points import Lottery, random_direction
 from ..geometry.volume_points import VolumePoints
 from ..model.endpoints import Endpoints
@@ -43,13 +43,14 @@ class Starts:
         boundary = problem.boundary
         self._flight, self._scattering, self._dimension = flight, scattering, boundary.dimension
         self.views = _launching_views(problem)
-        launchers = Endpoints.join([problem.sources, self.views])
+        near = problem.views.take(self.views)
+        launchers = Endpoints.join([problem.sources, near])
         self._launcher = Launcher(launchers, flight)
         self._tries, self._yield = self._pilot(len(launchers))
 
         # A walk from the depths of a thick medium is long and adds little.
         defensive = _DEFENSIVE_SHARE / max(1.0, boundary.mean_optical_chord / 20)
-        parts = [part for part in (problem.sources, self.views) if len(part)]
+        parts = [part for part in (problem.sources, near) if len(part)]
         shares = np.concatenate([np.full(len(part), (1 - defensive) / len(parts) / len(part)) for part in parts])
         self._lottery = Lottery(np.append(defensive, shares))
         self._rate = Column(mi.Float, shares / self._launcher.apertures / self._yield)
@@ -107,11 +108,13 @@ class Starts:
         return kept
 
 
-def _launching_views(problem: Problem) -> Endpoints:
-    """Point views so near that a small part of the medium makes most of their signal."""
+def _launching_views(problem: Problem) -> Array:
+    """The rows of point views so near that a small part of the medium makes most of their signal."""
     views = problem.views
+    if not views.is_point[0]:
+        return np.empty(0, int)
     centre, radius = problem.boundary.bounding_sphere
     rows = np.flatnonzero(views.is_point & (np.linalg.norm(views.vectors - centre, axis=1) < radius))
     if len(rows) > _MOST_LAUNCHING_VIEWS:
         rows = np.random.default_rng(0).choice(rows, _MOST_LAUNCHING_VIEWS, replace=False)
-    return views.take(rows)
+    return rows

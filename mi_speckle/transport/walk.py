@@ -30,7 +30,7 @@ class Vertex:
     arrival: mi.Vector3f
     region: mi.UInt32
     kind: mi.UInt32  # the particle's type
-    turns: mi.Vector2f  # two random phases, in turns
+    tickets: mi.Vector3f  # random numbers: for its phase, its reversed twin's, and for pruning
 
 
 @dataclass
@@ -40,8 +40,13 @@ class Walks:
     vertices: Vertex
     indices: Array
     lengths: Array
-    weights: Array  # of their power
     cut: int  # how many of them were ended by force
+    depths: Array  # of each vertex, from 1
+    weights: Array  # of each vertex's power
+
+    @property
+    def first_rows(self) -> Array:
+        return np.cumsum(self.lengths) - self.lengths
 
 
 def ranges_within(costs: Array, budget: float) -> Iterator[slice]:
@@ -55,39 +60,43 @@ def ranges_within(costs: Array, budget: float) -> Iterator[slice]:
 
 
 class Walker:
-    def __init__(self, flight: Flight, scattering: Scattering, starts: Starts, max_depth: int, seed: int):
-        self._flight, self._scattering, self._starts, self._seed = flight, scattering, starts, seed
+    def __init__(self, flight: Flight, scattering: Scattering, starts: Starts, max_depth: int):
+        self._flight, self._scattering, self._starts = flight, scattering, starts
         self._may_cut = not 0 < max_depth <= LONGEST_WALK
         self._longest = LONGEST_WALK if self._may_cut else max_depth
 
-    def walks(self, indices: range) -> Iterator[Walks]:
+    def walks(self, indices: range, seed: int) -> Iterator[Walks]:
         lanes = count_up(len(indices))
-        starts = self._starts.draw(self._stream(_START_STREAM, indices.start, lanes))
+        starts = self._starts.draw(_stream(seed, _START_STREAM, indices.start, lanes))
         dr.eval(starts)
-        counts, trapped = self._run(starts, self._stream(_WALK_STREAM, indices.start, lanes), None)
+        counts, trapped = self._run(starts, _stream(seed, _WALK_STREAM, indices.start, lanes), None)
         dr.eval(counts, trapped)
         lengths = np.array(counts, np.int64)
         cut = np.array(trapped) | (self._may_cut & (lengths == self._longest))
         found, weights = np.flatnonzero(lengths), download(starts.weight, len(indices))
         for part in ranges_within(lengths[found], _VERTICES_IN_MEMORY):
             rows = found[part]
-            vertices = self._record(starts, indices.start, rows, lengths[rows])
-            yield Walks(vertices, indices.start + rows, lengths[rows], weights[rows], int(cut[rows].sum()))
+            chosen, sizes = upload(mi.UInt32, rows), lengths[rows]
+            vertices = self._record(take(starts, chosen), _stream(seed, _WALK_STREAM, indices.start, chosen), sizes)
+            depths = np.arange(1, sizes.sum() + 1, dtype=np.int32) - np.repeat(
+                (np.cumsum(sizes) - sizes).astype(np.int32), sizes
+            )
+            yield Walks(
+                vertices, indices.start + rows, sizes, int(cut[rows].sum()), depths, np.repeat(weights[rows], sizes)
+            )
 
-    def _record(self, starts: Start, first_index: int, rows: Array, lengths: Array) -> Vertex:
+    def _record(self, starts: Start, rng: mi.PCG32, lengths: Array) -> Vertex:
         size = int(lengths.sum())
         table = Vertex(
-            *(dr.empty(kind, size) for kind in (mi.Vector3d, mi.Vector3f, mi.UInt32, mi.UInt32, mi.Vector2f))
+            *(dr.empty(kind, size) for kind in (mi.Vector3d, mi.Vector3f, mi.UInt32, mi.UInt32, mi.Vector3f))
         )
-        lanes, offsets = upload(mi.UInt32, rows), upload(mi.UInt32, np.cumsum(lengths) - lengths)
-        expected = upload(mi.UInt32, lengths)
+        offsets, expected = upload(mi.UInt32, np.cumsum(lengths) - lengths), upload(mi.UInt32, lengths)
 
         def store(vertex: Vertex, depth: mi.UInt32, active: mi.Bool) -> None:
             for column, value in zip(vars(table).values(), vars(vertex).values(), strict=True):
                 dr.scatter(column, value, offsets + depth, active & (depth < expected))
 
-        chosen = take(starts, lanes)
-        self._run(chosen, self._stream(_WALK_STREAM, first_index, lanes), store)
+        self._run(starts, rng, store)
         dr.eval(table)
         return table
 
@@ -99,9 +108,9 @@ class Walker:
         def emit(
             photon: Photon, arrival: mi.Vector3f, kind: mi.UInt32, rng: mi.PCG32, depth: mi.UInt32, active: mi.Bool
         ) -> None:
-            turns = mi.Vector2f(rng.next_float32(), rng.next_float32())
+            tickets = mi.Vector3f(rng.next_float32(), rng.next_float32(), rng.next_float32())
             if store is not None:
-                store(Vertex(photon.position, arrival, photon.region, kind, turns), depth, active)
+                store(Vertex(photon.position, arrival, photon.region, kind, tickets), depth, active)
 
         def advance(active: mi.Bool, photon: Photon, rng: mi.PCG32, depth: mi.UInt32) -> tuple:
             photon, collided, remains = self._flight.step(photon, rng, active)
@@ -129,11 +138,12 @@ class Walker:
         _, photon, _, depth = dr.while_loop(state, lambda active, *_: active, advance, label="walk")
         return depth, photon.crossings >= MOST_CROSSINGS
 
-    def _stream(self, purpose: int, first_index: int, lanes: mi.UInt32) -> mi.PCG32:
-        key = _mix(dr.opaque(mi.UInt64, self._seed)) + purpose
-        index = dr.opaque(mi.UInt64, first_index) + mi.UInt64(lanes)
-        state = _mix(_mix(key) + index)
-        return mi.PCG32(initstate=state, initseq=_mix(state + key))
+
+def _stream(seed: int, purpose: int, first_index: int, lanes: mi.UInt32) -> mi.PCG32:
+    key = _mix(dr.opaque(mi.UInt64, seed)) + purpose
+    index = dr.opaque(mi.UInt64, first_index) + mi.UInt64(lanes)
+    state = _mix(_mix(key) + index)
+    return mi.PCG32(initstate=state, initseq=_mix(state + key))
 
 
 def _mix(bits: mi.UInt64) -> mi.UInt64:

@@ -9,7 +9,9 @@ import mitsuba as mi
 import numpy as np
 
 from ...arrays import Array, Column, split_lanes
+from .quadrature import transform_by_quadrature
 
+_SLOW_SUM = 1e8  # triangles x views
 _ITEMS_A_LANE = 64
 _LANES_IN_MEMORY = 2**21
 
@@ -50,6 +52,13 @@ def fourier_sum(corners: Array, optical_depths: Array, weights: Array, q: Array,
     used = (weights != 0) & np.isfinite(optical_depths).all(axis=1)
     if not used.any():
         return np.zeros(len(q), complex)
+    if used.sum() * len(q) > _SLOW_SUM:
+        tilted = np.zeros((len(weights), 3)) if slopes is None else slopes
+        quick = transform_by_quadrature(
+            corners[used], optical_depths[used], np.column_stack([weights, tilted])[used], q
+        )
+        if quick is not None:
+            return quick
     origins = Column(mi.Vector3d, corners[used, 0])
     edges = [Column(mi.Vector3d, corners[used, n] - corners[used, 0]) for n in (1, 2)]
     levels, delays = (Column(mi.Vector3d, -part / 2) for part in (optical_depths[used].real, optical_depths[used].imag))

@@ -62,7 +62,7 @@ def shadow_mean(problem: Problem, flight: Flight, source: Array, views: Array) -
         if medium.is_uniform:
             mean += lobe * dk / (1j * (q @ source + dk)) * fourier_sum(corners, depths, flux, q)
         else:
-            screen = onto_plane(corners, source, source, boundary.bounding_sphere[0] @ source)
+            screen = onto_plane(corners, source, source, float(boundary.bounding_sphere[0] @ source))
             mean += lobe / 1j * (1 + views @ source) / 2 * fourier_sum(screen, depths, flux, q)
     return kirchhoff_factor(k, boundary.dimension) * mean
 

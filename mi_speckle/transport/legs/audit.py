@@ -22,7 +22,6 @@ _SAME_DIRECTION = 3e-3
 class Audit:
     checked: int = 0
     missed: int = 0
-    effort: int = 0  # the search that was needed
 
     @property
     def share(self) -> float:
@@ -50,6 +49,6 @@ def audit(legs: Legs, endpoints: Endpoints, flight: Flight) -> Audit:
         same = leg.found & (dr.norm(leg.direction + photon.direction) < _SAME_DIRECTION)
         return dr.select(same, leg.uncapped, kept)
 
-    sites, endpoint = Sites(photon.position, photon.region), upload(mi.UInt32, chosen[rows])
-    kept = download(legs.fold(sites, count_up(len(rows)), endpoint, recognise, mi.Float(0)), len(rows))
+    sites, endpoint = Sites(photon.position, photon.region), upload(mi.UInt32, source[rows])
+    kept = download(legs.subset(distinct).fold(sites, count_up(len(rows)), endpoint, recognise, mi.Float(0)), len(rows))
     return Audit(len(rows), round(float(np.sum(1 - kept))))

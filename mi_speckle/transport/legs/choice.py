@@ -9,7 +9,7 @@ from ..flight import Flight
 from .audit import Audit, audit
 from .curved import CurvedLegs
 from .interface import Legs
-from .planar import PlanarLegs
+from .planar import planar_legs
 from .straight import StraightLegs
 
 _EFFORTS = 3
@@ -21,7 +21,7 @@ def legs_to(endpoints: Endpoints, problem: Problem, flight: Flight, effort: int,
     if problem.boundary.has_curved_interfaces:
         return CurvedLegs(endpoints, problem, flight, effort)
     if flight.refracts:
-        return PlanarLegs(endpoints, problem, flight, effort, to_scatterers)
+        return planar_legs(endpoints, problem, flight, effort, to_scatterers)
     return StraightLegs(endpoints, problem, flight)
 
 
@@ -30,10 +30,11 @@ def checked_legs(problem: Problem, flight: Flight) -> tuple[Legs, Legs, Audit]:
     (sources, first), (views, second) = (
         _search(endpoints, problem, flight) for endpoints in (problem.sources.reversed(), problem.views)
     )
-    total = Audit(first.checked + second.checked, first.missed + second.missed, second.effort)
+    total = Audit(first.checked + second.checked, first.missed + second.missed)
     if total.share > _NOTABLE:
-        names = " and ".join({region.name: None for region in problem.boundary.regions if region.index != 1})
-        finding = f"{total.missed} of {total.checked} test legs through {names} were not found"
+        finding = (
+            f"{total.missed} of {total.checked} test legs through {problem.boundary.refracting_bodies} were not found"
+        )
         mend = "Lower leg_threshold, or simplify the interfaces: fewer, smoother and with less light trapped."
         if total.share > _UNUSABLE:
             raise SpeckleError(f"{finding}, so the result would be wrong. {mend}")
@@ -53,5 +54,5 @@ def _search(endpoints: Endpoints, problem: Problem, flight: Flight) -> tuple[Leg
         improved = audit(harder, endpoints, flight)
         if improved.share > 0.7 * found.share:
             break
-        legs, found = harder, Audit(improved.checked, improved.missed, effort)
+        legs, found = harder, improved
     return legs, found

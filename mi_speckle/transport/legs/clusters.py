@@ -4,11 +4,14 @@ import numpy as np
 
 from ...arrays import Array
 from ...geometry.boundary import Boundary
+from ...geometry.triangles import groups
 from ...model.endpoints import Endpoints
 
 
 def cluster(endpoints: Endpoints, indices: Array, boundary: Boundary, resolution: float) -> Array:
     """A label for each endpoint. ``resolution`` is an angle, as seen from the bodies."""
+    if not endpoints.is_point.any() and np.ptp(endpoints.vectors, axis=0).max() < resolution:
+        return np.zeros(len(endpoints), int)
     centre, radius = boundary.bounding_sphere
     relative = (endpoints.vectors - centre) / radius
     distance = np.maximum(np.linalg.norm(relative, axis=1), 1)
@@ -19,3 +22,9 @@ def cluster(endpoints: Endpoints, indices: Array, boundary: Boundary, resolution
     kinds = np.unique(indices, return_inverse=True)[1] * 2 + endpoints.is_point
     columns = np.column_stack([cells - cells.min(axis=0), kinds]).T
     return np.unique(np.ravel_multi_index(tuple(columns), columns.max(axis=1) + 1), return_inverse=True)[1]
+
+
+def leaders(endpoints: Endpoints, clusters: Array) -> Array:
+    """The row of each cluster's most central member."""
+    members = [(rows, endpoints.vectors[rows]) for rows in groups(clusters)]
+    return np.array([rows[np.argmin(np.linalg.norm(v - v.mean(axis=0), axis=1))] for rows, v in members])

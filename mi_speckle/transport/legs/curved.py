@@ -17,11 +17,10 @@ import numpy as np
 
 from ...arrays import Array, Column, download, take, upload
 from ...geometry.casting import Hit
-from ...geometry.triangles import groups
 from ...model.endpoints import Endpoints
 from ...model.problem import Problem
 from ..flight import Flight
-from .clusters import cluster
+from .clusters import cluster, leaders
 from .following import Focus, Follower
 from .interface import Leg, Sites, Target, Targets, Visit
 from .newton import Trial, solve
@@ -56,12 +55,16 @@ class CurvedLegs:
     def __init__(self, endpoints: Endpoints, problem: Problem, flight: Flight, effort: int):
         self.size = len(endpoints)
         self._flight, self._settings = flight, problem.settings
-        self._effort = effort
+        self._endpoints, self._problem, self._effort = endpoints, problem, effort
+        self.most_legs = 8
         self.load = 8 + 6 * fan_size(problem.settings.dimension, effort) / self.size
         self._targets = Targets(endpoints, problem)
         self._clusters = cluster(endpoints, self._targets.indices, problem.boundary, _CLUSTER_ANGLE / 4**effort)
-        self._leaders = np.array([_central(endpoints.vectors, rows) for rows in groups(self._clusters)])
+        self._leaders = leaders(endpoints, self._clusters)
         self._follower = Follower(flight, BitProgram(), problem.settings)
+
+    def subset(self, rows: Array) -> CurvedLegs:
+        return CurvedLegs(self._endpoints.take(rows), self._problem, self._flight, self._effort)
 
     def fold(self, sites: Sites, row: mi.UInt32, endpoint: mi.UInt32, visit: Visit, state: Any) -> Any:
         lanes, clusters = dr.width((row, endpoint)), len(self._leaders)
@@ -133,15 +136,15 @@ class CurvedLegs:
 
     def _search(self, sites: Sites, keys: Array) -> _Solutions:
         rows, clusters = np.divmod(keys, len(self._leaders))
-        leaders = self._leaders[clusters]
+        ends = self._leaders[clusters]
         if self._effort not in sites.memory:
             sites.memory[self._effort] = sow(self._flight, sites, self._settings.leg_threshold, self._effort)
         seeds = sites.memory[self._effort]
-        job, seed = seeds.promising(rows, self._targets[upload(mi.UInt32, leaders)])
+        job, seed = seeds.promising(rows, self._targets[upload(mi.UInt32, ends)])
         if not len(job):
             return _Solutions(keys, job, job, np.empty((0, 3)))
 
-        site, target = take(sites, upload(mi.UInt32, rows[job])), self._targets[upload(mi.UInt32, leaders[job])]
+        site, target = take(sites, upload(mi.UInt32, rows[job])), self._targets[upload(mi.UInt32, ends[job])]
         codes, guess, start = seeds.first_guess(upload(mi.UInt32, seed), target)
         solved, directions, _, _ = self._solve(site, target, codes, guess, start)
         dr.eval(solved, codes, directions)
@@ -153,7 +156,3 @@ class CurvedLegs:
         fresh = np.ones(len(job), bool)
         fresh[1:] = (np.diff(job) != 0) | (np.diff(code) != 0) | (np.abs(np.diff(direction, axis=0)) > _SAME_LEG).any(1)
         return _Solutions(keys, keys[job[fresh]], code[fresh], direction[fresh])
-
-
-def _central(vectors: Array, rows: Array) -> int:
-    return rows[np.argmin(np.linalg.norm(vectors[rows] - vectors[rows].mean(axis=0), axis=1))]

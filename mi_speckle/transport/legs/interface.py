@@ -9,6 +9,7 @@ from typing import Any, Protocol
 
 import drjit as dr
 import mitsuba as mi
+import numpy as np
 
 from ...arrays import Array, Column, upload_vectors
 from ...geometry.casting import Caster
@@ -23,6 +24,7 @@ class Leg:
     direction: mi.Vector3f  # in which it leaves the vertex
     optical_depth: mi.Float
     spread: mi.Float  # irradiance that a unit source at the endpoint would bring this way through a clear medium
+    exit: mi.Vector3d  # where its last straight stretch begins
     uncapped: mi.Float = 1.0  # the share of its power that the cap on caustics leaves
 
 
@@ -54,6 +56,10 @@ class Legs(Protocol):
 
     size: int  # endpoints
     load: float  # memory for one site and endpoint, in straight legs
+    most_legs: int  # of one site to one endpoint, so far
+
+    def subset(self, rows: Array) -> Legs:
+        """The same legs, to some of the endpoints."""
 
     def fold(self, sites: Sites, row: mi.UInt32, endpoint: mi.UInt32, visit: Visit, state: Any) -> Any:
         """In each lane, apply ``state = visit(state, leg)`` to every leg from site ``row`` to ``endpoint``."""
@@ -81,7 +87,7 @@ class Target:
 
 class Targets:
     def __init__(self, endpoints: Endpoints, problem: Problem):
-        self._kinds = set(endpoints.is_point.tolist())
+        self._kinds = set(np.unique(endpoints.is_point).tolist())
         self._vectors, self._is_point = Column(mi.Vector3d, endpoints.vectors), Column(mi.Bool, endpoints.is_point)
         self.indices = problem.indices_at(endpoints)
         self._index = Column(mi.Float64, self.indices) if (self.indices != 1).any() else None

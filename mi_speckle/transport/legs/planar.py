@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from ...arrays import Column, take
+from ...arrays import Array, Column, take
 from ...errors import SpeckleError
 from ...geometry.triangles import groups
 from ...model.endpoints import Endpoints
@@ -20,7 +22,7 @@ from .following import Focus, Follower
 from .interface import Leg, Sites, Target, Targets, Visit
 from .itineraries import plan_itineraries
 from .newton import Trial, solve
-from .routes import RouteProgram, survey
+from .routes import RouteProgram, Survey, survey
 from .tubes import Tube
 
 _CLUSTER_ANGLE = 0.1
@@ -28,49 +30,80 @@ _SURVEY_RAYS = 2**19
 _MOST_ROUTES = 2000
 
 
+def planar_legs(endpoints: Endpoints, problem: Problem, flight: Flight, effort: int, to_scatterers: bool) -> PlanarLegs:
+    boundary = problem.boundary
+    clusters = cluster(endpoints, problem.indices_at(endpoints), boundary, _CLUSTER_ANGLE)
+    rays_each = int(np.clip(_SURVEY_RAYS // (clusters.max() + 1), 2048, 16384)) * 4**effort
+    found = survey(endpoints.reversed(), clusters, flight, problem.settings.leg_threshold, rays_each, to_scatterers)
+    most = max(len(routes) for routes in found.routes)
+    if most > _MOST_ROUTES:
+        raise SpeckleError(
+            f"Light takes {most} routes through the flat faces of {boundary.refracting_bodies}, and {_MOST_ROUTES} is "
+            "the limit. If they stand for a curved surface, set face_normals to false; else raise leg_threshold."
+        )
+    if to_scatterers:
+        # A straight leg cannot begin in one index and end in another.
+        first = np.unique(clusters, return_index=True)[1]
+        straight = np.isin(problem.indices_at(endpoints.take(first)), boundary.indices[boundary.sigma_t > 0])
+        found.routes = [routes if keeps else routes[1:] for routes, keeps in zip(found.routes, straight, strict=True)]
+    return PlanarLegs(endpoints, problem, flight, found, clusters)
+
+
+@dataclass
+class _Entries:
+    """One for each endpoint and each route that Snell's law allows it."""
+
+    first: Column  # by endpoint
+    route: Column
+    direction: Column
+    gradients: list[Column]
+    low: Column
+    high: Column
+
+
 class PlanarLegs:
-    def __init__(self, endpoints: Endpoints, problem: Problem, flight: Flight, effort: int, to_scatterers: bool):
-        self.size = len(endpoints)
+    def __init__(self, endpoints: Endpoints, problem: Problem, flight: Flight, found: Survey, clusters: Array):
+        self.size, self.most_legs = len(endpoints), 1
+        self.load = max(1.0, max(len(routes) for routes in found.routes) / 4)
+        self._endpoints, self._problem, self._found, self._clusters = endpoints, problem, found, clusters
         self._flight, self._dimension = flight, problem.settings.dimension
-        self._targets, self._any_point = Targets(endpoints, problem), bool(endpoints.is_point.any())
-        boundary = problem.boundary
-        clusters = cluster(endpoints, self._targets.indices, boundary, _CLUSTER_ANGLE)
-        rays_each = int(np.clip(_SURVEY_RAYS // (clusters.max() + 1), 2048, 16384)) * 4**effort
-        found = survey(endpoints.reversed(), clusters, flight, problem.settings.leg_threshold, rays_each, to_scatterers)
-        most = max(len(routes) for routes in found.routes)
-        if most > _MOST_ROUTES:
-            names = " and ".join({region.name: None for region in boundary.regions if region.index != 1})
-            raise SpeckleError(
-                f"Light takes {most} routes through the flat faces of {names}, and {_MOST_ROUTES} is the limit. "
-                "If they stand for a curved surface, set face_normals to false; else raise leg_threshold."
-            )
-        self.load = max(1.0, most / 4)
+        self._any_point = bool(endpoints.is_point.any())
         self._program = RouteProgram(found.tree, flight)
         self._follower = Follower(flight, self._program, problem.settings)
 
-        # One entry for each endpoint and each route that Snell's law allows it.
-        members = groups(clusters)
-        owner = np.concatenate([np.repeat(rows, len(r)) for rows, r in zip(members, found.routes, strict=True)])
-        route = np.concatenate([np.tile(r, len(rows)) for rows, r in zip(members, found.routes, strict=True)])
-        is_point = endpoints.is_point[owner]
-        plans = plan_itineraries(found.tree, boundary.faces, np.where(is_point, 0, route), endpoints.vectors[owner])
-        useful = plans.possible
-        if to_scatterers:
-            useful &= (route != 0) | np.isin(self._targets.indices[owner], boundary.indices[boundary.sigma_t > 0])
-        kept = np.flatnonzero(useful)[np.argsort(owner[useful], kind="stable")]
-        self._first = Column(mi.UInt32, np.searchsorted(owner[kept], np.arange(self.size + 1)))
-        kept = np.append(kept, 0)  # keeps the tables from being empty
-        self._route, self._direction = Column(mi.UInt32, route[kept]), Column(mi.Vector3d, plans.direction[kept])
-        self._gradients = [Column(mi.Vector3f, plans.gradients[kept, n]) for n in range(2)]
-        self._low, self._high = (Column(mi.Vector2f, bound[kept]) for bound in (plans.low, plans.high))
+    def subset(self, rows: Array) -> PlanarLegs:
+        return PlanarLegs(self._endpoints.take(rows), self._problem, self._flight, self._found, self._clusters[rows])
+
+    @cached_property
+    def _targets(self) -> Targets:
+        return Targets(self._endpoints, self._problem)
+
+    @cached_property
+    def _entries(self) -> _Entries:
+        members = [(rows, self._found.routes[self._clusters[rows[0]]]) for rows in groups(self._clusters)]
+        # A spare entry at the end keeps the tables from being empty.
+        owner = np.concatenate([*(np.repeat(rows, len(routes)) for rows, routes in members), [0]])
+        route = np.concatenate([*(np.tile(routes, len(rows)) for rows, routes in members), [0]])
+        far_route, faces = np.where(self._endpoints.is_point[owner], 0, route), self._problem.boundary.faces
+        plans = plan_itineraries(self._found.tree, faces, far_route, self._endpoints.vectors[owner])
+        kept = np.flatnonzero(plans.possible[:-1])
+        kept = np.append(kept[np.argsort(owner[kept], kind="stable")], -1)
+        return _Entries(
+            first=Column(mi.UInt32, np.searchsorted(owner[kept[:-1]], np.arange(self.size + 1))),
+            route=Column(mi.UInt32, route[kept]),
+            direction=Column(mi.Vector3d, plans.direction[kept]),
+            gradients=[Column(mi.Vector3f, plans.gradients[kept, n]) for n in range(2)],
+            low=Column(mi.Vector2f, plans.low[kept]),
+            high=Column(mi.Vector2f, plans.high[kept]),
+        )
 
     def fold(self, sites: Sites, row: mi.UInt32, endpoint: mi.UInt32, visit: Visit, state: Any) -> Any:
-        site, target, end = take(sites, row), self._targets[endpoint], self._first[endpoint + 1]
+        site, target, end = take(sites, row), self._targets[endpoint], self._entries.first[endpoint + 1]
         point = mi.Vector3f(site.position)
 
         def out_of_reach(entry: mi.UInt32) -> mi.Bool:
-            place = mi.Vector2f(*(dr.dot(gradient[entry], point) for gradient in self._gradients))
-            return (entry < end) & dr.any((place < self._low[entry]) | (place > self._high[entry]))
+            place = mi.Vector2f(*(dr.dot(gradient[entry], point) for gradient in self._entries.gradients))
+            return (entry < end) & dr.any((place < self._entries.low[entry]) | (place > self._entries.high[entry]))
 
         def next_in_reach(entry: mi.UInt32) -> mi.UInt32:
             return dr.while_loop((entry,), out_of_reach, lambda entry: (entry + 1,), label="skip")[0]
@@ -78,11 +111,11 @@ class PlanarLegs:
         def visit_entry(entry: mi.UInt32, state: Any) -> tuple[mi.UInt32, Any]:
             return next_in_reach(entry + 1), visit(state, self._leg(site, target, entry))
 
-        start = (next_in_reach(self._first[endpoint]), state)
+        start = (next_in_reach(self._entries.first[endpoint]), state)
         return dr.while_loop(start, lambda entry, _: entry < end, visit_entry, label="routes")[1]
 
     def _leg(self, site: Sites, target: Target, entry: mi.UInt32) -> Leg:
-        route, direction, possible = self._route[entry], self._direction[entry], mi.Bool(True)
+        route, direction, possible = self._entries.route[entry], self._entries.direction[entry], mi.Bool(True)
         if self._any_point:
             solved, aimed, spread = self._aim_at_point(site, target, route)
             direction, possible = dr.select(target.is_point, aimed, direction), solved | ~target.is_point

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import drjit as dr
 import mitsuba as mi
 
-from ...arrays import phasor, take
+from ...arrays import Array, phasor, take
 from ...model.endpoints import Endpoints
 from ...model.problem import Problem
 from ..flight import Flight
@@ -16,12 +17,20 @@ from .interface import Leg, Sites, Targets, Visit
 
 class StraightLegs:
     load = 1.0
+    most_legs = 1
 
     def __init__(self, endpoints: Endpoints, problem: Problem, flight: Flight):
         self.size = len(endpoints)
         self._flight, self._settings = flight, problem.settings
-        self._targets = Targets(endpoints, problem)
+        self._endpoints, self._problem = endpoints, problem
         self._wavenumber = dr.opaque(mi.Float64, 1 / problem.settings.wavelength)
+
+    def subset(self, rows: Array) -> StraightLegs:
+        return StraightLegs(self._endpoints.take(rows), self._problem, self._flight)
+
+    @cached_property
+    def _targets(self) -> Targets:
+        return Targets(self._endpoints, self._problem)
 
     def fold(self, sites: Sites, row: mi.UInt32, endpoint: mi.UInt32, visit: Visit, state: Any) -> Any:
         point, target = take(sites.position, row), self._targets[endpoint]
@@ -32,4 +41,4 @@ class StraightLegs:
         value = self._flight.media.attenuate(
             phasor(target.path_from(point) * self._wavenumber) * dr.sqrt(spread), depth
         )
-        return visit(state, Leg(mi.Bool(True), value, mi.Vector3f(direction), depth.real, spread))
+        return visit(state, Leg(mi.Bool(True), value, mi.Vector3f(direction), depth.real, spread, point))

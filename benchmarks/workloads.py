@@ -1,0 +1,74 @@
+"""The scenes that are timed."""
+
+import mitsuba as mi
+import numpy as np
+
+TILTS = "0, 0.002, 0.004, 0.006, 0.008, 0.012, 0.018, 0.025"
+
+
+def _scene(integrator, emitter, sensor, shape):
+    return {"type": "scene", "integrator": integrator, "emitter": emitter, "sensor": sensor, "shape": shape}
+
+
+def _slab(index=1.0, sigma_t=10.0, kind="homogeneous"):
+    return {
+        "type": "cube",
+        "to_world": mi.ScalarTransform4f().scale([25, 25, 0.5]),
+        "bsdf": {"type": "null"} if index == 1 else {"type": "dielectric", "int_ior": index, "ext_ior": 1.0},
+        "interior": {"type": kind, "sigma_t": sigma_t, "albedo": 1.0, "phase": {"type": "hg", "g": 0.9}},
+    }
+
+
+def _film(pixels):
+    return {"type": "sensor_array", "width": pixels, "height": pixels}
+
+
+def square():
+    integrator = {"type": "speckle_cov", "wavelength": 1.0, "dimension": 2, "samples": 20_000}
+    shape = {
+        "type": "cube",
+        "to_world": mi.ScalarTransform4f().scale(10),
+        "bsdf": {"type": "null"},
+        "interior": {"type": "homogeneous", "sigma_t": 0.1, "albedo": 1.0},
+    }
+    return _scene(integrator, {"type": "planewave", "tilts": "0, 1, 4, 20"}, {"type": "farfield", "count": 360}, shape)
+
+
+def memory_curve(shape, error=0.01):
+    integrator = {"type": "speckle_cov", "wavelength": 0.0005, "paired": True, "target_error": error}
+    return _scene(integrator, {"type": "planewave", "tilts": TILTS}, {"type": "farfield", "angles": TILTS}, shape)
+
+
+def lumpy_slab():
+    values = 20 * np.random.default_rng(0).random((128, 128, 128, 1), np.float32)
+    to_world = mi.ScalarTransform4f().translate([-25, -25, -0.5]).scale([50, 50, 1])
+    volume = {"type": "gridvolume", "grid": mi.VolumeGrid(values), "to_world": to_world}
+    return _slab(sigma_t=volume, kind="heterogeneous")
+
+
+def images(pixels, tilts=1, index=1.0, samples=1_000_000):
+    integrator = {"type": "speckle_field", "wavelength": 0.0005, "samples": samples}
+    emitter = {"type": "planewave", "count": tilts, "stop": 0.025}
+    return _scene(integrator, emitter, {"type": "farfield", "fov": 0.1, "film": _film(pixels)}, _slab(index))
+
+
+def near_image():
+    integrator = {"type": "speckle_field", "wavelength": 0.0005, "samples": 10_000}
+    to_world = mi.ScalarTransform4f().translate([0, 0, 100]).scale(0.05)
+    return _scene(
+        integrator, {"type": "planewave"}, {"type": "nearfield", "to_world": to_world, "film": _film(256)}, _slab()
+    )
+
+
+WORKLOADS = {
+    "A": square,
+    "B": lambda: memory_curve(_slab()),
+    "B-glass": lambda: memory_curve(_slab(1.4)),
+    "B-grid": lambda: memory_curve(lumpy_slab(), error=0.02),
+    "C": lambda: images(1024),
+    "C-glass": lambda: images(1024, index=1.4),
+    "D": lambda: images(512, tilts=11),
+    "E": near_image,
+    "C-x10": lambda: images(1024, samples=10_000_000),
+    "C-4096": lambda: images(4096),
+}

@@ -1,0 +1,135 @@
+"""A problem made ready to run: its transport, its estimator, and its walks cut into batches.
+
+All of it depends on the problem alone, so any process that builds the job gets the same batches.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .arrays import Array
+from .errors import warn
+from .estimators.covariance import Covariance, Variance
+from .estimators.field import Field
+from .estimators.field_pilot import FieldPilot, run_pilot
+from .estimators.fourier_field import FourierField, choose_tiling
+from .estimators.mean import mean_field
+from .model.problem import Problem
+from .result import assemble
+from .transport.transport import Transport
+
+_DEFAULT_SAMPLES = 20_000
+_ENDLESS = 2**50
+_LARGEST_BATCH = 2**17
+_LEGS_A_BATCH = 1e8  # about a second
+_PRODUCTS_A_LEG = 200  # entries of a full covariance that one term updates in the time of one leg
+_LEGS_A_NODE = 10  # the time of a Fourier node, for one vertex and source
+_FEWEST_TERMS = 100
+
+
+class Job:
+    def __init__(self, problem: Problem):
+        self.problem, settings, boundary = problem, problem.settings, problem.boundary
+        scatters = (boundary.sigma_t * boundary.albedo * boundary.volumes).any()
+        self.transport = Transport(problem) if scatters else None
+        self.pilot = FieldPilot(1, np.inf)
+        self._tiling = None
+        if settings.is_field and self.transport is not None:
+            self.pilot, self._tiling = run_pilot(self.transport), choose_tiling(self.transport)
+        if self.pilot.pixels_a_grain < 1:
+            warn(
+                f"A speckle grain is {self.pilot.pixels_a_grain:.2g} pixels wide, so neighbouring pixels are "
+                "independent and the image looks like noise. Narrow the field of view, or use more pixels."
+            )
+        default = self.pilot.samples if settings.is_field else _DEFAULT_SAMPLES
+        self.is_open_ended = settings.samples is None and settings.stops_early and self.transport is not None
+        self.samples = _ENDLESS if self.is_open_ended else settings.samples or default
+        self.walks = self.samples * settings.realizations
+        self._batch_size, self._group_size = self._cut()
+
+    def batches(self, start: int = 0) -> Iterator[range]:
+        return (range(n, min(n + self._batch_size, self.walks)) for n in range(start, self.walks, self._batch_size))
+
+    def estimator(self) -> Field | Covariance | Variance:
+        """An empty one. Its ``state`` is a sum over batches."""
+        settings = self.problem.settings
+        if self._tiling is not None and self.transport is not None:
+            return FourierField(self.problem, self.transport, self.samples, self._tiling)
+        if settings.is_field:
+            return Field(self.problem, self.transport, self.samples)
+        return (Covariance if settings.entries == "all" else Variance)(self.problem, self._group_size)
+
+    def add(self, estimator: Field | Covariance | Variance, walks: range, seed: int) -> None:
+        transport = self.transport
+        estimator.add(walks, transport.terms(walks, seed, estimator.views_at_a_time) if transport else ())
+        estimator.state.setdefault("cut_walks", np.zeros((), np.int64))
+        if transport is not None:
+            estimator.state["cut_walks"] += transport.cut_walks
+            transport.cut_walks = 0
+
+    @cached_property
+    def mean(self) -> Array:
+        return mean_field(self.problem)
+
+    def finish(self, estimator: Field | Covariance | Variance, seed: int) -> xr.Dataset:
+        provenance: dict[str, Any] = {
+            "seed": seed,
+            "samples": estimator.samples,
+            "method": estimator.method,
+            "cut_walks": int(estimator.state["cut_walks"]),
+            "legs_checked": self.transport.audit.checked if self.transport else 0,
+            "legs_missed": self.transport.audit.missed if self.transport else 0,
+        }
+        result = assemble(
+            self.problem, estimator.results() | {"mean": self.mean.copy()}, provenance | estimator.details()
+        )
+        self._warn_of_flaws(result)
+        return result
+
+    def _cut(self) -> tuple[int, int]:
+        """Walks in a batch, and in each of the groups whose scatter gives the errors."""
+        problem = self.problem
+        settings, boundary = problem.settings, problem.boundary
+        vertices = min(1 + boundary.mean_optical_chord, 1 / max(1 - boundary.albedo.max(), 1e-9))
+        if settings.max_depth > 0:
+            vertices = min(vertices, settings.max_depth)
+        sources = len(problem.sources)
+        if self._tiling is None:
+            products = problem.pair_count**2 / _PRODUCTS_A_LEG if settings.is_full_covariance else 0
+            cost = vertices * (sources + len(problem.views) + products) + problem.pair_count
+        else:
+            cost = vertices * sources * self._tiling.size * _LEGS_A_NODE / 4
+        slowness = 500 if boundary.has_curved_interfaces else 4 if boundary.refracts.any() else 1
+        fewest = 32 if self._tiling is None else 4096
+        batch_size = int(np.clip(_LEGS_A_BATCH / cost / slowness, fewest, _LARGEST_BATCH))
+        if settings.stops_early:
+            batch_size = min(batch_size, _LARGEST_BATCH // 4)
+        # More groups give steadier errors, but each costs a pass over the whole matrix.
+        is_large = settings.is_full_covariance and problem.pair_count > 256
+        group_size = min(-(-self.samples // (32 if is_large else 128)), batch_size)
+        if settings.stops_early:
+            group_size = min(group_size, batch_size // (4 if is_large else 32))
+        return batch_size // group_size * group_size, group_size
+
+    def _warn_of_flaws(self, result: xr.Dataset) -> None:
+        settings, attrs = self.problem.settings, result.attrs
+        if attrs["cut_walks"]:
+            warn(
+                f"{attrs['cut_walks']} walks were cut short, so the result is too low. "
+                "Lower the albedo or optical depth."
+            )
+        if attrs.get("fourier_error", 0) > settings.tolerance:
+            warn(
+                f"The Fourier sum is off by about {attrs['fourier_error']:.1%}, more than its pilot foresaw. "
+                "Lower tolerance, or set method to direct."
+            )
+        if settings.is_field and self.transport is not None and result["effective_terms"].min() < _FEWEST_TERMS:
+            warn(
+                f"The field has only {float(result['effective_terms'].min()):.0f} effective terms, too few for "
+                f"Gaussian speckle. Set samples to {self.pilot.samples:,}, or leave it out; 0 terms means no light."
+            )

@@ -1,0 +1,110 @@
+"""From a range of walks to their terms, in chunks of bounded memory."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+
+from ..arrays import Array, download, take, upload
+from ..model.problem import Problem
+from .connections import Connector
+from .flight import Flight
+from .legs.choice import checked_legs
+from .pruning import Pruner, choose_probes
+from .scattering import Scattering
+from .starts import Starts
+from .terms import Terms
+from .walk import Vertex, Walker, Walks, ranges_within
+
+# Pilot runs tune the render. They have a seed that no user can give, so they are independent of it.
+PILOT_SEED = 2**63
+_PILOT_WALKS = 2048
+_LEGS_IN_MEMORY = 2**22
+
+
+class Transport:
+    def __init__(self, problem: Problem):
+        self.problem, settings = problem, problem.settings
+        self._flight, self._scattering = Flight(problem.boundary, problem.caster), Scattering(problem.boundary)
+        self._starts = Starts(problem, self._flight, self._scattering)
+        self._walker = Walker(self._flight, self._scattering, self._starts, settings.max_depth)
+        self.sources, self.views, self.audit = checked_legs(problem, self._flight)
+        self._launching_views = self.views.subset(self._starts.views) if len(self._starts.views) else None
+        # Flux-normalised fields: a solid angle inside index n counts n^2 times, or n times in 2D.
+        self._etendue = problem.boundary.indices ** (settings.dimension - 1)
+        self.cut_walks = 0
+        self._pruner = None
+        probes = choose_probes(problem) if self._launching_views is None else None
+        if probes is not None:
+            pilot = self._walker.walks(range(_PILOT_WALKS), PILOT_SEED)
+            legs = self.sources.subset(probes[0]), self.views.subset(probes[1])
+            self._pruner = Pruner(*legs, self._connector, pilot, settings.min_depth)
+
+    def terms(self, indices: range, seed: int, views: int | None = None) -> Iterator[Terms]:
+        """``views`` is how many views the estimator will ask for at a time; by default all."""
+        pairs = self.problem.pair_count if views is None else self.sources.size * views
+        legs = self.sources.size * self.sources.load + (views or self.views.size) * self.views.load
+        for all_walks in self._walker.walks(indices, seed):
+            self.cut_walks += all_walks.cut * (seed != PILOT_SEED)
+            walks = all_walks if self._pruner is None else self._pruner.prune(all_walks)
+            if walks is None:
+                continue
+            first, walk = (np.repeat(part, walks.lengths) for part in (walks.first_rows, walks.indices))
+            # A row costs about as much memory as eight legs before it has any.
+            costs = 8 + legs + ((walks.depths == 1) & (walks.weights > 0)) * pairs
+            for part in ranges_within(costs, _LEGS_IN_MEMORY):
+                yield self._chunk(walks, part, first, walk)
+
+    def _connector(self, vertices: Vertex) -> Connector:
+        return Connector(vertices, self._scattering, self._starts)
+
+    def _chunk(self, walks: Walks, part: slice, first: Array, walk: Array) -> Terms:
+        settings = self.problem.settings
+        # A walk that began in an earlier chunk lends its first vertex.
+        lent = int(first[part.start] != part.start)
+        rows = np.arange(part.start - lent, part.stop)
+        rows[0] = first[part.start]
+        depth, weight = walks.depths[rows], walks.weights[rows]
+        local_first = np.maximum(first[rows] - part.start + lent, 0)
+        vertices = take(walks.vertices, upload(mi.UInt32, rows))
+        even = self._starts.even_density(vertices.region, vertices.position)
+        albedo = dr.maximum(self._flight.media.albedo(vertices.region, vertices.position), 1e-30)
+        dr.eval(vertices, even, albedo)
+        even, albedo = download(even, len(rows)), download(albedo, len(rows))
+
+        connector = self._connector(vertices)
+        launchers = [connector.connect(self.sources, first_launcher=0)]
+        if self._launching_views is not None:
+            launchers.append(connector.connect(self._launching_views, first_launcher=self.sources.size))
+        start_density = sum((c.start_density for c in launchers), even / self.problem.boundary.full_angle) / albedo
+        position_density = sum((c.position_density for c in launchers), even) / albedo
+
+        # The two-sided weight: either end of the sub-path could have begun it.
+        etendue = self._etendue[download(vertices.region, len(rows))]
+        both_ways = etendue * start_density[local_first] + etendue[local_first] * start_density
+        gain = (depth >= max(2, settings.min_depth)) * np.sqrt(weight / both_ways)
+        singles = lent + np.flatnonzero(((depth == 1) & (weight > 0) & (settings.min_depth == 1))[lent:])
+        single_gain = np.sqrt(weight[singles] / (etendue[singles] * position_density[singles]))
+        phase = _unit_phase(vertices.tickets.x)
+        return Terms(
+            connector=connector,
+            sources=self.sources,
+            views=self.views,
+            paired=settings.paired,
+            walk=walk[rows],
+            first=local_first,
+            source=launchers[0].amplitudes,
+            gain=gain.astype(np.float32),
+            twin=np.ones_like(phase) if settings.reverse_paths else _unit_phase(vertices.tickets.y),
+            phase=phase,
+            single_rows=singles,
+            single_gain=single_gain.astype(np.float32),
+        )
+
+
+def _unit_phase(turns: mi.Float) -> Array:
+    angle = 2 * np.pi * turns.numpy()
+    return np.cos(angle) + 1j * np.sin(angle)

@@ -1,0 +1,142 @@
+"""Every shortcut against the plain sum."""
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+import pytest
+from helpers import (
+    assert_agrees,
+    assert_covariance,
+    box,
+    far,
+    image,
+    load,
+    matrix,
+    medium,
+    relative_distance,
+    render,
+    ring,
+    slab,
+    sphere,
+    transform,
+    waves,
+)
+from test_particles import table
+
+import mi_speckle
+from mi_speckle import job, runner
+from mi_speckle.estimators.mean import fourier
+from mi_speckle.transport import pruning, transport
+
+
+def facing(degrees):
+    return {"to_world": transform().rotate([0, 1, 0], degrees)}
+
+
+TISSUE = medium(5.0, g=0.8)
+IMAGES = {
+    "forward": (slab(TISSUE, 50), image(0.1, 48)),
+    "oblique": (slab(TISSUE, 50), image(0.2, 49, 31, **facing(40))),
+    "backscatter": (slab(medium(10.0, 0.9), 50), image(0.2, 48, **facing(180))),
+    "wide": (box((0.004, 0.004, 0.002), medium(300.0, g=0.3)), image(40.0, 128)),
+    "refracted": (slab(medium(1.0, g=0.8), 50, index=1.4), image(0.1, 48, **facing(25))),
+    "along an edge": (box((0.5, 0.5, 0.5), medium(2.0)), image(0.5, 64, **facing(90))),
+    "complex amplitude": (slab(medium(3.0, phase=table(absolute_phase=False)), 20), image(0.3, 40, **facing(150))),
+    "one row": (slab(TISSUE, 50), image(0.1, 300, 1)),
+}
+
+
+@pytest.mark.parametrize("name", IMAGES)
+def test_fourier_images_equal_the_direct_sum(name):
+    shape, sensor = IMAGES[name]
+    settings = {"integrator": "speckle_field", "samples": 300, "realizations": 2, "seed": 5}
+    fast, direct = (render(shape, waves(ring([0, 0.01])), sensor, method=m, **settings) for m in ("auto", "direct"))
+    assert (fast.attrs["method"], direct.attrs["method"]) == ("fourier", "direct")
+    error = relative_distance(fast["field"].values, direct["field"].values)
+    assert error < 0.01
+    assert error < 2 * fast.attrs["fourier_error"] + 5e-4
+
+
+def test_a_tighter_tolerance_is_kept():
+    shape, sensor = IMAGES["oblique"]
+    fast, direct = (
+        render(shape, waves(), sensor, integrator="speckle_field", samples=300, **settings)["field"].values
+        for settings in ({"tolerance": 1e-3}, {"method": "direct"})
+    )
+    assert relative_distance(fast, direct) < 1e-3
+
+
+def test_a_view_too_wide_for_its_pixels_falls_back_to_the_direct_sum():
+    with pytest.warns(mi_speckle.SpeckleWarning, match="pixels wide"):
+        result = render(slab(TISSUE, 50), waves(), image(60.0, 16), integrator="speckle_field", samples=2000)
+    assert result.attrs["method"] == "direct"
+
+
+def test_pruning_is_unbiased_even_when_it_is_harsh(monkeypatch):
+    tilts = ring(np.arange(8) * 0.002)
+    scene = slab(medium(4.0, g=0.5)), waves(tilts), far(tilts)
+    monkeypatch.setattr(pruning, "_WEAK", 3.0)
+    harsh = render(*scene, paired=True, samples=300_000)
+    monkeypatch.setattr(transport, "choose_probes", lambda problem: None)
+    whole = render(*scene, paired=True, samples=300_000)
+    assert (harsh["variance_stderr"] > 1.2 * whole["variance_stderr"]).all()
+    assert_covariance(harsh, matrix(whole))
+
+
+def test_the_mean_of_an_image_by_fft_equals_the_closed_form(monkeypatch):
+    def mean():
+        shape = (
+            sphere(1.0, medium(2.0)),
+            {
+                "type": "disk",
+                "bsdf": {"type": "diffuse", "reflectance": 0.0},
+                "to_world": transform().translate([1, 0, -2]),
+            },
+        )
+        return render(list(shape), waves(), image(0.1, 150), entries="diagonal", samples=2)["mean"].values
+
+    calls = []
+    quick = fourier.transform_by_quadrature
+    monkeypatch.setattr(fourier, "transform_by_quadrature", lambda *args: calls.append(quick(*args)) or calls[-1])
+    monkeypatch.setattr(fourier, "_SLOW_SUM", 0)
+    by_fft = mean()
+    assert any(call is not None for call in calls)
+    monkeypatch.setattr(fourier, "_SLOW_SUM", np.inf)
+    assert relative_distance(by_fft, mean()) < 1e-5
+
+
+def test_a_render_stops_at_its_target_error():
+    scene = mi.load_file(mi_speckle.scene_path("memory"))
+    result = mi_speckle.render(scene, target_error=0.007)
+    assert 0.005 < float((result["variance_stderr"] / result["variance"]).max()) <= 0.007
+    assert_agrees(result["variance"][0], result["variance_stderr"][0], 0.40495 * 50**2, reference_error=0.005)
+    with pytest.warns(mi_speckle.SpeckleWarning, match="above target_error"):
+        assert mi_speckle.render(scene, target_error=0.001, samples=5000).attrs["samples"] == 5000
+
+
+@pytest.mark.parametrize("integrator", ["speckle_cov", "speckle_field"])
+def test_a_time_limit_gives_the_result_of_the_walks_done(integrator, monkeypatch):
+    ticks = iter(range(100))
+    monkeypatch.setattr(runner, "monotonic", lambda: next(ticks))
+    stopped = render(slab(TISSUE), integrator=integrator, time_limit=1.5)
+    monkeypatch.undo()
+    whole = render(slab(TISSUE), integrator=integrator, samples=stopped.attrs["samples"])
+    name = "field" if "field" in whole else "covariance"
+    np.testing.assert_allclose(stopped[name], whole[name], rtol=1e-4)
+
+
+def test_fields_choose_their_walks_and_warn_of_too_few():
+    scene = load(slab(medium(10.0, g=0.9)), integrator="speckle_field")
+    assert 1500 < mi_speckle.render(scene)["effective_terms"].item() < 4000
+    with pytest.warns(mi_speckle.SpeckleWarning, match="too few for Gaussian"):
+        mi_speckle.render(scene, samples=50)
+
+
+def test_later_batches_compile_nothing(monkeypatch):
+    def kernels(samples):
+        with dr.scoped_set_flag(dr.JitFlag.KernelHistory):
+            render(slab(TISSUE, 50), waves(), image(0.1, 32), integrator="speckle_field", samples=samples)
+            return {entry["hash"] for entry in dr.kernel_history([dr.KernelType.JIT])}
+
+    monkeypatch.setattr(job, "_LARGEST_BATCH", 4096)
+    assert kernels(10 * 4096) <= kernels(2 * 4096)
