@@ -23,7 +23,11 @@ from mi_speckle.rendering import prepare
 from mi_speckle.transport import starts
 from mi_speckle.transport.transport import Transport
 
-COMPARISONS = {"A": ["direct", "uniform", "cherk"], "B": ["direct", "uniform"], "C": ["direct", "uniform", "one core"]}
+COMPARISONS = {
+    "A": ["direct", "uniform", "cherk", "one core"],
+    "B": ["direct", "uniform"],
+    "C": ["direct", "uniform", "one core"],
+}
 
 
 def timed(scene, **options):

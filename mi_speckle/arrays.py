@@ -11,12 +11,19 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[Any]
+_ALIGNMENT = 128
 
 
 def upload(kind: Any, values: ArrayLike) -> Any:
     """A Dr.Jit array of ``kind``, held in memory so that its values never enter a kernel's code."""
     dtypes = {mi.Float: np.float32, mi.Float64: np.float64, mi.UInt32: np.uint32, mi.Bool: np.bool_}
-    result = kind(np.ascontiguousarray(values, dtypes[kind]).ravel())
+    source = np.asarray(values)
+    # Dr.Jit adopts the buffer, and compiles a kernel anew for each way in which its inputs are aligned.
+    size = source.size * np.dtype(dtypes[kind]).itemsize
+    space = np.empty(size + 2 * _ALIGNMENT, np.uint8)
+    buffer = space[-space.ctypes.data % _ALIGNMENT :][:size].view(dtypes[kind])
+    buffer.reshape(source.shape)[...] = source
+    result = kind(buffer)
     dr.make_opaque(result)
     return result
 
@@ -91,8 +98,13 @@ def take(record: Any, rows: mi.UInt32) -> Any:
 
 def download(values: Any, size: int) -> Array:
     """Lanes first. ``size`` is needed because Dr.Jit keeps a value that all lanes share only once."""
-    array = np.array(values.real) + 1j * np.array(values.imag) if dr.is_complex_v(values) else np.array(values).T
-    return np.broadcast_to(array, (size, *array.shape[1:]))
+    if dr.depth_v(values) > 1:
+        # Part by part: Dr.Jit would compile a kernel for each size to interleave them.
+        dr.eval(values)
+        parts = [download(part, size) for part in values]
+        return parts[0] + 1j * parts[1] if dr.is_complex_v(values) else np.stack(parts, axis=1)
+    array = values.numpy()
+    return np.broadcast_to(array, size)
 
 
 def tangents(direction: mi.Vector3d, dimension: int) -> tuple[mi.Vector3d, mi.Vector3d]:
