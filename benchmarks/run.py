@@ -15,13 +15,13 @@ import warnings
 import mitsuba as mi
 import numpy as np
 from scipy.linalg.blas import cherk
-from workloads import WORKLOADS
 
 import mi_speckle
 from mi_speckle.backend import select_variant
 from mi_speckle.rendering import prepare
 from mi_speckle.transport import starts
 from mi_speckle.transport.transport import Transport
+from workloads import WORKLOADS
 
 COMPARISONS = {
     "A": ["direct", "uniform", "cherk", "one core"],

@@ -1,19 +1,38 @@
 """Laser speckle in scattering media for Mitsuba 3. Importing this package registers its plugins.
 
-The names in ``__all__`` are the public interface; the submodules are private.
+The names in ``__all__`` are the public interface, with those of ``analysis``, ``plots`` and ``reference``.
+The other submodules are private.
 """
 
 from pathlib import Path as _Path
 
-from .errors import SpeckleError, SpeckleWarning
+from . import analysis, reference
+from .errors import Interrupted, SpeckleError, SpeckleWarning
 from .files import load, save
+from .merging import merge
 from .model.mie import bulk_parameters
 from .registration import install as _install
-from .rendering import render
+from .rendering import render, single_scattering
 from .scene_files import scene_path
+from .sweeping import sweep
 from .version import __version__
 
-__all__ = ["SpeckleError", "SpeckleWarning", "__version__", "bulk_parameters", "load", "render", "save", "scene_path"]
+__all__ = [
+    "Interrupted",
+    "SpeckleError",
+    "SpeckleWarning",
+    "__version__",
+    "analysis",
+    "bulk_parameters",
+    "load",
+    "merge",
+    "reference",
+    "render",
+    "save",
+    "scene_path",
+    "single_scattering",
+    "sweep",
+]
 
 if not (_Path(__file__).parent / "plugins").is_dir():
     # In a checkout, plugins/ and scenes/ lie beside this folder rather than inside it.

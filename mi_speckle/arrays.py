@@ -21,7 +21,7 @@ def upload(kind: Any, values: ArrayLike) -> Any:
     # Dr.Jit adopts the buffer, and compiles a kernel anew for each way in which its inputs are aligned.
     size = source.size * np.dtype(dtypes[kind]).itemsize
     space = np.empty(size + 2 * _ALIGNMENT, np.uint8)
-    buffer = space[-space.ctypes.data % _ALIGNMENT :][:size].view(dtypes[kind])
+    buffer: Array = space[-space.ctypes.data % _ALIGNMENT :][:size].view(dtypes[kind])
     buffer.reshape(source.shape)[...] = source
     result = kind(buffer)
     dr.make_opaque(result)

@@ -2,6 +2,8 @@
 
 import warnings
 
+import xarray as xr
+
 
 class SpeckleError(ValueError):
     """Bad or unsupported input. The message names the object, the cause and the mend."""
@@ -9,6 +11,14 @@ class SpeckleError(ValueError):
 
 class SpeckleWarning(UserWarning):
     """The render went on, but its result may not be what was meant."""
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C stopped a render. ``result`` holds what there is, with its true number of samples."""
+
+    def __init__(self, result: xr.Dataset):
+        super().__init__()
+        self.result = result
 
 
 def warn(message: str) -> None:

@@ -6,6 +6,7 @@ All of it depends on the problem alone, so any process that builds the job gets 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -32,6 +33,16 @@ _LEGS_A_NODE = 10  # the time of a Fourier node, for one vertex and source
 _FEWEST_TERMS = 100
 
 
+Estimator = Field | Covariance | Variance
+
+
+@dataclass(frozen=True)
+class Plan:
+    samples: int
+    batch_size: int
+    group_size: int  # walks in each of the groups whose scatter gives a covariance's errors
+
+
 class Job:
     def __init__(self, problem: Problem):
         self.problem, settings, boundary = problem, problem.settings, problem.boundary
@@ -48,26 +59,29 @@ class Job:
             )
         default = self.pilot.samples if settings.is_field else _DEFAULT_SAMPLES
         self.is_open_ended = settings.samples is None and settings.stops_early and self.transport is not None
-        self.samples = _ENDLESS if self.is_open_ended else settings.samples or default
-        self.walks = self.samples * settings.realizations
-        self._batch_size, self._group_size = self._cut()
+        self.plan = self._cut(_ENDLESS if self.is_open_ended else settings.samples or default)
+        self.method = "direct" if self._tiling is None else "fourier"
 
-    def batches(self, start: int = 0) -> Iterator[range]:
-        return (range(n, min(n + self._batch_size, self.walks)) for n in range(start, self.walks, self._batch_size))
+    @property
+    def walks(self) -> int:
+        return self.plan.samples * self.problem.settings.realizations
 
-    def estimator(self) -> Field | Covariance | Variance:
+    def batches(self, start: int) -> Iterator[range]:
+        size = self.plan.batch_size
+        return (range(n, min(n + size, self.walks)) for n in range(start, self.walks, size))
+
+    def estimator(self) -> Estimator:
         """An empty one. Its ``state`` is a sum over batches."""
         settings = self.problem.settings
         if self._tiling is not None and self.transport is not None:
-            return FourierField(self.problem, self.transport, self.samples, self._tiling)
+            return FourierField(self.problem, self.transport, self.plan.samples, self._tiling)
         if settings.is_field:
-            return Field(self.problem, self.transport, self.samples)
-        return (Covariance if settings.entries == "all" else Variance)(self.problem, self._group_size)
+            return Field(self.problem, self.transport, self.plan.samples)
+        return (Covariance if settings.entries == "all" else Variance)(self.problem, self.plan.group_size)
 
-    def add(self, estimator: Field | Covariance | Variance, walks: range, seed: int) -> None:
+    def add(self, estimator: Estimator, walks: range, seed: int) -> None:
         transport = self.transport
         estimator.add(walks, transport.terms(walks, seed, estimator.views_at_a_time) if transport else ())
-        estimator.state.setdefault("cut_walks", np.zeros((), np.int64))
         if transport is not None:
             estimator.state["cut_walks"] += transport.cut_walks
             transport.cut_walks = 0
@@ -76,11 +90,11 @@ class Job:
     def mean(self) -> Array:
         return mean_field(self.problem)
 
-    def finish(self, estimator: Field | Covariance | Variance, seed: int) -> xr.Dataset:
+    def finish(self, estimator: Estimator, seed: int) -> xr.Dataset:
         provenance: dict[str, Any] = {
             "seed": seed,
             "samples": estimator.samples,
-            "method": estimator.method,
+            "method": self.method,
             "cut_walks": int(estimator.state["cut_walks"]),
             "legs_checked": self.transport.audit.checked if self.transport else 0,
             "legs_missed": self.transport.audit.missed if self.transport else 0,
@@ -91,8 +105,7 @@ class Job:
         self._warn_of_flaws(result)
         return result
 
-    def _cut(self) -> tuple[int, int]:
-        """Walks in a batch, and in each of the groups whose scatter gives the errors."""
+    def _cut(self, samples: int) -> Plan:
         problem = self.problem
         settings, boundary = problem.settings, problem.boundary
         vertices = min(1 + boundary.mean_optical_chord, 1 / max(1 - boundary.albedo.max(), 1e-9))
@@ -111,10 +124,10 @@ class Job:
             batch_size = min(batch_size, _LARGEST_BATCH // 4)
         # More groups give steadier errors, but each costs a pass over the whole matrix.
         is_large = settings.is_full_covariance and problem.pair_count > 256
-        group_size = min(-(-self.samples // (32 if is_large else 128)), batch_size)
+        group_size = min(-(-samples // (32 if is_large else 128)), batch_size)
         if settings.stops_early:
             group_size = min(group_size, batch_size // (4 if is_large else 32))
-        return batch_size // group_size * group_size, group_size
+        return Plan(samples, batch_size // group_size * group_size, group_size)
 
     def _warn_of_flaws(self, result: xr.Dataset) -> None:
         settings, attrs = self.problem.settings, result.attrs

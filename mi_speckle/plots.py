@@ -7,7 +7,10 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from .analysis import memory_curve
 from .arrays import Array
+
+__all__ = ["plot", "plot_covariance", "plot_field", "plot_memory", "plot_variance"]
 
 _MOST_PANELS = 12
 _MOST_CURVES = 8
@@ -20,7 +23,7 @@ def plot(result: xr.Dataset) -> Figure:
     elif "covariance" not in result or "x" in result.dims:
         figure = plot_variance(result)
     elif "pair" in result.dims:
-        figure = plot_memory(result)
+        figure = plot_variance(result) if result["source_is_point"].any() else plot_memory(result)
     else:
         figure = plot_covariance(result)
     attrs = result.attrs
@@ -44,13 +47,9 @@ def plot_memory(result: xr.Dataset) -> Figure:
     """The intensity correlation of each pair with the first, with two standard errors."""
     figure = Figure(figsize=(7, 4.5), layout="constrained")
     axes = figure.subplots()
-    variance = result["variance"].values
-    scale = _safe_inverse(np.sqrt(variance[0] * variance))
-    correlation = np.abs(result["covariance"].values[0]) * scale
-    error = 2 * correlation * result["covariance_stderr"].values[0] * scale
-    positions, label = _abscissa(result)
-    axes.errorbar(positions, correlation**2, 2 * error, marker="o", capsize=2)
-    axes.set(xlabel=label, ylabel="intensity correlation with the first pair", ylim=(0, 1.05))
+    curve = memory_curve(result)
+    axes.errorbar(curve["tilt"], curve, 2 * curve["stderr"], marker="o", capsize=2)
+    axes.set(xlabel="tilt (degrees)", ylabel="intensity correlation with the first pair", ylim=(0, 1.05))
     return figure
 
 
@@ -139,7 +138,3 @@ def _source_name(result: xr.Dataset, source: int) -> str:
 
 def _some(count: int, most: int) -> list[int]:
     return np.linspace(0, count - 1, min(count, most)).round().astype(int).tolist()
-
-
-def _safe_inverse(values: Array) -> Array:
-    return np.divide(1, values, out=np.full(values.shape, np.nan), where=values > 0)

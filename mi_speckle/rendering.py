@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import os
 from dataclasses import replace
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any
 
 import mitsuba as mi
 import xarray as xr
 
 from .errors import SpeckleError, warn
+from .estimators.mean import mean_field
 from .model.introspection import describe
 from .model.problem import Problem, read_problem
+from .result import assemble
 from .runner import run
 
 
@@ -25,6 +29,8 @@ def render(
     sensor: int | mi.Sensor | None = None,
     integrator: mi.Integrator | None = None,
     progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    client: Any = None,
 ) -> xr.Dataset:
     """Render a scene's speckle covariance or speckle fields.
 
@@ -37,17 +43,40 @@ def render(
         sensor: A ``farfield`` or ``nearfield`` sensor, or its number in the scene. Default: the first.
         integrator: A ``speckle_cov`` or ``speckle_field``. Default: the scene's.
         progress: Whether to draw a progress bar. Default: on a terminal or in a notebook.
+        checkpoint: A file in which progress is saved every few seconds, and from which the render resumes.
+        client: A ``distributed.Client`` whose workers run the batches. Default: this process does.
 
     Returns:
         The variables and axes of docs/results.md. The sensor's film holds them too.
 
     Raises:
         SpeckleError: The scene is bad or unsupported; this is found before any long work.
+        Interrupted: On Ctrl-C, with the result so far.
     """
     problem, chosen = prepare(scene, sensor, integrator, samples, target_error, time_limit)
-    result = run(problem, whole_number("seed", seed, least=0), progress)
+    result = run(
+        problem, whole_number("seed", seed, least=0), progress, None if checkpoint is None else Path(checkpoint), client
+    )
     chosen.film().result = result
     return result
+
+
+def single_scattering(
+    scene: mi.Scene, *, sensor: int | mi.Sensor | None = None, tolerance: float = 0.005
+) -> xr.Dataset:
+    """The single-scattering covariance of a ``speckle_cov`` scene by deterministic quadrature.
+
+    The result has the layout of ``render``'s, with the quadrature's errors as the standard errors. It warns if
+    an entry may be off by more than ``tolerance``, relative to its two variances.
+    """
+    problem, _ = prepare(scene, sensor)
+    if problem.settings.is_field or not 0 < tolerance < 1:
+        raise SpeckleError("single_scattering needs the integrator speckle_cov, and a tolerance between 0 and 1.")
+    problem = replace(problem, settings=replace(problem.settings, min_depth=1, max_depth=1))
+    from .estimators.single import single_scattering_estimates  # SciPy's statistics are slow to import
+
+    estimates, nodes = single_scattering_estimates(problem, tolerance)
+    return assemble(problem, estimates | {"mean": mean_field(problem)}, {"samples": nodes, "method": "quadrature"})
 
 
 def prepare(

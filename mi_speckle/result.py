@@ -56,6 +56,7 @@ def assemble(problem: Problem, estimates: dict[str, Array], provenance: dict[str
     attributes = {
         "format_version": FORMAT_VERSION,
         "package_version": __version__,
+        "fingerprint": problem.fingerprint,
         "variant": mi.variant(),
         "integrator": settings.integrator,
         "wavelength": settings.wavelength,

@@ -88,3 +88,32 @@ def test_the_variant_may_be_set_before_the_import_and_the_checkout_may_shadow_th
     checkout = Path(__file__).parents[1]
     run = python("-c", script, PYTHONPATH=str(checkout))
     assert run.stdout.strip() == f"{checkout / 'mi_speckle' / '__init__.py'} (8, 8, 2)", run.stderr
+
+
+def test_check_describes_the_scene(capsys):
+    assert main(["check", "slab"]) == 0
+    printed = capsys.readouterr().out
+    for part in ("optical depth 18.2", "mean free path 200 wavelengths", "speckle grain: 11.", "fourier sum", "GiB"):
+        assert part in printed
+    assert not list(Path().iterdir())
+
+
+def test_info_lists_usable_variants(capsys):
+    assert main(["info"]) == 0
+    assert "usable: llvm_ad_rgb" in capsys.readouterr().out
+
+
+def test_plot_draws_a_saved_result():
+    assert main(["render", "cone", "--samples", "100", "-o", "cone.nc"]) == 0
+    assert main(["plot", "cone.nc"]) == 0
+    assert Path("cone.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs an address-space limit")
+@pytest.mark.parametrize("arguments", [["square2d", "-D", "views=4000"], ["slab", "-D", "pixels=100000"]])
+def test_a_job_too_large_for_a_memory_cap_is_refused(arguments):
+    capped = "import resource as r, sys; r.setrlimit(r.RLIMIT_AS, (2**33,) * 2)\n"
+    capped += "from mi_speckle.cli import main; sys.exit(main())"
+    run = python("-c", capped, "render", *arguments, "-m", "llvm_ad_mono")
+    assert run.returncode == 1
+    assert "GiB are at hand" in run.stderr

@@ -4,9 +4,9 @@ import mitsuba as mi
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import SIGMAS, box, channel, far, lamp, load, matrix, medium, near, render, ring, slab, waves
 
 import mi_speckle
+from helpers import SIGMAS, box, channel, far, lamp, load, matrix, medium, near, render, ring, slab, waves
 from mi_speckle.transport import transport, walk
 
 

@@ -1,9 +1,13 @@
 """Every shortcut against the plain sum."""
 
+from dataclasses import replace
+
 import drjit as dr
 import mitsuba as mi
 import numpy as np
 import pytest
+
+import mi_speckle
 from helpers import (
     assert_agrees,
     assert_covariance,
@@ -21,12 +25,10 @@ from helpers import (
     transform,
     waves,
 )
-from test_particles import table
-
-import mi_speckle
 from mi_speckle import job, runner
 from mi_speckle.estimators.mean import fourier
 from mi_speckle.transport import pruning, transport
+from test_particles import table
 
 
 def facing(degrees):
@@ -140,3 +142,12 @@ def test_later_batches_compile_nothing(monkeypatch):
 
     monkeypatch.setattr(job, "_LARGEST_BATCH", 4096)
     assert kernels(10 * 4096) <= kernels(2 * 4096)
+
+
+def test_a_tiling_that_proves_too_coarse_is_replaced():
+    shape, sensor = IMAGES["oblique"]
+    scene = load(shape, waves(), sensor, integrator="speckle_field", samples=300)
+    scene.integrator().settings = replace(scene.integrator().settings, pilot_margin=100.0)
+    with pytest.warns(mi_speckle.SpeckleWarning, match="Fourier sum is off"):
+        mi_speckle.render(scene, samples=300, time_limit=1e6)
+    assert mi_speckle.render(scene).attrs["fourier_error"] <= 0.01

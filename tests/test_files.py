@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 import scipy.io
 import xarray as xr
-from helpers import box, far, image, medium, render, ring
 
 import mi_speckle
+from helpers import box, far, image, medium, render, ring
 
 
 @pytest.fixture(scope="module", params=["covariance", "paired", "field", "variance"])

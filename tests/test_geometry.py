@@ -3,6 +3,9 @@
 import mitsuba as mi
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
 from helpers import (
     assert_same_variance,
     body,
@@ -17,10 +20,7 @@ from helpers import (
     transform,
     waves,
 )
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from meshes import cut_box, uv_sphere
-
 from mi_speckle.model.shapes import read_boundary
 
 TISSUE = medium(1.5, 0.9, 0.4)

@@ -4,6 +4,11 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.ndimage import map_coordinates
+
+import mi_speckle
 from helpers import (
     TRANSPORT,
     assert_agrees,
@@ -23,15 +28,10 @@ from helpers import (
     unit,
     waves,
 )
-from hypothesis import given, settings
-from hypothesis import strategies as st
-from quadrature import box_nodes, distance_to_wall, henyey_greenstein, single_scattering
-from scipy.ndimage import map_coordinates
-from test_transport import assert_matches_volpath
-
-import mi_speckle
 from mi_speckle.model.grids import bounds_of, read_volume
 from mi_speckle.transport.voxels import VoxelField
+from quadrature import box_nodes, distance_to_wall, henyey_greenstein, single_scattering
+from test_transport import assert_matches_volpath
 
 
 def lumps(shape=(5, 4, 6), seed=0):

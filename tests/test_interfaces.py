@@ -3,6 +3,8 @@
 import iadpython
 import numpy as np
 import pytest
+
+import mi_speckle
 from helpers import (
     assert_agrees,
     assert_covariance,
@@ -29,10 +31,8 @@ from helpers import (
     waves,
 )
 from meshes import cut_box, uv_sphere
-from quadrature import box_nodes, fresnel_reflectance, henyey_greenstein, single_scattering, slab_legs
-
-import mi_speckle
 from mi_speckle.model.shapes import read_boundary
+from quadrature import box_nodes, fresnel_reflectance, henyey_greenstein, single_scattering, slab_legs
 
 BLACK = {"type": "diffuse", "reflectance": 0.0}
 

@@ -3,6 +3,9 @@
 import miepython
 import numpy as np
 import pytest
+from scipy.special import j0, j1
+
+import mi_speckle
 from helpers import (
     box,
     channel,
@@ -20,9 +23,6 @@ from helpers import (
     waves,
 )
 from quadrature import box_nodes, distance_to_wall, fresnel_reflectance, henyey_greenstein, slab_legs
-from scipy.special import j0, j1
-
-import mi_speckle
 
 
 def mean_of(*scene, **settings):

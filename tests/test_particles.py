@@ -4,6 +4,8 @@ import mitsuba as mi
 import numpy as np
 import pytest
 import scipy.io
+
+import mi_speckle
 from helpers import (
     assert_agrees,
     assert_covariance,
@@ -19,14 +21,12 @@ from helpers import (
     text,
     waves,
 )
-from quadrature import box_covariance, henyey_greenstein
-from test_estimators import assert_fields_have_covariance
-from test_transport import assert_matches_volpath
-
-import mi_speckle
 from mi_speckle.model.amplitudes import interval_masses
 from mi_speckle.model.mie import cylinder
 from mi_speckle.model.mie import sphere as mie_sphere
+from quadrature import box_covariance, henyey_greenstein
+from test_estimators import assert_fields_have_covariance
+from test_transport import assert_matches_volpath
 
 BEADS = {"type": "mie", "radius": 2e-4, "index": 1.59, "medium_index": 1.33, "wavelength": 0.0005 * 1.33}
 DEGREES = np.linspace(0, 180, 181)

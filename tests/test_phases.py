@@ -2,6 +2,9 @@
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
 from helpers import (
     assert_agrees,
     assert_covariance,
@@ -17,8 +20,6 @@ from helpers import (
     unit,
     waves,
 )
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from quadrature import box_covariance, henyey_greenstein
 
 

@@ -4,9 +4,9 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 import pytest
-from helpers import box, describe_scene, far, image, lamp, load, medium, render, ring, transform, waves
 
 import mi_speckle
+from helpers import box, describe_scene, far, image, lamp, load, medium, render, ring, transform, waves
 from mi_speckle.scene_files import installed_scenes
 
 BACKENDS = ("llvm_", "cuda_") if dr.has_backend(dr.JitBackend.CUDA) else ("llvm_",)

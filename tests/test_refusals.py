@@ -4,6 +4,8 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 import pytest
+
+import mi_speckle
 from helpers import (
     body,
     box,
@@ -22,8 +24,6 @@ from helpers import (
     waves,
 )
 from meshes import cut_box
-
-import mi_speckle
 from mi_speckle import SpeckleError
 
 NAN = float("nan")

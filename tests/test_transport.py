@@ -3,6 +3,7 @@
 import mitsuba as mi
 import numpy as np
 import pytest
+
 from helpers import (
     TRANSPORT,
     assert_agrees,
@@ -16,6 +17,7 @@ from helpers import (
     lamp,
     medium,
     mesh,
+    near,
     render,
     ring,
     slab,
@@ -179,3 +181,18 @@ def test_nested_and_separate_bodies_match_volpath():
             "apart": sphere(0.5, medium(2.0, 0.6), centre=(1.3, 0, -0.6)),
         }
     )
+
+
+def test_a_very_thick_conservative_slab_reflects_as_a_half_space():
+    result = intensity(slab(medium(1000.0)), waves(), far([(0, 0, -1)]), samples=6000)
+    assert result.attrs["cut_walks"] == 0
+    assert abs(result["variance"].item() - 2.90781**2 / (8 * np.pi) * AREA) < 4 * result["variance_stderr"].item()
+    assert result["variance_stderr"].item() < 0.025 * result["variance"].item()
+
+
+def test_grazing_views_and_points_on_the_boundary_are_like_their_neighbours():
+    for sensor in (far(ring([90, 90.001])), near([(0.2, 0, 1), (0.2, 0, 1.00001)])):
+        for method in ("auto", "direct"):
+            result = intensity(box((1, 1, 1), medium(1.0)), waves(), sensor, samples=5000, method=method)
+            assert result["variance"][0, 0] == pytest.approx(float(result["variance"][0, 1]), rel=0.01)
+            assert np.isfinite(result["mean"]).all()

@@ -4,9 +4,9 @@ import json
 
 import numpy as np
 import pytest
-from helpers import DATA, box, matrix, medium, relative_distance, render, text
 
 import mi_speckle
+from helpers import DATA, box, matrix, medium, relative_distance, render, text
 from mi_speckle.model.amplitudes import ANGLES
 from mi_speckle.model.mie import cylinder
 

@@ -19,7 +19,6 @@ _ENTRIES_IN_MEMORY = 2**21
 class _GroupedSum:
     """Adds up terms group by group, and keeps the scatter between the groups."""
 
-    method = "direct"
     views_at_a_time = None
 
     def __init__(self, problem: Problem, group_size: int, shape: tuple[int, ...], dtype: type):
@@ -29,6 +28,7 @@ class _GroupedSum:
             "squares": np.zeros(shape),  # of each group's sum, over its number of walks
             "groups": np.zeros((), np.int64),
             "walks": np.zeros((), np.int64),
+            "cut_walks": np.zeros((), np.int64),
         }
 
     def add(self, walks: range, chunks: Iterable[Terms]) -> None:

@@ -17,7 +17,6 @@ from .groups import split_by_group
 class Field:
     """The direct sum. Each realization has walks of its own, so that realizations are independent."""
 
-    method = "direct"
     views_at_a_time: int | None = None
 
     def __init__(self, problem: Problem, transport: Transport | None, samples: int):
@@ -27,6 +26,7 @@ class Field:
             "sum": np.zeros((problem.settings.realizations, problem.pair_count), np.complex128),
             "moments": np.zeros((2, len(problem.sources))),  # of the terms' power
             "walks": np.zeros((), np.int64),
+            "cut_walks": np.zeros((), np.int64),
         }
 
     def add(self, walks: range, chunks: Iterable[Terms]) -> None:
@@ -74,13 +74,12 @@ class TermCounter:
 
     def __init__(self, transport: Transport):
         views = transport.problem.views
-        middle = (
+        self.middle = (
             len(views) // 2
             if views.grid is None
             else len(views.grid.y) // 2 * len(views.grid.x) + len(views.grid.x) // 2
         )
-        self.middle = middle
-        self._legs = None if transport.problem.settings.paired else transport.views.subset(np.array([middle]))
+        self._legs = None if transport.problem.settings.paired else transport.views.subset(np.array([self.middle]))
 
     def powers(self, terms: Terms) -> Array:
         """Vertices x sources."""

@@ -32,7 +32,6 @@ _ORDERS = (1, 2, 3, 4, 6)
 _PIXELS_A_NODE = 24  # with fewer, the direct sum is as quick
 _CHECK_PIXELS = 512
 _PILOT_WALKS = 8192
-_PILOT_MARGIN = 0.6
 _MOST_CHECKED_ROWS = 50_000
 
 
@@ -88,8 +87,8 @@ class Tiling:
             if from_node.any():
                 amplitudes *= _phasor(-rates @ from_node)[:, None]
             weights = np.outer(y_weights, x_weights).astype(np.float32)
-            for part in groups(realization[vertex]) if len(vertex) else ():
-                part = slice(part[0], part[-1] + 1)
+            for members in groups(realization[vertex]) if len(vertex) else ():
+                part = slice(members[0], members[-1] + 1)
                 along_y, along_x = _wrapped(rates[part].T.copy())
                 strengths = np.ascontiguousarray(amplitudes[part].T)
                 # One thread: with more, the order of the additions, and so the last digits, would vary.
@@ -133,7 +132,6 @@ class Tiling:
 
 
 class FourierField(Field):
-    method = "fourier"
     views_at_a_time = 1
 
     def __init__(self, problem: Problem, transport: Transport, samples: int, tiling: Tiling):
@@ -178,7 +176,7 @@ def choose_tiling(transport: Transport) -> Tiling | None:
             continue
         tried.add((tiling.size, order))
         errors = sum((tiling.errors(terms) for terms in pilot), np.zeros((2, len(problem.sources))))
-        if _relative(errors) <= _PILOT_MARGIN * settings.tolerance:
+        if _relative(errors) <= settings.pilot_margin * settings.tolerance:
             return tiling
     return None
 

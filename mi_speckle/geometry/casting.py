@@ -13,9 +13,10 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from ..arrays import Array, Column, upload
+from ..arrays import Array, Column
 from .boundary import Boundary
 from .convex import convex_body
+from .tracing_scene import mesh_of, scene_of
 
 
 @dataclass
@@ -39,6 +40,8 @@ class Caster:
     def __init__(self, boundary: Boundary):
         faces = boundary.faces
         normal, offset = faces.planes
+        if boundary.masks is not None:
+            boundary.masks.scene  # noqa: B018  (it cannot be built while a kernel is being traced)
         self.convex = convex_body(boundary)
         self._has_spheres = bool(faces.radius.any())
         self._normal, self._offset = Column(mi.Vector3d, normal), Column(mi.Float64, offset)
@@ -124,18 +127,12 @@ class Caster:
     def _build_scene(self, triangles: Array, centres: Array, radii: Array) -> None:
         shapes, first_faces = [], []
         if len(triangles):
-            mesh = mi.Mesh("boundary", 3 * len(triangles), len(triangles))
-            parameters = mi.traverse(mesh)
-            parameters["vertex_positions"] = upload(mi.Float, triangles)
-            parameters["faces"] = upload(mi.UInt32, np.arange(3 * len(triangles)))
-            parameters.update()
-            shapes.append(mesh)
+            shapes.append(mesh_of(triangles))
             first_faces.append(0)
         for face, centre in enumerate(centres, len(triangles)):
             shapes.append(mi.load_dict({"type": "sphere", "center": centre.tolist(), "radius": radii[face]}))
             first_faces.append(face)
-        description = {"type": "scene", "embree_use_robust_intersections": True}
-        self._scene = mi.load_dict(description | {f"s{n}": s for n, s in enumerate(shapes)}, optimize=False)
+        self._scene = scene_of(shapes)
         handles = [dr.reinterpret_array(mi.UInt32, mi.ShapePtr(shape))[0] for shape in shapes]
         table = np.zeros(max(handles) + 1)
         table[handles] = first_faces

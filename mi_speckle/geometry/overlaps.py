@@ -9,6 +9,7 @@ import numpy as np
 from ..arrays import Column
 from .boundary import Boundary
 from .casting import Caster
+from .convex import convex_body
 from .labelling import overlap_error
 from .surface_points import SurfacePoints, random_direction
 
@@ -16,10 +17,11 @@ _PROBES = 2**16
 _ROUNDING_FAILURES = 16  # rays that start within rounding of an edge
 
 
-def refuse_overlaps(boundary: Boundary, caster: Caster) -> None:
+def refuse_overlaps(boundary: Boundary) -> None:
     """A ray from a face into a region must next meet a face of that same region."""
-    if caster.convex is not None:
+    if convex_body(boundary) is not None:
         return
+    caster = Caster(boundary)
     faces = boundary.faces
     owner = faces.sides[:, 0]
     # Each body gets an equal share of the probes, however small it is.

@@ -20,7 +20,7 @@ class VolumePoints:
         self._lottery = Lottery(weights)
         boxes = np.zeros((len(weights), 4, 3))
         for region in np.flatnonzero(weights).tolist():
-            boxes[region] = _snug_box(boundary, region)
+            boxes[region] = snug_box(boundary, region)
         self._corner, *self._edges = (Column(mi.Vector3d, boxes[:, n]) for n in range(4))
 
     def draw(self, rng: mi.PCG32, active: mi.Bool) -> tuple[mi.UInt32, mi.Vector3d]:
@@ -38,7 +38,7 @@ class VolumePoints:
         return region, point
 
 
-def _snug_box(boundary: Boundary, region: int) -> Array:
+def snug_box(boundary: Boundary, region: int) -> Array:
     """A corner and three edges: along the world's axes, or along the region's largest face if that is less."""
     rows = np.flatnonzero((boundary.faces.sides == region).any(axis=1))
     faces = boundary.faces.take(rows)

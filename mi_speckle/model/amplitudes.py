@@ -24,6 +24,7 @@ class Amplitude:
     share: float = 1.0  # of the scattering
     delay: float = 0.0  # Re dk / Im dk of a medium of these particles; 0 where the absolute phase is unknown
     albedo: float = 0.0  # the particle's own; 0 where it is unknown
+    wavelength: float = 0.0  # in the host, for which it was worked out; 0 where that is unknown
 
 
 def delay_of(forward: complex, dimension: int) -> float | None:

@@ -33,7 +33,7 @@ def check_assumptions(boundary: Boundary, wavelength: float) -> None:
                 f"The particles in {medium.name} change its index by {shift:.1%}. That delay is in the phases, but "
                 "it bends no ray. Lower the density, or set a table's absolute_phase to false."
             )
-        stated = {getattr(getattr(kind.phase, "model", None), "wavelength_in_host", inside) for kind in medium.types}
+        stated = {kind.amplitude.wavelength or inside for kind in medium.types if kind.amplitude}
         for other in (value for value in stated if abs(value / inside - 1) > 0.01):
             warn(
                 f"The mie particles in {medium.name} are lit by a wavelength of {other:.4g} in their host, "

@@ -9,6 +9,7 @@ from scipy.spatial.transform import Rotation
 from ..arrays import Array, unit
 from .coefficients import grey_property
 from .endpoints import Endpoints, Grid
+from .limits import refuse_too_many_views
 from .properties import Reader
 
 FilmSize = tuple[int | None, int | None]
@@ -81,7 +82,7 @@ def read_nearfield(props: mi.Properties, film: FilmSize) -> Endpoints:
 def _direction_grid(reader: Reader, film: FilmSize, rotation: Array) -> tuple[Array, Grid]:
     """Square pixels, evenly spaced in direction cosines: the image is then a Fourier transform."""
     fov = reader.number("fov", above=0)
-    across, up = _pixel_centres(film)
+    across, up = _pixel_centres(reader, film)
     half_width = np.sin(np.radians(fov / 2))
     x, y = across * half_width, up * half_width * len(up) / len(across)
     if fov > 180 or x[0] ** 2 + y[0] ** 2 >= 1:
@@ -96,7 +97,7 @@ def _direction_grid(reader: Reader, film: FilmSize, rotation: Array) -> tuple[Ar
 
 def _point_grid(reader: Reader, film: FilmSize, linear: Array) -> tuple[Array, Grid]:
     """Pixel centres of the square from -1 to 1 at z = 0, which is Mitsuba's ``rectangle``."""
-    across, up = _pixel_centres(film)
+    across, up = _pixel_centres(reader, film)
     normal = np.cross(linear[:, 0], linear[:, 1])
     if not normal.any():
         raise reader.error("to_world flattens the rectangle to a line. Give x and y a scale other than 0.")
@@ -107,8 +108,9 @@ def _point_grid(reader: Reader, film: FilmSize, linear: Array) -> tuple[Array, G
     return points, Grid(across * half_width, up * half_height, "scene units", axes)
 
 
-def _pixel_centres(film: FilmSize) -> tuple[Array, Array]:
+def _pixel_centres(reader: Reader, film: FilmSize) -> tuple[Array, Array]:
     width = film[0] or film[1] or _DEFAULT_PIXELS
+    refuse_too_many_views(reader.name, width * (film[1] or width))
     across, up = ((2 * np.arange(n) + 1 - n) / n for n in (width, film[1] or width))
     return across, up
 
@@ -118,6 +120,7 @@ def _angles(reader: Reader, key: str) -> Array:
     if key != "count":
         return reader.numbers(key).ravel()
     count, start = reader.integer("count", least=1), reader.number("start", 0.0)
+    refuse_too_many_views(reader.name, count)
     return np.linspace(start, reader.number("stop", start + 360), count, endpoint="stop" in reader)
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import drjit as dr
@@ -17,10 +19,37 @@ if TYPE_CHECKING:
 
 # Peak use against the largest variable: running sums, a partial sum and the copies that finish them.
 _COPIES = 5
+_BYTES_A_VIEW = 180  # the views, and the work on their mean
+_WORKING_MEMORY = 2**29
+
+
+def memory_needed(problem: Problem) -> int:
+    return _COPIES * problem.largest_variable + _BYTES_A_VIEW * len(problem.views) + _WORKING_MEMORY
+
+
+def memory_at_hand() -> int:
+    """The machine's, or less under a container's or a batch system's limit."""
+    limits = [psutil.virtual_memory().total]
+    if hasattr(psutil, "RLIMIT_AS"):
+        limits.append(psutil.Process().rlimit(psutil.RLIMIT_AS)[0])
+    for file in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            limits.append(int(Path(file).read_text()))
+    return min(limit for limit in limits if limit > 0)
+
+
+def refuse_too_many_views(owner: str, count: int) -> None:
+    """Before the views themselves are laid out."""
+    needed = (_BYTES_A_VIEW + 16 * _COPIES) * count
+    if needed > memory_at_hand():
+        raise SpeckleError(
+            f"{owner}: {count:,} views need about {needed / 2**30:,.1f} GiB, and {memory_at_hand() / 2**30:.1f} GiB "
+            "are at hand. Use fewer."
+        )
 
 
 def refuse_too_large(problem: Problem) -> None:
-    needed, available = _COPIES * problem.largest_variable, psutil.virtual_memory().total
+    needed, available = memory_needed(problem), memory_at_hand()
     if needed <= available:
         return
     if problem.settings.is_full_covariance:

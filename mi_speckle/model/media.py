@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import mitsuba as mi
 import numpy as np
@@ -14,14 +15,18 @@ from .amplitudes import Amplitude
 from .grids import Coefficient, Voxels, bounds_of, read_volume, scaled, values_of
 from .introspection import describe, members, scalar
 
-_STOCK_PHASES = ("IsotropicPhaseFunction", "HGPhaseFunction", "RayleighPhaseFunction", "TabulatedPhaseFunction")
+_STOCK_PHASES = {
+    "IsotropicPhaseFunction": "isotropic",
+    "HGPhaseFunction": "hg",
+    "RayleighPhaseFunction": "rayleigh",
+    "TabulatedPhaseFunction": "tabphase",
+}
 
 
 @dataclass(frozen=True, eq=False)
 class ParticleType:
-    phase: mi.PhaseFunction
-    amplitude: Amplitude | None = None  # None: the root of the stock phase function
-    g: float | None = None  # where that is Henyey-Greenstein's, which has a form of its own in 2D
+    stock: dict[str, Any]  # a stock phase function, whose root is the amplitude unless that is given
+    amplitude: Amplitude | None = None
     share: float = 1.0  # of the scattering, times ...
     share_grids: tuple[Voxels, ...] = ()
 
@@ -110,9 +115,7 @@ def _fraction(volume: mi.Volume, owner: str, bounds: Array) -> Coefficient:
 
 def _read_types(phase: mi.PhaseFunction, owner: str, bounds: Array, dimension: int) -> list[ParticleType]:
     if hasattr(phase, "model"):
-        return [
-            ParticleType(phase, amplitude, share=amplitude.share) for amplitude in phase.model.amplitudes(dimension)
-        ]
+        return [ParticleType({}, amplitude, share=amplitude.share) for amplitude in phase.model.amplitudes(dimension)]
     parameters = members(phase)
     if phase.class_name() == "BlendPhaseFunction":
         weight = _fraction(parameters["weight"], f"{owner}: the weight of blendphase", bounds)
@@ -129,5 +132,11 @@ def _read_types(phase: mi.PhaseFunction, owner: str, bounds: Array, dimension: i
             f"{owner}: {describe(phase, 'phase')} is not supported, as particles must scatter alike from every "
             "side. Use isotropic, hg, rayleigh, tabphase, mie, amplitude_table or blendphase."
         )
-    is_hg = phase.class_name() in _STOCK_PHASES[:2]
-    return [ParticleType(phase, g=scalar(parameters.get("g", 0.0)) if is_hg else None)]
+    stock: dict[str, Any] = {"type": _STOCK_PHASES[phase.class_name()]}
+    if "g" in parameters:
+        stock["g"] = scalar(parameters["g"])
+        if not abs(stock["g"]) < 1:
+            raise SpeckleError(f"{owner}: g is {stock['g']}. Give a number between -1 and 1.")
+    if "values" in parameters:
+        stock["values"] = " ".join(map(repr, np.array(parameters["values"]).tolist()))
+    return [ParticleType(stock)]

@@ -62,6 +62,7 @@ class MieParticles:
                 n * p.scattering / total,
                 delay_of(p.amplitude[0], dimension) or 0.0,
                 p.scattering / p.extinction,
+                self.wavelength_in_host,
             )
             for n, p in particles
         ]

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import mitsuba as mi
 import numpy as np
@@ -18,6 +20,7 @@ from .assumptions import check_assumptions
 from .coefficients import coloured
 from .declared import Declared
 from .endpoints import Endpoints
+from .fingerprint import fingerprint
 from .introspection import describe
 from .limits import check_coincident_points, refuse_points_on_interfaces, refuse_too_large
 from .settings import Settings
@@ -31,7 +34,18 @@ class Problem:
     sources: Endpoints
     views: Endpoints
     boundary: Boundary
-    caster: Caster
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Plain data only, for the workers of a cluster."""
+        return Problem, (self.settings, self.sources, self.views, self.boundary)
+
+    @cached_property
+    def caster(self) -> Caster:
+        return Caster(self.boundary)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        return fingerprint(self)
 
     @property
     def pair_count(self) -> int:
@@ -76,13 +90,11 @@ def read_problem(scene: mi.Scene, sensor: mi.Sensor, settings: Settings) -> Prob
     if settings.paired:
         views = _check_pairs(sources, views)
     boundary = read_boundary(scene, settings.dimension, declared.indices)
-    caster = Caster(boundary)
-    refuse_overlaps(boundary, caster)
+    refuse_overlaps(boundary)
     if settings.dimension == 2:
         sources, views = _flatten(sources, "source"), _flatten(views, "view")
         boundary = section(boundary)
-        caster = Caster(boundary)
-    problem = Problem(settings, sources, views, boundary, caster)
+    problem = Problem(settings, sources, views, boundary)
     refuse_too_large(problem)
     check_coincident_points(problem)
     refuse_points_on_interfaces(problem)

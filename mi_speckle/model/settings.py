@@ -29,6 +29,7 @@ class Settings:
     realizations: int = 1
     include_mean: bool = False
     tolerance: float = 0.01
+    pilot_margin: float = 0.6  # the share of the tolerance that a Fourier tiling may use up in its pilot
 
     def __post_init__(self) -> None:
         if self.realizations > 1 and self.stops_early:

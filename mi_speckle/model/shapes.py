@@ -86,20 +86,20 @@ def _read_shells(shape: mi.Shape, refracts: bool) -> list[Shell]:
 def _read_masks(shapes: list[mi.Shape]) -> Masks | None:
     if not shapes:
         return None
-    triangles, sag = [], 0.0
+    plain, triangles, sag = [], [], 0.0
     for shape in shapes:
         if shape.is_mesh():
             vertices, faces = _mesh_arrays(shape)
             triangles.append(vertices[faces])
+            plain.append(("mesh", triangles[-1]))
         elif shape.class_name() in _ROUND_MASKS:
             linear, centre = _placement(shape)
             triangles.append(_ROUND_MASKS[shape.class_name()]() @ linear.T + centre)
+            plain.append((shape.class_name().lower(), np.vstack([np.column_stack([linear, centre]), (0, 0, 0, 1)])))
             sag = max(sag, 0 if shape.class_name() == "Disk" else 4e-3 * float(np.linalg.norm(linear[:, 0])))
         else:
             raise SpeckleError(f"{describe(shape, 'mask')} is not supported. Use a mesh, disk, sphere or cylinder.")
-    description = {"type": "scene", "embree_use_robust_intersections": True}
-    scene = mi.load_dict(description | {f"mask{n}": shape for n, shape in enumerate(shapes)}, optimize=False)
-    return Masks(scene, triangles, sag)
+    return Masks(plain, triangles, sag)
 
 
 def _mesh_arrays(shape: mi.Mesh) -> tuple[Array, Array]:

@@ -157,7 +157,8 @@ def _parse(lines: list[str], delimiter: str | None, decimal: str) -> _Table:
         raise _MisfitError(-1, "no line holds only numbers. Give one entry a line.")
     table = np.array(rows)
     number, header = preamble[-1] if preamble and len(preamble[-1][1]) == table.shape[1] else (0, [])
-    if not (header and header[0].startswith(("#", "%"))) and any(_number(cell, decimal) is not None for cell in header):
+    mostly_numbers = 2 * sum(_number(cell, decimal) is not None for cell in header) > len(header)
+    if mostly_numbers and not header[0].startswith(("#", "%")):
         raise _MisfitError(
             len(rows), f"line {number} mixes numbers and text, so it is neither header nor entry. Mend it."
         )

@@ -23,8 +23,8 @@ class Scatterer(Protocol):
 class StockPhase:
     """One of Mitsuba's phase functions, in 3D."""
 
-    def __init__(self, phase: mi.PhaseFunction):
-        self._phase = phase
+    def __init__(self, description: dict[str, Any]):
+        self._phase = mi.load_dict(description)
         self._context = mi.PhaseFunctionContext(None)
 
     def density(self, cosine: mi.Float) -> mi.Float:

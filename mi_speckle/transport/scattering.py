@@ -20,14 +20,18 @@ class Scattering:
     def __init__(self, boundary: Boundary):
         flat = boundary.dimension == 2
         every = [kind for medium in boundary.media for kind in medium.types]
-        tabulated = [kind for kind in every if kind.amplitude is not None or (flat and kind.g is None)]
+        tabulated = [
+            kind
+            for kind in every
+            if kind.amplitude is not None or (flat and kind.stock["type"] not in ("hg", "isotropic"))
+        ]
         self.types = [kind for kind in every if kind not in tabulated] + tabulated
         self._formulas: list[Scatterer] = [
-            FlatHenyeyGreenstein(kind.g or 0) if flat else StockPhase(kind.phase)
+            FlatHenyeyGreenstein(kind.stock.get("g", 0)) if flat else StockPhase(kind.stock)
             for kind in every
             if kind not in tabulated
         ]
-        rows = [kind.amplitude.values if kind.amplitude else StockPhase(kind.phase).tabulated() for kind in tabulated]
+        rows = [kind.amplitude.values if kind.amplitude else StockPhase(kind.stock).tabulated() for kind in tabulated]
         self._tables = Tables(rows, boundary.dimension) if rows else None
         regions = [region.medium.types if region.medium else self.types[:1] for region in boundary.regions]
         self._first = Column(mi.UInt32, [self.types.index(kinds[0]) for kinds in regions])
@@ -43,8 +47,8 @@ class Scattering:
             if len(medium.types) > 1
         ]
 
-    def draw_type(self, region: mi.UInt32, point: mi.Vector3d, rng: mi.PCG32) -> mi.UInt32:
-        kind, ticket = self._first[region], rng.next_float32()
+    def draw_type(self, region: mi.UInt32, point: mi.Vector3d, ticket: mi.Float) -> mi.UInt32:
+        kind = self._first[region]
         for fills, others in self._mixtures:
             left = dr.select(fills[region], ticket, -1)
             for number, share, grids in others:

@@ -64,7 +64,7 @@ class Starts:
         even = choice == 0
         launched = self._launch(dr.select(even, 0, choice - 1), rng, ~even)
         region, point = dr.select(even, self._inner.draw(rng, even), (launched.region, launched.position))
-        kind = self._scattering.draw_type(region, point, rng)
+        kind = self._scattering.draw_type(region, point, rng.next_float32())
         lobe = self._scattering.turn(kind, launched.direction, rng)
         media = self._flight.media
         scatters = (media.sigma_t(region, point) > 0) & (media.albedo(region, point) > 0)

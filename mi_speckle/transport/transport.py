@@ -8,7 +8,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from ..arrays import Array, download, take, upload
+from ..arrays import Array, download, take, upload, upload_vectors
 from ..model.problem import Problem
 from .connections import Connector
 from .flight import Flight
@@ -57,6 +57,21 @@ class Transport:
             costs = 8 + legs + ((walks.depths == 1) & (walks.weights > 0)) * pairs
             for part in ranges_within(costs, _LEGS_IN_MEMORY):
                 yield self._chunk(walks, part, first, walk)
+
+    def single_terms(self, region: int, points: Array, tickets: Array) -> Array:
+        """Points x pairs: single scattering per unit volume at those of the points that lie in a region."""
+        problem, media = self.problem, self._flight.media
+        inside = download(problem.caster.region_at(upload_vectors(points), mi.Bool(True)), len(points)) == region
+        size = int(inside.sum())
+        if not size:
+            return np.empty((0, problem.pair_count), np.complex64)
+        position, regions = upload_vectors(points[inside]), upload(mi.UInt32, np.full(size, region))
+        kinds = self._scattering.draw_type(regions, position, upload(mi.Float, tickets[inside]))
+        sigma_s = media.sigma_t(regions, position) * media.albedo(regions, position)
+        dr.eval(kinds, sigma_s)
+        connector = self._connector(Vertex(position, mi.Vector3f(0), regions, kinds, mi.Vector3f(0)))
+        terms = connector.single(np.arange(size), self.sources, self.views, problem.settings.paired)
+        return terms * np.sqrt(download(sigma_s, size) / self._etendue[region], dtype=np.float32)[:, None]
 
     def _connector(self, vertices: Vertex) -> Connector:
         return Connector(vertices, self._scattering, self._starts)

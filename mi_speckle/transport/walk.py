@@ -115,7 +115,7 @@ class Walker:
         def advance(active: mi.Bool, photon: Photon, rng: mi.PCG32, depth: mi.UInt32) -> tuple:
             photon, collided, remains = self._flight.step(photon, rng, active)
             scattered = collided & (rng.next_float32() < self._flight.media.albedo(photon.region, photon.position))
-            kind = self._scattering.draw_type(photon.region, photon.position, rng)
+            kind = self._scattering.draw_type(photon.region, photon.position, rng.next_float32())
             emit(photon, photon.direction, kind, rng, depth, scattered)
             turned = self._scattering.turn(kind, photon.direction, rng)
             photon.direction = dr.select(scattered, turned, photon.direction)

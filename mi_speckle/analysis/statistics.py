@@ -1,0 +1,78 @@
+"""What follows from a covariance."""
+
+from __future__ import annotations
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from ..arrays import Array
+from ..errors import SpeckleError
+
+
+def correlation(result: xr.Dataset) -> xr.DataArray:
+    """The complex field correlation C[a, b] / sqrt(C[a, a] C[b, b]); NaN where no light arrives."""
+    covariance, deviation = _covariance(result), result["variance"].where(result["variance"] > 0) ** 0.5
+    with np.errstate(invalid="ignore"):
+        return (covariance / deviation / _as_second(deviation)).rename("correlation")
+
+
+def intensity_covariance(result: xr.Dataset, *, include_mean: bool = True) -> xr.DataArray:
+    """|C|^2 + 2 Re(conj(m_a) C m_b): the covariance of |u|^2 for circular Gaussian speckle about its mean."""
+    covariance = _covariance(result)
+    beating = 2 * (covariance * result["mean"].conj() * _as_second(result["mean"])).real if include_mean else 0
+    return (abs(covariance) ** 2 + beating).rename("intensity_covariance")
+
+
+def memory_curve(result: xr.Dataset) -> xr.DataArray:
+    """The intensity correlation of each pair with the first, from a ``paired`` render.
+
+    Its coordinates are ``tilt``, the source's angle to the first in degrees, and ``stderr``. That errs on the
+    high side, as the noise of the covariance and of the variances largely cancels.
+    """
+    if "pair" not in result.dims or result["source_is_point"].any():
+        raise SpeckleError("memory_curve needs plane waves paired with their views. Set paired to true.")
+    size = abs(correlation(result).isel(pair=0)).values
+    sources, variance = result["sources"].values, result["variance"].values
+    tilt = np.degrees(2 * np.arcsin(np.minimum(np.linalg.norm(sources - sources[0], axis=1) / 2, 1)))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        stderr = 2 * size * result["covariance_stderr"].values[0] / np.sqrt(variance[0] * variance)
+    coordinates = {"tilt": ("tilt", tilt, {"units": "degrees"}), "stderr": ("tilt", stderr)}
+    return xr.DataArray(size**2, coordinates, "tilt", name="intensity_correlation")
+
+
+def half_width(curve: xr.DataArray) -> float:
+    """The tilt, in degrees, at which a memory curve first falls to one half; interpolated linearly."""
+    ordered = curve.sortby("tilt")
+    below = np.flatnonzero(ordered.values <= 0.5)
+    if not len(below) or below[0] == 0:
+        raise SpeckleError("The curve does not cross one half. Render it out to larger tilts.")
+    around = ordered[[below[0], below[0] - 1]]
+    return float(np.interp(0.5, around.values, around["tilt"].values))
+
+
+def diffusion_memory(tilt: ArrayLike, wavelength: float, thickness: float) -> Array:
+    """(x / sinh x)^2 with x = k theta L: the memory curve of a thick slab in transmission. Tilts are degrees."""
+    x = np.maximum(np.abs(2 * np.pi / wavelength * np.radians(tilt) * thickness), 1e-12)
+    return (2 * x * np.exp(-x) / np.expm1(-2 * x)) ** 2
+
+
+def gaussian_fields(result: xr.Dataset, count: int, *, seed: int = 0, include_mean: bool = False) -> xr.DataArray:
+    """Circular Gaussian fields with a result's covariance, along a new axis ``realization``."""
+    mean = result["mean"]
+    strengths, modes = np.linalg.eigh(_covariance(result).values.reshape(mean.size, -1))
+    noise = np.random.default_rng(seed).normal(scale=np.sqrt(0.5), size=(count, mean.size, 2)) @ (1, 1j)
+    fields = ((noise * np.sqrt(np.maximum(strengths, 0))) @ modes.T).reshape(count, *mean.shape)
+    return xr.DataArray(
+        fields + mean.values if include_mean else fields, mean.coords, ("realization", *mean.dims), name="field"
+    )
+
+
+def _covariance(result: xr.Dataset) -> xr.DataArray:
+    if "covariance" not in result:
+        raise SpeckleError("This result has no covariance. Render it with speckle_cov and entries=all.")
+    return result["covariance"]
+
+
+def _as_second(values: xr.DataArray) -> xr.DataArray:
+    return xr.DataArray(values.values, dims=[f"{name}2" for name in values.dims])

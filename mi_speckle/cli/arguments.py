@@ -1,0 +1,75 @@
+"""The commands' arguments."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+
+from ..version import __version__
+from . import commands
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(prog="mi-speckle", description="Laser speckle in scattering media.")
+    top.add_argument("--version", action="version", version=f"mi-speckle {__version__}")
+    subparsers = top.add_subparsers(required=True, metavar="COMMAND")
+
+    def add(name: str, command: Callable[[argparse.Namespace], int | None]) -> argparse.ArgumentParser:
+        subparser = subparsers.add_parser(name, help=command.__doc__, description=command.__doc__)
+        subparser.add_argument("--traceback", action="store_true", help="show where an error arose")
+        subparser.set_defaults(command=command)
+        return subparser
+
+    render, sweep, check = add("render", commands.render), add("sweep", commands.sweep), add("check", commands.check)
+    plot, merge, validate = add("plot", commands.plot), add("merge", commands.merge), add("validate", commands.validate)
+    add("scenes", commands.scenes)
+    add("info", commands.info)
+
+    for command in (render, sweep, check):
+        command.add_argument("scene", metavar="SCENE", help="an XML file, or the name of an installed scene")
+        command.add_argument(
+            "-D", "--define", type=_definition, action="append", default=[], metavar="NAME=VALUE", help="set $NAME"
+        )
+        command.add_argument("--samples", type=float, metavar="N", help="walks (default: the scene's)")
+    for command in (render, sweep, check, validate):
+        command.add_argument("-m", "--variant", help="a Mitsuba variant (default: CUDA if it works, else LLVM)")
+    for command in (render, check):
+        command.add_argument("--sensor", type=int, metavar="I", help="which sensor, from 0")
+    for command in (render, sweep):
+        command.add_argument("--seed", type=int, default=0, metavar="S", help="default: 0")
+        command.add_argument("--scheduler", metavar="ADDRESS", help="run the batches on this Dask cluster")
+    for command in (render, merge):
+        command.add_argument(
+            "-o",
+            "--output",
+            type=Path,
+            action="append",
+            metavar="OUT",
+            help=".npz, .nc, .mat, .exr or .png; may be repeated (default: an .npz and a .png, here)",
+        )
+    for command in (plot, validate):
+        command.add_argument(
+            "-o", "--output", type=Path, metavar="OUT.png", help="the picture (default: a new name, here)"
+        )
+
+    render.add_argument("--target-error", type=float, metavar="E", help="stop at this relative error, such as 0.01")
+    render.add_argument("--time-limit", type=float, metavar="SECONDS", help="stop after about this long")
+    render.add_argument("--checkpoint", type=Path, metavar="PATH", help="save progress here, and resume from it")
+    sweep.add_argument(
+        "-o", "--output", type=Path, required=True, metavar="OUT.zarr", help="the store; an existing one resumes"
+    )
+    sweep.add_argument(
+        "-S", "--sweep", type=_definition, action="append", default=[], metavar="NAME=A,B,...", help="values of $NAME"
+    )
+    sweep.add_argument("--repeats", type=int, default=1, metavar="N", help="independent renders of each combination")
+    plot.add_argument("result", type=Path, metavar="RESULT", help=".npz, .nc or .mat")
+    merge.add_argument("results", type=Path, nargs="+", metavar="RESULT", help=".npz, .nc or .mat")
+    return top
+
+
+def _definition(text: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not (name and equals):
+        raise argparse.ArgumentTypeError(f"{text!r} is not NAME=VALUE")
+    return name, value

@@ -1,0 +1,168 @@
+"""What each command does. Their docstrings are their help."""
+
+from __future__ import annotations
+
+import itertools
+import re
+import time
+from argparse import Namespace
+from contextlib import AbstractContextManager, nullcontext, suppress
+from pathlib import Path
+from typing import Any
+
+import mitsuba as mi
+import xarray as xr
+
+from .. import cluster, merging, sweeping
+from ..backend import select_variant
+from ..description import describe_machine, describe_problem
+from ..errors import Interrupted, SpeckleError
+from ..files import check_output, load, replacing, save
+from ..rendering import prepare, whole_number
+from ..runner import run
+from ..scene_files import installed_scenes
+from ..summary import summarise
+
+
+def render(arguments: Namespace) -> None:
+    """Render a scene's speckle covariance or fields."""
+    path = _find_scene(arguments.scene)
+    outputs = arguments.output or _fresh_names(path.stem, ".npz", ".png")
+    seed = whole_number("--seed", arguments.seed, least=0)
+    select_variant(arguments.variant)
+    scene = _load_scene(path, dict(arguments.define))
+    problem, _ = prepare(scene, arguments.sensor, None, arguments.samples, arguments.target_error, arguments.time_limit)
+    for output in outputs:
+        check_output(output, problem.largest_variable)
+        if arguments.checkpoint is not None and output.resolve() == arguments.checkpoint.resolve():
+            raise SpeckleError(f"{output} is both an output and the checkpoint. Give them different names.")
+    began = time.perf_counter()
+
+    def deliver(result: xr.Dataset) -> None:
+        print(summarise(result, time.perf_counter() - began))
+        _save_all(result.assign_attrs(scene=path.name), outputs)
+
+    with _client(arguments) as client:
+        try:
+            result = run(problem, seed, None, arguments.checkpoint, client)
+        except Interrupted as interruption:
+            deliver(interruption.result)
+            raise
+    deliver(result)
+
+
+def sweep(arguments: Namespace) -> None:
+    """Render a scene for many parameter values or seeds, into a Zarr store."""
+    path, parameters = _find_scene(arguments.scene), {name: _values(text) for name, text in arguments.sweep}
+    select_variant(arguments.variant)
+
+    def make_scene(**values: Any) -> mi.Scene:
+        return _load_scene(path, dict(arguments.define) | {name: str(value) for name, value in values.items()})
+
+    with _client(arguments) as client:
+        options = {"repeats": arguments.repeats, "samples": arguments.samples, "seed": arguments.seed}
+        store = sweeping.sweep(arguments.output, make_scene, parameters, client=client, **options)
+    print(f"{arguments.output} holds {store['done'].size} renders")
+
+
+def check(arguments: Namespace) -> None:
+    """Describe a scene as the renderer sees it, without rendering."""
+    select_variant(arguments.variant)
+    scene = _load_scene(_find_scene(arguments.scene), dict(arguments.define))
+    print(describe_problem(prepare(scene, arguments.sensor, samples=arguments.samples)[0]))
+
+
+def plot(arguments: Namespace) -> None:
+    """Draw the picture that suits a result."""
+    _save_all(load(arguments.result), [_picture(arguments.output, arguments.result.stem)])
+
+
+def merge(arguments: Namespace) -> None:
+    """Pool runs of one scene that have different seeds."""
+    merged = merging.merge(load(path) for path in arguments.results)
+    _save_all(merged, arguments.output or _fresh_names("merged", ".npz", ".png"))
+
+
+def validate(arguments: Namespace) -> int:
+    """Compare the renderer with exact wave solvers; about a minute."""
+    from .. import validation  # Matplotlib is slow to import
+
+    output = _picture(arguments.output, "validation")
+    select_variant(arguments.variant)
+    print(f"{'error (limit)':<20}" + "".join(f"{measure:>18}" for measure in validation.MEASURES))
+    comparisons = []
+    for case in validation.CASES:
+        rendered = validation.render_case(case)
+        item = validation.compare(case, validation.solve_case(case), rendered)
+        cells = "".join(
+            f"{f'{error:.1%} ({limit:.1%})':>18}" for error, limit in zip(item.errors, case.limits, strict=True)
+        )
+        print(f"{case.name:<20}{cells}  {'pass' if item.passes else 'FAIL'}", flush=True)
+        comparisons.append(item)
+    with replacing(output) as temporary:
+        validation.draw(comparisons).savefig(temporary, dpi=100)
+    print(f"wrote {output}")
+    return 0 if all(item.passes for item in comparisons) else 1
+
+
+def scenes(arguments: Namespace) -> None:
+    """List the installed scenes."""
+    for name, path in installed_scenes().items():
+        purpose = re.search(r"<!--\s*(.*?\.)\s", path.read_text(encoding="utf-8"), re.DOTALL)
+        print(f"{name:<14}{' '.join(purpose[1].split()) if purpose else ''}\n{'':<14}{path}")
+
+
+def info(arguments: Namespace) -> None:
+    """Show versions and the usable variants."""
+    print(describe_machine())
+
+
+def _client(arguments: Namespace) -> AbstractContextManager[Any]:
+    return nullcontext() if arguments.scheduler is None else cluster.connect(arguments.scheduler)
+
+
+def _save_all(result: xr.Dataset, outputs: list[Path]) -> None:
+    for output in outputs:
+        save(result, output)
+        print(f"wrote {output}")
+
+
+def _picture(given: Path | None, stem: str) -> Path:
+    path = given or _fresh_names(stem, ".png")[0]
+    if path.suffix.lower() != ".png":
+        raise SpeckleError(f"{path} is not a picture's name. End it in .png.")
+    check_output(path)
+    return path
+
+
+def _values(text: str) -> list[Any]:
+    for kind in (int, float):
+        with suppress(ValueError):
+            return [kind(word) for word in text.split(",")]
+    return text.split(",")
+
+
+def _find_scene(name: str) -> Path:
+    if Path(name).is_file():
+        return Path(name)
+    installed = installed_scenes()
+    if name.removesuffix(".xml") not in installed:
+        raise SpeckleError(f"There is no file {name}. Give an XML file, or one of: {', '.join(installed)}.")
+    return installed[name.removesuffix(".xml")]
+
+
+def _load_scene(path: Path, defines: dict[str, str]) -> mi.Scene:
+    try:
+        return mi.load_file(str(path), **defines)
+    except (RuntimeError, TypeError) as error:
+        # Mitsuba wraps a Python plugin's error in its own text and a traceback.
+        own = re.search(r"SpeckleError: (.*)", str(error))
+        reason = own[1] if own else re.sub(r"\u200b|\[\w+\.(cpp|h):\d+\] ", "", str(error)).strip()
+        raise SpeckleError(f"{path}: {reason}") from error
+
+
+def _fresh_names(stem: str, *suffixes: str) -> list[Path]:
+    """Names in the current folder that overwrite nothing."""
+    stems = itertools.chain([stem], (f"{stem}-{n}" for n in itertools.count(2)))
+    candidates = ([Path(name + suffix) for suffix in suffixes] for name in stems)
+    return next(paths for paths in candidates if not any(path.exists() for path in paths))

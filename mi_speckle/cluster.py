@@ -1,0 +1,77 @@
+"""A job's batches on a Dask cluster.
+
+Workers get the problem as plain data, with the contents of every mesh, grid and table in it. They need
+mi-speckle, but no access to the scene's files.
+"""
+
+from __future__ import annotations
+
+import threading
+from collections import deque
+from collections.abc import Generator
+from itertools import islice
+from typing import Any
+
+import mitsuba as mi
+
+from .arrays import Array
+from .backend import select_variant
+from .errors import SpeckleError
+from .job import Estimator, Job, Plan
+from .model.problem import Problem
+from .version import __version__
+
+_one_at_a_time = threading.Lock()  # the variant is global, and one batch already uses every core
+_last_job: dict[tuple[Any, ...], Job] = {}
+
+
+def connect(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise SpeckleError('A cluster needs the "cluster" extra. Run `pip install "dask[distributed]"`.') from None
+    try:
+        return Client(address, timeout=10)
+    except (OSError, ValueError) as error:
+        raise SpeckleError(f"No Dask scheduler answers at {address}: {error}. Check that it runs.") from None
+
+
+def add_batches(client: Any, job: Job, estimator: Estimator, seed: int) -> Generator[range, None, None]:
+    """Adds the batches in their order, so that the result, and a checkpoint, are those of one process."""
+    # As a task, not scattered data, so that the scheduler can restore it if a worker dies.
+    problem = client.submit(_hold, job.problem, pure=False)
+    batches = job.batches(int(estimator.state["walks"]))
+    pending: deque[tuple[range, Any]] = deque()
+    try:
+        while True:
+            for walks in islice(batches, max(0, 2 * max(len(client.nthreads()), 1) - len(pending))):
+                arguments = (problem, mi.variant(), __version__, job.plan, walks.start, seed)
+                pending.append((walks, client.submit(_run_batch, *arguments, pure=False)))
+            if not pending:
+                return
+            walks, future = pending.popleft()
+            for name, values in future.result().items():
+                estimator.state[name] += values
+            yield walks
+    finally:
+        client.cancel([future for _, future in pending])
+
+
+def _hold(problem: Problem) -> Problem:
+    return problem
+
+
+def _run_batch(problem: Problem, variant: str, version: str, plan: Plan, start: int, seed: int) -> dict[str, Array]:
+    if version != __version__:
+        raise SpeckleError(f"A worker has mi-speckle {__version__}, but the client has {version}. Install the same.")
+    with _one_at_a_time:
+        select_variant(variant)
+        key = (problem.fingerprint, problem.settings, variant)
+        if key not in _last_job:
+            _last_job.clear()
+            _last_job[key] = Job(problem)
+        job = _last_job[key]
+        job.plan = plan
+        estimator = job.estimator()
+        job.add(estimator, next(job.batches(start)), seed)
+        return estimator.state

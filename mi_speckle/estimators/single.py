@@ -1,0 +1,56 @@
+"""The single-scattering covariance as a volume integral, by quadrature on Sobol' points.
+
+Such points suit any shape, and leave an oscillation that they cannot resolve as a small, measurable error
+rather than as an alias. Several fixed scramblings of them give that measure.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.stats import qmc
+
+from ..arrays import Array, power
+from ..errors import warn
+from ..geometry.volume_points import snug_box
+from ..model.problem import Problem
+from ..transport.transport import Transport
+
+_RULES = 8
+_FIRST_NODES, _MOST_NODES = 2**10, 2**19
+_ENTRIES_IN_MEMORY = 2**22
+_MOST_WORK = 4e9  # nodes x pairs
+
+
+def single_scattering_estimates(problem: Problem, tolerance: float) -> tuple[dict[str, Array], int]:
+    """The variables of a result, and the number of nodes. It aims for three errors within ``tolerance``."""
+    boundary, pairs, full = problem.boundary, problem.pair_count, problem.settings.is_full_covariance
+    regions = np.flatnonzero(boundary.sigma_t * boundary.albedo * boundary.volumes).tolist()
+    transport = Transport(problem) if regions else None
+    rules = [qmc.Sobol(boundary.dimension + 1, seed=number) for number in range(_RULES)]
+    sums = np.zeros((_RULES, pairs, pairs) if full else (_RULES, pairs), complex if full else float)
+    load = (len(problem.sources) + len(problem.views)) * (transport.views.load if transport else 1)
+    step, nodes = max(1, int(_ENTRIES_IN_MEMORY / (pairs + load))), 0
+    while True:
+        fresh = nodes or _FIRST_NODES
+        for total, rule in zip(sums, rules, strict=True):
+            places = rule.random(fresh)
+            for region in regions:
+                assert transport is not None
+                box = snug_box(boundary, region)
+                edges = box[1 : 1 + boundary.dimension]
+                for part in np.array_split(places, -(-fresh // step)):
+                    terms = transport.single_terms(region, box[0] + part[:, 1:] @ edges, part[:, 0])
+                    total += np.linalg.norm(edges, axis=1).prod() * (
+                        terms.T @ terms.conj() if full else power(terms).sum(0, dtype=float)
+                    )
+        nodes += fresh
+        estimate, error = sums.mean(axis=0) / nodes, sums.std(axis=0, ddof=1) / nodes / np.sqrt(_RULES)
+        variance = (estimate.diagonal() if full else estimate).real.copy()
+        scale = np.sqrt(np.outer(variance, variance)) if full else variance
+        worst = 3 * np.max(error / np.where(scale > 0, scale, 1))
+        if worst <= tolerance or nodes >= _MOST_NODES or nodes * _RULES * pairs * (1 + full * pairs / 200) > _MOST_WORK:
+            break
+    if worst > tolerance:
+        warn(f"single_scattering is good to only {worst:.1%}; see its errors. For more, render with max_depth=1.")
+    estimates = {"variance": variance, "variance_stderr": (error.diagonal() if full else error).copy()}
+    return estimates | ({"covariance": estimate, "covariance_stderr": error} if full else {}), nodes * _RULES

@@ -1,0 +1,87 @@
+"""Tables as people save them."""
+
+import pickle
+
+import mitsuba as mi
+import numpy as np
+import pytest
+import scipy.io
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import mi_speckle
+
+POINTS = np.array([[0.5, -1.25, 3.0], [1e-3, 2.0, 4.5], [7.0, 0.0, -0.75], [1.0, 2.0, 3.0]])
+
+
+def points_in(path, **more):
+    return mi.load_dict({"type": "nearfield", "filename": str(path)} | more).views.vectors
+
+
+@settings(max_examples=150)
+@given(
+    st.sampled_from(
+        [(",", "."), (", ", "."), (";", "."), ("\t", "."), ("   ", "."), (";", ","), ("\t", ","), (" ", ",")]
+    ),
+    st.sampled_from(["", "Détecteur 2, run 7\n", "# comment\n\n"]),
+    st.booleans(),
+    st.booleans(),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"]),
+    st.sampled_from(["\n", "\r\n", "\r", "\n\n"]),
+)
+def test_every_form_gives_the_clean_result(tmp_path, dialect, title, header, transposed, encoding, ending):
+    delimiter, decimal = dialect
+    rows = [[repr(x).replace(".", decimal) for x in row] for row in (POINTS.T if transposed else POINTS).tolist()]
+    lines = [delimiter.join(row) for row in ([["x", "y", "z"]] if header and not transposed else []) + rows]
+    (tmp_path / "points.csv").write_bytes((title + "\n".join(lines) + "\n").replace("\n", ending).encode(encoding))
+    np.testing.assert_array_equal(points_in(tmp_path / "points.csv"), POINTS)
+
+
+@pytest.mark.parametrize(
+    "content",
+    ["z,x,y\n3,1,2\n6,4,5", ",x,y,z\n0,1,2,3\n1,4,5,6", '"1,0","2,0","3,0"\n"4,0","5,0","6,0"', "1;2;3;\n;;;\n4;5;6;"],
+    ids=["named columns", "row numbers", "quoted decimal commas", "empty cells"],
+)
+def test_spreadsheet_habits(content, tmp_path):
+    (tmp_path / "p.csv").write_text(content)
+    assert points_in(tmp_path / "p.csv").tolist() == [[1, 2, 3], [4, 5, 6]]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("1,2,3\n4,5", "line 2 has 2 numbers"),
+        ("1,2,3\n4,,6", "line 2: '' is not a number"),
+        ("1,2,3O\n4,5,6", "line 1"),
+        ("1,2,3\n4,5,nan", "NaN"),
+        ("1.234,5;2;3", "not a number"),
+        ("1,2\n3,4", "Give 3 numbers"),
+        ("", "no line holds"),
+    ],
+)
+def test_broken_tables_are_refused(content, message, tmp_path):
+    (tmp_path / "p.csv").write_text(content)
+    with pytest.raises(RuntimeError, match=message):
+        points_in(tmp_path / "p.csv")
+
+
+def test_three_by_three_is_pointed_out_until_layout_settles_it(tmp_path):
+    scipy.io.savemat(tmp_path / "p.mat", {"points": POINTS[:3]})
+    with pytest.warns(mi_speckle.SpeckleWarning, match="set layout"):
+        np.testing.assert_array_equal(points_in(tmp_path / "p.mat"), POINTS[:3])
+    np.testing.assert_array_equal(points_in(tmp_path / "p.mat", layout="columns"), POINTS[:3].T)
+
+
+def test_nothing_is_unpickled(tmp_path):
+    (tmp_path / "p.npy").write_bytes(pickle.dumps(POINTS))
+    with pytest.raises(RuntimeError, match="Cannot read"):
+        points_in(tmp_path / "p.npy")
+
+
+def test_paths_are_relative_to_the_scene_and_may_hold_accents(tmp_path):
+    folder = tmp_path / "mes scènes"
+    folder.mkdir()
+    np.save(folder / "é 1.npy", POINTS)
+    sensor = '<sensor version="3.0.0" type="nearfield"><string name="filename" value="é 1.npy"/></sensor>'
+    (folder / "s.xml").write_text(sensor, encoding="utf-8")
+    np.testing.assert_array_equal(mi.load_file(str(folder / "s.xml")).views.vectors, POINTS)
