@@ -8,7 +8,7 @@ from common import main, panels, slab_images
 from mi_speckle.analysis import autocorrelation, retrieve_phase
 
 PIXEL, REACH = 0.0125 / 24, 36  # degrees; pixels
-HIDDEN = np.array([(-8, -12), (-8, -4), (-8, 4), (-8, 12), (0, 12), (8, 12), (0, 2)])  # an F: x, y in pixels
+HIDDEN = np.array([(-8, -12), (-8, -4), (-8, 4), (-8, 12), (0, 12), (8, 12), (0, 2)])  # x, y in pixels
 
 
 def score(found, truth):
@@ -16,6 +16,20 @@ def score(found, truth):
     found, truth = (gaussian_filter(image, 1.0) for image in (found, truth))
     overlap = max(fftconvolve(found, turned).max() for turned in (truth, truth[::-1, ::-1]))
     return overlap / np.linalg.norm(found) / np.linalg.norm(truth)
+
+
+def cleaned(measured):
+    """Without its noise, and without the part of its central peak that the side peaks cannot match.
+
+    Side peaks fade with the memory effect and the central one does not, which would pass for one very bright
+    source. That excess shows as a floor under the power spectrum.
+    """
+    noise = np.concatenate([measured[:4], measured[-4:]]).std()
+    peaks = np.where(measured > 3 * noise, measured, 0)
+    central = np.pad(peaks[REACH - 4 : REACH + 5, REACH - 4 : REACH + 5], REACH - 4)
+    whole, grain = (np.fft.fft2(np.fft.ifftshift(image)).real for image in (peaks, central))
+    resolved = grain > 0.3 * grain.max()
+    return peaks - np.quantile(whole[resolved] / grain[resolved], 0.05) * central
 
 
 def experiment(quick):
@@ -33,8 +47,7 @@ def experiment(quick):
     for g in (0.9, 0.85):
         speckle = slab_images(sources, pixels, pixels * PIXEL, 25, samples, g).sum(axis=0)
         measured = autocorrelation(speckle, reach=REACH)
-        noise = np.concatenate([measured[:4], measured[-4:]]).std()
-        found = retrieve_phase(np.where(measured > 2 * noise, measured, 0))
+        found = retrieve_phase(cleaned(measured), restarts=16 if quick else 48)
         numbers[f"score, g = {g}"] = score(found, truth)
         columns[f"g = {g}: score {numbers[f'score, g = {g}']:.2f}"] = speckle[:120, :120], measured, found
     for column, (title, images) in zip(axes.T, columns.items(), strict=True):
