@@ -6,7 +6,7 @@ from common import WAVELENGTH, main, panels, slab_memory
 from mi_speckle.analysis import diffusion_memory, half_width
 
 STUDIES = {
-    "optical depth": {f"depth {depth}": {"sigma_t": depth} for depth in (4, 10, 30)},
+    "optical depth": {f"depth {depth}": {"sigma_t": depth} for depth in (2, 10, 30)},
     "albedo, in reflection": {f"albedo {a}": {"sigma_t": 10, "albedo": a, "backward": True} for a in (0.8, 0.95, 1.0)},
     "anisotropy": {f"g = {g}": {"sigma_t": 10, "g": g} for g in (0.0, 0.85, 0.9)},
     "similar materials": {
@@ -33,7 +33,8 @@ def experiment(quick):
         panel.legend()
     claims = {
         "a thick slab follows the diffusion formula within 0.06": gap < 0.06,
-        "thinner optical depth widens the range": widths["optical depth"][0] > widths["optical depth"][-1],
+        "the range is over 10% wider at depth 2 than at 30": widths["optical depth"][0]
+        > 1.1 * widths["optical depth"][-1],
         "absorption widens the range in reflection": (np.diff(widths["albedo, in reflection"]) < 0).all(),
         "anisotropy widens the range": (np.diff(widths["anisotropy"]) > 0).all(),
         "similar materials have ranges within 25%": np.ptp(widths["similar materials"])

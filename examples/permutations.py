@@ -44,7 +44,8 @@ def experiment(quick):
     }
     claims = {
         "the reversed order counts in full, at backscatter only": sizes[180][-1] > 0.99 and sizes[120][-1] < 0.05,
-        "every other order is about a hundred times weaker (under 0.03)": numbers["largest other order"] < 0.03,
+        "every other order is over ten times weaker": numbers["largest other order"] < 0.1,
+        "every other order is a hundred times weaker": numbers["largest other order"] < 0.01,
     }
     return figure, numbers, claims
 

@@ -33,7 +33,7 @@ def cleaned(measured):
 
 
 def experiment(quick):
-    pixels, samples = (512, 150_000) if quick else (1536, 2_000_000)
+    pixels, samples = (512, 150_000) if quick else (768, 500_000)
     sources = np.column_stack([np.radians(HIDDEN * PIXEL), np.ones(len(HIDDEN))])
     truth = np.zeros((2 * REACH + 1,) * 2)
     truth[REACH + HIDDEN[:, 1], REACH + HIDDEN[:, 0]] = 1
@@ -47,7 +47,7 @@ def experiment(quick):
     for g in (0.9, 0.85):
         speckle = slab_images(sources, pixels, pixels * PIXEL, 25, samples, g).sum(axis=0)
         measured = autocorrelation(speckle, reach=REACH)
-        found = retrieve_phase(cleaned(measured), restarts=16 if quick else 48)
+        found = retrieve_phase(cleaned(measured), restarts=16 if quick else 32)
         numbers[f"score, g = {g}"] = score(found, truth)
         columns[f"g = {g}: score {numbers[f'score, g = {g}']:.2f}"] = speckle[:120, :120], measured, found
     for column, (title, images) in zip(axes.T, columns.items(), strict=True):

@@ -118,7 +118,8 @@ class Job:
         else:
             cost = vertices * sources * self._tiling.size * _LEGS_A_NODE / 4
         slowness = 500 if boundary.has_curved_interfaces else 4 if boundary.refracts.any() else 1
-        fewest = 32 if self._tiling is None else 4096
+        # Each batch pays for its FFTs, however few its walks.
+        fewest = 32 if self._tiling is None else min(max(4096, len(problem.views) // 8), _LARGEST_BATCH)
         batch_size = int(np.clip(_LEGS_A_BATCH / cost / slowness, fewest, _LARGEST_BATCH))
         if settings.stops_early:
             batch_size = min(batch_size, _LARGEST_BATCH // 4)

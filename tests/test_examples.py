@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 
 NAMES = sorted(path.stem for path in (Path(__file__).parents[1] / "examples").glob("*.py") if path.stem != "common")
-# The paper reads this from its pictures, but 0.39 of the correlation is left there.
-REFUTED = {"for g = 0 the pattern is lost (under 0.1) by 0.0075 degrees"}
+# Findings of the paper that the figures do not bear out; see docs/gallery.md.
+REFUTED = {"for g = 0 the pattern is lost (under 0.1) by 0.0075 degrees", "every other order is a hundred times weaker"}
 
 
 @pytest.mark.parametrize("name", NAMES)
