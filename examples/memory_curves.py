@@ -24,6 +24,8 @@ def experiment(quick):
             curve = slab_memory(tilts, 15_000 if quick else 400_000, **material)
             panel.plot(curve["tilt"], curve, label=label)
             numbers[f"half width in degrees, {label}"] = half_width(curve)
+            if study == "optical depth":
+                numbers[f"correlation at 0.03 degrees, {label}"] = float(curve[-1])
             if label == "depth 30":
                 diffusion = diffusion_memory(tilts, WAVELENGTH, 1.0)
                 panel.plot(tilts, diffusion, "k--", label="diffusion")
@@ -33,8 +35,10 @@ def experiment(quick):
         panel.legend()
     claims = {
         "a thick slab follows the diffusion formula within 0.06": gap < 0.06,
-        "the range is over 10% wider at depth 2 than at 30": widths["optical depth"][0]
-        > 1.1 * widths["optical depth"][-1],
+        "a thin slab keeps a longer tail": numbers["correlation at 0.03 degrees, depth 2"]
+        > 0.05
+        > numbers["correlation at 0.03 degrees, depth 10"],
+        "a thin slab has a half width over 25% larger": widths["optical depth"][0] > 1.25 * widths["optical depth"][-1],
         "absorption widens the range in reflection": (np.diff(widths["albedo, in reflection"]) < 0).all(),
         "anisotropy widens the range": (np.diff(widths["anisotropy"]) > 0).all(),
         "similar materials have ranges within 25%": np.ptp(widths["similar materials"])

@@ -7,7 +7,11 @@ import pytest
 
 NAMES = sorted(path.stem for path in (Path(__file__).parents[1] / "examples").glob("*.py") if path.stem != "common")
 # Findings of the paper that the figures do not bear out; see docs/gallery.md.
-REFUTED = {"for g = 0 the pattern is lost (under 0.1) by 0.0075 degrees", "every other order is a hundred times weaker"}
+REFUTED = {
+    "for g = 0 the pattern is lost (under 0.1) by 0.0075 degrees",
+    "every other order is a hundred times weaker",
+    "a thin slab has a half width over 25% larger",
+}
 
 
 @pytest.mark.parametrize("name", NAMES)
