@@ -56,6 +56,8 @@ def test_spreadsheet_habits(content, tmp_path):
         ("1,2,3\n4,5,nan", "NaN"),
         ("1.234,5;2;3", "not a number"),
         ("1,2\n3,4", "Give 3 numbers"),
+        ("x,y,z\n#DIV/0!,2,3\n4,5,6", "line 2: '#DIV/0!'"),
+        ("1,2,3\n#N/A,#N/A,#N/A\n4,5,6", "line 2: '#N/A'"),
         ("", "no line holds"),
     ],
 )

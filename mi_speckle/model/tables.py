@@ -16,6 +16,8 @@ from ..errors import SpeckleError, warn
 
 # Delimiter (None: white space) and decimal mark.
 _DIALECTS = ((",", "."), (";", "."), ("\t", "."), (None, "."), (";", ","), ("\t", ","), (None, ","), (",", ","))
+# These would otherwise pass for a comment or a header, and their row would be lost.
+_SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/A|#NV|N/?A")
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|nan|inf(inity)?)", re.IGNORECASE)
 
 
@@ -142,6 +144,8 @@ def _parse(lines: list[str], delimiter: str | None, decimal: str) -> _Table:
         cells = [cell.strip() for cell in cells]
         while cells and not cells[-1]:
             cells.pop()
+        if cells and _SPREADSHEET_ERROR.fullmatch(cells[0]):
+            raise _MisfitError(len(rows) + 1, f"line {number}: {cells[0]!r} is not a number. Mend it.")
         if not cells or (rows and cells[0].startswith(("#", "%"))):
             continue
         values = [_number(cell, decimal) for cell in cells]
