@@ -1,5 +1,7 @@
 """Absolute intensities and correlations against radiative transfer."""
 
+import gc
+
 import mitsuba as mi
 import numpy as np
 import pytest
@@ -143,6 +145,7 @@ def volpath_intensity(shapes, source, view, half_width=2.2, spp=1024):
         "sensor": {"type": "orthographic", "to_world": to_world, "film": film},
     }
     loaded = mi.load_dict(scene | shapes)
+    gc.collect()  # volpath traces every live plugin; those of earlier tests must not be freed meanwhile
     runs = [np.mean(mi.render(loaded, spp=spp // 8, seed=n).numpy()) * (2 * half_width) ** 2 for n in range(8)]
     return np.mean(runs), np.std(runs, ddof=1) / np.sqrt(8)
 
