@@ -13,7 +13,7 @@ from ..arrays import Array, plane_basis
 from ..errors import SpeckleError
 from .boundary import Boundary, Faces, Region
 from .shells import Shell
-from .triangles import area_vectors, areas, components, groups, outline, overlay, triangulate
+from .triangles import area_vectors, areas, components, groups, outline, overlay, shared_edges, triangulate
 
 
 def label_faces(shells: list[Shell], parents: list[int], regions: list[Region]) -> Boundary:
@@ -65,10 +65,7 @@ def _flat_patches(vertices: Array, faces: Array, tolerance: float) -> Array:
     area = np.linalg.norm(vectors, axis=1)
     longest = np.linalg.norm(triangles - np.roll(triangles, 1, axis=1), axis=2).max(axis=1)
     wobble = np.minimum(tolerance * longest / area, 5e-3)
-    edges = np.sort(np.stack([faces, np.roll(faces, 1, axis=1)], axis=-1).reshape(-1, 2), axis=1)
-    order = np.lexsort(edges.T)
-    shared = (edges[order[1:]] == edges[order[:-1]]).all(axis=1)
-    a, b = order[1:][shared] // 3, order[:-1][shared] // 3
+    a, b = (corners // 3 for corners in shared_edges(faces))
     normal = vectors / area[:, None]
     flat = np.linalg.norm(normal[a] - normal[b], axis=1) <= wobble[a] + wobble[b]
     return components(len(faces), a[flat], b[flat])

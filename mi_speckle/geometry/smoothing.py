@@ -4,7 +4,7 @@ import numpy as np
 
 from ..arrays import Array, unit
 from ..errors import warn
-from .triangles import area_vectors, components
+from .triangles import area_vectors, components, shared_edges
 
 CREASE_DEGREES = 35
 
@@ -22,10 +22,7 @@ def corner_normals(name: str, vertices: Array, faces: Array, given: Array) -> Ar
     # Corner c owns the edge to the following corner; its twin runs the other way in the neighbour.
     corner = np.arange(faces.size)
     following = corner - corner % 3 + (corner + 1) % 3
-    edges = np.sort(np.stack([faces.ravel(), faces.ravel()[following]], axis=1), axis=1)
-    order = np.lexsort(edges.T)
-    shared = (edges[order[1:]] == edges[order[:-1]]).all(axis=1)
-    a, b = order[1:][shared], order[:-1][shared]
+    a, b = shared_edges(faces)
     gentle = np.einsum("nx,nx->n", flat[a // 3], flat[b // 3]) > np.cos(np.radians(CREASE_DEGREES))
     normals = given.reshape(-1, 3).copy()
     here, there = np.concatenate([a, following[a]]), np.concatenate([following[b], b])

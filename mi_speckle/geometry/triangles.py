@@ -23,6 +23,14 @@ def components(size: int, first: Array, second: Array) -> Array:
     return connected_components(graph, directed=False)[1]
 
 
+def shared_edges(faces: Array) -> tuple[Array, Array]:
+    """Pairs of corners, numbered through all faces, whose edges to the following corner are the same edge."""
+    edges = np.sort(np.stack([faces, np.roll(faces, -1, axis=1)], axis=-1).reshape(-1, 2), axis=1)
+    order = np.lexsort(edges.T)
+    shared = (edges[order[1:]] == edges[order[:-1]]).all(axis=1)
+    return order[1:][shared], order[:-1][shared]
+
+
 def groups(labels: Array) -> list[Array]:
     """The rows that carry each distinct label, in the order of the labels."""
     order = np.argsort(labels, kind="stable")
