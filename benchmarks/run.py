@@ -74,6 +74,8 @@ def measure(name, variation):
         return {"seconds": short + (long - short) / 64 * (integrator["samples"] - 32), "note": "extrapolated"}
     timed(scene, samples=2000 if name != "E" else 200)  # start-up: compiles the kernels
     seconds, result = timed(scene)
+    if seconds < 10:
+        seconds = float(np.median([seconds, *(timed(scene)[0] for _ in range(4))]))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
     return {
         "seconds": seconds,

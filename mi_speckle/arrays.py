@@ -29,11 +29,13 @@ def upload(kind: Any, values: ArrayLike) -> Any:
 
 
 class Column:
-    """A small table of scalars or 3-vectors that kernels look up by row."""
+    """A table of scalars, complex numbers or vectors that kernels look up by row."""
 
     def __init__(self, kind: Any, values: ArrayLike):
         self._kind = kind
         table = np.asarray(values)
+        if table.dtype.kind == "c":
+            table = np.ascontiguousarray(table).view(table.real.dtype).reshape(-1, 2)
         self._parts = [upload(dr.leaf_t(kind), part) for part in table.reshape(len(table), -1).T]
 
     def __getitem__(self, row: mi.UInt32) -> Any:
@@ -55,15 +57,11 @@ def split_lanes(rows: int, columns: int) -> tuple[mi.UInt32, mi.UInt32]:
     return row, lane - row * columns
 
 
-def interleave(value: mi.Complex2f, size: int) -> mi.Float:
-    """Real and imaginary parts in NumPy's layout; ``as_complex`` reads them once evaluated."""
-    buffer = dr.empty(mi.Float, 2 * size)
-    dr.scatter(buffer, mi.Vector2f(value.real, value.imag), count_up(size))
-    return buffer
-
-
-def as_complex(buffer: mi.Float, *shape: int) -> Array:
-    return np.asarray(buffer.numpy()).view(np.complex64).reshape(shape)
+def download_matrix(values: mi.Complex2f, rows: int, columns: int) -> Array:
+    """Lanes as a row-major matrix. The kernel writes NumPy's layout, so nothing is copied."""
+    buffer = dr.empty(mi.Float, 2 * rows * columns)
+    dr.scatter(buffer, mi.Vector2f(values.real, values.imag), count_up(rows * columns))
+    return np.asarray(buffer.numpy()).view(np.complex64).reshape(rows, columns)
 
 
 def phasor(turns: mi.Float64) -> mi.Complex2f:
@@ -72,7 +70,7 @@ def phasor(turns: mi.Float64) -> mi.Complex2f:
     return mi.Complex2f(cos, sin)
 
 
-def power(values: Array) -> Array:
+def power(values: Any) -> Any:
     return values.real**2 + values.imag**2
 
 

@@ -11,8 +11,9 @@ from time import monotonic
 import numpy as np
 
 from .errors import SpeckleError
+from .estimators.estimator import Estimator
 from .files import check_writable, replacing
-from .job import Estimator, Job, Plan
+from .job import Job, Plan
 
 FORMAT_VERSION = 1
 _INTERVAL = 2.0  # seconds

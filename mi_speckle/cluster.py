@@ -17,7 +17,8 @@ import mitsuba as mi
 from .arrays import Array
 from .backend import select_variant
 from .errors import SpeckleError
-from .job import Estimator, Job, Plan
+from .estimators.estimator import Estimator
+from .job import Job, Plan
 from .model.problem import Problem
 from .version import __version__
 
@@ -73,5 +74,6 @@ def _run_batch(problem: Problem, variant: str, version: str, plan: Plan, start: 
         job = _last_job[key]
         job.plan = plan
         estimator = job.estimator()
-        job.add(estimator, next(job.batches(start)), seed)
+        with estimator.background.running():
+            job.add(estimator, next(job.batches(start)), seed)
         return estimator.state

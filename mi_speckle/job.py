@@ -15,7 +15,8 @@ import xarray as xr
 
 from .arrays import Array
 from .errors import warn
-from .estimators.covariance import Covariance, Variance
+from .estimators.covariance import Covariance
+from .estimators.estimator import Estimator
 from .estimators.field import Field
 from .estimators.field_pilot import FieldPilot, run_pilot
 from .estimators.fourier_field import FourierField, choose_tiling
@@ -31,9 +32,6 @@ _LEGS_A_BATCH = 1e8  # about a second
 _PRODUCTS_A_LEG = 200  # entries of a full covariance that one term updates in the time of one leg
 _LEGS_A_NODE = 10  # the time of a Fourier node, for one vertex and source
 _FEWEST_TERMS = 100
-
-
-Estimator = Field | Covariance | Variance
 
 
 @dataclass(frozen=True)
@@ -71,20 +69,19 @@ class Job:
         return (range(n, min(n + size, self.walks)) for n in range(start, self.walks, size))
 
     def estimator(self) -> Estimator:
-        """An empty one. Its ``state`` is a sum over batches."""
+        """An empty one."""
         settings = self.problem.settings
         if self._tiling is not None and self.transport is not None:
             return FourierField(self.problem, self.transport, self.plan.samples, self._tiling)
         if settings.is_field:
             return Field(self.problem, self.transport, self.plan.samples)
-        return (Covariance if settings.entries == "all" else Variance)(self.problem, self.plan.group_size)
+        return Covariance(self.problem, self.plan.group_size)
 
     def add(self, estimator: Estimator, walks: range, seed: int) -> None:
-        transport = self.transport
-        estimator.add(walks, transport.terms(walks, seed, estimator.views_at_a_time) if transport else ())
-        if transport is not None:
-            estimator.state["cut_walks"] += transport.cut_walks
-            transport.cut_walks = 0
+        cut: list[int] = []
+        chunks = self.transport.terms(walks, seed, estimator.views_at_a_time, cut.append) if self.transport else ()
+        estimator.add(walks, chunks)
+        estimator.count(len(walks), sum(cut))
 
     @cached_property
     def mean(self) -> Array:

@@ -17,7 +17,8 @@ from tqdm.auto import tqdm
 from .checkpoint import Checkpoint
 from .cluster import add_batches
 from .errors import Interrupted, warn
-from .job import Estimator, Job
+from .estimators.estimator import Estimator
+from .job import Job
 from .model.problem import Problem
 
 # An open-ended run whose views get no light would never reach its error.
@@ -72,9 +73,12 @@ def run(
 
 
 def _add_here(job: Job, estimator: Estimator, seed: int) -> Generator[range, None, None]:
-    for walks in job.batches(int(estimator.state["walks"])):
-        job.add(estimator, walks, seed)
-        yield walks
+    with estimator.background.running():
+        # The digest of a megapixel's views takes a while, and can be had beside the first batch.
+        estimator.background.run(lambda: job.problem.fingerprint, lambda _: None)
+        for walks in job.batches(int(estimator.state["walks"])):
+            job.add(estimator, walks, seed)
+            yield walks
 
 
 @contextmanager

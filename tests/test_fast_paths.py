@@ -6,6 +6,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_limits
 
 import mi_speckle
 from helpers import (
@@ -151,3 +152,14 @@ def test_a_tiling_that_proves_too_coarse_is_replaced():
     with pytest.warns(mi_speckle.SpeckleWarning, match="Fourier sum is off"):
         mi_speckle.render(scene, samples=300, time_limit=1e6)
     assert mi_speckle.render(scene).attrs["fourier_error"] <= 0.01
+
+
+@pytest.mark.parametrize("integrator, sensor", [("speckle_cov", image(1.0, 6)), ("speckle_field", image(0.1, 32))])
+def test_threads_change_no_digit(integrator, sensor, monkeypatch):
+    def run(cores):
+        monkeypatch.setattr(dr, "thread_count", lambda: cores)
+        with threadpool_limits(1):
+            return render(slab(TISSUE, 50), waves(ring([0, 0.01])), sensor, integrator=integrator, samples=20_000)
+
+    monkeypatch.setattr(job, "_LARGEST_BATCH", 4096)
+    assert run(1).identical(run(4))

@@ -27,7 +27,7 @@ def run_pilot(transport: Transport) -> FieldPilot:
     problem, counter = transport.problem, TermCounter(transport)
     moments, scatter = np.zeros((2, len(problem.sources))), np.zeros((4, 4))
     for terms in transport.terms(range(_WALKS), PILOT_SEED, views=None if problem.settings.paired else 1):
-        powers = counter.powers(terms)
+        powers = counter.probe(terms).powers()
         moments += [powers.sum(axis=0), np.square(powers).sum(axis=0)]
         places = np.column_stack([download(terms.connector.vertices.position, len(powers)), np.ones(len(powers))])
         scatter += (places.T * powers.sum(axis=1)) @ places

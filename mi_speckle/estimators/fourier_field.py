@@ -10,29 +10,33 @@ errors over their summed power. A pilot measures that to choose the tiling, and 
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise, product
 
+import drjit as dr
 import finufft
 import mitsuba as mi
 import numpy as np
 from scipy.interpolate import BarycentricInterpolator
 
-from ..arrays import Array, power, upload
-from ..geometry.triangles import groups
+from ..arrays import Array, Column, download, download_matrix, phasor, power, take, upload
 from ..model.problem import Problem
 from ..transport.legs.interface import Legs
+from ..transport.radiators import Radiators
 from ..transport.terms import Terms
 from ..transport.transport import PILOT_SEED, Transport
 from .field import Field
+from .groups import split_by_group
 
 _ORDERS = (1, 2, 3, 4, 6)
 _PIXELS_A_NODE = 24  # with fewer, the direct sum is as quick
 _CHECK_PIXELS = 512
 _PILOT_WALKS = 8192
 _MOST_CHECKED_ROWS = 50_000
+
+Patch = tuple[int, tuple[slice, slice], Array]  # a realization, a tile, and sources x y x x values
 
 
 @dataclass(frozen=True)
@@ -66,7 +70,7 @@ class Tiling:
     def __init__(self, transport: Transport, tiles: int, order: int):
         problem = self._problem = transport.problem
         assert problem.views.grid is not None
-        self._grid, self._k = problem.views.grid, 2 * np.pi / problem.settings.wavelength
+        self._grid = problem.views.grid
         height, self._width = self._grid.shape
         self._y, self._x = _Axis.of(height, tiles, order), _Axis.of(self._width, tiles, order)
         self.size = self._y.nodes.size * self._x.nodes.size
@@ -76,59 +80,94 @@ class Tiling:
         self._steps = np.array([np.ptp(axis) / max(len(axis) - 1, 1) for axis in cosines])
         self._node_pixels = np.unique(self._y.nodes.reshape(-1, 1) * self._width + self._x.nodes.ravel())
         self._check_pixels = np.random.default_rng(0).integers(height * self._width, size=_CHECK_PIXELS)
+        self._pixels = np.concatenate([self._node_pixels, self._check_pixels])
+        self._directions = Column(mi.Vector3d, problem.views.vectors[self._pixels])
+        self._frame = Column(mi.Vector3d, [*self._grid.axes.T, self._centre])
 
-    def add_images(self, terms: Terms, realization: Array, images: Array, tolerance: float) -> None:
-        """``images`` are realizations x sources x y x x, and lack the factor ``centre_phase``."""
+    def transforms(self, terms: Terms, samples: int) -> Iterator[Callable[[], list[Patch]]]:
+        """For each node, work that gives its part of the images. They lack the factor ``centre_phase``."""
+        tolerance, sources = self._problem.settings.tolerance, terms.sources.size
         for (rows, y, y_weights), (columns, x, x_weights) in product(_each_node(self._y), _each_node(self._x)):
-            vertex, rates, amplitudes = self._radiators(terms, np.array([y]), np.array([x]))
-            shape = (rows.stop - rows.start, columns.stop - columns.start)
+            node = self._node_at(np.array([y]), np.array([x]))
+            radiators = Radiators(terms, self._legs, node)
+            if not radiators.size:
+                continue
             # FINUFFT counts pixels from the middle of the tile.
-            from_node = np.array([rows.start + shape[0] // 2 - y, columns.start + shape[1] // 2 - x])
-            if from_node.any():
-                amplitudes *= _phasor(-rates @ from_node)[:, None]
-            weights = np.outer(y_weights, x_weights).astype(np.float32)
-            for members in groups(realization[vertex]) if len(vertex) else ():
-                part = slice(members[0], members[-1] + 1)
-                along_y, along_x = _wrapped(rates[part].T.copy())
-                strengths = np.ascontiguousarray(amplitudes[part].T)
-                # One thread: with more, the order of the additions, and so the last digits, would vary.
-                image = finufft.nufft2d1(along_y, along_x, strengths, shape, eps=tolerance / 20, isign=-1, nthreads=1)
-                images[realization[vertex[part.start]], :, rows, columns] += image * weights
+            from_node = np.array([[rows.start + len(y_weights) // 2 - y, columns.start + len(x_weights) // 2 - x]])
+            leg, source, turns, amplitudes = self._emit(radiators, terms, node, from_node)
+            size = dr.opaque(mi.UInt32, radiators.size)
+            rates, strengths = (dr.empty(mi.Float, 2 * radiators.size * count) for count in (1, sources))
+            for axis, turn in enumerate(turns):
+                dr.scatter(rates, mi.Float(turn - dr.round(turn)) * dr.two_pi, axis * size + leg, source == 0)
+            dr.scatter(strengths, mi.Vector2f(amplitudes.real, amplitudes.imag), source * size + leg)
+            row = radiators.row
+            dr.eval(rates, strengths, row)
+            yield partial(
+                _transform,
+                rates.numpy().reshape(2, -1),
+                strengths.numpy().view(np.complex64).reshape(sources, -1),
+                split_by_group(terms.walk[download(row, radiators.size)], samples),
+                (rows, columns),
+                (y_weights, x_weights),
+                tolerance / 20,
+            )
 
-    def centre_phase(self, pixels: Array | slice) -> Array:
-        return _phasor(-self._k * (self._problem.views.vectors[pixels] @ self._centre))
+    def centre_phase(self) -> Array:
+        turns = self._problem.views.vectors @ self._centre / self._problem.settings.wavelength
+        angle = (turns - np.rint(turns)).astype(np.float32) * np.float32(2 * np.pi)
+        return np.cos(angle) - 1j * np.sin(angle)
 
     def errors(self, terms: Terms) -> Array:
         """The summed squared error and power of the terms, each at some pixel of its own."""
-        size = len(terms.walk)
         # All terms of a walk go to one pixel, as its first vertex carries parts of the others.
         check = terms.walk % _CHECK_PIXELS
-        pixel = self._check_pixels[check]
-        y, x = np.divmod(pixel, self._width)
-        legs, amplitudes = terms.radiators(self._legs, upload(mi.UInt32, len(self._node_pixels) + check))
-        exact = _by_vertex(legs.row, amplitudes * self.centre_phase(pixel[legs.row]).conj()[:, None], size)
+        y, x = np.divmod(self._check_pixels[check], self._width)
+        exact = self._by_vertex(terms, upload(mi.UInt32, len(self._node_pixels) + check), np.zeros((1, 2)))
         error = -exact
         for row, column in product(range(self._y.nodes.shape[1]), range(self._x.nodes.shape[1])):
             node_y, node_x = self._y.nodes[self._y.tile_of(y), row], self._x.nodes[self._x.tile_of(x), column]
-            vertex, rates, amplitudes = self._radiators(terms, node_y, node_x)
-            phase = rates[:, 0] * (y - node_y)[vertex] + rates[:, 1] * (x - node_x)[vertex]
-            weight = (self._y.weights[y, row] * self._x.weights[x, column])[vertex]
-            error += _by_vertex(vertex, amplitudes * (weight * _phasor(-phase))[:, None], size)
+            blended = self._by_vertex(terms, self._node_at(node_y, node_x), np.column_stack([y - node_y, x - node_x]))
+            error += blended * (self._y.weights[y, row] * self._x.weights[x, column])[:, None]
         return np.array([power(part).sum(axis=0, dtype=float) for part in (error, exact)])
 
     @cached_property
     def _legs(self) -> Legs:
-        return self._transport.views.subset(np.concatenate([self._node_pixels, self._check_pixels]))
+        return self._transport.views.subset(self._pixels)
 
-    def _radiators(self, terms: Terms, y: Array, x: Array) -> tuple[Array, Array, Array]:
-        """For one node, or one a vertex: each leg's vertex, its phase lost a pixel in y and x, and its amplitudes."""
-        pixel = y * self._width + x
-        legs, amplitudes = terms.radiators(self._legs, upload(mi.UInt32, np.searchsorted(self._node_pixels, pixel)))
-        pixel = pixel if len(pixel) == 1 else pixel[legs.row]
-        view, place = self._problem.views.vectors[pixel] @ self._grid.axes, (legs.exit - self._centre) @ self._grid.axes
-        rates = (place[:, 1::-1] - place[:, 2:] * (view[:, 1::-1] / view[:, 2:])) * (self._k * self._steps)
-        amplitudes *= self.centre_phase(pixel).conj()[:, None]
-        return legs.row, rates, amplitudes
+    def _node_at(self, y: Array, x: Array) -> mi.UInt32:
+        return upload(mi.UInt32, np.searchsorted(self._node_pixels, y * self._width + x))
+
+    def _emit(
+        self, radiators: Radiators, terms: Terms, view: mi.UInt32, offsets: Array
+    ) -> tuple[mi.UInt32, mi.UInt32, list[mi.Float64], mi.Complex2f]:
+        """Each lane's leg and source, the turns that it loses a pixel in y and x, and its part of one pixel.
+
+        That pixel lies ``offsets`` from ``view``. Both are given for each vertex, or once for all.
+        """
+        leg, source, exit_, amplitudes = radiators.emit(terms)
+        row = take(radiators.row, leg)
+        view, *offset = take([view, *(upload(mi.Float64, part) for part in offsets.T)], row)
+        direction, wavenumber = self._directions[view], dr.opaque(mi.Float64, 1 / self._problem.settings.wavelength)
+        across, up, normal, centre = (self._frame[mi.UInt32(n)] for n in range(4))
+        depth = dr.dot(exit_ - centre, normal) / dr.dot(direction, normal)
+        turns = [
+            (dr.dot(exit_ - centre, axis) - depth * dr.dot(direction, axis)) * dr.opaque(mi.Float64, step) * wavenumber
+            for axis, step in zip((up, across), self._steps.tolist(), strict=True)
+        ]
+        phase = dr.dot(direction, centre) * wavenumber - turns[0] * offset[0] - turns[1] * offset[1]
+        return leg, source, turns, amplitudes * phasor(phase)
+
+    def _by_vertex(self, terms: Terms, view: mi.UInt32, offsets: Array) -> Array:
+        """Vertices x sources: the part of one pixel."""
+        radiators, sums = Radiators(terms, self._legs, view), np.zeros(terms.source.shape, np.complex64)
+        if radiators.size:
+            amplitudes = download_matrix(
+                self._emit(radiators, terms, view, offsets)[3], radiators.size, terms.sources.size
+            )
+            vertex = download(radiators.row, radiators.size)
+            starts = np.flatnonzero(np.diff(vertex, prepend=-1))
+            sums[vertex[starts]] = np.add.reduceat(amplitudes, starts)
+        return sums
 
 
 class FourierField(Field):
@@ -137,20 +176,25 @@ class FourierField(Field):
     def __init__(self, problem: Problem, transport: Transport, samples: int, tiling: Tiling):
         super().__init__(problem, transport, samples)
         self._tiling = tiling
-        self.state["errors"] = np.zeros((2, len(problem.sources)))
+        self._sums["errors"] = np.zeros((2, len(problem.sources)))
 
     def _add_chunk(self, terms: Terms) -> None:
+        for transform in self._tiling.transforms(terms, self._samples):
+            self.background.run(transform, self._add_patches)
+        if terms.walk[0] < _MOST_CHECKED_ROWS:
+            self._sums["errors"] += self._tiling.errors(terms)
+
+    def _add_patches(self, patches: list[Patch]) -> None:
         problem = self._problem
         assert problem.views.grid is not None
-        images = self.state["sum"].reshape(-1, len(problem.sources), *problem.views.grid.shape)
-        self._tiling.add_images(terms, terms.walk // self._samples, images, problem.settings.tolerance)
-        if terms.walk[0] < _MOST_CHECKED_ROWS:
-            self.state["errors"] += self._tiling.errors(terms)
+        images = self._sums["sum"].reshape(-1, len(problem.sources), *problem.views.grid.shape)
+        for realization, (rows, columns), values in patches:
+            images[realization, :, rows, columns] += values
 
     def results(self) -> dict[str, Array]:
         results = super().results()
         by_view = results["field"].reshape(-1, len(self._problem.views))
-        by_view *= self._tiling.centre_phase(slice(None))
+        by_view *= self._tiling.centre_phase()
         return results
 
     def details(self) -> dict[str, float]:
@@ -192,19 +236,20 @@ def _each_node(axis: _Axis) -> Iterator[tuple[slice, int, Array]]:
             yield slice(start, stop), node, axis.weights[start:stop, number]
 
 
-def _by_vertex(vertex: Array, amplitudes: Array, size: int) -> Array:
-    sums = np.zeros((size, amplitudes.shape[1]), np.complex64)
-    if len(vertex):
-        starts = np.flatnonzero(np.diff(vertex, prepend=-1))
-        sums[vertex[starts]] = np.add.reduceat(amplitudes, starts)
-    return sums
-
-
-def _wrapped(radians: Array) -> Array:
-    """Whole turns come off in double."""
-    return (radians - 2 * np.pi * np.rint(radians / (2 * np.pi))).astype(np.float32)
-
-
-def _phasor(radians: Array) -> Array:
-    angle = _wrapped(radians)
-    return np.cos(angle) + 1j * np.sin(angle)
+def _transform(
+    rates: Array,
+    strengths: Array,
+    realizations: list[tuple[int, slice]],
+    tile: tuple[slice, slice],
+    weights: tuple[Array, Array],
+    accuracy: float,
+) -> list[Patch]:
+    patches, blend = [], np.outer(*(part.astype(np.float32) for part in weights))
+    for realization, legs in realizations:
+        # One thread: with more, the order of the additions, and so the last digits, would vary.
+        image = finufft.nufft2d1(
+            *rates[:, legs], np.ascontiguousarray(strengths[:, legs]), blend.shape, eps=accuracy, isign=-1, nthreads=1
+        )
+        image *= blend
+        patches.append((realization, tile, image))
+    return patches

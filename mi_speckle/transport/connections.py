@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import drjit as dr
 import mitsuba as mi
-import numpy as np
 
-from ..arrays import Array, as_complex, download, interleave, split_lanes, take, upload
+from ..arrays import power, split_lanes, take
 from .legs.interface import Leg, Legs, Sites
 from .scattering import Scattering
 from .starts import Starts
@@ -17,9 +17,9 @@ from .walk import Vertex
 
 @dataclass
 class Connection:
-    amplitudes: Array  # vertices x endpoints: P, each leg times s between it and the walk's own segment
-    start_density: Array  # per vertex: these endpoints' part of q(x) q(w | x) / sigma_t ...
-    position_density: Array  # ... and of q(x) / sigma_t
+    amplitudes: mi.Complex2f  # in lanes of vertices x endpoints: P, each leg times s between it and the walk's segment
+    start_density: mi.Float  # per vertex: these endpoints' part of q(x) q(w | x) / sigma_t ...
+    position_density: mi.Float  # ... and of q(x) / sigma_t
 
 
 @dataclass
@@ -51,9 +51,9 @@ class Connector:
 
         def add(sums: tuple, leg: Leg) -> tuple:
             amplitude, start, position = sums
-            cosine = dr.dot(leg.direction, vertex.arrival)
-            amplitude += dr.select(leg.found, leg.value * self._scattering.amplitude(vertex.kind, cosine), 0)
+            amplitude += dr.select(leg.found, leg.value * self.turning(vertex, leg.direction), 0)
             if first_launcher is not None:
+                cosine = dr.dot(leg.direction, vertex.arrival)
                 launches = dr.select(leg.found, self._starts.launch_density(endpoint + first_launcher, leg), 0)
                 start += dr.select(leg.found, launches * self._scattering.density(vertex.kind, cosine), 0)
                 position += launches
@@ -61,83 +61,57 @@ class Connector:
 
         empty = (dr.zeros(mi.Complex2f), mi.Float(0), mi.Float(0))
         amplitude, *densities = legs.fold(self._sites, row, endpoint, add, empty)
-        buffer = interleave(amplitude, self.size * legs.size)
         if first_launcher is None:
-            dr.eval(buffer)
-            return Connection(as_complex(buffer, self.size, legs.size), np.zeros(1), np.zeros(1))
-        dr.eval(buffer, densities)
-        start, position = (dr.block_sum(part, legs.size).numpy().astype(float) for part in densities)
-        return Connection(as_complex(buffer, self.size, legs.size), start, position)
+            return Connection(amplitude, mi.Float(0), mi.Float(0))
+        dr.eval(amplitude, densities)
+        return Connection(amplitude, *(dr.block_sum(part, legs.size) for part in densities))
 
-    def single(self, rows: Array, sources: Legs, views: Legs, paired: bool) -> Array:
-        """Single scattering at the chosen vertices, by pairs: over both legs, L s(the angle between them) L."""
-        chosen = upload(mi.UInt32, rows)
-        incoming, outgoing = self._tabulate_all(chosen, sources), self._tabulate_all(chosen, views)
+    def single(self, rows: mi.UInt32, sources: Legs, views: Legs, paired: bool) -> mi.Complex2f:
+        """Single scattering in lanes of chosen vertices x pairs: over both legs, L s(the angle between them) L."""
+        incoming, outgoing = self.tabulate_all(rows, sources), self.tabulate_all(rows, views)
         pairs = sources.size if paired else sources.size * views.size
-        row, pair = split_lanes(len(rows), pairs)
+        row, pair = split_lanes(dr.width(rows), pairs)
         source = pair if paired else pair // views.size
         view_entry = row * views.size + (pair if paired else pair - source * views.size)
-        kind, view_legs = take(self.vertices.kind, take(chosen, row)), take(outgoing.counts, view_entry)
+        vertex, view_legs = take(self.vertices, take(rows, row)), take(outgoing.counts, view_entry)
 
         def add(slot: mi.UInt32, total: mi.Complex2f) -> tuple[mi.UInt32, mi.Complex2f]:
             value, onwards = outgoing.leg(view_entry, slot)
-            return slot + 1, total + value * self._scatter_once(incoming, row * sources.size + source, kind, onwards)
+            return slot + 1, total + value * self.scatter_once(incoming, row * sources.size + source, vertex, onwards)
 
-        start = (dr.zeros(mi.UInt32, len(rows) * pairs), dr.zeros(mi.Complex2f))
-        total = dr.while_loop(start, lambda slot, _: slot < view_legs, add, label="single scattering")[1]
-        return as_complex(interleave(total, len(rows) * pairs), len(rows), pairs)
+        start = (dr.zeros(mi.UInt32, dr.width(row)), dr.zeros(mi.Complex2f))
+        return dr.while_loop(start, lambda slot, _: slot < view_legs, add, label="single scattering")[1]
 
-    def irradiance(self, rows: Array, sources: Legs) -> Array:
+    def irradiance(self, rows: mi.UInt32, sources: Legs) -> mi.Float:
         """At the chosen vertices, from all the sources together."""
-        row, source = split_lanes(len(rows), sources.size)
+        row, source = split_lanes(dr.width(rows), sources.size)
 
         def add(total: mi.Float, leg: Leg) -> mi.Float:
-            return total + dr.select(leg.found, leg.value.real**2 + leg.value.imag**2, 0)
+            return total + dr.select(leg.found, power(leg.value), 0)
 
-        total = sources.fold(self._sites, take(upload(mi.UInt32, rows), row), source, add, dr.zeros(mi.Float, len(row)))
-        return dr.block_sum(total, sources.size).numpy()
+        total = sources.fold(self._sites, take(rows, row), source, add, dr.zeros(mi.Float, len(row)))
+        return dr.block_sum(total, sources.size)
 
-    def radiators(self, views: Legs, view: mi.UInt32, single_rows: Array, sources: Legs) -> Radiators:
-        """Each vertex's legs to one view, kept apart. ``view`` has a lane for each vertex, or one for all."""
-        table = self._tabulate(
-            dr.arange(mi.UInt32, self.size), view + dr.zeros(mi.UInt32, self.size), views, exits=True
-        )
-        row, slot = np.nonzero(np.arange(table.slots) < download(table.counts, self.size)[:, None])
-        if not len(row):
-            return Radiators(row, np.empty((0, 3)), np.empty(0, np.complex64), row, np.empty((0, sources.size)))
-        place, vertex = upload(mi.UInt32, row * table.slots + slot), take(self.vertices, upload(mi.UInt32, row))
-        values, directions, exits = take([table.values, table.directions, table.exits], place)
-        multiple = values * self._scattering.amplitude(vertex.kind, dr.dot(directions, vertex.arrival))
-        buffer = interleave(multiple, len(row))
-        dr.eval(buffer, exits)
+    def turning(self, vertex: Vertex, onwards: mi.Vector3f, back: mi.Vector3f | None = None) -> Any:
+        """The amplitude of the turn into a leg: from the walk's own segment, or from the leg that leads ``back``."""
+        return self._scattering.amplitude(vertex.kind, dr.dot(vertex.arrival if back is None else -back, onwards))
 
-        singles = np.flatnonzero(np.isin(row, single_rows, kind="table"))
-        single = np.empty((0, sources.size), np.complex64)
-        if len(singles):
-            incoming = self._tabulate_all(upload(mi.UInt32, single_rows), sources)
-            lane, source = split_lanes(len(singles), sources.size)
-            value, onwards, kind = take([values, directions, vertex.kind], take(upload(mi.UInt32, singles), lane))
-            entry = take(upload(mi.UInt32, np.searchsorted(single_rows, row[singles])), lane) * sources.size + source
-            total = value * self._scatter_once(incoming, entry, kind, onwards)
-            single = as_complex(interleave(total, len(singles) * sources.size), len(singles), sources.size)
-        return Radiators(row, download(exits, len(row)), as_complex(buffer, len(row)), singles, single)
-
-    def _scatter_once(
-        self, incoming: LegTable, entry: mi.UInt32, kind: mi.UInt32, onwards: mi.Vector3f
+    def scatter_once(
+        self, incoming: LegTable, entry: mi.UInt32, vertex: Vertex, onwards: mi.Vector3f, active: mi.Bool = True
     ) -> mi.Complex2f:
-        count = take(incoming.counts, entry)
+        count = dr.select(active, take(incoming.counts, entry), 0)
 
         def add(slot: mi.UInt32, total: mi.Complex2f) -> tuple[mi.UInt32, mi.Complex2f]:
             value, back = incoming.leg(entry, slot)
-            return slot + 1, total + value * self._scattering.amplitude(kind, -dr.dot(back, onwards))
+            return slot + 1, total + value * self.turning(vertex, onwards, back)
 
         return dr.while_loop((mi.UInt32(0), dr.zeros(mi.Complex2f)), lambda slot, _: slot < count, add)[1]
 
-    def _tabulate_all(self, chosen: mi.UInt32, legs: Legs) -> LegTable:
-        row, endpoint = split_lanes(dr.width(chosen), legs.size)
-        return self._tabulate(take(chosen, row), endpoint, legs)
+    def tabulate_all(self, rows: mi.UInt32, legs: Legs) -> LegTable:
+        row, endpoint = split_lanes(dr.width(rows), legs.size)
+        return self.tabulate(take(rows, row), endpoint, legs)
 
-    def _tabulate(self, row: mi.UInt32, endpoint: mi.UInt32, legs: Legs, exits: bool = False) -> LegTable:
+    def tabulate(self, row: mi.UInt32, endpoint: mi.UInt32, legs: Legs, exits: bool = False) -> LegTable:
         size, slots = dr.width(endpoint), legs.most_legs
         first, room = dr.arange(mi.UInt32, size) * dr.opaque(mi.UInt32, slots), dr.opaque(mi.UInt32, slots)
         columns = [dr.empty(kind, size * slots) for kind in (mi.Complex2f, mi.Vector3f)]
@@ -154,15 +128,4 @@ class Connector:
         if needed <= slots:
             return LegTable(columns[0], columns[1], columns[2], counts, slots)
         legs.most_legs = 1 << (needed - 1).bit_length()
-        return self._tabulate(row, endpoint, legs, exits)
-
-
-@dataclass
-class Radiators:
-    """Legs to a far view. For views nearby, each changes as if it radiated from its ``exit``."""
-
-    row: Array  # its vertex
-    exit: Array
-    multiple: Array  # its part of P
-    singles: Array  # which of the legs scatter once as well ...
-    single: Array  # ... and their part of that, by source
+        return self.tabulate(row, endpoint, legs, exits)

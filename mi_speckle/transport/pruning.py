@@ -13,7 +13,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from ..arrays import Array, download, power, take, upload
+from ..arrays import Array, Column, count_up, download, power, split_lanes, take, upload
 from ..model.endpoints import Endpoints
 from ..model.problem import Problem
 from .connections import Connector
@@ -54,46 +54,58 @@ class Pruner:
         min_depth: int,
     ):
         self._sources, self._views, self._connector, self._min_depth = sources, views, connector, min_depth
+        pilot = list(pilot)
+        lights = [self._light(walks).numpy()[walks.first_rows] for walks in pilot]
+        self._floor = dr.opaque(mi.Float, 1e-3 * float(np.mean(np.concatenate(lights or [[0]]))) + 1e-30)
         moments = np.zeros((2, views.size))
         for walks in pilot:
-            powers = self._powers(walks).astype(float)
+            powers = self._powers(walks).numpy().reshape(-1, views.size).astype(float)
             moments += [powers.sum(axis=0), np.square(powers).sum(axis=0)]
         # Where the pilot saw no light, everything is kept.
-        self._inverse_thresholds = np.where(moments[1] > 0, moments[0] / np.maximum(_WEAK * moments[1], 1e-300), 1e30)
+        inverses = np.where(moments[1] > 0, moments[0] / np.maximum(_WEAK * moments[1], 1e-300), 1e30)
+        self._inverse_thresholds = Column(mi.Float, np.minimum(inverses, 1e30))
 
     def prune(self, walks: Walks) -> Walks | None:
-        with np.errstate(over="ignore"):
-            chance = np.clip((self._powers(walks) * self._inverse_thresholds).max(axis=1), _LEAST_CHANCE, 1)
-        boost = (download(walks.vertices.tickets.z, len(chance)) < chance) / chance
-        kept = boost > 0
+        vertices, size, probes = walks.vertices, int(walks.lengths.sum()), self._views.size
+        strengths = self._powers(walks) * self._inverse_thresholds[split_lanes(size, probes)[1]]
+        chance = dr.clip(dr.block_reduce(dr.ReduceOp.Max, strengths, probes), _LEAST_CHANCE, 1)
+        boost, row = dr.select(vertices.tickets.z < chance, 1 / chance, 0), count_up(size)
         # Later terms need their first vertex, whether or not its own term survives.
-        kept[walks.first_rows] = alive = np.logical_or.reduceat(kept, walks.first_rows)
-        rows = np.flatnonzero(kept)
-        if not len(rows):
+        needed = dr.zeros(mi.Bool, size)
+        dr.scatter(needed, True, row + 1 - vertices.depth, boost > 0)
+        dr.eval(needed, boost)
+        rows = dr.compress(needed | (boost > 0))
+        if not dr.width(rows):
             return None
-        vertices = take(walks.vertices, upload(mi.UInt32, rows))
-        dr.eval(vertices)
-        lengths = np.add.reduceat(kept, walks.first_rows, dtype=np.int64)[alive]
-        return replace(
-            walks,
-            vertices=vertices,
-            indices=walks.indices[alive],
-            lengths=lengths,
-            depths=walks.depths[rows],
-            weights=walks.weights[rows] * boost[rows],
-        )
+        kept = take(replace(vertices, weight=vertices.weight * boost), rows)
+        alive = take(needed, upload(mi.UInt32, walks.first_rows))
+        dr.eval(kept, alive)
+        lengths = np.diff(np.flatnonzero(kept.depth.numpy() == 1), append=dr.width(rows))
+        return Walks(kept, walks.indices[download(alive, len(walks.indices))], lengths, walks.cut)
 
-    def _powers(self, walks: Walks) -> Array:
-        """Vertices x probe views: about the power of each term, taking h to follow the sources' light."""
-        connector, first = self._connector(walks.vertices), walks.first_rows
-        light = power(connector.connect(self._sources).amplitudes).sum(axis=1, keepdims=True)
-        seen = power(connector.connect(self._views).amplitudes)
-        floor = np.float32(1e-3 * light[first].mean() + 1e-30)
-        first_light, first_seen = (np.repeat(part[first], walks.lengths, axis=0) for part in (light, seen))
-        powers = (first_light * seen + light * first_seen) / (first_light + light + floor)
+    def _light(self, walks: Walks) -> mi.Float:
+        light = dr.block_sum(
+            power(self._connector(walks.vertices).connect(self._sources).amplitudes), self._sources.size
+        )
+        dr.eval(light)
+        return light
+
+    def _powers(self, walks: Walks) -> mi.Float:
+        """Lanes of vertices x probe views: about the power of each term, taking h to follow the sources' light."""
+        connector, sources, probes = self._connector(walks.vertices), self._sources.size, self._views.size
+        light, seen = self._light(walks), power(connector.connect(self._views).amplitudes)
+        dr.eval(seen)
+        row, probe = split_lanes(connector.size, probes)
+        depth, own_light = take([walks.vertices.depth, light], row)
+        first_light, first_seen = take(light, row + 1 - depth), take(seen, (row + 1 - depth) * probes + probe)
+        powers = (first_light * seen + own_light * first_seen) / (first_light + own_light + self._floor)
         if self._min_depth > 1:
-            return powers * (walks.depths >= self._min_depth)[:, None]
+            return dr.select(depth >= self._min_depth, powers, 0)
+        first = upload(mi.UInt32, walks.first_rows)
         once = power(connector.single(first, self._sources, self._views, paired=False))
         arriving = connector.irradiance(first, self._sources)
-        powers[first] = once.reshape(len(first), self._sources.size, -1).sum(axis=1) / (arriving[:, None] + floor)
+        dr.eval(once, arriving, powers)
+        walk, probe = split_lanes(len(walks.indices), probes)
+        total = sum(take(once, (walk * sources + source) * probes + probe) for source in range(sources))
+        dr.scatter(powers, total / (take(arriving, walk) + self._floor), take(first, walk) * probes + probe)
         return powers

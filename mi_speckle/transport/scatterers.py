@@ -61,7 +61,7 @@ class Tables:
         masses = np.array([interval_masses(values, dimension) for values in amplitudes])
         totals = masses.sum(axis=1, keepdims=True)
         normalised = np.array(amplitudes, complex) / np.sqrt(totals)
-        self._values = Column(mi.Complex2f, np.stack([normalised.real.ravel(), normalised.imag.ravel()], axis=1))
+        self._values = Column(mi.Complex2f, normalised.ravel())
         padded = np.pad(masses / totals, ((0, 0), (1, 0)))
         self._cumulative = Column(mi.Float64, np.cumsum(padded, axis=1).ravel())
         self._densities = Column(

@@ -6,15 +6,26 @@ divided by the number of walks; a field is the sum of z a, divided by its root.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import mitsuba as mi
 import numpy as np
 
-from ..arrays import Array
-from .connections import Connector, Radiators
+from ..arrays import Array, Column, download_matrix, power, split_lanes, upload
+from .connections import Connector, LegTable
 from .legs.interface import Legs
+
+
+@dataclass
+class Feed:
+    """What arrives at each vertex of a field, for kernels that send it on along legs to the views."""
+
+    weights: Column  # vertices x sources: ``Terms.view_weights``
+    is_single: Column
+    single_number: Column
+    single_weights: Column
+    incoming: LegTable | None  # singles x sources
 
 
 @dataclass
@@ -42,15 +53,30 @@ class Terms:
 
     @cached_property
     def view(self) -> Array:
-        return self.connector.connect(self.views).amplitudes
+        return download_matrix(self.connector.connect(self.views).amplitudes, len(self.walk), self.views.size)
 
     @cached_property
     def single(self) -> Array:
-        if not len(self.single_rows):
-            return np.empty((0, self.sources.size * (1 if self.paired else self.views.size)), np.complex64)
-        single = self.connector.single(self.single_rows, self.sources, self.views, self.paired)
-        single *= self.single_gain[:, None]
-        return single
+        size, pairs = len(self.single_rows), self.sources.size * (1 if self.paired else self.views.size)
+        if not size:
+            return np.empty((0, pairs), np.complex64)
+        single = self.connector.single(upload(mi.UInt32, self.single_rows), self.sources, self.views, self.paired)
+        gain = Column(mi.Float, self.single_gain)[split_lanes(size, pairs)[0]]
+        return download_matrix(single * gain, size, pairs)
+
+    def traced(self, views: Legs | None = None) -> Terms:
+        """With the legs to the views at hand, or to other ``views``, so that the rest needs no Dr.Jit."""
+        terms = self if views is None else replace(self, views=views)
+        terms.view, terms.single  # noqa: B018
+        return terms
+
+    def powers(self) -> Array:
+        """Vertices x sources, for terms that have one view for each source or one for all."""
+        forward, view, backward, first_view = self.factors(slice(0, len(self.gain)))
+        powers = np.zeros(self.source.shape)
+        powers[np.flatnonzero(self.gain)] = power(forward * view + backward * first_view)
+        powers[self.single_rows] = power(self.single)
+        return powers
 
     def factors(self, rows: slice) -> tuple[Array, Array, Array, Array]:
         """(source, view) factors of the forward paths, then of the reversed, for the later vertices."""
@@ -78,11 +104,15 @@ class Terms:
         weights[firsts] = np.add.reduceat(gain * self.twin[:, None] * self.source, firsts)
         return weights
 
-    def radiators(self, views: Legs, view: mi.UInt32) -> tuple[Radiators, Array]:
-        """The legs to one view, and what each adds to the field there, by source."""
-        legs = self.connector.radiators(views, view, self.single_rows, self.sources)
-        amplitudes = self.view_weights[legs.row] * legs.multiple[:, None]
-        rows = legs.row[legs.singles]
-        gains = self.single_gain[np.searchsorted(self.single_rows, rows)] * self.phase[rows]
-        amplitudes[legs.singles] += legs.single * gains[:, None]
-        return legs, amplitudes
+    @cached_property
+    def feed(self) -> Feed:
+        rows = self.single_rows
+        is_single, number = np.zeros(len(self.walk), bool), np.zeros(len(self.walk), np.uint32)
+        is_single[rows], number[rows] = True, np.arange(len(rows))
+        return Feed(
+            Column(mi.Complex2f, self.view_weights.ravel()),
+            Column(mi.Bool, is_single),
+            Column(mi.UInt32, number),
+            Column(mi.Complex2f, np.append(self.single_gain * self.phase[rows], 0)),
+            self.connector.tabulate_all(upload(mi.UInt32, rows), self.sources) if len(rows) else None,
+        )

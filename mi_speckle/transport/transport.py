@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from ..arrays import Array, download, take, upload, upload_vectors
+from ..arrays import Array, Column, count_up, download, download_matrix, phasor, take, upload, upload_vectors
 from ..model.problem import Problem
-from .connections import Connector
+from .connections import Connection, Connector
 from .flight import Flight
 from .legs.choice import checked_legs
 from .pruning import Pruner, choose_probes
@@ -35,7 +35,7 @@ class Transport:
         self._launching_views = self.views.subset(self._starts.views) if len(self._starts.views) else None
         # Flux-normalised fields: a solid angle inside index n counts n^2 times, or n times in 2D.
         self._etendue = problem.boundary.indices ** (settings.dimension - 1)
-        self.cut_walks = 0
+        self._etendues = Column(mi.Float64, self._etendue)
         self._pruner = None
         probes = choose_probes(problem) if self._launching_views is None else None
         if probes is not None:
@@ -43,18 +43,24 @@ class Transport:
             legs = self.sources.subset(probes[0]), self.views.subset(probes[1])
             self._pruner = Pruner(*legs, self._connector, pilot, settings.min_depth)
 
-    def terms(self, indices: range, seed: int, views: int | None = None) -> Iterator[Terms]:
-        """``views`` is how many views the estimator will ask for at a time; by default all."""
+    def terms(
+        self, indices: range, seed: int, views: int | None = None, note_cut: Callable[[int], None] = lambda _: None
+    ) -> Iterator[Terms]:
+        """``views`` is how many views the estimator will ask for at a time; by default all.
+
+        ``note_cut`` is told how many walks were ended by force, whether or not any of their terms are kept.
+        """
         pairs = self.problem.pair_count if views is None else self.sources.size * views
         legs = self.sources.size * self.sources.load + (views or self.views.size) * self.views.load
         for all_walks in self._walker.walks(indices, seed):
-            self.cut_walks += all_walks.cut * (seed != PILOT_SEED)
+            note_cut(all_walks.cut)
             walks = all_walks if self._pruner is None else self._pruner.prune(all_walks)
             if walks is None:
                 continue
             first, walk = (np.repeat(part, walks.lengths) for part in (walks.first_rows, walks.indices))
             # A row costs about as much memory as eight legs before it has any.
-            costs = 8 + legs + ((walks.depths == 1) & (walks.weights > 0)) * pairs
+            costs = np.full(len(walk), 8 + legs)
+            costs[walks.first_rows] += pairs * (download(walks.vertices.weight, len(walk))[walks.first_rows] > 0)
             for part in ranges_within(costs, _LEGS_IN_MEMORY):
                 yield self._chunk(walks, part, first, walk)
 
@@ -69,9 +75,12 @@ class Transport:
         kinds = self._scattering.draw_type(regions, position, upload(mi.Float, tickets[inside]))
         sigma_s = media.sigma_t(regions, position) * media.albedo(regions, position)
         dr.eval(kinds, sigma_s)
-        connector = self._connector(Vertex(position, mi.Vector3f(0), regions, kinds, mi.Vector3f(0)))
-        terms = connector.single(np.arange(size), self.sources, self.views, problem.settings.paired)
-        return terms * np.sqrt(download(sigma_s, size) / self._etendue[region], dtype=np.float32)[:, None]
+        connector = self._connector(
+            Vertex(position, mi.Vector3f(0), regions, kinds, mi.Vector3f(0), mi.UInt32(1), sigma_s)
+        )
+        terms = connector.single(count_up(size), self.sources, self.views, problem.settings.paired)
+        gains = np.sqrt(download(sigma_s, size) / self._etendue[region], dtype=np.float32)
+        return download_matrix(terms, size, problem.pair_count) * gains[:, None]
 
     def _connector(self, vertices: Vertex) -> Connector:
         return Connector(vertices, self._scattering, self._starts)
@@ -82,28 +91,18 @@ class Transport:
         lent = int(first[part.start] != part.start)
         rows = np.arange(part.start - lent, part.stop)
         rows[0] = first[part.start]
-        depth, weight = walks.depths[rows], walks.weights[rows]
         local_first = np.maximum(first[rows] - part.start + lent, 0)
         vertices = take(walks.vertices, upload(mi.UInt32, rows))
-        even = self._starts.even_density(vertices.region, vertices.position)
-        albedo = dr.maximum(self._flight.media.albedo(vertices.region, vertices.position), 1e-30)
-        dr.eval(vertices, even, albedo)
-        even, albedo = download(even, len(rows)), download(albedo, len(rows))
-
-        connector = self._connector(vertices)
+        dr.eval(vertices)
+        size, connector = len(rows), self._connector(vertices)
         launchers = [connector.connect(self.sources, first_launcher=0)]
         if self._launching_views is not None:
             launchers.append(connector.connect(self._launching_views, first_launcher=self.sources.size))
-        start_density = sum((c.start_density for c in launchers), even / self.problem.boundary.full_angle) / albedo
-        position_density = sum((c.position_density for c in launchers), even) / albedo
-
-        # The two-sided weight: either end of the sub-path could have begun it.
-        etendue = self._etendue[download(vertices.region, len(rows))]
-        both_ways = etendue * start_density[local_first] + etendue[local_first] * start_density
-        gain = (depth >= max(2, settings.min_depth)) * np.sqrt(weight / both_ways)
-        singles = lent + np.flatnonzero(((depth == 1) & (weight > 0) & (settings.min_depth == 1))[lent:])
-        single_gain = np.sqrt(weight[singles] / (etendue[singles] * position_density[singles]))
-        phase = _unit_phase(vertices.tickets.x)
+        gain, single_gain = self._gains(vertices, launchers, upload(mi.UInt32, local_first))
+        phase, twin = (phasor(mi.Float64(vertices.tickets[n])) for n in range(2))
+        dr.eval(gain, single_gain)
+        single_gain = download(single_gain, size)
+        singles = lent + np.flatnonzero(single_gain[lent:])
         return Terms(
             connector=connector,
             sources=self.sources,
@@ -111,15 +110,25 @@ class Transport:
             paired=settings.paired,
             walk=walk[rows],
             first=local_first,
-            source=launchers[0].amplitudes,
-            gain=gain.astype(np.float32),
-            twin=np.ones_like(phase) if settings.reverse_paths else _unit_phase(vertices.tickets.y),
-            phase=phase,
+            source=download_matrix(launchers[0].amplitudes, size, self.sources.size),
+            gain=download(gain, size),
+            twin=np.ones(size, np.complex64) if settings.reverse_paths else download_matrix(twin, size, 1)[:, 0],
+            phase=download_matrix(phase, size, 1)[:, 0],
             single_rows=singles,
-            single_gain=single_gain.astype(np.float32),
+            single_gain=single_gain[singles],
         )
 
-
-def _unit_phase(turns: mi.Float) -> Array:
-    angle = 2 * np.pi * turns.numpy()
-    return np.cos(angle) + 1j * np.sin(angle)
+    def _gains(self, vertices: Vertex, launchers: list[Connection], first: mi.UInt32) -> tuple[mi.Float, mi.Float]:
+        """The roots of each vertex's weight in multiple and in single scattering."""
+        min_depth, etendue = self.problem.settings.min_depth, self._etendues[vertices.region]
+        even = mi.Float64(self._starts.even_density(vertices.region, vertices.position))
+        albedo = mi.Float64(dr.maximum(self._flight.media.albedo(vertices.region, vertices.position), 1e-30))
+        start = sum((mi.Float64(c.start_density) for c in launchers), even / self.problem.boundary.full_angle) / albedo
+        position = sum((mi.Float64(c.position_density) for c in launchers), even) / albedo
+        dr.eval(start, position)
+        # The two-sided weight: either end of the sub-path could have begun it.
+        both_ways, weight = etendue * take(start, first) + take(etendue, first) * start, mi.Float64(vertices.weight)
+        return (
+            mi.Float(dr.select(vertices.depth >= max(2, min_depth), dr.sqrt(weight / both_ways), 0)),
+            mi.Float(dr.select((vertices.depth == 1) & (min_depth == 1), dr.sqrt(weight / (etendue * position)), 0)),
+        )

@@ -13,7 +13,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from ..arrays import Array, count_up, download, take, upload
+from ..arrays import Array, count_up, take, upload
 from .flight import MOST_CROSSINGS, Flight, Photon, free_path
 from .scattering import Scattering
 from .starts import Start, Starts
@@ -31,6 +31,8 @@ class Vertex:
     region: mi.UInt32
     kind: mi.UInt32  # the particle's type
     tickets: mi.Vector3f  # random numbers: for its phase, its reversed twin's, and for pruning
+    depth: mi.UInt32  # from 1
+    weight: mi.Float  # of its term's power
 
 
 @dataclass
@@ -41,8 +43,6 @@ class Walks:
     indices: Array
     lengths: Array
     cut: int  # how many of them were ended by force
-    depths: Array  # of each vertex, from 1
-    weights: Array  # of each vertex's power
 
     @property
     def first_rows(self) -> Array:
@@ -73,23 +73,17 @@ class Walker:
         dr.eval(counts, trapped)
         lengths = np.array(counts, np.int64)
         cut = np.array(trapped) | (self._may_cut & (lengths == self._longest))
-        found, weights = np.flatnonzero(lengths), download(starts.weight, len(indices))
+        found = np.flatnonzero(lengths)
         for part in ranges_within(lengths[found], _VERTICES_IN_MEMORY):
             rows = found[part]
             chosen, sizes = upload(mi.UInt32, rows), lengths[rows]
             vertices = self._record(take(starts, chosen), _stream(seed, _WALK_STREAM, indices.start, chosen), sizes)
-            depths = np.arange(1, sizes.sum() + 1, dtype=np.int32) - np.repeat(
-                (np.cumsum(sizes) - sizes).astype(np.int32), sizes
-            )
-            yield Walks(
-                vertices, indices.start + rows, sizes, int(cut[rows].sum()), depths, np.repeat(weights[rows], sizes)
-            )
+            yield Walks(vertices, indices.start + rows, sizes, int(cut[rows].sum()))
 
     def _record(self, starts: Start, rng: mi.PCG32, lengths: Array) -> Vertex:
         size = int(lengths.sum())
-        table = Vertex(
-            *(dr.empty(kind, size) for kind in (mi.Vector3d, mi.Vector3f, mi.UInt32, mi.UInt32, mi.Vector3f))
-        )
+        kinds = (mi.Vector3d, mi.Vector3f, mi.UInt32, mi.UInt32, mi.Vector3f, mi.UInt32, mi.Float)
+        table = Vertex(*(dr.empty(kind, size) for kind in kinds))
         offsets, expected = upload(mi.UInt32, np.cumsum(lengths) - lengths), upload(mi.UInt32, lengths)
 
         def store(vertex: Vertex, depth: mi.UInt32, active: mi.Bool) -> None:
@@ -110,7 +104,11 @@ class Walker:
         ) -> None:
             tickets = mi.Vector3f(rng.next_float32(), rng.next_float32(), rng.next_float32())
             if store is not None:
-                store(Vertex(photon.position, arrival, photon.region, kind, tickets), depth, active)
+                store(
+                    Vertex(photon.position, arrival, photon.region, kind, tickets, depth + 1, start.weight),
+                    depth,
+                    active,
+                )
 
         def advance(active: mi.Bool, photon: Photon, rng: mi.PCG32, depth: mi.UInt32) -> tuple:
             photon, collided, remains = self._flight.step(photon, rng, active)

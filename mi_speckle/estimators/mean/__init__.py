@@ -6,7 +6,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from ...arrays import Array, as_complex, download, interleave, split_lanes
+from ...arrays import Array, download, download_matrix, split_lanes
 from ...errors import warn
 from ...model.endpoints import Endpoints
 from ...model.limits import coincide
@@ -64,7 +64,7 @@ def _unscattered(problem: Problem, flight: Flight, points: Endpoints, ends: Endp
         nothing = (dr.zeros(mi.Complex2f), mi.Bool(False))
         total, capped = legs.fold(Sites.at(positions, problem.caster), row, endpoint, add, nothing)
         dr.eval(total, capped)
-        parts.append(as_complex(interleave(total, size), size))
+        parts.append(download_matrix(total, size, 1)[:, 0])
         on_caustics += int(download(capped, size).sum())
     if on_caustics:
         warn(

@@ -1,0 +1,39 @@
+"""Each vertex's legs to one far view, kept apart. For views nearby, a leg changes as if it radiated from its exit."""
+
+from __future__ import annotations
+
+import drjit as dr
+import mitsuba as mi
+
+from ..arrays import count_up, split_lanes, take
+from .legs.interface import Legs
+from .terms import Terms
+
+
+class Radiators:
+    def __init__(self, terms: Terms, views: Legs, view: mi.UInt32):
+        """``view`` has a lane for each vertex, or one for all."""
+        vertices = terms.connector.size
+        table = terms.connector.tabulate(count_up(vertices), view + dr.zeros(mi.UInt32, vertices), views, exits=True)
+        row, slot = split_lanes(vertices, table.slots)
+        self._place = dr.compress(slot < take(table.counts, row))
+        self._table, self.size = table, dr.width(self._place)
+
+    @property
+    def row(self) -> mi.UInt32:
+        """Each leg's vertex."""
+        return self._place // self._table.slots
+
+    def emit(self, terms: Terms) -> tuple[mi.UInt32, mi.UInt32, mi.Vector3d, mi.Complex2f]:
+        """In lanes of legs x sources: the leg, the source, the exit, and what the leg adds to the field at its view."""
+        connector, sources = terms.connector, terms.sources.size
+        leg, source = split_lanes(self.size, sources)
+        row, place = take([self.row, self._place], leg)
+        value, direction, exit_ = take([self._table.values, self._table.directions, self._table.exits], place)
+        vertex, feed = take(connector.vertices, row), terms.feed
+        weight = feed.weights[row * sources + source] * connector.turning(vertex, direction)
+        if feed.incoming is not None:
+            entry, is_single = feed.single_number[row] * sources + source, feed.is_single[row]
+            once = connector.scatter_once(feed.incoming, entry, vertex, direction, is_single)
+            weight += feed.single_weights[feed.single_number[row]] * once
+        return leg, source, exit_, value * weight
