@@ -86,6 +86,8 @@ def plane_basis(normal: Array) -> Array:
 
 def take(record: Any, rows: mi.UInt32) -> Any:
     """The chosen lanes of a Dr.Jit array, or of every array in a dataclass or list."""
+    if record is None:
+        return None
     if isinstance(record, list):
         return [take(part, rows) for part in record]
     if is_dataclass(record):

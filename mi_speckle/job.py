@@ -75,7 +75,7 @@ class Job:
             return FourierField(self.problem, self.transport, self.plan.samples, self._tiling)
         if settings.is_field:
             return Field(self.problem, self.transport, self.plan.samples)
-        return Covariance(self.problem, self.plan.group_size)
+        return Covariance(self.problem, self.transport, self.plan.group_size)
 
     def add(self, estimator: Estimator, walks: range, seed: int) -> None:
         cut: list[int] = []
@@ -112,11 +112,14 @@ class Job:
         if self._tiling is None:
             products = problem.pair_count**2 / _PRODUCTS_A_LEG if settings.is_full_covariance else 0
             cost = vertices * (sources + len(problem.views) + products) + problem.pair_count
+            # A frame has its overheads, so a batch of many may take longer.
+            cost *= min(settings.frame_count, 8)
         else:
             cost = vertices * sources * self._tiling.size * _LEGS_A_NODE / 4
         slowness = 500 if boundary.has_curved_interfaces else 4 if boundary.refracts.any() else 1
         # Each batch pays for its FFTs, however few its walks.
-        fewest = 32 if self._tiling is None else min(max(4096, len(problem.views) // 8), _LARGEST_BATCH)
+        for_ffts = max(4096, len(problem.views) // 8, 1024 * settings.frame_count)
+        fewest = 32 if self._tiling is None else min(for_ffts, _LARGEST_BATCH)
         batch_size = int(np.clip(_LEGS_A_BATCH / cost / slowness, fewest, _LARGEST_BATCH))
         if settings.stops_early:
             batch_size = min(batch_size, _LARGEST_BATCH // 4)

@@ -40,7 +40,7 @@ def merge(results: Iterable[xr.Dataset]) -> xr.Dataset:
     else:
         merged, attributes = parts[0].copy(), {"samples": int(samples.sum())}
         shares = list(zip(samples / samples.sum(), parts, strict=True))
-        for name in {"variance", "covariance"} & set(merged):
+        for name in [name for name in merged if f"{name}_stderr" in merged]:
             merged[name] = sum(share * part[name] for share, part in shares)
             merged[f"{name}_stderr"] = sum((share * part[f"{name}_stderr"]) ** 2 for share, part in shares) ** 0.5
     if any("fourier_error" in part.attrs for part in parts):

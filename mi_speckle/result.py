@@ -13,10 +13,12 @@ from .model.problem import Problem
 from .version import __version__
 
 FORMAT_VERSION = 1
+_LAST_AXES = {"temporal": "time", "spectral": "wavelength"}
+_MAIN_QUANTITIES = ("field", "temporal_covariance", "spectral_covariance", "covariance", "variance")
 
 
 def assemble(problem: Problem, estimates: dict[str, Array], provenance: dict[str, Any]) -> xr.Dataset:
-    """``estimates`` are flat over the pairs, and lack ``problem.pair_amplitudes``."""
+    """``estimates`` are flat over the pairs, have their frames before those, and lack ``problem.pair_amplitudes``."""
     settings, sources, views = problem.settings, problem.sources, problem.views
     source_axes = {"pair" if settings.paired else "source": len(sources)}
     if views.grid is not None:
@@ -31,13 +33,18 @@ def assemble(problem: Problem, estimates: dict[str, Array], provenance: dict[str
     for name, values in estimates.items():
         if name == "effective_terms":
             axes = source_axes
-        elif name.startswith("covariance"):
+        elif name in ("field", "mean"):
             values *= amplitude
-            values *= amplitude[:, None]
-            axes = two_pairs
+            spectrum = {axis: size for axis, size in settings.frame_axes.items() if axis == "wavelength"}
+            axes = (spectrum if name == "mean" else {"realization": len(values)} | settings.frame_axes) | pair
         else:
-            values *= amplitude**2 if name.startswith("variance") else amplitude
-            axes = {"realization": len(values)} | pair if name == "field" else pair
+            is_matrix = "covariance" in name and settings.is_full_covariance
+            values *= amplitude
+            values *= amplitude[:, None] if is_matrix else amplitude
+            axes = two_pairs if is_matrix else pair
+            last = _LAST_AXES.get(name.split("_")[0])
+            if last is not None:
+                values, axes = np.moveaxis(values, 0, -1), axes | {last: len(values)}
         variables[name] = _labelled(values, axes)
     if settings.include_mean:
         variables["field"] += variables["mean"]
@@ -46,6 +53,9 @@ def assemble(problem: Problem, estimates: dict[str, Array], provenance: dict[str
     variables["source_is_point"] = _labelled(sources.is_point, source_axes)
 
     coordinates = {}
+    for name, axis in (("time", settings.times), ("wavelength", settings.wavelengths)):
+        if axis:
+            coordinates[name] = xr.Variable(name, np.array(axis))
     if views.grid is not None:
         for name, values in (("x", views.grid.x), ("y", views.grid.y)):
             coordinates[name] = xr.Variable(name, values, {"units": views.grid.units})
@@ -72,7 +82,7 @@ def assemble(problem: Problem, estimates: dict[str, Array], provenance: dict[str
 
 def main_quantity(result: xr.Dataset) -> xr.DataArray:
     """What the integrator was asked for."""
-    return next(result[name] for name in ("field", "covariance", "variance") if name in result)
+    return next(result[name] for name in _MAIN_QUANTITIES if name in result)
 
 
 def as_real_pairs(values: Array) -> Array:

@@ -67,6 +67,7 @@ def sweep(
             len(problem.sources),
             len(problem.views),
             grid and grid.shape,
+            settings.frame_axes,
         )
         if own != (layout := layout or own):
             raise SpeckleError(
@@ -108,7 +109,8 @@ def _as_entry(result: xr.Dataset, swept: dict[str, list[Any]]) -> xr.Dataset:
     entry = result.reset_coords().drop_vars(list(result.indexes))
     entry = entry.assign({f"{name}_position": result[name].variable.to_base_variable() for name in result.indexes})
     entry = entry.assign(
-        {name: result.attrs[name] for name in _VARYING_ATTRIBUTES if name not in swept} | {"done": True}
+        {name: result.attrs[name] for name in _VARYING_ATTRIBUTES if name not in (*swept, *result.dims)}
+        | {"done": True}
     )
     for name in set(swept) & (set(entry.variables) | set(entry.dims)):
         raise SpeckleError(f"The swept parameter {name} has the name of a part of the result. Rename it.")

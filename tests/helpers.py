@@ -89,7 +89,8 @@ def unit(vectors):
 
 
 def describe_scene(shapes, sources=None, sensor=None, integrator="speckle_cov", wavelength=0.0005, **settings):
-    scene = {"type": "scene", "integrator": {"type": integrator, "wavelength": wavelength} | settings}
+    colour = {} if wavelength is None else {"wavelength": wavelength}
+    scene = {"type": "scene", "integrator": {"type": integrator} | colour | settings}
     scene["sensor"] = sensor or far([(0, 0, 1)])
     for role, items in (("source", sources or waves()), ("shape", shapes)):
         scene |= {f"{role}{n}": item for n, item in enumerate(items if isinstance(items, list) else [items])}
@@ -188,3 +189,15 @@ def uneven(sigma_t, albedo=1.0, g=0.0, phase=None):
 
 def blend(weight, first, second):
     return {"type": "blendphase", "weight": weight, "first": first, "second": second}
+
+
+def moving(phase=None, **motion):
+    motion = {name: value if name == "diffusion" else text(value) for name, value in motion.items()}
+    return {"type": "moving"} | ({"phase": phase} if phase else {}) | motion
+
+
+def strong_error(covariance, truth, variance):
+    """The relative L2 error of the entries that are correlated above 0.3."""
+    scale = np.sqrt(np.multiply.outer(variance, variance))
+    strong = np.abs(truth) > 0.3 * scale
+    return relative_distance((covariance / scale)[strong], (truth / scale)[strong])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import fft
+from scipy import fft, ndimage
 
 from ..arrays import Array
 from ..errors import SpeckleError
@@ -14,6 +14,15 @@ def contrast(image: ArrayLike, axis: int | tuple[int, ...] | None = None) -> Arr
     """The intensity's standard deviation over its mean: 1 for fully developed speckle."""
     intensity = _intensity(image)
     return intensity.std(axis=axis) / intensity.mean(axis=axis)
+
+
+def local_contrast(image: ArrayLike, window: int = 7) -> Array:
+    """The contrast within a square of ``window`` pixels about each pixel of the last two axes; NaN in the dark."""
+    intensity = _intensity(image)
+    if intensity.ndim < 2 or window < 2:
+        raise SpeckleError("local_contrast needs an image, and a window of 2 pixels or more.")
+    mean, square = (ndimage.uniform_filter(part, window, axes=(-2, -1)) for part in (intensity, intensity**2))
+    return np.sqrt(np.maximum(square - mean**2, 0)) / np.where(mean > 0, mean, np.nan)
 
 
 def autocorrelation(image: ArrayLike, other: ArrayLike | None = None, *, reach: int | None = None) -> Array:

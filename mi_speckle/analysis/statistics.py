@@ -20,7 +20,8 @@ def correlation(result: xr.Dataset) -> xr.DataArray:
 def intensity_covariance(result: xr.Dataset, *, include_mean: bool = True) -> xr.DataArray:
     """|C|^2 + 2 Re(conj(m_a) C m_b): the covariance of |u|^2 for circular Gaussian speckle about its mean."""
     covariance = _covariance(result)
-    beating = 2 * (covariance * result["mean"].conj() * _as_second(result["mean"])).real if include_mean else 0
+    mean = _mean(result)
+    beating = 2 * (covariance * mean.conj() * _as_second(mean)).real if include_mean else 0
     return (abs(covariance) ** 2 + beating).rename("intensity_covariance")
 
 
@@ -59,7 +60,7 @@ def diffusion_memory(tilt: ArrayLike, wavelength: float, thickness: float) -> Ar
 
 def gaussian_fields(result: xr.Dataset, count: int, *, seed: int = 0, include_mean: bool = False) -> xr.DataArray:
     """Circular Gaussian fields with a result's covariance, along a new axis ``realization``."""
-    mean = result["mean"]
+    mean = _mean(result)
     strengths, modes = np.linalg.eigh(_covariance(result).values.reshape(mean.size, -1))
     noise = np.random.default_rng(seed).normal(scale=np.sqrt(0.5), size=(count, mean.size, 2)) @ (1, 1j)
     fields = ((noise * np.sqrt(np.maximum(strengths, 0))) @ modes.T).reshape(count, *mean.shape)
@@ -72,6 +73,11 @@ def _covariance(result: xr.Dataset) -> xr.DataArray:
     if "covariance" not in result:
         raise SpeckleError("This result has no covariance. Render it with speckle_cov and entries=all.")
     return result["covariance"]
+
+
+def _mean(result: xr.Dataset) -> xr.DataArray:
+    """At the covariance's own wavelength."""
+    return result["mean"].isel(wavelength=0, drop=True, missing_dims="ignore")
 
 
 def _as_second(values: xr.DataArray) -> xr.DataArray:

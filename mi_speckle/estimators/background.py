@@ -52,6 +52,10 @@ class Background:
         while self._pending and (len(self._pending) > 2 * self._threads or self._pending[0][0].done()):
             self._hand_over()
 
+    def afterwards(self, then: Callable[[], object]) -> None:
+        """Once the work given so far has been handed over."""
+        self.run(lambda: None, lambda _: then())
+
     def finish(self) -> None:
         while self._pending:
             self._hand_over()

@@ -19,10 +19,11 @@ class Field(Estimator):
     """The direct sum. Each realization has walks of its own, so that realizations are independent."""
 
     def __init__(self, problem: Problem, transport: Transport | None, samples: int):
-        self._problem, self._samples = problem, samples
+        self._problem, self._transport, self._samples = problem, transport, samples
+        self._frames = problem.settings.frame_count
         self._counter = TermCounter(transport) if transport else None
         sums = {
-            "sum": np.zeros((problem.settings.realizations, problem.pair_count), np.complex128),
+            "sum": np.zeros((problem.settings.realizations, self._frames * problem.pair_count), np.complex128),
             "moments": np.zeros((2, len(problem.sources))),  # of the terms' power
         }
         super().__init__(sums, bytes_a_task=16 * problem.pair_count)
@@ -34,11 +35,13 @@ class Field(Estimator):
             self._add_chunk(terms)
 
     def _add_chunk(self, terms: Terms) -> None:
-        self.background.run(partial(_fields, terms.traced(), self._samples), self._add_fields)
+        assert self._transport is not None
+        for frame, changed in self._transport.frames.of_field(terms):
+            self.background.run(partial(_fields, changed.traced(), self._samples), partial(self._add_fields, frame))
 
-    def _add_fields(self, fields: list[tuple[int, Array]]) -> None:
+    def _add_fields(self, frame: int, fields: list[tuple[int, Array]]) -> None:
         for realization, field in fields:
-            self._sums["sum"][realization] += field
+            self._sums["sum"][realization].reshape(self._frames, -1)[frame] += field
 
     @property
     def samples(self) -> int:
@@ -53,7 +56,7 @@ class Field(Estimator):
         """A run that was stopped early keeps its whole realizations, or the one that it had begun."""
         whole = max(1, int(self.state["walks"]) // self._samples)
         field = (self.state["sum"][:whole] / np.sqrt(self.samples)).astype(np.complex64)
-        return {"field": field, "effective_terms": self._effective_terms()}
+        return {"field": field.reshape(whole, self._frames, -1), "effective_terms": self._effective_terms()}
 
     def _effective_terms(self) -> Array:
         total, squares = self.state["moments"]

@@ -13,7 +13,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
-from itertools import pairwise, product
+from itertools import islice, pairwise, product
 
 import drjit as dr
 import finufft
@@ -34,6 +34,7 @@ _ORDERS = (1, 2, 3, 4, 6)
 _PIXELS_A_NODE = 24  # with fewer, the direct sum is as quick
 _CHECK_PIXELS = 512
 _PILOT_WALKS = 8192
+_FRAMES_IN_MEMORY = 8
 _MOST_CHECKED_ROWS = 50_000
 
 Patch = tuple[int, tuple[slice, slice], Array]  # a realization, a tile, and sources x y x x values
@@ -84,36 +85,24 @@ class Tiling:
         self._directions = Column(mi.Vector3d, problem.views.vectors[self._pixels])
         self._frame = Column(mi.Vector3d, [*self._grid.axes.T, self._centre])
 
-    def transforms(self, terms: Terms, samples: int) -> Iterator[Callable[[], list[Patch]]]:
-        """For each node, work that gives its part of the images. They lack the factor ``centre_phase``."""
-        tolerance, sources = self._problem.settings.tolerance, terms.sources.size
-        for (rows, y, y_weights), (columns, x, x_weights) in product(_each_node(self._y), _each_node(self._x)):
-            node = self._node_at(np.array([y]), np.array([x]))
-            radiators = Radiators(terms, self._legs, node)
-            if not radiators.size:
-                continue
-            # FINUFFT counts pixels from the middle of the tile.
-            from_node = np.array([[rows.start + len(y_weights) // 2 - y, columns.start + len(x_weights) // 2 - x]])
-            leg, source, turns, amplitudes = self._emit(radiators, terms, node, from_node)
-            size = dr.opaque(mi.UInt32, radiators.size)
-            rates, strengths = (dr.empty(mi.Float, 2 * radiators.size * count) for count in (1, sources))
-            for axis, turn in enumerate(turns):
-                dr.scatter(rates, mi.Float(turn - dr.round(turn)) * dr.two_pi, axis * size + leg, source == 0)
-            dr.scatter(strengths, mi.Vector2f(amplitudes.real, amplitudes.imag), source * size + leg)
-            row = radiators.row
-            dr.eval(rates, strengths, row)
-            yield partial(
-                _transform,
-                rates.numpy().reshape(2, -1),
-                strengths.numpy().view(np.complex64).reshape(sources, -1),
-                split_by_group(terms.walk[download(row, radiators.size)], samples),
-                (rows, columns),
-                (y_weights, x_weights),
-                tolerance / 20,
-            )
+    def transforms(self, terms: Terms, samples: int) -> Iterator[tuple[int, Callable[[], list[Patch]]]]:
+        """For each frame and node, work that gives its part of the images. They lack the factor ``centre_phase``."""
+        frames = self._transport.frames.of_field(terms)
+        while some := list(islice(frames, _FRAMES_IN_MEMORY)):
+            for (rows, y, y_weights), (columns, x, x_weights) in product(_each_node(self._y), _each_node(self._x)):
+                node = self._node_at(np.array([y]), np.array([x]))
+                radiators = Radiators(terms, self._legs, node)
+                if not radiators.size:
+                    continue
+                realizations = split_by_group(terms.walk[download(radiators.row, radiators.size)], samples)
+                # FINUFFT counts pixels from the middle of the tile.
+                middle = np.array([[rows.start + len(y_weights) // 2 - y, columns.start + len(x_weights) // 2 - x]])
+                details = (realizations, (rows, columns), (y_weights, x_weights), self._problem.settings.tolerance / 20)
+                for frame, changed in some:
+                    yield frame, partial(_transform, self._points(radiators, changed, node, middle), *details)
 
-    def centre_phase(self) -> Array:
-        turns = self._problem.views.vectors @ self._centre / self._problem.settings.wavelength
+    def centre_phase(self, wavelength: float) -> Array:
+        turns = self._problem.views.vectors @ self._centre / wavelength
         angle = (turns - np.rint(turns)).astype(np.float32) * np.float32(2 * np.pi)
         return np.cos(angle) - 1j * np.sin(angle)
 
@@ -122,11 +111,13 @@ class Tiling:
         # All terms of a walk go to one pixel, as its first vertex carries parts of the others.
         check = terms.walk % _CHECK_PIXELS
         y, x = np.divmod(self._check_pixels[check], self._width)
-        exact = self._by_vertex(terms, upload(mi.UInt32, len(self._node_pixels) + check), np.zeros((1, 2)))
+        changed = self._transport.frames.farthest(terms)
+        exact = self._by_vertex(terms, changed, upload(mi.UInt32, len(self._node_pixels) + check), np.zeros((1, 2)))
         error = -exact
         for row, column in product(range(self._y.nodes.shape[1]), range(self._x.nodes.shape[1])):
             node_y, node_x = self._y.nodes[self._y.tile_of(y), row], self._x.nodes[self._x.tile_of(x), column]
-            blended = self._by_vertex(terms, self._node_at(node_y, node_x), np.column_stack([y - node_y, x - node_x]))
+            node, offsets = self._node_at(node_y, node_x), np.column_stack([y - node_y, x - node_x])
+            blended = self._by_vertex(terms, changed, node, offsets)
             error += blended * (self._y.weights[y, row] * self._x.weights[x, column])[:, None]
         return np.array([power(part).sum(axis=0, dtype=float) for part in (error, exact)])
 
@@ -147,7 +138,7 @@ class Tiling:
         leg, source, exit_, amplitudes = radiators.emit(terms)
         row = take(radiators.row, leg)
         view, *offset = take([view, *(upload(mi.Float64, part) for part in offsets.T)], row)
-        direction, wavenumber = self._directions[view], dr.opaque(mi.Float64, 1 / self._problem.settings.wavelength)
+        direction, wavenumber = self._directions[view], dr.opaque(mi.Float64, 1 / terms.wavelength)
         across, up, normal, centre = (self._frame[mi.UInt32(n)] for n in range(4))
         depth = dr.dot(exit_ - centre, normal) / dr.dot(direction, normal)
         turns = [
@@ -157,12 +148,23 @@ class Tiling:
         phase = dr.dot(direction, centre) * wavenumber - turns[0] * offset[0] - turns[1] * offset[1]
         return leg, source, turns, amplitudes * phasor(phase)
 
-    def _by_vertex(self, terms: Terms, view: mi.UInt32, offsets: Array) -> Array:
+    def _points(self, radiators: Radiators, terms: Terms, view: mi.UInt32, offsets: Array) -> tuple[Array, Array]:
+        """What FINUFFT takes: radians a pixel, (y, x) x legs, and strengths, sources x legs."""
+        leg, source, turns, amplitudes = self._emit(radiators, terms, view, offsets)
+        size = dr.opaque(mi.UInt32, radiators.size)
+        rates, strengths = (dr.empty(mi.Float, 2 * radiators.size * count) for count in (1, terms.sources.size))
+        for axis, turn in enumerate(turns):
+            dr.scatter(rates, mi.Float(turn - dr.round(turn)) * dr.two_pi, axis * size + leg, source == 0)
+        dr.scatter(strengths, mi.Vector2f(amplitudes.real, amplitudes.imag), source * size + leg)
+        dr.eval(rates, strengths)
+        return rates.numpy().reshape(2, -1), strengths.numpy().view(np.complex64).reshape(-1, radiators.size)
+
+    def _by_vertex(self, terms: Terms, changed: Terms, view: mi.UInt32, offsets: Array) -> Array:
         """Vertices x sources: the part of one pixel."""
         radiators, sums = Radiators(terms, self._legs, view), np.zeros(terms.source.shape, np.complex64)
         if radiators.size:
             amplitudes = download_matrix(
-                self._emit(radiators, terms, view, offsets)[3], radiators.size, terms.sources.size
+                self._emit(radiators, changed, view, offsets)[3], radiators.size, terms.sources.size
             )
             vertex = download(radiators.row, radiators.size)
             starts = np.flatnonzero(np.diff(vertex, prepend=-1))
@@ -179,22 +181,24 @@ class FourierField(Field):
         self._sums["errors"] = np.zeros((2, len(problem.sources)))
 
     def _add_chunk(self, terms: Terms) -> None:
-        for transform in self._tiling.transforms(terms, self._samples):
-            self.background.run(transform, self._add_patches)
+        for frame, transform in self._tiling.transforms(terms, self._samples):
+            self.background.run(transform, partial(self._add_patches, frame))
         if terms.walk[0] < _MOST_CHECKED_ROWS:
             self._sums["errors"] += self._tiling.errors(terms)
 
-    def _add_patches(self, patches: list[Patch]) -> None:
+    def _add_patches(self, frame: int, patches: list[Patch]) -> None:
         problem = self._problem
         assert problem.views.grid is not None
-        images = self._sums["sum"].reshape(-1, len(problem.sources), *problem.views.grid.shape)
+        images = self._sums["sum"].reshape(-1, self._frames, len(problem.sources), *problem.views.grid.shape)
         for realization, (rows, columns), values in patches:
-            images[realization, :, rows, columns] += values
+            images[realization, frame, :, rows, columns] += values
 
     def results(self) -> dict[str, Array]:
         results = super().results()
-        by_view = results["field"].reshape(-1, len(self._problem.views))
-        by_view *= self._tiling.centre_phase()
+        field, wavelengths = results["field"], self._problem.settings.all_wavelengths
+        by_view = field.reshape(len(field), len(wavelengths), -1, len(self._problem.views))
+        for colour, wavelength in enumerate(wavelengths):
+            by_view[:, colour] *= self._tiling.centre_phase(wavelength)
         return results
 
     def details(self) -> dict[str, float]:
@@ -237,13 +241,13 @@ def _each_node(axis: _Axis) -> Iterator[tuple[slice, int, Array]]:
 
 
 def _transform(
-    rates: Array,
-    strengths: Array,
+    points: tuple[Array, Array],
     realizations: list[tuple[int, slice]],
     tile: tuple[slice, slice],
     weights: tuple[Array, Array],
     accuracy: float,
 ) -> list[Patch]:
+    rates, strengths = points
     patches, blend = [], np.outer(*(part.astype(np.float32) for part in weights))
     for realization, legs in realizations:
         # One thread: with more, the order of the additions, and so the last digits, would vary.

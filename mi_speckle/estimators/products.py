@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import reduce
+from itertools import product
 
 import numpy as np
 
@@ -30,6 +32,25 @@ def variance(terms: Terms, rows: slice) -> Array:
     cross = (source * reversed_source.conj()).T @ (view * reversed_view.conj())
     apart = power(source).T @ power(view) + power(reversed_source).T @ power(reversed_view)
     return total + (apart + 2 * cross.real).ravel()
+
+
+def cross_covariance(first: Terms, second: Terms, rows: slice) -> Array:
+    """Between two frames of the same terms."""
+    stacks = zip(_stacks(first, rows), _stacks(second, rows), strict=True)
+    return reduce(np.add, (a.T @ b.conj() for a, b in stacks))
+
+
+def cross_variance(first: Terms, second: Terms, rows: slice) -> Array:
+    """The diagonal of ``cross_covariance``."""
+    if first.paired:
+        stacks = zip(_stacks(first, rows), _stacks(second, rows), strict=True)
+        return reduce(np.add, ((a * b.conj()).sum(axis=0, dtype=complex) for a, b in stacks))
+    singles = first.singles_in(rows)
+    total = (first.single[singles] * second.single[singles].conj()).sum(axis=0, dtype=complex)
+    a, b = first.factors(rows), [factor.conj() for factor in second.factors(rows)]
+    for m, n in product((0, 2), repeat=2):
+        total += ((a[m] * b[n]).T @ (a[m + 1] * b[n + 1])).ravel()
+    return total
 
 
 def _stacks(terms: Terms, rows: slice) -> Iterator[Array]:

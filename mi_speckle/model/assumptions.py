@@ -6,9 +6,11 @@ import math
 
 from ..errors import warn
 from ..geometry.boundary import Boundary
+from .settings import Settings
 
 _LEAST_FREE_PATH = 5  # wavelengths
 _LARGEST_INDEX_SHIFT = 0.02
+_WIDEST_BAND = 0.05
 
 
 def check_assumptions(boundary: Boundary, wavelength: float) -> None:
@@ -39,4 +41,26 @@ def check_assumptions(boundary: Boundary, wavelength: float) -> None:
                 f"The mie particles in {medium.name} are lit by a wavelength of {other:.4g} in their host, "
                 f"but there the render has {inside:.4g}. Give mie the integrator's wavelength, "
                 "and the body's index as medium_index."
+            )
+
+
+def check_frames(boundary: Boundary, settings: Settings) -> None:
+    band = max(settings.all_wavelengths) / min(settings.all_wavelengths) - 1
+    if band > _WIDEST_BAND:
+        warn(
+            f"wavelengths span {band:.0%}, but media and indices are taken to be the same at all of them. "
+            "If yours vary over that band, render its parts apart, each with its own values."
+        )
+    if not settings.times:
+        return
+    moving = [(medium, kind.motion) for medium in boundary.media for kind in medium.types if kind.motion]
+    if not moving:
+        warn('times is given, but nothing moves, so every time is alike. Wrap a phase in <phase type="moving">.')
+    duration = max(settings.times) - min(settings.times)
+    for medium, motion in dict.fromkeys(moving):
+        reach = motion.reach(duration)
+        if reach * max(medium.typical_sigma_t, 5 / boundary.bounding_sphere[1]) > 1:
+            warn(
+                f"Particles in {medium.name} move by {reach:.3g} within times. That should be well under their mean "
+                "free path and the body's size, as none leaves or enters it. Shorten times, or check the units."
             )

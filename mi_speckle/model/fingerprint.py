@@ -50,4 +50,9 @@ def fingerprint(problem: Problem) -> str:
                     *kind.share_grids,
                     *((kind.amplitude.values,) if kind.amplitude else kind.stock.values()),
                 )
+                if kind.motion:
+                    add("motion", kind.motion.diffusion, kind.motion.velocity)
+    for name, values in (("times", settings.times), ("wavelengths", settings.wavelengths)):
+        if values:
+            add(name, repr(values))
     return digest.hexdigest()[:32]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +14,7 @@ from ..errors import SpeckleError, warn
 from .amplitudes import Amplitude
 from .grids import Coefficient, Voxels, bounds_of, read_volume, scaled, values_of
 from .introspection import describe, members, scalar
+from .motion import Motion
 
 _STOCK_PHASES = {
     "IsotropicPhaseFunction": "isotropic",
@@ -29,6 +30,7 @@ class ParticleType:
     amplitude: Amplitude | None = None
     share: float = 1.0  # of the scattering, times ...
     share_grids: tuple[Voxels, ...] = ()
+    motion: Motion = field(default_factory=Motion)
 
     @property
     def mean_share(self) -> float:
@@ -114,6 +116,11 @@ def _fraction(volume: mi.Volume, owner: str, bounds: Array) -> Coefficient:
 
 
 def _read_types(phase: mi.PhaseFunction, owner: str, bounds: Array, dimension: int) -> list[ParticleType]:
+    if hasattr(phase, "motion"):
+        if dimension == 2 and phase.motion.velocity[1]:
+            raise SpeckleError(f"{owner}: dimension is 2, but its velocity leaves the plane y = 0. Set its y to 0.")
+        kinds = _read_types(phase.nested, owner, bounds, dimension)
+        return [replace(kind, motion=kind.motion + phase.motion) for kind in kinds]
     if hasattr(phase, "model"):
         return [ParticleType({}, amplitude, share=amplitude.share) for amplitude in phase.model.amplitudes(dimension)]
     parameters = members(phase)
@@ -130,7 +137,7 @@ def _read_types(phase: mi.PhaseFunction, owner: str, bounds: Array, dimension: i
     if phase.class_name() not in _STOCK_PHASES:
         raise SpeckleError(
             f"{owner}: {describe(phase, 'phase')} is not supported, as particles must scatter alike from every "
-            "side. Use isotropic, hg, rayleigh, tabphase, mie, amplitude_table or blendphase."
+            "side. Use isotropic, hg, rayleigh, tabphase, mie, amplitude_table, moving or blendphase."
         )
     stock: dict[str, Any] = {"type": _STOCK_PHASES[phase.class_name()]}
     if "g" in parameters:

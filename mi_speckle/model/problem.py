@@ -16,7 +16,7 @@ from ..geometry.boundary import Boundary
 from ..geometry.casting import Caster
 from ..geometry.overlaps import refuse_overlaps
 from ..geometry.section import section
-from .assumptions import check_assumptions
+from .assumptions import check_assumptions, check_frames
 from .coefficients import coloured
 from .declared import Declared
 from .endpoints import Endpoints
@@ -51,6 +51,12 @@ class Problem:
     def pair_count(self) -> int:
         return len(self.sources) * (1 if self.settings.paired else len(self.views))
 
+    def at(self, wavelength: float) -> Problem:
+        """With another of its wavelengths in the place of the first."""
+        if wavelength == self.settings.wavelength:
+            return self
+        return replace(self, settings=replace(self.settings, wavelength=wavelength))
+
     def indices_at(self, endpoints: Endpoints) -> Array:
         """The refractive index at each point; 1 for a direction."""
         if not (endpoints.is_point.any() and self.boundary.refracts.any()):
@@ -69,9 +75,10 @@ class Problem:
     @property
     def largest_variable(self) -> int:
         """Bytes of the result's largest array."""
-        if self.settings.is_full_covariance:
-            return 16 * self.pair_count**2
-        return 8 * self.pair_count * max(2, self.settings.realizations)
+        settings = self.settings
+        if settings.is_field:
+            return 8 * self.pair_count * max(2, settings.realizations * settings.frame_count)
+        return 16 * self.pair_count ** (1 + settings.is_full_covariance) * settings.frame_count
 
 
 def read_problem(scene: mi.Scene, sensor: mi.Sensor, settings: Settings) -> Problem:
@@ -99,6 +106,7 @@ def read_problem(scene: mi.Scene, sensor: mi.Sensor, settings: Settings) -> Prob
     check_coincident_points(problem)
     refuse_points_on_interfaces(problem)
     check_assumptions(boundary, settings.wavelength)
+    check_frames(boundary, settings)
     return problem
 
 

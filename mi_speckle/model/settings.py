@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import mitsuba as mi
@@ -14,7 +15,7 @@ from .properties import Reader
 @dataclass(frozen=True)
 class Settings:
     integrator: str
-    wavelength: float
+    wavelength: float  # the first, if there are several
     samples: int | None  # None: enough by default, or as many as target_error and time_limit need
     dimension: int
     reverse_paths: bool
@@ -30,6 +31,8 @@ class Settings:
     include_mean: bool = False
     tolerance: float = 0.01
     pilot_margin: float = 0.6  # the share of the tolerance that a Fourier tiling may use up in its pilot
+    times: tuple[float, ...] = ()
+    wavelengths: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
         if self.realizations > 1 and self.stops_early:
@@ -43,6 +46,24 @@ class Settings:
         return self.target_error is not None or self.time_limit is not None
 
     @property
+    def all_wavelengths(self) -> tuple[float, ...]:
+        return self.wavelengths or (self.wavelength,)
+
+    @property
+    def frame_axes(self) -> dict[str, int]:
+        """Those of the axes wavelength and time that the result has."""
+        return {name: len(axis) for name, axis in (("wavelength", self.wavelengths), ("time", self.times)) if axis}
+
+    @property
+    def has_frames(self) -> bool:
+        return bool(self.frame_axes)
+
+    @property
+    def frame_count(self) -> int:
+        """A field has every wavelength at every time; a covariance has each of them against the first."""
+        return math.prod(self.frame_axes.values()) if self.is_field else 1 + sum(self.frame_axes.values())
+
+    @property
     def is_field(self) -> bool:
         return self.integrator == "speckle_field"
 
@@ -54,7 +75,7 @@ class Settings:
 def read_settings(props: mi.Properties) -> Settings:
     require_usable(mi.variant())
     reader = Reader(props)
-    if "wavelength" not in reader:
+    if reader.one_of("wavelength", "wavelengths") is None:
         raise reader.error(
             'wavelength is missing. Add <float name="wavelength" value="..."/>, in scene units: '
             "0.0005 for 500 nm in a scene in millimetres."
@@ -73,9 +94,12 @@ def read_settings(props: mi.Properties) -> Settings:
             "depth counts scattering events."
         )
     is_field = props.plugin_name() == "speckle_field"
+    wavelengths = _axis(reader, "wavelengths")
+    if min(wavelengths, default=1) <= 0:
+        raise reader.error(f"wavelengths holds {min(wavelengths):g}. Give numbers above 0.")
     return Settings(
         integrator=props.plugin_name(),
-        wavelength=reader.number("wavelength", above=0),
+        wavelength=wavelengths[0] if wavelengths else reader.number("wavelength", above=0),
         samples=reader.integer("samples", least=1) if "samples" in reader else None,
         dimension=dimension,
         reverse_paths=reader.flag("reverse_paths", True),
@@ -90,7 +114,16 @@ def read_settings(props: mi.Properties) -> Settings:
         entries="all" if is_field else reader.choice("entries", "all", "diagonal"),
         realizations=reader.integer("realizations", 1, least=1) if is_field else 1,
         include_mean=is_field and reader.flag("include_mean", False),
+        times=_axis(reader, "times"),
+        wavelengths=wavelengths,
     )
+
+
+def _axis(reader: Reader, key: str) -> tuple[float, ...]:
+    values = tuple(reader.numbers(key).ravel().tolist()) if key in reader else ()
+    if len(set(values)) < len(values):
+        raise reader.error(f"{key} holds {max(values, key=values.count):g} twice. Give each value once.")
+    return values
 
 
 def _fraction(reader: Reader, key: str, default: float | None = None) -> float:

@@ -25,12 +25,16 @@ class Species:
         response: In 2D the coefficients T_0, T_1, ...; in 3D the amplitude f.
         radius: Particles that would overlap are placed anew.
         profile: A function of an array of positions, between 0 and 1, by which the density varies.
+        diffusion: The Brownian coefficient.
+        velocity: The flow.
     """
 
     density: float
     response: ArrayLike
     radius: float = 0.0
     profile: Callable[[NDArray], NDArray] | None = None
+    diffusion: float = 0.0
+    velocity: Sequence[float] = (0.0, 0.0, 0.0)
 
 
 @dataclass(frozen=True)
@@ -40,6 +44,9 @@ class Moments:
     mean: NDArray  # source, view
     covariance: NDArray  # source, view, source2, view2
     runs: int
+    # Between the field as it is at first and as it is after each lag, or at each other wavelength.
+    temporal_covariance: NDArray | None = None  # source, view, source2, view2, time
+    spectral_covariance: NDArray | None = None  # source, view, source2, view2, wavelength
 
     @property
     def variance(self) -> NDArray:
@@ -57,8 +64,14 @@ def ensemble(
     seed: int = 0,
     point_sources: bool = False,
     point_views: bool = False,
+    lags: Sequence[float] = (),
+    other_wavelengths: Sequence[float] = (),
 ) -> Moments:
-    """Solve ``runs`` Poisson clouds in a centred box of the given full ``size``. A y size of 0 means 2D."""
+    """Solve ``runs`` Poisson clouds in a centred box of the given full ``size``. A y size of 0 means 2D.
+
+    Each cloud is solved again after its particles have moved for each of ``lags``, freely and out of the box if so it
+    falls, and at each of ``other_wavelengths``, with the same responses.
+    """
     pairs = len(sources) * len(views)
     if runs < 2 or not species:
         raise ValueError("ensemble needs two runs or more, and a species.")
@@ -69,23 +82,34 @@ def ensemble(
         padded = [np.pad(np.ravel(kind.response), (0, orders - np.size(kind.response))) for kind in species]
         solve, responses = scatter_2d, np.array(padded)  # type: ignore[assignment]
 
+    extent, ends = np.array(size, float), {"point_sources": point_sources, "point_views": point_views}
+    diffusion = np.outer([kind.diffusion for kind in species], extent > 0)
+    velocity = np.array([kind.velocity for kind in species], float)
+
+    def solve_cloud(rng: np.random.Generator) -> list[NDArray]:
+        points, kinds = _cloud(extent, species, rng)
+        moved = [rng.normal(points + velocity[kinds] * lag, np.sqrt(2 * diffusion[kinds] * abs(lag))) for lag in lags]
+        cases = [(wavelength, cloud) for cloud in (points, *moved)] + [(other, points) for other in other_wavelengths]
+        return [solve(colour, cloud, responses[kinds], sources, views, **ends).ravel() for colour, cloud in cases]
+
     def solve_block(start: int) -> NDArray:
         rng = np.random.default_rng([seed, start])
-        clouds = (_cloud(np.array(size, float), species, rng) for _ in range(min(_BLOCK, runs - start)))
-        ends = {"point_sources": point_sources, "point_views": point_views}
-        return np.array(
-            [solve(wavelength, points, responses[kinds], sources, views, **ends).ravel() for points, kinds in clouds]
-        )
+        return np.array([solve_cloud(rng) for _ in range(min(_BLOCK, runs - start))]).reshape(-1, frames * pairs)
 
-    total, products = np.zeros(pairs, complex), np.zeros((pairs, pairs), complex)
+    frames = 1 + len(lags) + len(other_wavelengths)
+    total, products = np.zeros(frames * pairs, complex), np.zeros((pairs, frames * pairs), complex)
     # The systems are too small for BLAS to share out, so each core takes clouds of its own.
     with threadpool_limits(1), ThreadPoolExecutor(os.cpu_count()) as pool:
         for fields in pool.map(solve_block, range(0, runs, _BLOCK)):
             total += fields.sum(axis=0)
-            products += fields.T @ fields.conj()
-    mean, shape = total / runs, (len(sources), len(views))
-    covariance = (products - runs * np.outer(mean, mean.conj())) / (runs - 1)
-    return Moments(mean.reshape(shape), covariance.reshape(shape * 2), runs)
+            products += fields[:, :pairs].T @ fields.conj()
+    means, shape = total / runs, (len(sources), len(views))
+    covariances = (products - runs * np.outer(means[:pairs], means.conj())) / (runs - 1)
+    first, temporal, spectral = np.split(
+        np.moveaxis(covariances.reshape(*shape, frames, *shape), 2, -1), [1, 1 + len(lags)], axis=-1
+    )
+    changed = (part if part.size else None for part in (temporal, spectral))
+    return Moments(means[:pairs].reshape(shape), first[..., 0], runs, *changed)
 
 
 def _cloud(size: NDArray, species: Sequence[Species], rng: np.random.Generator) -> tuple[NDArray, NDArray]:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from typing import Any
 
 import drjit as dr
@@ -28,7 +29,8 @@ class LegTable:
 
     values: mi.Complex2f
     directions: mi.Vector3f
-    exits: mi.Vector3d
+    exits: mi.Vector3d | None
+    paths: mi.Float64 | None
     counts: mi.UInt32
     slots: int
 
@@ -43,6 +45,13 @@ class Connector:
         self.vertices, self.size = vertices, dr.width(vertices.position)
         self._sites = Sites(vertices.position, vertices.region)
         self._scattering, self._starts = scattering, starts
+
+    def blurred(self, blur: mi.Float) -> Connector:
+        """The same vertices, averaged over their Brownian motion."""
+        dr.eval(blur)
+        other = copy(self)
+        other.vertices = replace(self.vertices, blur=blur)
+        return other
 
     def connect(self, legs: Legs, first_launcher: int | None = None) -> Connection:
         """``first_launcher`` is the first endpoint's number among the launchers, if they launch walks."""
@@ -94,7 +103,11 @@ class Connector:
 
     def turning(self, vertex: Vertex, onwards: mi.Vector3f, back: mi.Vector3f | None = None) -> Any:
         """The amplitude of the turn into a leg: from the walk's own segment, or from the leg that leads ``back``."""
-        return self._scattering.amplitude(vertex.kind, dr.dot(vertex.arrival if back is None else -back, onwards))
+        arrival = vertex.arrival if back is None else -back
+        amplitude = self._scattering.amplitude(vertex.kind, dr.dot(arrival, onwards))
+        return (
+            amplitude if vertex.blur is None else amplitude * dr.exp(-vertex.blur * dr.squared_norm(arrival - onwards))
+        )
 
     def scatter_once(
         self, incoming: LegTable, entry: mi.UInt32, vertex: Vertex, onwards: mi.Vector3f, active: mi.Bool = True
@@ -114,18 +127,20 @@ class Connector:
     def tabulate(self, row: mi.UInt32, endpoint: mi.UInt32, legs: Legs, exits: bool = False) -> LegTable:
         size, slots = dr.width(endpoint), legs.most_legs
         first, room = dr.arange(mi.UInt32, size) * dr.opaque(mi.UInt32, slots), dr.opaque(mi.UInt32, slots)
-        columns = [dr.empty(kind, size * slots) for kind in (mi.Complex2f, mi.Vector3f)]
-        columns.append(dr.empty(mi.Vector3d, size * slots) if exits else mi.Vector3d(0))
+        kinds = (mi.Complex2f, mi.Vector3f, mi.Vector3d, mi.Float64)
+        wanted = (True, True, exits, exits and self.vertices.history is not None)
+        columns = [dr.empty(kind, size * slots) if wants else None for kind, wants in zip(kinds, wanted, strict=True)]
 
         def store(count: mi.UInt32, leg: Leg) -> mi.UInt32:
-            for column, value in list(zip(columns, (leg.value, leg.direction, leg.exit), strict=True))[: 2 + exits]:
-                dr.scatter(column, value, first + count, leg.found & (count < room))
+            for column, value in zip(columns, (leg.value, leg.direction, leg.exit, leg.path), strict=True):
+                if column is not None:
+                    dr.scatter(column, value, first + count, leg.found & (count < room))
             return count + dr.select(leg.found, 1, 0)
 
         counts = legs.fold(self._sites, row, endpoint, store, dr.zeros(mi.UInt32, size))
         dr.eval(counts, columns)
         needed = int(dr.max(counts)[0])
         if needed <= slots:
-            return LegTable(columns[0], columns[1], columns[2], counts, slots)
+            return LegTable(columns[0], columns[1], columns[2], columns[3], counts, slots)
         legs.most_legs = 1 << (needed - 1).bit_length()
         return self.tabulate(row, endpoint, legs, exits)

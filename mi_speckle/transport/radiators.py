@@ -25,11 +25,17 @@ class Radiators:
         return self._place // self._table.slots
 
     def emit(self, terms: Terms) -> tuple[mi.UInt32, mi.UInt32, mi.Vector3d, mi.Complex2f]:
-        """In lanes of legs x sources: the leg, the source, the exit, and what the leg adds to the field at its view."""
+        """In lanes of legs x sources: the leg, the source, the exit, and what the leg adds to the field at its view.
+
+        ``terms`` may be those of any frame.
+        """
         connector, sources = terms.connector, terms.sources.size
         leg, source = split_lanes(self.size, sources)
         row, place = take([self.row, self._place], leg)
         value, direction, exit_ = take([self._table.values, self._table.directions, self._table.exits], place)
+        if terms.change is not None:
+            value *= terms.change.factor(row, direction, take(self._table.paths, place))
+            exit_ += take(terms.change.shift, row)
         vertex, feed = take(connector.vertices, row), terms.feed
         weight = feed.weights[row * sources + source] * connector.turning(vertex, direction)
         if feed.incoming is not None:

@@ -31,6 +31,9 @@ class Scattering:
             for kind in every
             if kind not in tabulated
         ]
+        self.diffusion = Column(mi.Float64, [kind.motion.diffusion for kind in self.types])
+        self.velocity = Column(mi.Vector3d, [kind.motion.velocity for kind in self.types])
+        self.diffuses = any(kind.motion.diffusion for kind in every)
         rows = [kind.amplitude.values if kind.amplitude else StockPhase(kind.stock).tabulated() for kind in tabulated]
         self._tables = Tables(rows, boundary.dimension) if rows else None
         regions = [region.medium.types if region.medium else self.types[:1] for region in boundary.regions]

@@ -14,6 +14,7 @@ import numpy as np
 
 from ..arrays import Array, Column, download_matrix, power, split_lanes, upload
 from .connections import Connector, LegTable
+from .legs.changes import Change
 from .legs.interface import Legs
 
 
@@ -50,6 +51,11 @@ class Terms:
     phase: Array  # z
     single_rows: Array
     single_gain: Array
+    seed: int
+    wavelength: float
+    # In another frame, ``sources`` and ``views`` include ``change``, and ``along`` is a factor on ``gain``.
+    change: Change | None = None
+    along: Array | None = None
 
     @cached_property
     def view(self) -> Array:
@@ -81,7 +87,7 @@ class Terms:
     def factors(self, rows: slice) -> tuple[Array, Array, Array, Array]:
         """(source, view) factors of the forward paths, then of the reversed, for the later vertices."""
         later = rows.start + np.flatnonzero(self.gain[rows])
-        first, gain = self.first[later], self.gain[later, None]
+        first, gain = self.first[later], self._gain_at(later)[:, None]
         return (
             self.source[first] * gain,
             self.view[later],
@@ -98,7 +104,7 @@ class Terms:
 
         A later vertex carries its own forward path; a first vertex carries all reversed paths of its walk.
         """
-        gain = (self.gain * self.phase)[:, None]
+        gain = (self._gain_at(slice(None)) * self.phase)[:, None]
         weights = gain * self.source[self.first]
         firsts = np.flatnonzero(self.first == np.arange(len(self.first)))
         weights[firsts] = np.add.reduceat(gain * self.twin[:, None] * self.source, firsts)
@@ -116,3 +122,6 @@ class Terms:
             Column(mi.Complex2f, np.append(self.single_gain * self.phase[rows], 0)),
             self.connector.tabulate_all(upload(mi.UInt32, rows), self.sources) if len(rows) else None,
         )
+
+    def _gain_at(self, rows: Array | slice) -> Array:
+        return self.gain[rows] if self.along is None else self.gain[rows] * self.along[rows]

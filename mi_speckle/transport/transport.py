@@ -12,6 +12,7 @@ from ..arrays import Array, Column, count_up, download, download_matrix, phasor,
 from ..model.problem import Problem
 from .connections import Connection, Connector
 from .flight import Flight
+from .frames import Frames
 from .legs.choice import checked_legs
 from .pruning import Pruner, choose_probes
 from .scattering import Scattering
@@ -30,7 +31,8 @@ class Transport:
         self.problem, settings = problem, problem.settings
         self._flight, self._scattering = Flight(problem.boundary, problem.caster), Scattering(problem.boundary)
         self._starts = Starts(problem, self._flight, self._scattering)
-        self._walker = Walker(self._flight, self._scattering, self._starts, settings.max_depth)
+        self._walker = Walker(self._flight, self._scattering, self._starts, settings)
+        self.frames = Frames(problem, self._scattering)
         self.sources, self.views, self.audit = checked_legs(problem, self._flight)
         self._launching_views = self.views.subset(self._starts.views) if len(self._starts.views) else None
         # Flux-normalised fields: a solid angle inside index n counts n^2 times, or n times in 2D.
@@ -62,7 +64,7 @@ class Transport:
             costs = np.full(len(walk), 8 + legs)
             costs[walks.first_rows] += pairs * (download(walks.vertices.weight, len(walk))[walks.first_rows] > 0)
             for part in ranges_within(costs, _LEGS_IN_MEMORY):
-                yield self._chunk(walks, part, first, walk)
+                yield self._chunk(walks, part, first, walk, seed)
 
     def single_terms(self, region: int, points: Array, tickets: Array) -> Array:
         """Points x pairs: single scattering per unit volume at those of the points that lie in a region."""
@@ -85,7 +87,7 @@ class Transport:
     def _connector(self, vertices: Vertex) -> Connector:
         return Connector(vertices, self._scattering, self._starts)
 
-    def _chunk(self, walks: Walks, part: slice, first: Array, walk: Array) -> Terms:
+    def _chunk(self, walks: Walks, part: slice, first: Array, walk: Array, seed: int) -> Terms:
         settings = self.problem.settings
         # A walk that began in an earlier chunk lends its first vertex.
         lent = int(first[part.start] != part.start)
@@ -116,6 +118,8 @@ class Transport:
             phase=download_matrix(phase, size, 1)[:, 0],
             single_rows=singles,
             single_gain=single_gain[singles],
+            seed=seed,
+            wavelength=settings.wavelength,
         )
 
     def _gains(self, vertices: Vertex, launchers: list[Connection], first: mi.UInt32) -> tuple[mi.Float, mi.Float]:

@@ -7,20 +7,30 @@ vertices and once to store them, so that memory is known beforehand and the tabl
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import drjit as dr
 import mitsuba as mi
 import numpy as np
 
 from ..arrays import Array, count_up, take, upload
+from ..model.settings import Settings
 from .flight import MOST_CROSSINGS, Flight, Photon, free_path
 from .scattering import Scattering
 from .starts import Start, Starts
 
 LONGEST_WALK = 2**22
 _VERTICES_IN_MEMORY = 2**21
-_START_STREAM, _WALK_STREAM = 1, 2
+_START_STREAM, _WALK_STREAM, MOTION_STREAM = 1, 2, 3
+
+
+@dataclass
+class History:
+    """The sub-path between a walk's first vertex and a later one, both left out. A turn is n (w_in - w_out)."""
+
+    length: mi.Float64  # optical
+    drift: mi.Float64  # the sum of turn . velocity
+    diffusion: mi.Float64  # the sum of turn^2 x diffusion
 
 
 @dataclass
@@ -33,6 +43,8 @@ class Vertex:
     tickets: mi.Vector3f  # random numbers: for its phase, its reversed twin's, and for pruning
     depth: mi.UInt32  # from 1
     weight: mi.Float  # of its term's power
+    history: History | None = None  # only for times and wavelengths
+    blur: mi.Float | None = None  # Brownian motion leaves e^(-blur (w_in - w_out)^2) of its amplitude
 
 
 @dataclass
@@ -60,16 +72,17 @@ def ranges_within(costs: Array, budget: float) -> Iterator[slice]:
 
 
 class Walker:
-    def __init__(self, flight: Flight, scattering: Scattering, starts: Starts, max_depth: int):
+    def __init__(self, flight: Flight, scattering: Scattering, starts: Starts, settings: Settings):
+        max_depth, self._keeps_history = settings.max_depth, settings.has_frames
         self._flight, self._scattering, self._starts = flight, scattering, starts
         self._may_cut = not 0 < max_depth <= LONGEST_WALK
         self._longest = LONGEST_WALK if self._may_cut else max_depth
 
     def walks(self, indices: range, seed: int) -> Iterator[Walks]:
         lanes = count_up(len(indices))
-        starts = self._starts.draw(_stream(seed, _START_STREAM, indices.start, lanes))
+        starts = self._starts.draw(stream(seed, _START_STREAM, indices.start, lanes))
         dr.eval(starts)
-        counts, trapped = self._run(starts, _stream(seed, _WALK_STREAM, indices.start, lanes), None)
+        counts, trapped = self._run(starts, stream(seed, _WALK_STREAM, indices.start, lanes), None)
         dr.eval(counts, trapped)
         lengths = np.array(counts, np.int64)
         cut = np.array(trapped) | (self._may_cut & (lengths == self._longest))
@@ -77,17 +90,19 @@ class Walker:
         for part in ranges_within(lengths[found], _VERTICES_IN_MEMORY):
             rows = found[part]
             chosen, sizes = upload(mi.UInt32, rows), lengths[rows]
-            vertices = self._record(take(starts, chosen), _stream(seed, _WALK_STREAM, indices.start, chosen), sizes)
+            vertices = self._record(take(starts, chosen), stream(seed, _WALK_STREAM, indices.start, chosen), sizes)
             yield Walks(vertices, indices.start + rows, sizes, int(cut[rows].sum()))
 
     def _record(self, starts: Start, rng: mi.PCG32, lengths: Array) -> Vertex:
         size = int(lengths.sum())
         kinds = (mi.Vector3d, mi.Vector3f, mi.UInt32, mi.UInt32, mi.Vector3f, mi.UInt32, mi.Float)
         table = Vertex(*(dr.empty(kind, size) for kind in kinds))
+        if self._keeps_history:
+            table.history = History(*(dr.empty(mi.Float64, size) for _ in range(3)))
         offsets, expected = upload(mi.UInt32, np.cumsum(lengths) - lengths), upload(mi.UInt32, lengths)
 
         def store(vertex: Vertex, depth: mi.UInt32, active: mi.Bool) -> None:
-            for column, value in zip(vars(table).values(), vars(vertex).values(), strict=True):
+            for column, value in zip(_columns(table), _columns(vertex), strict=True):
                 dr.scatter(column, value, offsets + depth, active & (depth < expected))
 
         self._run(starts, rng, store)
@@ -100,26 +115,42 @@ class Walker:
         """Returns each walk's number of vertices, and whether it got trapped between faces."""
 
         def emit(
-            photon: Photon, arrival: mi.Vector3f, kind: mi.UInt32, rng: mi.PCG32, depth: mi.UInt32, active: mi.Bool
+            photon: Photon,
+            arrival: mi.Vector3f,
+            kind: mi.UInt32,
+            rng: mi.PCG32,
+            depth: mi.UInt32,
+            history: History | None,
+            active: mi.Bool,
         ) -> None:
             tickets = mi.Vector3f(rng.next_float32(), rng.next_float32(), rng.next_float32())
             if store is not None:
                 store(
-                    Vertex(photon.position, arrival, photon.region, kind, tickets, depth + 1, start.weight),
+                    Vertex(photon.position, arrival, photon.region, kind, tickets, depth + 1, start.weight, history),
                     depth,
                     active,
                 )
 
-        def advance(active: mi.Bool, photon: Photon, rng: mi.PCG32, depth: mi.UInt32) -> tuple:
+        def advance(active: mi.Bool, photon: Photon, rng: mi.PCG32, depth: mi.UInt32, history: History | None) -> tuple:
+            origin, index = photon.position, self._flight.caster.index[photon.region]
             photon, collided, remains = self._flight.step(photon, rng, active)
+            if history is not None:
+                history = replace(history, length=history.length + index * dr.norm(photon.position - origin))
             scattered = collided & (rng.next_float32() < self._flight.media.albedo(photon.region, photon.position))
             kind = self._scattering.draw_type(photon.region, photon.position, rng.next_float32())
-            emit(photon, photon.direction, kind, rng, depth, scattered)
+            emit(photon, photon.direction, kind, rng, depth, history, scattered)
             turned = self._scattering.turn(kind, photon.direction, rng)
+            if history is not None:
+                turn = dr.select(scattered, mi.Vector3d(photon.direction) - mi.Vector3d(turned), 0) * index
+                history = History(
+                    history.length,
+                    history.drift + dr.dot(turn, self._scattering.velocity[kind]),
+                    history.diffusion + dr.squared_norm(turn) * self._scattering.diffusion[kind],
+                )
             photon.direction = dr.select(scattered, turned, photon.direction)
             photon.budget = dr.select(scattered, free_path(rng), photon.budget)
             depth += dr.select(scattered, 1, 0)
-            return remains & (scattered | ~collided) & (depth < self._longest), photon, rng, depth
+            return remains & (scattered | ~collided) & (depth < self._longest), photon, rng, depth, history
 
         # The first vertex faces no absorption test: its weight holds sigma_s.
         found = start.weight > 0
@@ -131,13 +162,19 @@ class Walker:
             free_path(rng),
             mi.UInt32(0),
         )
-        emit(photon, -start.direction, start.kind, rng, mi.UInt32(0), found)
-        state = (found & (self._longest > 1), photon, rng, dr.select(found, mi.UInt32(1), 0))
-        _, photon, _, depth = dr.while_loop(state, lambda active, *_: active, advance, label="walk")
+        history = History(*(mi.Float64(0) for _ in range(3))) if self._keeps_history and store else None
+        emit(photon, -start.direction, start.kind, rng, mi.UInt32(0), history, found)
+        state = (found & (self._longest > 1), photon, rng, dr.select(found, mi.UInt32(1), 0), history)
+        _, photon, _, depth, _ = dr.while_loop(state, lambda active, *_: active, advance, label="walk")
         return depth, photon.crossings >= MOST_CROSSINGS
 
 
-def _stream(seed: int, purpose: int, first_index: int, lanes: mi.UInt32) -> mi.PCG32:
+def _columns(vertex: Vertex) -> list:
+    parts = vars(vertex) | (vars(vertex.history) if vertex.history else {})
+    return [part for part in parts.values() if dr.is_array_v(part)]
+
+
+def stream(seed: int, purpose: int, first_index: int, lanes: mi.UInt32 | mi.UInt64) -> mi.PCG32:
     key = _mix(dr.opaque(mi.UInt64, seed)) + purpose
     index = dr.opaque(mi.UInt64, first_index) + mi.UInt64(lanes)
     state = _mix(_mix(key) + index)

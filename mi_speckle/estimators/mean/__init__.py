@@ -22,7 +22,11 @@ _LEGS_IN_MEMORY = 2**22
 
 
 def mean_field(problem: Problem) -> Array:
-    """One value a pair, without ``problem.pair_amplitudes``."""
+    """Wavelengths x pairs, without ``problem.pair_amplitudes``. Motion does not change it."""
+    return np.array([_at_one_wavelength(problem.at(wavelength)) for wavelength in problem.settings.all_wavelengths])
+
+
+def _at_one_wavelength(problem: Problem) -> Array:
     sources, views = problem.sources, problem.views
     flight = Flight(problem.boundary, problem.caster)
     rows = []

@@ -102,7 +102,9 @@ class Follower:
         spread = focus.spread * (trace.fresnel.real**2 + trace.fresnel.imag**2)
         found = trace.valid & dr.isfinite(spread)
         value, uncapped = self._flight.media.attenuate(wave, trace.optical_depth), focus.capped_spread / focus.spread
-        return Leg(found, value, mi.Vector3f(direction), trace.optical_depth.real, spread, trace.position, uncapped)
+        return Leg(
+            found, value, mi.Vector3f(direction), trace.optical_depth.real, spread, trace.position, trace.path, uncapped
+        )
 
     def _cross(self, trace: Trace) -> Trace:
         flight = self._flight

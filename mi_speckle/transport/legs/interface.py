@@ -25,6 +25,7 @@ class Leg:
     optical_depth: mi.Float
     spread: mi.Float  # irradiance that a unit source at the endpoint would bring this way through a clear medium
     exit: mi.Vector3d  # where its last straight stretch begins
+    path: mi.Float64  # optical length
     uncapped: mi.Float = 1.0  # the share of its power that the cap on caustics leaves
 
 

@@ -38,7 +38,6 @@ class StraightLegs:
         spread = dr.select(target.is_point, dr.rcp(mi.Float(distance)) ** (self._settings.dimension - 1), 1)
         general = self._settings.method == "direct"
         depth = self._flight.optical_depth(point, direction, distance, mi.Vector3f(0), general)
-        value = self._flight.media.attenuate(
-            phasor(target.path_from(point) * self._wavenumber) * dr.sqrt(spread), depth
-        )
-        return visit(state, Leg(mi.Bool(True), value, mi.Vector3f(direction), depth.real, spread, point))
+        path = target.path_from(point)
+        value = self._flight.media.attenuate(phasor(path * self._wavenumber) * dr.sqrt(spread), depth)
+        return visit(state, Leg(mi.Bool(True), value, mi.Vector3f(direction), depth.real, spread, point, path))

@@ -1,0 +1,131 @@
+"""What follows from several times or wavelengths."""
+
+from __future__ import annotations
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+from scipy.integrate import trapezoid
+from scipy.interpolate import PchipInterpolator
+
+from ..arrays import Array
+from ..errors import SpeckleError
+
+_VIEW_AXES = ("view", "y", "x")
+
+
+def g1(result: xr.Dataset) -> xr.DataArray:
+    """The complex correlation of the speckle field at the first time with that at each time; NaN without light.
+
+    A covariance gives it for every source and view. A movie gives it for every source, averaged over its
+    realizations and views; select some with ``isel`` first to narrow that.
+    """
+    return _with_first(result, "time", "temporal_covariance").rename("g1")
+
+
+def g2(result: xr.Dataset, *, beta: float = 1.0) -> xr.DataArray:
+    """The intensity correlation 1 + beta |g1|^2, which is Siegert's relation for Gaussian speckle without a mean.
+
+    ``beta`` is 1 for one polarisation and a detector smaller than a grain.
+    """
+    return (1 + beta * abs(g1(result)) ** 2).rename("g2")
+
+
+def spectral_correlation(result: xr.Dataset) -> xr.DataArray:
+    """As ``g1``, of the field at the first wavelength with that at each."""
+    return _with_first(result, "wavelength", "spectral_covariance").rename("spectral_correlation")
+
+
+def exposure_contrast(result: xr.Dataset, exposures: ArrayLike, *, beta: float = 1.0) -> xr.DataArray:
+    """The contrast K of speckle that is averaged over each exposure T, along a new axis ``exposure``.
+
+    K^2 = (2 beta / T) times the integral of (1 - t / T) |g1(t)|^2 from 0 to T. The result's times must follow
+    the decay, and reach as far as the longest exposure.
+    """
+    correlation, durations = abs(g1(result)) ** 2, np.array(exposures, float, ndmin=1)
+    lags, rows = np.unique(abs(result["time"].values - result["time"].values[0]), return_index=True)
+    _check_exposures(durations, lags[-1])
+    values = correlation.isel(time=rows).transpose(..., "time")
+    curve, share = PchipInterpolator(lags, values.fillna(0).values, axis=-1), np.linspace(0, 1, 257) ** 3
+    squares = np.stack([2 * beta * trapezoid((1 - share) * curve(share * each), share) for each in durations], axis=-1)
+    first = values.isel(time=0, drop=True)
+    contrast = xr.DataArray(np.sqrt(squares), {**first.coords, "exposure": durations}, (*first.dims, "exposure"))
+    return contrast.where(first.notnull()).rename("contrast")
+
+
+def expose(result: xr.Dataset, exposure: float) -> xr.DataArray:
+    """A movie's intensity, averaged from its earliest time over ``exposure``: what a camera would record."""
+    if "field" not in result or "time" not in result.dims:
+        raise SpeckleError("This result is no movie. Render it with speckle_field and times.")
+    times = result["time"].values
+    _check_exposures(np.array([exposure], float), np.ptp(times))
+    # Each frame stands for the moments that are nearer to it than to any other.
+    order = np.argsort(times)
+    edges = np.concatenate([[times.min()], (times[order][1:] + times[order][:-1]) / 2, [np.inf]])
+    weights = np.diff(np.minimum(edges - times.min(), exposure))[np.argsort(order)] / exposure
+    return xr.dot(abs(result["field"]) ** 2, xr.DataArray(weights, dims="time"), dim="time").rename("intensity")
+
+
+def diffusing_wave_g1(
+    lag: ArrayLike,
+    wavelength: float,
+    diffusion: float,
+    transport_length: float,
+    thickness: float,
+    *,
+    reflection: bool = False,
+) -> Array:
+    """g1 by diffusion theory, for a wide, index-matched slab of Brownian particles that does not absorb.
+
+    ``wavelength`` is that in the medium, and ``transport_length`` is 1 / (sigma_s (1 - g)). It holds for ten transport
+    lengths or more, while D k^2 lag is well under 1; in ``reflection``, short paths soon break it.
+    """
+    depth, beyond = thickness / transport_length, 2 / 3
+
+    def flux(x: Array) -> Array:
+        """At one face, from a source one transport length within the lit one, with sinh and cosh scaled down."""
+        far = depth - 1 if reflection else 1
+        outer, inner = 1 + beyond * x, 1 - beyond * x
+        return (
+            np.exp(x * (far - depth))
+            * (outer - inner * np.exp(-2 * x * far))
+            / (outer**2 - inner**2 * np.exp(-2 * x * depth))
+        )
+
+    least = 1e-5 / depth
+    return flux(np.maximum(2 * np.pi / wavelength * np.sqrt(6 * diffusion * np.abs(lag)), least)) / flux(
+        np.array(least)
+    )
+
+
+def _with_first(result: xr.Dataset, axis: str, name: str) -> xr.DataArray:
+    if axis not in result.dims:
+        raise SpeckleError(f"This result has no {axis} axis. Give the integrator {axis}s.")
+    if "field" in result:
+        field = result["field"] - result["mean"] if result.attrs["include_mean"] else result["field"]
+        over = [dim for dim in field.dims if dim in ("realization", *_VIEW_AXES)]
+        covariance = (field.isel({axis: 0}, drop=True) * field.conj()).mean(over).transpose(..., axis)
+        variance = (abs(field) ** 2).mean(over)
+        scale = variance.isel({axis: 0}, drop=True) ** 0.5 * variance**0.5
+    else:
+        covariance = _diagonal(result, name)
+        scale = result["variance"] if axis == "time" else (result["variance"] * result["spectral_variance"]) ** 0.5
+    with np.errstate(invalid="ignore"):
+        return covariance / scale.where(scale > 0)
+
+
+def _diagonal(result: xr.Dataset, name: str) -> xr.DataArray:
+    values = result[name]
+    for dim in [str(dim) for dim in values.dims if str(dim).endswith("2")]:
+        if dim[:-1] not in values.dims or values.sizes[dim] != values.sizes[dim[:-1]]:
+            raise SpeckleError(
+                f"The result's {dim[:-1]} and {dim} differ. Select the same from both, or select afterwards."
+            )
+        rows = xr.Variable(dim[:-1], np.arange(values.sizes[dim]))
+        values = values.isel({dim[:-1]: rows, dim: rows})
+    return values
+
+
+def _check_exposures(exposures: Array, longest: float) -> None:
+    if not ((exposures > 0) & (exposures <= longest * (1 + 1e-9))).all():
+        raise SpeckleError(f"An exposure must be above 0, and at most the {longest:g} that the result's times span.")

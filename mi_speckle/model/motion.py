@@ -1,0 +1,41 @@
+"""How particles move."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import mitsuba as mi
+
+from .properties import Reader
+
+
+@dataclass(frozen=True)
+class Motion:
+    diffusion: float = 0.0
+    velocity: tuple[float, ...] = (0.0, 0.0, 0.0)
+
+    def __bool__(self) -> bool:
+        return bool(self.diffusion or any(self.velocity))
+
+    def __add__(self, other: Motion) -> Motion:
+        velocity = tuple(a + b for a, b in zip(self.velocity, other.velocity, strict=True))
+        return Motion(self.diffusion + other.diffusion, velocity)
+
+    def reach(self, duration: float) -> float:
+        """About how far a particle gets."""
+        return math.hypot(*self.velocity) * duration + math.sqrt(6 * self.diffusion * duration)
+
+
+def read_moving(props: mi.Properties) -> tuple[mi.PhaseFunction, Motion]:
+    """The parameters of the ``moving`` plugin."""
+    reader = Reader(props)
+    nested = [child for _, child in props.objects()] or [mi.load_dict({"type": "isotropic"})]
+    if len(nested) > 1 or not isinstance(nested[0], mi.PhaseFunction):
+        raise reader.error("it holds one phase function and no other object. Mix several with blendphase.")
+    if "diffusion" not in reader and "velocity" not in reader:
+        raise reader.error('no motion is given. Give <float name="diffusion">, <vector name="velocity"> or both.')
+    diffusion = reader.number("diffusion", 0.0)
+    if diffusion < 0:
+        raise reader.error(f"diffusion is {diffusion:g}. Give 0 or more.")
+    return nested[0], Motion(diffusion, tuple(reader.vector("velocity", (0, 0, 0)).tolist()))

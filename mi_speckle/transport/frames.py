@@ -1,0 +1,109 @@
+"""The same terms at other times and wavelengths.
+
+Walks and weights stay as they are. A vertex that turns the wave by q and moves by d adds the phase q.d, and another
+wavenumber adds its difference times the optical length. The legs take their own parts of both; the rest is common to
+a sub-path and its reversed twin.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+
+from ..arrays import Column, download_matrix, phasor, take, upload
+from ..model.problem import Problem
+from .legs.changes import Change, changed
+from .scattering import Scattering
+from .terms import Terms
+from .walk import LONGEST_WALK, MOTION_STREAM, stream
+
+
+@dataclass
+class _Jitter:
+    """The Brownian part of the motion: of each vertex, and of the optical path between its sub-path's ends."""
+
+    shift: mi.Vector3d
+    path: mi.Float64
+
+
+class Frames:
+    def __init__(self, problem: Problem, scattering: Scattering):
+        self._settings, self._scattering = problem.settings, scattering
+        self._index = Column(mi.Float64, problem.boundary.indices)
+        self._lags = [time - self._settings.times[0] for time in self._settings.times] or [0.0]
+        self._wavelengths = self._settings.all_wavelengths
+
+    def of_field(self, terms: Terms) -> Iterator[tuple[int, Terms]]:
+        """Every wavelength at every time, by its number in that order. The particles take one random course."""
+        if not self._settings.has_frames:
+            yield 0, terms
+            return
+        for moment, jitter in self._courses(terms, self._lags):
+            for colour, wavelength in enumerate(self._wavelengths):
+                yield colour * len(self._lags) + moment, self._at(terms, wavelength, self._lags[moment], jitter)
+
+    def farthest(self, terms: Terms) -> Terms:
+        """Like the frame of a field whose phases vary fastest from view to view."""
+        if not self._settings.has_frames:
+            return terms
+        *_, (_, jitter) = self._courses(terms, [min(self._lags), max(self._lags)])
+        return self._at(terms, min(self._wavelengths), max(self._lags, key=abs), jitter)
+
+    def over_time(self, terms: Terms) -> Iterator[Terms]:
+        """Averaged over the Brownian motion, which is all that a covariance with the first time needs."""
+        return (self._at(terms, self._settings.wavelength, lag, None) for lag in self._lags)
+
+    def over_wavelength(self, terms: Terms) -> Iterator[Terms]:
+        return (self._at(terms, wavelength, 0.0, None) for wavelength in self._wavelengths)
+
+    def _courses(self, terms: Terms, lags: Sequence[float]) -> Iterator[tuple[int, _Jitter]]:
+        """In the order of time. A vertex's course depends on the seed, its walk and its depth alone."""
+        vertices, first_walk = terms.connector.vertices, int(terms.walk[0])
+        assert vertices.history is not None
+        lanes = mi.UInt64(upload(mi.UInt32, terms.walk - first_walk)) * LONGEST_WALK + mi.UInt64(vertices.depth - 1)
+        rng = stream(terms.seed, MOTION_STREAM, first_walk * LONGEST_WALK % 2**64, lanes)
+        jitter, now = _Jitter(mi.Vector3d(0), mi.Float64(0)), min(lags)
+        for moment in np.argsort(lags).tolist():
+            if self._scattering.diffuses:
+                step, now = dr.opaque(mi.Float64, 2 * (lags[moment] - now)), lags[moment]
+                *normals, along = (mi.Float64(rng.next_float32_normal()) for _ in range(4))
+                jitter = _Jitter(
+                    jitter.shift + mi.Vector3d(*normals) * dr.sqrt(step * self._scattering.diffusion[vertices.kind]),
+                    jitter.path + along * dr.sqrt(step * vertices.history.diffusion),
+                )
+                dr.eval(jitter, rng)
+            yield moment, jitter
+
+    def _at(self, terms: Terms, wavelength: float, lag: float, jitter: _Jitter | None) -> Terms:
+        vertices, size = terms.connector.vertices, len(terms.walk)
+        history, index, time = vertices.history, self._index[vertices.region], dr.opaque(mi.Float64, lag)
+        assert history is not None
+        wavenumber, detuning = (dr.opaque(mi.Float64, 1 / wavelength - k) for k in (0, 1 / self._settings.wavelength))
+        shift, path, kept = self._scattering.velocity[vertices.kind] * time, history.drift * time, mi.Float(1)
+        connector = terms.connector
+        if jitter is not None:
+            shift, path = shift + jitter.shift, path + jitter.path
+        elif self._scattering.diffuses:
+            rate = (dr.two_pi * wavenumber) ** 2 * dr.abs(time)
+            kept = dr.exp(-mi.Float(rate * history.diffusion))
+            connector = connector.blurred(mi.Float(rate * index**2 * self._scattering.diffusion[vertices.kind]))
+        end = index * dr.dot(mi.Vector3d(vertices.arrival), shift)
+        dr.eval(shift, index, end)
+        path += end + take(end, upload(mi.UInt32, terms.first))
+        along = phasor(path * wavenumber + history.length * detuning) * kept
+        change = Change(wavenumber, detuning, shift, index)
+        sources = changed(terms.sources, change)
+        return replace(
+            terms,
+            connector=connector,
+            sources=sources,
+            views=changed(terms.views, change),
+            source=download_matrix(connector.connect(sources).amplitudes, size, sources.size),
+            wavelength=wavelength,
+            change=change,
+            along=download_matrix(along, size, 1)[:, 0],
+        )

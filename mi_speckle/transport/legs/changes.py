@@ -1,0 +1,52 @@
+"""Legs at another wavelength, or from vertices that have moved a little."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import drjit as dr
+import mitsuba as mi
+
+from ...arrays import Array, phasor, take
+from .interface import Leg, Legs, Sites, Visit
+
+
+@dataclass
+class Change:
+    wavenumber: mi.Float64  # 1 / wavelength ...
+    detuning: mi.Float64  # ... and by how much that exceeds the render's own
+    shift: mi.Vector3d  # of each site
+    index: mi.Float64  # at each site
+
+    def factor(self, row: mi.UInt32, direction: mi.Vector3f, path: mi.Float64) -> mi.Complex2f:
+        """On a leg. By Fermat's principle a shift changes its length at its own end alone, whatever lies beyond."""
+        shift, index = take([self.shift, self.index], row)
+        return phasor(path * self.detuning - index * dr.dot(mi.Vector3d(direction), shift) * self.wavenumber)
+
+
+class ChangedLegs:
+    def __init__(self, legs: Legs, change: Change):
+        self._legs, self._change = legs, change
+        self.size, self.load = legs.size, legs.load
+
+    @property
+    def most_legs(self) -> int:
+        return self._legs.most_legs
+
+    @most_legs.setter
+    def most_legs(self, count: int) -> None:
+        self._legs.most_legs = count
+
+    def subset(self, rows: Array) -> Legs:
+        return ChangedLegs(self._legs.subset(rows), self._change)
+
+    def fold(self, sites: Sites, row: mi.UInt32, endpoint: mi.UInt32, visit: Visit, state: Any) -> Any:
+        def visit_changed(state: Any, leg: Leg) -> Any:
+            return visit(state, replace(leg, value=leg.value * self._change.factor(row, leg.direction, leg.path)))
+
+        return self._legs.fold(sites, row, endpoint, visit_changed, state)
+
+
+def changed(legs: Legs, change: Change) -> Legs:
+    return ChangedLegs(legs, change)

@@ -1,0 +1,28 @@
+import mitsuba as mi
+
+from mi_speckle.model.motion import read_moving
+
+
+class MovingPhase(mi.PhaseFunction):
+    """Particles in motion, which scatter as the phase function nested in it (isotropic by default).
+
+    diffusion    the Brownian coefficient, in scene units squared over the unit of the integrator's times (0)
+    velocity     the flow, a vector in the world, in scene units over that unit (0, 0, 0)
+    """
+
+    def __init__(self, props: mi.Properties):
+        super().__init__(props)
+        self.nested, self.motion = read_moving(props)
+        self.m_flags = self.nested.flags()
+
+    def sample(self, *args: object) -> tuple[mi.Vector3f, mi.Spectrum, mi.Float]:
+        return self.nested.sample(*args)
+
+    def eval_pdf(self, *args: object) -> tuple[mi.Spectrum, mi.Float]:
+        return self.nested.eval_pdf(*args)
+
+    def to_string(self) -> str:
+        return f"MovingPhase[{self.motion}, {self.nested}]"
+
+
+mi.register_phase("moving", MovingPhase)
