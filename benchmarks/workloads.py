@@ -4,18 +4,19 @@ import mitsuba as mi
 import numpy as np
 
 TILTS = "0, 0.002, 0.004, 0.006, 0.008, 0.012, 0.018, 0.025"
+TISSUE = {"type": "hg", "g": 0.9}
 
 
 def _scene(integrator, emitter, sensor, shape):
     return {"type": "scene", "integrator": integrator, "emitter": emitter, "sensor": sensor, "shape": shape}
 
 
-def _slab(index=1.0, sigma_t=10.0, kind="homogeneous"):
+def _slab(index=1.0, sigma_t=10.0, kind="homogeneous", phase=TISSUE):
     return {
         "type": "cube",
         "to_world": mi.ScalarTransform4f().scale([25, 25, 0.5]),
         "bsdf": {"type": "null"} if index == 1 else {"type": "dielectric", "int_ior": index, "ext_ior": 1.0},
-        "interior": {"type": kind, "sigma_t": sigma_t, "albedo": 1.0, "phase": {"type": "hg", "g": 0.9}},
+        "interior": {"type": kind, "sigma_t": sigma_t, "albedo": 1.0, "phase": phase},
     }
 
 
@@ -60,6 +61,26 @@ def near_image():
     )
 
 
+def movie(sensor, samples=None):
+    """100 frames, over which the speckle is renewed a few times."""
+    integrator = {"type": "speckle_field", "wavelength": 0.0005, "times": " ".join(str(n / 1e4) for n in range(100))}
+    phase = {"type": "moving", "diffusion": 1e-6, "velocity": [0.1, 0, 0], "phase": TISSUE}
+    integrator |= {"samples": samples} if samples else {}
+    return _scene(integrator, {"type": "planewave"}, sensor | {"film": _film(256)}, _slab(phase=phase))
+
+
+def _camera():
+    """Two pixels a grain, focused on the far face."""
+    to_world = mi.ScalarTransform4f().translate([0, 0, 0.5]).scale([1.6, 1.6, 1])
+    return {"type": "camera", "numerical_aperture": 0.01, "to_world": to_world}
+
+
+def focused_beams():
+    integrator = {"type": "speckle_cov", "wavelength": 0.0005, "target_error": 0.01}
+    emitter = {"type": "gaussianbeam", "waist": 0.003, "focus": "0 0 -0.3  0.002 0 -0.3"}
+    return _scene(integrator, emitter, {"type": "farfield", "angles": "10"}, _slab(1.4))
+
+
 WORKLOADS = {
     "A": square,
     "B": lambda: memory_curve(_slab()),
@@ -69,6 +90,9 @@ WORKLOADS = {
     "C-glass": lambda: images(1024, index=1.4),
     "D": lambda: images(512, tilts=11),
     "E": near_image,
+    "F": lambda: movie({"type": "farfield", "fov": 0.05}),
+    "F-camera": lambda: movie(_camera()),
+    "G": focused_beams,
     "C-x10": lambda: images(1024, samples=10_000_000),
     "C-4096": lambda: images(4096),
 }

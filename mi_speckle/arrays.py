@@ -78,8 +78,10 @@ def unit(vectors: Array) -> Array:
     return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
 
 
-def plane_basis(normal: Array) -> Array:
-    """Two unit vectors, as rows, that make a right-handed frame with ``normal``."""
+def plane_basis(normal: Array, dimension: int = 3) -> Array:
+    """Two unit vectors across ``normal``, as rows. In 3D the frame is right-handed; in 2D the second is y."""
+    if dimension == 2:
+        return np.stack([np.cross(normal, (0, 1, 0)), (0, 1, 0)])
     first = unit(np.cross(np.eye(3)[np.argmin(np.abs(normal))], normal))
     return np.stack([first, np.cross(normal, first)])
 

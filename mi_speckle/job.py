@@ -20,6 +20,7 @@ from .estimators.estimator import Estimator
 from .estimators.field import Field
 from .estimators.field_pilot import FieldPilot, run_pilot
 from .estimators.fourier_field import FourierField, choose_tiling
+from .estimators.lens import Lens
 from .estimators.mean import mean_field
 from .model.problem import Problem
 from .result import assemble
@@ -45,7 +46,7 @@ class Job:
     def __init__(self, problem: Problem):
         self.problem, settings, boundary = problem, problem.settings, problem.boundary
         scatters = (boundary.sigma_t * boundary.albedo * boundary.volumes).any()
-        self.transport = Transport(problem) if scatters else None
+        self.transport = Transport(problem.before_lens) if scatters else None
         self.pilot = FieldPilot(1, np.inf)
         self._tiling = None
         if settings.is_field and self.transport is not None:
@@ -72,9 +73,9 @@ class Job:
         """An empty one."""
         settings = self.problem.settings
         if self._tiling is not None and self.transport is not None:
-            return FourierField(self.problem, self.transport, self.plan.samples, self._tiling)
+            return FourierField(self.problem.before_lens, self.transport, self.plan.samples, self._tiling)
         if settings.is_field:
-            return Field(self.problem, self.transport, self.plan.samples)
+            return Field(self.problem.before_lens, self.transport, self.plan.samples)
         return Covariance(self.problem, self.transport, self.plan.group_size)
 
     def add(self, estimator: Estimator, walks: range, seed: int) -> None:
@@ -96,21 +97,22 @@ class Job:
             "legs_checked": self.transport.audit.checked if self.transport else 0,
             "legs_missed": self.transport.audit.missed if self.transport else 0,
         }
-        result = assemble(
-            self.problem, estimator.results() | {"mean": self.mean.copy()}, provenance | estimator.details()
-        )
+        estimates = estimator.results()
+        if "field" in estimates and self.problem.views.camera is not None:
+            estimates["field"] = Lens(self.problem).fields(estimates["field"])
+        result = assemble(self.problem, estimates | {"mean": self.mean.copy()}, provenance | estimator.details())
         self._warn_of_flaws(result)
         return result
 
     def _cut(self, samples: int) -> Plan:
-        problem = self.problem
+        problem = self.problem.before_lens
         settings, boundary = problem.settings, problem.boundary
         vertices = min(1 + boundary.mean_optical_chord, 1 / max(1 - boundary.albedo.max(), 1e-9))
         if settings.max_depth > 0:
             vertices = min(vertices, settings.max_depth)
         sources = len(problem.sources)
         if self._tiling is None:
-            products = problem.pair_count**2 / _PRODUCTS_A_LEG if settings.is_full_covariance else 0
+            products = self.problem.pair_count**2 / _PRODUCTS_A_LEG if settings.is_full_covariance else 0
             cost = vertices * (sources + len(problem.views) + products) + problem.pair_count
             # A frame has its overheads, so a batch of many may take longer.
             cost *= min(settings.frame_count, 8)

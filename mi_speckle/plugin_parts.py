@@ -1,4 +1,4 @@
-"""What the two integrators share, and likewise the sensors and the phase functions.
+"""What the two integrators share, and likewise the sources, the sensors and the phase functions.
 
 They are functions, not base classes: the Mitsuba classes that plugins derive from change with the variant.
 """
@@ -40,6 +40,29 @@ def render_for_mitsuba(
 
 def refuse_derivatives(*args: Any, **options: Any) -> None:
     raise SpeckleError("Speckle renders are not differentiable. Use finite differences with a fixed seed.")
+
+
+def set_up_source(emitter: mi.Emitter, sources: Endpoints) -> None:
+    """Keep the sources for speckle renders, and the first as a plane wave for Mitsuba's own integrators."""
+    emitter.sources = sources
+    emitter.m_flags = mi.EmitterFlags.Infinite | mi.EmitterFlags.DeltaDirection
+    first = mi.Properties("directional")
+    first["direction"] = mi.ScalarVector3f(sources.vectors[0])
+    first["irradiance"] = float(sources.amplitude[0] ** 2)
+    emitter.preview = mi.PluginManager.instance().create_object(first)
+
+
+def preview_methods(emitter_class: Any) -> Any:
+    """Stock integrators trace every emitter that is alive, in their scene or not, so these methods must answer."""
+
+    def previewed(method: str) -> Callable[..., Any]:
+        return lambda self, *args: getattr(self.preview, method)(*args)
+
+    for method in ("eval", "eval_direction", "pdf_direction", "sample_direction", "sample_wavelengths", "bbox"):
+        setattr(emitter_class, method, previewed(method))
+    emitter_class.sample_ray = lambda *_: (dr.zeros(mi.Ray3f), mi.Spectrum(0))
+    emitter_class.sample_position = lambda *_: (dr.zeros(mi.PositionSample3f), mi.Float(0))
+    return emitter_class
 
 
 def read_sensor(props: mi.Properties, read_views: Callable[[mi.Properties, FilmSize], Endpoints]) -> Endpoints:

@@ -40,7 +40,7 @@ def render(
         seed: The same seed gives the same result; different seeds give independent ones.
         target_error: Stop at this relative error. Default: the integrator's.
         time_limit: Stop after about this many seconds. Default: the integrator's.
-        sensor: A ``farfield`` or ``nearfield`` sensor, or its number in the scene. Default: the first.
+        sensor: A ``farfield``, ``nearfield`` or ``camera``, or its number in the scene. Default: the first.
         integrator: A ``speckle_cov`` or ``speckle_field``. Default: the scene's.
         progress: Whether to draw a progress bar. Default: on a terminal or in a notebook.
         checkpoint: A file in which progress is saved every few seconds, and from which the render resumes.
@@ -128,7 +128,7 @@ def _choose_sensor(scene: mi.Scene, sensor: int | mi.Sensor | None) -> mi.Sensor
         return sensor
     sensors = scene.sensors()
     if not sensors:
-        raise SpeckleError('The scene has no sensor. Add <sensor type="farfield"> or nearfield.')
+        raise SpeckleError('The scene has no sensor. Add <sensor type="farfield">, nearfield or camera.')
     if sensor is None and len(sensors) > 1:
         warn(f"The scene has {len(sensors)} sensors and only the first is rendered. Choose one with `sensor`.")
     number = int(sensor or 0)

@@ -51,6 +51,9 @@ def assemble(problem: Problem, estimates: dict[str, Array], provenance: dict[str
     variables["sources"] = _labelled(sources.vectors, source_axes | {"xyz": 3})
     variables["views"] = _labelled(views.vectors, view_axes | {"xyz": 3})
     variables["source_is_point"] = _labelled(sources.is_point, source_axes)
+    if sources.waist is not None and sources.focus is not None:
+        variables["source_waist"] = _labelled(sources.waist, source_axes)
+        variables["source_focus"] = _labelled(sources.focus, source_axes | {"xyz": 3})
 
     coordinates = {}
     for name, axis in (("time", settings.times), ("wavelength", settings.wavelengths)):
@@ -75,8 +78,10 @@ def assemble(problem: Problem, estimates: dict[str, Array], provenance: dict[str
         "min_depth": settings.min_depth,
         "max_depth": settings.max_depth,
         "include_mean": int(settings.include_mean),
-        "sensor": "nearfield" if views.is_point[0] else "farfield",
+        "sensor": "camera" if views.camera else "nearfield" if views.is_point[0] else "farfield",
     }
+    if views.camera is not None:
+        attributes["numerical_aperture"] = views.camera.numerical_aperture
     return xr.Dataset(variables, coordinates, attributes | provenance)
 
 

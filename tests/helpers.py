@@ -201,3 +201,20 @@ def strong_error(covariance, truth, variance):
     scale = np.sqrt(np.multiply.outer(variance, variance))
     strong = np.abs(truth) > 0.3 * scale
     return relative_distance((covariance / scale)[strong], (truth / scale)[strong])
+
+
+def beam(waist, focus=(0, 0, 0), direction=(0, 0, 1), **more):
+    return {"type": "gaussianbeam", "waist": waist, "focus": text(focus), "direction": text(direction)} | more
+
+
+def camera(aperture, half_width, width, height=None, centre=(0, 0, 0), degrees=0.0):
+    """The light travels along +z, turned by ``degrees`` towards +x. Pixels are square."""
+    film = {"type": "sensor_array", "width": width, "height": height or width}
+    scale = [half_width, half_width * film["height"] / width, 1]
+    to_world = transform().translate(list(centre)).rotate([0, 1, 0], degrees).scale(scale)
+    return {"type": "camera", "numerical_aperture": aperture, "to_world": to_world, "film": film}
+
+
+def across(degrees):
+    """The frame of ``ring(degrees)``: x, y and the direction itself."""
+    return np.stack([ring(degrees + 90), (0, 1, 0), ring(degrees)])

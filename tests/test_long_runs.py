@@ -114,6 +114,7 @@ def test_files_of_format_1_still_open(tmp_path):
 
 
 def test_ctrl_c_saves_what_there_is(monkeypatch):
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background jobs begin by ignoring it
     calls = on_batch(monkeypatch, 2, lambda: os.kill(os.getpid(), signal.SIGINT))
     assert main(["render", "memory", "--samples", "1e12", "-o", "part.npz"]) == 130
     part = mi_speckle.load("part.npz")

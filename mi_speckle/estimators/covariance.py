@@ -15,6 +15,7 @@ from ..transport.transport import Transport
 from . import products
 from .estimator import Estimator
 from .groups import Tally, estimate, split_by_group
+from .lens import Lens
 
 _FEWEST_GROUPS = 24
 _ENTRIES_A_TASK = 2**21
@@ -26,6 +27,7 @@ class Covariance(Estimator):
     def __init__(self, problem: Problem, transport: Transport | None, group_size: int):
         settings = self._settings = problem.settings
         self._transport, self._group_size, self._full = transport, group_size, settings.is_full_covariance
+        self._traced = Terms.traced if problem.views.camera is None else Lens(problem).terms
         shape = (problem.pair_count,) * (1 + self._full)
         layouts = {"": (shape, complex if self._full else float)}
         if settings.times:
@@ -80,13 +82,13 @@ class Covariance(Estimator):
     def _products(self, terms: Terms) -> Iterator[tuple[str, Any, Callable[[slice], Array]]]:
         """Each variable and frame, and its sum over some rows."""
         assert self._transport is not None
-        frames, first = self._transport.frames, terms.traced()
+        frames, first = self._transport.frames, self._traced(terms)
         cross = products.cross_covariance if self._full else products.cross_variance
         yield "", ..., partial(products.covariance_triangle if self._full else products.variance, first)
         for number, later in enumerate(frames.over_time(terms) if self._settings.times else ()):
-            yield "temporal_covariance", number, partial(cross, first, later.traced())
+            yield "temporal_covariance", number, partial(cross, first, self._traced(later))
         for number, other in enumerate(frames.over_wavelength(terms) if self._settings.wavelengths else ()):
-            other = other.traced()
+            other = self._traced(other)
             yield "spectral_covariance", number, partial(cross, first, other)
             yield "spectral_variance", number, partial(products.variance, other)
 

@@ -13,6 +13,7 @@ from ..transport.terms import Terms
 from ..transport.transport import Transport
 from .estimator import Estimator
 from .groups import split_by_group
+from .term_count import TermCounter, effective_terms, empty_moments
 
 
 class Field(Estimator):
@@ -24,14 +25,14 @@ class Field(Estimator):
         self._counter = TermCounter(transport) if transport else None
         sums = {
             "sum": np.zeros((problem.settings.realizations, self._frames * problem.pair_count), np.complex128),
-            "moments": np.zeros((2, len(problem.sources))),  # of the terms' power
+            "moments": empty_moments(problem),
         }
         super().__init__(sums, bytes_a_task=16 * problem.pair_count)
 
     def add(self, walks: range, chunks: Iterable[Terms]) -> None:
         for terms in chunks:
             assert self._counter is not None
-            self.background.run(partial(_moments, self._counter.probe(terms)), self._sums["moments"].__iadd__)
+            self.background.run(self._counter.moments(terms), self._sums["moments"].__iadd__)
             self._add_chunk(terms)
 
     def _add_chunk(self, terms: Terms) -> None:
@@ -59,29 +60,7 @@ class Field(Estimator):
         return {"field": field.reshape(whole, self._frames, -1), "effective_terms": self._effective_terms()}
 
     def _effective_terms(self) -> Array:
-        total, squares = self.state["moments"]
-        return total**2 / np.maximum(squares, 1e-300) * self.samples / self.state["walks"]
-
-
-class TermCounter:
-    """The power of each term at the middle view or, for pairs, at each source's own."""
-
-    def __init__(self, transport: Transport):
-        views = transport.problem.views
-        self.middle = (
-            len(views) // 2
-            if views.grid is None
-            else len(views.grid.y) // 2 * len(views.grid.x) + len(views.grid.x) // 2
-        )
-        self._legs = None if transport.problem.settings.paired else transport.views.subset(np.array([self.middle]))
-
-    def probe(self, terms: Terms) -> Terms:
-        return terms.traced(self._legs)
-
-
-def _moments(probed: Terms) -> Array:
-    powers = probed.powers()
-    return np.array([powers.sum(axis=0), np.square(powers).sum(axis=0)])
+        return effective_terms(self.state["moments"]) * self.samples / self.state["walks"]
 
 
 def _fields(terms: Terms, samples: int) -> list[tuple[int, Array]]:

@@ -9,11 +9,12 @@ import numpy as np
 from ..arrays import Array, download
 from ..model.problem import Problem
 from ..transport.transport import PILOT_SEED, Transport
-from .field import TermCounter
+from .term_count import TermCounter, effective_terms, empty_moments
 
 _WALKS = 2048
 # Effective terms to aim for. An image has so many grains that chance correlations between them would show.
 _TERMS_FOR_AN_IMAGE, _TERMS_FOR_A_LIST = 10_000, 2500
+_TERMS_FOR_A_PIXEL = 150  # of a camera, each of whose grains has terms of its own
 _FEWEST_WALKS, _MOST_WALKS = 1000, 10_000_000
 
 
@@ -25,28 +26,34 @@ class FieldPilot:
 
 def run_pilot(transport: Transport) -> FieldPilot:
     problem, counter = transport.problem, TermCounter(transport)
-    moments, scatter = np.zeros((2, len(problem.sources))), np.zeros((4, 4))
+    moments, scatter = empty_moments(problem), np.zeros((4, 4))
     for terms in transport.terms(range(_WALKS), PILOT_SEED, views=None if problem.settings.paired else 1):
         powers = counter.probe(terms).powers()
-        moments += [powers.sum(axis=0), np.square(powers).sum(axis=0)]
+        moments += counter.moments(terms)()
         places = np.column_stack([download(terms.connector.vertices.position, len(powers)), np.ones(len(powers))])
         scatter += (places.T * powers.sum(axis=1)) @ places
     lit = moments[1] > 0
     if not lit.any():
         return FieldPilot(100 * _WALKS, np.inf)
-    terms_a_walk = (moments[0, lit] ** 2 / moments[1, lit]).min() / _WALKS
+    terms_a_walk = effective_terms(moments)[lit].min() / _WALKS
     is_image = problem.views.grid is not None and not problem.views.is_point[0]
-    needed = np.clip(
-        (_TERMS_FOR_AN_IMAGE if is_image else _TERMS_FOR_A_LIST) / terms_a_walk, _FEWEST_WALKS, _MOST_WALKS
-    )
-    return FieldPilot(int(float(f"{needed:.2g}")), _pixels_a_grain(problem, scatter / scatter[3, 3], counter.middle))
+    terms_wanted = _TERMS_FOR_A_PIXEL if problem.views.pupil else _TERMS_FOR_AN_IMAGE if is_image else _TERMS_FOR_A_LIST
+    needed = np.clip(terms_wanted / terms_a_walk, _FEWEST_WALKS, _MOST_WALKS)
+    return FieldPilot(int(float(f"{needed:.2g}")), _pixels_a_grain(problem, scatter / scatter[3, 3]))
 
 
-def _pixels_a_grain(problem: Problem, scatter: Array, middle: int) -> float:
-    """A grain is the wavelength over the width of the glowing part of the medium, as the view sees that."""
+def _pixels_a_grain(problem: Problem, scatter: Array) -> float:
+    """A grain is the wavelength over the width of the glowing part of the medium, as the view sees that.
+
+    A camera's is set by its aperture.
+    """
     grid, wavelength = problem.views.grid, problem.settings.wavelength
     if grid is None:
         return np.inf
+    if problem.views.pupil is not None:
+        camera = problem.views.pupil.camera
+        steps = [pixels[1] - pixels[0] for pixels in (camera.grid.x, camera.grid.y) if len(pixels) > 1]
+        return wavelength / (2 * camera.numerical_aperture * max(steps)) if steps else np.inf
     centre = scatter[3, :3]
     spread = grid.axes.T @ (scatter[:3, :3] - np.outer(centre, centre)) @ grid.axes
     counts = []
@@ -55,7 +62,8 @@ def _pixels_a_grain(problem: Problem, scatter: Array, middle: int) -> float:
             grain, step = wavelength / np.sqrt(12 * variance), np.diff(pixels).min()
             if problem.views.is_point[0]:
                 counts.append(
-                    max(grain * np.linalg.norm(problem.views.vectors[middle] - centre), wavelength / 2) / step
+                    max(grain * np.linalg.norm(problem.views.vectors[problem.views.middle] - centre), wavelength / 2)
+                    / step
                 )
             else:
                 counts.append(grain / np.radians(step))

@@ -76,7 +76,8 @@ class Tiling:
         self._y, self._x = _Axis.of(height, tiles, order), _Axis.of(self._width, tiles, order)
         self.size = self._y.nodes.size * self._x.nodes.size
         self._transport = transport
-        self._centre = problem.boundary.bounding_sphere[0]
+        pupil = problem.views.pupil
+        self._centre = problem.boundary.bounding_sphere[0] if pupil is None else pupil.camera.centre
         cosines = [np.sin(np.radians(axis)) for axis in (self._grid.y, self._grid.x)]
         self._steps = np.array([np.ptp(axis) / max(len(axis) - 1, 1) for axis in cosines])
         self._node_pixels = np.unique(self._y.nodes.reshape(-1, 1) * self._width + self._x.nodes.ravel())

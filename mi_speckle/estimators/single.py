@@ -14,6 +14,7 @@ from ..errors import warn
 from ..geometry.volume_points import snug_box
 from ..model.problem import Problem
 from ..transport.transport import Transport
+from .lens import Lens
 
 _RULES = 8
 _FIRST_NODES, _MOST_NODES = 2**10, 2**19
@@ -25,11 +26,13 @@ def single_scattering_estimates(problem: Problem, tolerance: float) -> tuple[dic
     """The variables of a result, and the number of nodes. It aims for three errors within ``tolerance``."""
     boundary, pairs, full = problem.boundary, problem.pair_count, problem.settings.is_full_covariance
     regions = np.flatnonzero(boundary.sigma_t * boundary.albedo * boundary.volumes).tolist()
-    transport = Transport(problem) if regions else None
+    transport = Transport(problem.before_lens) if regions else None
+    lens = Lens(problem) if problem.views.camera else None
     rules = [qmc.Sobol(boundary.dimension + 1, seed=number) for number in range(_RULES)]
     sums = np.zeros((_RULES, pairs, pairs) if full else (_RULES, pairs), complex if full else float)
-    load = (len(problem.sources) + len(problem.views)) * (transport.views.load if transport else 1)
-    step, nodes = max(1, int(_ENTRIES_IN_MEMORY / (pairs + load))), 0
+    load = (len(problem.sources) + len(problem.before_lens.views)) * (transport.views.load if transport else 1)
+    step, nodes = max(1, int(_ENTRIES_IN_MEMORY / (pairs + problem.before_lens.pair_count + load))), 0
+    work = max(pairs, problem.before_lens.pair_count) + full * pairs**2 / 200
     while True:
         fresh = nodes or _FIRST_NODES
         for total, rule in zip(sums, rules, strict=True):
@@ -40,6 +43,7 @@ def single_scattering_estimates(problem: Problem, tolerance: float) -> tuple[dic
                 edges = box[1 : 1 + boundary.dimension]
                 for part in np.array_split(places, -(-fresh // step)):
                     terms = transport.single_terms(region, box[0] + part[:, 1:] @ edges, part[:, 0])
+                    terms = terms if lens is None else lens.pairs(terms, problem.settings.wavelength)
                     total += np.linalg.norm(edges, axis=1).prod() * (
                         terms.T @ terms.conj() if full else power(terms).sum(0, dtype=float)
                     )
@@ -48,7 +52,7 @@ def single_scattering_estimates(problem: Problem, tolerance: float) -> tuple[dic
         variance = (estimate.diagonal() if full else estimate).real.copy()
         scale = np.sqrt(np.outer(variance, variance)) if full else variance
         worst = 3 * np.max(error / np.where(scale > 0, scale, 1))
-        if worst <= tolerance or nodes >= _MOST_NODES or nodes * _RULES * pairs * (1 + full * pairs / 200) > _MOST_WORK:
+        if worst <= tolerance or nodes >= _MOST_NODES or nodes * _RULES * work > _MOST_WORK:
             break
     if worst > tolerance:
         warn(f"single_scattering is good to only {worst:.1%}; see its errors. For more, render with max_depth=1.")

@@ -113,6 +113,21 @@ class Boundary:
         centre = ((corners - radius).min(axis=(0, 1)) + (corners + radius).max(axis=(0, 1))) / 2
         return centre, float((np.linalg.norm(corners - centre, axis=2) + radius[:, 0]).max())
 
+    @cached_property
+    def outline_points(self) -> tuple[Array, Array]:
+        """The corners of all faces and masks, and a radius about each. Everything lies in their hull."""
+        masks = [mask.reshape(-1, 3) for mask in self.masks.triangles] if self.masks else []
+        points = np.concatenate([self.faces.corners.reshape(-1, 3), *masks])
+        radii = np.full(len(points), self.masks.sag if self.masks else 0.0)
+        radii[: 3 * len(self.faces)] = np.repeat(self.faces.radius, 3)
+        return points * (1, self.dimension - 2, 1), radii
+
+    @cached_property
+    def clear_radius(self) -> float:
+        """From the bounding sphere's centre to just beyond every face and mask."""
+        points, radii = self.outline_points
+        return 1.01 * float((np.linalg.norm(points - self.bounding_sphere[0], axis=1) + radii).max())
+
     def points_of(self, faces: Faces) -> Array:
         """The corners, brought to y = 0 in 2D."""
         return faces.corners * (1, self.dimension - 2, 1)

@@ -38,6 +38,10 @@ def fingerprint(problem: Problem) -> str:
     add(settings.min_depth, settings.max_depth, settings.leg_threshold, settings.entries, settings.include_mean)
     for endpoints in (problem.sources, problem.views):
         add(endpoints.vectors, endpoints.is_point, endpoints.amplitude)
+        if endpoints.waist is not None:
+            add("beams", endpoints.waist, endpoints.focus)
+        if endpoints.camera is not None:
+            add("camera", endpoints.camera.numerical_aperture, endpoints.camera.grid.axes)
     add(boundary.faces.corners, boundary.faces.radius, boundary.faces.sides, boundary.faces.normals, boundary.indices)
     add(*(boundary.masks.triangles if boundary.masks else ()))
     for region in boundary.regions:

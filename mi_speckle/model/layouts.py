@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import mitsuba as mi
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 from ..arrays import Array, unit
+from .camera import WIDEST_APERTURE, Camera
 from .coefficients import grey_property
 from .endpoints import Endpoints, Grid
 from .limits import refuse_too_many_views
@@ -38,6 +41,18 @@ def read_planewave(props: mi.Properties) -> Endpoints:
             )
         directions = Rotation.from_rotvec(np.radians(angles)[:, None] * axis).apply(directions[0])
     return Endpoints.of(directions @ _rotation(reader).T, points=False, amplitude=np.sqrt(irradiance), angles=angles)
+
+
+def read_gaussianbeam(props: mi.Properties) -> Endpoints:
+    reader, axes = Reader(props), read_planewave(props)
+    waist, to_world = reader.number("waist", above=0), reader.to_world()
+    foci = (reader.triples("focus") if "focus" in reader else np.zeros((1, 3))) @ _rotation(reader).T + to_world[:3, 3]
+    if len(foci) > 1 and len(axes) not in (1, len(foci)):
+        raise reader.error(
+            f"it has {len(foci)} foci and {len(axes)} directions. Give one of either, or as many of each."
+        )
+    beams = axes if len(axes) >= len(foci) else axes.take(np.zeros(len(foci), int))
+    return replace(beams, waist=np.full(len(beams), waist), focus=foci + np.zeros_like(beams.vectors))
 
 
 def read_farfield(props: mi.Properties, film: FilmSize) -> Endpoints:
@@ -77,6 +92,25 @@ def read_nearfield(props: mi.Properties, film: FilmSize) -> Endpoints:
     else:
         points = reader.triples(layout)
     return Endpoints.of(points @ to_world[:3, :3].T + to_world[:3, 3], points=True, angles=angles, grid=grid)
+
+
+def read_camera(props: mi.Properties, film: FilmSize) -> Endpoints:
+    reader = Reader(props)
+    aperture, to_world = reader.number("numerical_aperture", above=0), reader.to_world()
+    if aperture > WIDEST_APERTURE:
+        raise reader.error(
+            f"numerical_aperture is {aperture:g}, at which polarisation matters. Give {WIDEST_APERTURE} or less."
+        )
+    if "to_world" not in reader:
+        raise reader.error("to_world is missing. Give one that scales the square from -1 to 1 to the field of view.")
+    points, grid = _point_grid(reader, film, to_world[:3, :3])
+    if abs(grid.axes[:, 0] @ grid.axes[:, 1]) > 1e-5:
+        raise reader.error("to_world shears the field of view. Scale it before you rotate it.")
+    # The lens lies along +z, also where to_world mirrors.
+    left, _, right = np.linalg.svd(grid.axes * (1, 1, -1 if grid.axes[:, 2] @ to_world[:3, 2] < 0 else 1))
+    grid = replace(grid, axes=left @ right)
+    pixels = points * np.linalg.norm(to_world[:3, :3], axis=0) @ grid.axes.T + to_world[:3, 3]
+    return replace(Endpoints.of(pixels, points=True, grid=grid), camera=Camera(aperture, to_world[:3, 3], grid))
 
 
 def _direction_grid(reader: Reader, film: FilmSize, rotation: Array) -> tuple[Array, Grid]:

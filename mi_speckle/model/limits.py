@@ -20,11 +20,13 @@ if TYPE_CHECKING:
 # Peak use against the largest variable: running sums, a partial sum and the copies that finish them.
 _COPIES = 5
 _BYTES_A_VIEW = 180  # the views, and the work on their mean
-_WORKING_MEMORY = 2**29
+_WORKING_MEMORY = 2**30
 
 
 def memory_needed(problem: Problem) -> int:
-    return _COPIES * problem.largest_variable + _BYTES_A_VIEW * len(problem.views) + _WORKING_MEMORY
+    stages = [problem, problem.before_lens] if problem.settings.is_field else [problem]
+    views = max(len(problem.views), len(problem.before_lens.views))
+    return _COPIES * max(stage.largest_variable for stage in stages) + _BYTES_A_VIEW * views + _WORKING_MEMORY
 
 
 def memory_at_hand() -> int:

@@ -17,10 +17,12 @@ from ..geometry.casting import Caster
 from ..geometry.overlaps import refuse_overlaps
 from ..geometry.section import section
 from .assumptions import check_assumptions, check_frames
+from .camera import pupil_directions
 from .coefficients import coloured
 from .declared import Declared
 from .endpoints import Endpoints
 from .fingerprint import fingerprint
+from .focusing import aim_beams, check_camera
 from .introspection import describe
 from .limits import check_coincident_points, refuse_points_on_interfaces, refuse_too_large
 from .settings import Settings
@@ -48,6 +50,18 @@ class Problem:
         return fingerprint(self)
 
     @property
+    def before_lens(self) -> Problem:
+        """For a camera, the problem whose views are the directions in its pupil. Walks and legs solve that one."""
+        return self if self.views.camera is None else self._in_pupil
+
+    @cached_property
+    def _in_pupil(self) -> Problem:
+        assert self.views.camera is not None
+        views = pupil_directions(self.views.camera, self.boundary, self.settings)
+        views = _flatten(views, "view") if self.settings.dimension == 2 else views
+        return replace(self, settings=replace(self.settings, paired=False), views=views)
+
+    @property
     def pair_count(self) -> int:
         return len(self.sources) * (1 if self.settings.paired else len(self.views))
 
@@ -58,8 +72,8 @@ class Problem:
         return replace(self, settings=replace(self.settings, wavelength=wavelength))
 
     def indices_at(self, endpoints: Endpoints) -> Array:
-        """The refractive index at each point; 1 for a direction."""
-        if not (endpoints.is_point.any() and self.boundary.refracts.any()):
+        """The refractive index at each point; 1 for a direction or a camera."""
+        if endpoints.camera or not (endpoints.is_point.any() and self.boundary.refracts.any()):
             return np.ones(len(endpoints))
         points = upload_vectors(endpoints.vectors)
         regions = download(self.caster.region_at(points, mi.Bool(True)), len(endpoints))
@@ -89,7 +103,7 @@ def read_problem(scene: mi.Scene, sensor: mi.Sensor, settings: Settings) -> Prob
             "Load it again, or switch back."
         )
     if not hasattr(sensor, "views"):
-        raise SpeckleError(f"{describe(sensor, 'sensor')} cannot record a field. Use farfield or nearfield.")
+        raise SpeckleError(f"{describe(sensor, 'sensor')} cannot record a field. Use farfield, nearfield or camera.")
     declared = getattr(sensor, "declared", Declared())
     if declared.averaged_colours:
         raise coloured(declared.averaged_colours[0])
@@ -101,10 +115,11 @@ def read_problem(scene: mi.Scene, sensor: mi.Sensor, settings: Settings) -> Prob
     if settings.dimension == 2:
         sources, views = _flatten(sources, "source"), _flatten(views, "view")
         boundary = section(boundary)
-    problem = Problem(settings, sources, views, boundary)
+    check_camera(views, boundary)
+    problem = Problem(settings, aim_beams(sources, boundary, settings), views, boundary)
     refuse_too_large(problem)
-    check_coincident_points(problem)
-    refuse_points_on_interfaces(problem)
+    check_coincident_points(problem.before_lens)
+    refuse_points_on_interfaces(problem.before_lens)
     check_assumptions(boundary, settings.wavelength)
     check_frames(boundary, settings)
     return problem

@@ -43,7 +43,7 @@ class Connector:
 
     def __init__(self, vertices: Vertex, scattering: Scattering, starts: Starts):
         self.vertices, self.size = vertices, dr.width(vertices.position)
-        self._sites = Sites(vertices.position, vertices.region)
+        self.sites = Sites(vertices.position, vertices.region)
         self._scattering, self._starts = scattering, starts
 
     def blurred(self, blur: mi.Float) -> Connector:
@@ -69,7 +69,7 @@ class Connector:
             return amplitude, start, position
 
         empty = (dr.zeros(mi.Complex2f), mi.Float(0), mi.Float(0))
-        amplitude, *densities = legs.fold(self._sites, row, endpoint, add, empty)
+        amplitude, *densities = legs.fold(self.sites, row, endpoint, add, empty)
         if first_launcher is None:
             return Connection(amplitude, mi.Float(0), mi.Float(0))
         dr.eval(amplitude, densities)
@@ -98,7 +98,7 @@ class Connector:
         def add(total: mi.Float, leg: Leg) -> mi.Float:
             return total + dr.select(leg.found, power(leg.value), 0)
 
-        total = sources.fold(self._sites, take(rows, row), source, add, dr.zeros(mi.Float, len(row)))
+        total = sources.fold(self.sites, take(rows, row), source, add, dr.zeros(mi.Float, len(row)))
         return dr.block_sum(total, sources.size)
 
     def turning(self, vertex: Vertex, onwards: mi.Vector3f, back: mi.Vector3f | None = None) -> Any:
@@ -137,7 +137,7 @@ class Connector:
                     dr.scatter(column, value, first + count, leg.found & (count < room))
             return count + dr.select(leg.found, 1, 0)
 
-        counts = legs.fold(self._sites, row, endpoint, store, dr.zeros(mi.UInt32, size))
+        counts = legs.fold(self.sites, row, endpoint, store, dr.zeros(mi.UInt32, size))
         dr.eval(counts, columns)
         needed = int(dr.max(counts)[0])
         if needed <= slots:

@@ -16,7 +16,8 @@ import numpy as np
 
 from ..arrays import Column, download_matrix, phasor, take, upload
 from ..model.problem import Problem
-from .legs.changes import Change, changed
+from .legs.beam import changed
+from .legs.changes import Change
 from .scattering import Scattering
 from .terms import Terms
 from .walk import LONGEST_WALK, MOTION_STREAM, stream

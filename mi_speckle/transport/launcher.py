@@ -13,13 +13,17 @@ from ..geometry.surface_points import SurfacePoints
 from ..model.endpoints import Endpoints
 from .flight import Flight, Photon, free_path
 from .scatterers import rotate_in_plane
+from .spots import Spots
 
 # A thin medium would let most launches through, so they are drawn as if it were this thick.
 _LEAST_LAUNCH_DEPTH = 1.5
 
 
 class Launcher:
-    """Rays spread evenly over each endpoint's aperture: the bodies' shadow, or the cone that holds them."""
+    """Rays spread evenly over each endpoint's aperture: the bodies' shadow, or the cone that holds them.
+
+    A beam or a camera keeps to its spot instead.
+    """
 
     def __init__(self, sources: Endpoints, flight: Flight):
         self._sources, self._flight = sources, flight
@@ -34,6 +38,8 @@ class Launcher:
         self._is_outer = (boundary.faces.sides == 0).any(axis=1)
         self._outer = SurfacePoints(boundary, boundary.measures * self._is_outer)
         self._outwards = Column(mi.Float64, np.where(boundary.faces.sides[:, 1] == 0, 1, -1))
+        self._spots = None if sources.spot is None else Spots(sources.spot, self.apertures, boundary)
+        self._aperture = Column(mi.Float, self.apertures)
 
     @cached_property
     def apertures(self) -> Array:
@@ -61,9 +67,19 @@ class Launcher:
     ) -> tuple[mi.Vector3d, mi.Vector3d, mi.Vector3f, mi.Bool]:
         """A ray's origin, direction and lift, and whether the light gets that far."""
         vector, is_point = self._vectors[source], self._is_point[source]
-        entry, lift, lit = self._entry_point(vector, rng, active & ~is_point)
+        origin, in_open = vector, is_point
+        if self._spots is not None:
+            origin = dr.select(is_point, vector, self._spots.origin(source, vector, rng))
+            in_open = is_point | self._spots.confines[source]
+        entry, lift, lit = self._entry_point(vector, rng, active & ~in_open)
         direction = dr.select(is_point, self._within_cone(source, rng), vector)
-        return dr.select(is_point, vector, entry), direction, dr.select(is_point, 0, lift), active & (is_point | lit)
+        return dr.select(in_open, origin, entry), direction, dr.select(in_open, 0, lift), active & (in_open | lit)
+
+    def concentration(self, source: mi.UInt32, point: mi.Vector3d) -> mi.Float:
+        """How dense the rays are about one that passes a point, against an even spread over the aperture."""
+        if self._spots is None:
+            return mi.Float(1)
+        return dr.select(self._spots.confines[source], self._spots.density(source, point) * self._aperture[source], 1)
 
     def collide(self, source: mi.UInt32, rng: mi.PCG32, active: mi.Bool) -> tuple[Photon, mi.Bool]:
         """Follow a ray, through any interfaces, to its first collision if it has one."""

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from typing import Any
 
 import drjit as dr
 import mitsuba as mi
@@ -26,6 +27,8 @@ _LEAST_CHANCE = 0.02
 # Terms below this share of a typical strong one are at risk; the variance grows by that share at most.
 _WEAK = 0.1
 
+Densities = Callable[[Connector], tuple[Any, Any]]  # of each vertex as a start: with its direction, and without
+
 
 def choose_probes(problem: Problem) -> tuple[Array, Array] | None:
     """Sources and views that stand for the rest, if so few do that probing pays."""
@@ -35,8 +38,11 @@ def choose_probes(problem: Problem) -> tuple[Array, Array] | None:
         sample = endpoints.take(some)
         return some[leaders(sample, cluster(sample, problem.indices_at(sample), problem.boundary, resolution))]
 
-    if problem.boundary.has_curved_interfaces or problem.settings.max_depth == 1:
+    if problem.boundary.has_curved_interfaces or (problem.settings.max_depth == 1 and problem.views.pupil is None):
         return None
+    if problem.views.pupil is not None:
+        # A camera has so many directions that probing always pays.
+        return representatives(problem.sources, 0.2), representatives(problem.views, 0.3)
     for resolution in (0.05, 0.2):
         sources, views = (representatives(endpoints, resolution) for endpoints in (problem.sources, problem.views))
         if len(sources) + len(views) <= min(_MOST_PROBES, (len(problem.sources) + len(problem.views)) / 4):
@@ -52,7 +58,10 @@ class Pruner:
         connector: Callable[[Vertex], Connector],
         pilot: Iterable[Walks],
         min_depth: int,
+        densities: Densities | None,
     ):
+        """Without ``densities``, walks are taken to begin as the probe sources' light falls."""
+        self._densities = densities
         self._sources, self._views, self._connector, self._min_depth = sources, views, connector, min_depth
         pilot = list(pilot)
         lights = [self._light(walks).numpy()[walks.first_rows] for walks in pilot]
@@ -91,21 +100,25 @@ class Pruner:
         return light
 
     def _powers(self, walks: Walks) -> mi.Float:
-        """Lanes of vertices x probe views: about the power of each term, taking h to follow the sources' light."""
+        """Lanes of vertices x probe views: about the power of each term."""
         connector, sources, probes = self._connector(walks.vertices), self._sources.size, self._views.size
         light, seen = self._light(walks), power(connector.connect(self._views).amplitudes)
-        dr.eval(seen)
+        starts = None if self._densities is None else [mi.Float(part) for part in self._densities(connector)]
+        start = light + self._floor / 2 if starts is None else starts[0]
+        dr.eval(seen, starts)
         row, probe = split_lanes(connector.size, probes)
         depth, own_light = take([walks.vertices.depth, light], row)
         first_light, first_seen = take(light, row + 1 - depth), take(seen, (row + 1 - depth) * probes + probe)
-        powers = (first_light * seen + own_light * first_seen) / (first_light + own_light + self._floor)
+        powers = (first_light * seen + own_light * first_seen) / (take(start, row + 1 - depth) + take(start, row))
         if self._min_depth > 1:
             return dr.select(depth >= self._min_depth, powers, 0)
         first = upload(mi.UInt32, walks.first_rows)
         once = power(connector.single(first, self._sources, self._views, paired=False))
-        arriving = connector.irradiance(first, self._sources)
+        arriving = (
+            connector.irradiance(first, self._sources) + self._floor if starts is None else take(starts[1], first)
+        )
         dr.eval(once, arriving, powers)
         walk, probe = split_lanes(len(walks.indices), probes)
         total = sum(take(once, (walk * sources + source) * probes + probe) for source in range(sources))
-        dr.scatter(powers, total / (take(arriving, walk) + self._floor), take(first, walk) * probes + probe)
+        dr.scatter(powers, total / take(arriving, walk), take(first, walk) * probes + probe)
         return powers

@@ -1,8 +1,9 @@
 """Where walks begin: the first vertex x, the first direction w, and their density h = q(x) q(w|x) / sigma_s.
 
 The density is a mixture. Most walks follow the light of a source to its first collision and turn by the
-phase function. Near views launch walks too, or a point in the medium would have infinite variance. A
-defensive share starts evenly in the medium, so that h is never 0.
+phase function. Near views launch walks too, or a point in the medium would have infinite variance, and
+so does a camera, which may see a small part of what is lit. A defensive share starts evenly in the medium, so that
+h is never 0.
 """
 
 from __future__ import annotations
@@ -43,7 +44,7 @@ class Starts:
         boundary = problem.boundary
         self._flight, self._scattering, self._dimension = flight, scattering, boundary.dimension
         self.views = _launching_views(problem)
-        near = problem.views.take(self.views)
+        near = problem.views.take(self.views).reversed()
         launchers = Endpoints.join([problem.sources, near])
         self._launcher = Launcher(launchers, flight)
         self._tries, self._yield = self._pilot(len(launchers))
@@ -79,7 +80,8 @@ class Starts:
     def launch_density(self, launcher: mi.UInt32, leg: Leg) -> mi.Float:
         """One leg's part of q(x) / sigma_t. Launchers are the sources, then ``self.views``."""
         thickening = self._launcher.thickening[launcher]
-        return self._rate[launcher] * leg.spread * thickening * dr.exp(-thickening * leg.optical_depth)
+        rate = self._rate[launcher] * self._launcher.concentration(launcher, leg.exit)
+        return rate * leg.spread * thickening * dr.exp(-thickening * leg.optical_depth)
 
     def even_density(self, region: mi.UInt32, point: mi.Vector3d) -> mi.Float:
         """The defensive share's part of q(x) / sigma_t. Its direction is even as well."""
@@ -109,8 +111,10 @@ class Starts:
 
 
 def _launching_views(problem: Problem) -> Array:
-    """The rows of point views so near that a small part of the medium makes most of their signal."""
+    """The rows of point views so near that little of the medium makes most of their signal; or a camera's axis."""
     views = problem.views
+    if views.pupil is not None:
+        return np.array([views.middle])
     if not views.is_point[0]:
         return np.empty(0, int)
     centre, radius = problem.boundary.bounding_sphere

@@ -10,10 +10,14 @@ import numpy as np
 
 from ..arrays import Array, Column, count_up, download, download_matrix, phasor, take, upload, upload_vectors
 from ..model.problem import Problem
+from .beam_order import refined
 from .connections import Connection, Connector
 from .flight import Flight
 from .frames import Frames
+from .legs.beam import BeamLegs
 from .legs.choice import checked_legs
+from .legs.interface import Legs
+from .legs.stop import StoppedLegs
 from .pruning import Pruner, choose_probes
 from .scattering import Scattering
 from .starts import Starts
@@ -33,17 +37,28 @@ class Transport:
         self._starts = Starts(problem, self._flight, self._scattering)
         self._walker = Walker(self._flight, self._scattering, self._starts, settings)
         self.frames = Frames(problem, self._scattering)
-        self.sources, self.views, self.audit = checked_legs(problem, self._flight)
-        self._launching_views = self.views.subset(self._starts.views) if len(self._starts.views) else None
         # Flux-normalised fields: a solid angle inside index n counts n^2 times, or n times in 2D.
         self._etendue = problem.boundary.indices ** (settings.dimension - 1)
         self._etendues = Column(mi.Float64, self._etendue)
-        self._pruner = None
-        probes = choose_probes(problem) if self._launching_views is None else None
-        if probes is not None:
-            pilot = self._walker.walks(range(_PILOT_WALKS), PILOT_SEED)
-            legs = self.sources.subset(probes[0]), self.views.subset(probes[1])
-            self._pruner = Pruner(*legs, self._connector, pilot, settings.min_depth)
+        # A beam launches as the plane wave along its axis, and a camera has no stop until it is given one.
+        self._launching_sources, self._open_views, self.audit = checked_legs(problem, self._flight)
+        self._launching_views = self._open_views.subset(self._starts.views) if len(self._starts.views) else None
+        self.sources, self.views, rough_sources = self._launching_sources, self._open_views, self._launching_sources
+        if problem.views.pupil is not None:
+            self.views = StoppedLegs(self.views, problem.views.vectors, problem.views.pupil.stop, problem.caster)
+        if problem.sources.has_beams:
+            rough_sources = BeamLegs.to(problem.sources.reversed(), problem, self._flight, self.sources, True)
+            self.sources = self._refined(rough_sources)
+        self._pruner = self._choose_pruner(rough_sources)
+
+    def probes(self, rows: Array) -> Legs:
+        """The legs to some views, to judge terms by. A camera's take in only what lights its pixels."""
+        views, legs = self.problem.views, self._open_views.subset(rows)
+        return (
+            legs
+            if views.pupil is None
+            else StoppedLegs(legs, views.vectors[rows], views.pupil.reach, self.problem.caster)
+        )
 
     def terms(
         self, indices: range, seed: int, views: int | None = None, note_cut: Callable[[int], None] = lambda _: None
@@ -84,6 +99,30 @@ class Transport:
         gains = np.sqrt(download(sigma_s, size) / self._etendue[region], dtype=np.float32)
         return download_matrix(terms, size, problem.pair_count) * gains[:, None]
 
+    def _refined(self, beams: BeamLegs) -> BeamLegs:
+        for walks in self._walker.walks(range(_PILOT_WALKS), PILOT_SEED):
+            starts = self._connector(take(walks.vertices, upload(mi.UInt32, walks.first_rows)))
+            weights = mi.Float64(starts.vertices.weight) / self._densities(starts)[0]
+            return refined(beams, starts, download(weights, starts.size))
+        return beams
+
+    def _choose_pruner(self, sources: Legs) -> Pruner | None:
+        problem = self.problem
+        has_camera = problem.views.pupil is not None
+        probes = choose_probes(problem) if self._launching_views is None or has_camera else None
+        if probes is None:
+            return None
+        pilot = self._walker.walks(range(_PILOT_WALKS), PILOT_SEED)
+        densities = self._densities if has_camera or problem.sources.has_beams else None
+        return Pruner(
+            sources.subset(probes[0]),
+            self.probes(probes[1]),
+            self._connector,
+            pilot,
+            problem.settings.min_depth,
+            densities,
+        )
+
     def _connector(self, vertices: Vertex) -> Connector:
         return Connector(vertices, self._scattering, self._starts)
 
@@ -97,10 +136,9 @@ class Transport:
         vertices = take(walks.vertices, upload(mi.UInt32, rows))
         dr.eval(vertices)
         size, connector = len(rows), self._connector(vertices)
-        launchers = [connector.connect(self.sources, first_launcher=0)]
-        if self._launching_views is not None:
-            launchers.append(connector.connect(self._launching_views, first_launcher=self.sources.size))
-        gain, single_gain = self._gains(vertices, launchers, upload(mi.UInt32, local_first))
+        launched = connector.connect(self._launching_sources, first_launcher=0)
+        lit = launched if self.sources is self._launching_sources else connector.connect(self.sources)
+        gain, single_gain = self._gains(vertices, *self._densities(connector, launched), upload(mi.UInt32, local_first))
         phase, twin = (phasor(mi.Float64(vertices.tickets[n])) for n in range(2))
         dr.eval(gain, single_gain)
         single_gain = download(single_gain, size)
@@ -112,7 +150,7 @@ class Transport:
             paired=settings.paired,
             walk=walk[rows],
             first=local_first,
-            source=download_matrix(launchers[0].amplitudes, size, self.sources.size),
+            source=download_matrix(lit.amplitudes, size, self.sources.size),
             gain=download(gain, size),
             twin=np.ones(size, np.complex64) if settings.reverse_paths else download_matrix(twin, size, 1)[:, 0],
             phase=download_matrix(phase, size, 1)[:, 0],
@@ -122,14 +160,23 @@ class Transport:
             wavelength=settings.wavelength,
         )
 
-    def _gains(self, vertices: Vertex, launchers: list[Connection], first: mi.UInt32) -> tuple[mi.Float, mi.Float]:
-        """The roots of each vertex's weight in multiple and in single scattering."""
-        min_depth, etendue = self.problem.settings.min_depth, self._etendues[vertices.region]
+    def _densities(self, connector: Connector, launched: Connection | None = None) -> tuple[mi.Float64, mi.Float64]:
+        """With which walks begin at each vertex, over sigma_s: with its direction, and without."""
+        vertices, launchers = connector.vertices, [launched or connector.connect(self._launching_sources, 0)]
+        if self._launching_views is not None:
+            launchers.append(connector.connect(self._launching_views, first_launcher=self.sources.size))
         even = mi.Float64(self._starts.even_density(vertices.region, vertices.position))
         albedo = mi.Float64(dr.maximum(self._flight.media.albedo(vertices.region, vertices.position), 1e-30))
         start = sum((mi.Float64(c.start_density) for c in launchers), even / self.problem.boundary.full_angle) / albedo
         position = sum((mi.Float64(c.position_density) for c in launchers), even) / albedo
         dr.eval(start, position)
+        return start, position
+
+    def _gains(
+        self, vertices: Vertex, start: mi.Float64, position: mi.Float64, first: mi.UInt32
+    ) -> tuple[mi.Float, mi.Float]:
+        """The roots of each vertex's weight in multiple and in single scattering."""
+        min_depth, etendue = self.problem.settings.min_depth, self._etendues[vertices.region]
         # The two-sided weight: either end of the sub-path could have begun it.
         both_ways, weight = etendue * take(start, first) + take(etendue, first) * start, mi.Float64(vertices.weight)
         return (

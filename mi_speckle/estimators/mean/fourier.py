@@ -75,11 +75,6 @@ def fourier_sum(corners: Array, optical_depths: Array, weights: Array, q: Array,
     return sum_for_each(q, int(used.sum()), term)
 
 
-def kirchhoff_factor(k: float, dimension: int) -> complex:
-    """c, with which an aperture radiates -i c times the transform of its field."""
-    return k / (2 * np.pi) if dimension == 3 else np.sqrt(1j * k / (2 * np.pi))
-
-
 def _mean_exponential(nodes: list[mi.Complex2d]) -> mi.Complex2d:
     """The mean of e^z over a triangle with z linear: twice the second divided difference of exp."""
     values = [dr.exp(node) for node in nodes]

@@ -19,7 +19,8 @@ from ...transport.flight import Flight
 from ...transport.legs.branching import Rays, branch
 from ...transport.legs.newton import CAUSTIC_GAIN, newton_step
 from ...transport.legs.tubes import Tube
-from .fourier import kirchhoff_factor, sum_for_each
+from ..lens import kirchhoff_factor
+from .fourier import sum_for_each
 
 _GRID = {2: (8192, 1), 3: (192, 192)}
 _COMPANION = 1e-4  # cells between the rays of a tube
@@ -57,9 +58,7 @@ def _launch_grid(boundary: Boundary, direction: Array) -> tuple[list[Array], Arr
     """
     (centre, radius), dimension = boundary.bounding_sphere, boundary.dimension
     counts = _GRID[dimension]
-    across = plane_basis(direction) if dimension == 3 else np.stack([np.cross(direction, (0, 1, 0)), (0, 1, 0)])
-    masks = boundary.masks.triangles if boundary.masks else []
-    distance = 1.01 * max([radius, *(np.linalg.norm(mask - centre, axis=-1).max(initial=0) for mask in masks)])
+    across, distance = plane_basis(direction, dimension), boundary.clear_radius
     # Off centre, so that no row of rays runs along the edges of a symmetric mesh.
     cells = np.stack(np.meshgrid(*(np.arange(n) - n / 2 + 0.47 for n in counts)), axis=-1).reshape(-1, 2)
     cells = cells[np.linalg.norm(cells, axis=1) < counts[0] / 2] * (1, dimension - 2)

@@ -28,7 +28,8 @@ from ...model.media import Medium
 from ...model.problem import Problem
 from ...transport.flight import Flight
 from ...transport.scattering import Scattering
-from .fourier import aperture_sum, fourier_sum, kirchhoff_factor
+from ..lens import kirchhoff_factor
+from .fourier import aperture_sum, fourier_sum
 from .refinement import finest_shadow, refine
 
 _MOST_SURFACES_TO_OVERLAY = 100

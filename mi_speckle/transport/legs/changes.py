@@ -9,7 +9,7 @@ import drjit as dr
 import mitsuba as mi
 
 from ...arrays import Array, phasor, take
-from .interface import Leg, Legs, Sites, Visit
+from .interface import Leg, Legs, Sites, Visit, Wrapper
 
 
 @dataclass
@@ -25,18 +25,10 @@ class Change:
         return phasor(path * self.detuning - index * dr.dot(mi.Vector3d(direction), shift) * self.wavenumber)
 
 
-class ChangedLegs:
+class ChangedLegs(Wrapper):
     def __init__(self, legs: Legs, change: Change):
-        self._legs, self._change = legs, change
-        self.size, self.load = legs.size, legs.load
-
-    @property
-    def most_legs(self) -> int:
-        return self._legs.most_legs
-
-    @most_legs.setter
-    def most_legs(self, count: int) -> None:
-        self._legs.most_legs = count
+        super().__init__(legs)
+        self._change = change
 
     def subset(self, rows: Array) -> Legs:
         return ChangedLegs(self._legs.subset(rows), self._change)
@@ -46,7 +38,3 @@ class ChangedLegs:
             return visit(state, replace(leg, value=leg.value * self._change.factor(row, leg.direction, leg.path)))
 
         return self._legs.fold(sites, row, endpoint, visit_changed, state)
-
-
-def changed(legs: Legs, change: Change) -> Legs:
-    return ChangedLegs(legs, change)

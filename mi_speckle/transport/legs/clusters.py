@@ -10,6 +10,8 @@ from ...model.endpoints import Endpoints
 
 def cluster(endpoints: Endpoints, indices: Array, boundary: Boundary, resolution: float) -> Array:
     """A label for each endpoint. ``resolution`` is an angle, as seen from the bodies."""
+    if endpoints.has_beams:
+        return np.arange(len(endpoints))  # each lights a place of its own
     if not endpoints.is_point.any() and np.ptp(endpoints.vectors, axis=0).max() < resolution:
         return np.zeros(len(endpoints), int)
     centre, radius = boundary.bounding_sphere

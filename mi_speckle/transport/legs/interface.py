@@ -66,6 +66,21 @@ class Legs(Protocol):
         """In each lane, apply ``state = visit(state, leg)`` to every leg from site ``row`` to ``endpoint``."""
 
 
+class Wrapper:
+    """Legs that alter those of others."""
+
+    def __init__(self, legs: Legs):
+        self._legs, self.size, self.load = legs, legs.size, legs.load
+
+    @property
+    def most_legs(self) -> int:
+        return self._legs.most_legs
+
+    @most_legs.setter
+    def most_legs(self, count: int) -> None:
+        self._legs.most_legs = count
+
+
 @dataclass
 class Target:
     """One endpoint a lane."""

@@ -31,8 +31,15 @@ _MOST_ROUTES = 2000
 
 
 def planar_legs(endpoints: Endpoints, problem: Problem, flight: Flight, effort: int, to_scatterers: bool) -> PlanarLegs:
+    clusters = cluster(endpoints, problem.indices_at(endpoints), problem.boundary, _CLUSTER_ANGLE)
+    found = find_routes(endpoints, clusters, problem, flight, effort, to_scatterers)
+    return PlanarLegs(endpoints, problem, flight, found, clusters)
+
+
+def find_routes(
+    endpoints: Endpoints, clusters: Array, problem: Problem, flight: Flight, effort: int, to_scatterers: bool
+) -> Survey:
     boundary = problem.boundary
-    clusters = cluster(endpoints, problem.indices_at(endpoints), boundary, _CLUSTER_ANGLE)
     rays_each = int(np.clip(_SURVEY_RAYS // (clusters.max() + 1), 2048, 16384)) * 4**effort
     found = survey(endpoints.reversed(), clusters, flight, problem.settings.leg_threshold, rays_each, to_scatterers)
     most = max(len(routes) for routes in found.routes)
@@ -46,7 +53,7 @@ def planar_legs(endpoints: Endpoints, problem: Problem, flight: Flight, effort: 
         first = np.unique(clusters, return_index=True)[1]
         straight = np.isin(problem.indices_at(endpoints.take(first)), boundary.indices[boundary.sigma_t > 0])
         found.routes = [routes if keeps else routes[1:] for routes, keeps in zip(found.routes, straight, strict=True)]
-    return PlanarLegs(endpoints, problem, flight, found, clusters)
+    return found
 
 
 @dataclass

@@ -16,13 +16,14 @@ from ...transport.flight import Flight
 from ...transport.legs.following import Follower, Trace
 from ...transport.legs.interface import Targets
 from ...transport.legs.routes import RouteProgram, RouteTree, survey
-from .fourier import aperture_sum, kirchhoff_factor
+from ..lens import kirchhoff_factor
+from .fourier import aperture_sum
 from .refinement import finest_shadow, refine
 
 _SURVEY_RAYS = 2**14
 
 
-def beam_mean(problem: Problem, flight: Flight, source: Endpoints, views: Array) -> Array:
+def specular_mean(problem: Problem, flight: Flight, source: Endpoints, views: Array) -> Array:
     boundary, k = problem.boundary, 2 * np.pi / problem.settings.wavelength
     found = survey(source, np.zeros(1, int), flight, problem.settings.leg_threshold, _SURVEY_RAYS, to_scatterers=False)
     tree = found.tree

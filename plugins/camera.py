@@ -1,0 +1,24 @@
+import mitsuba as mi
+
+from mi_speckle.model.layouts import read_camera
+from mi_speckle.plugin_parts import read_sensor
+
+
+class Camera(mi.Sensor):
+    """The image that an ideal lens makes of a plane, at unit magnification.
+
+    numerical_aperture    the sine of the half angle that it takes in, up to 0.5; required
+    to_world              places the field of view, the square from -1 to 1 at z = 0; required.
+                          The lens lies far off along its +z, and is focused on it as if no body refracted.
+    """
+
+    def __init__(self, props: mi.Properties):
+        views = read_sensor(props, read_camera)
+        super().__init__(props)
+        self.views = views
+
+    def to_string(self) -> str:
+        return f"Camera[{len(self.views)} pixels]"
+
+
+mi.register_sensor("camera", Camera)
