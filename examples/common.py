@@ -22,7 +22,8 @@ def ring(degrees):
     return np.stack([np.sin(radians), 0 * radians, np.cos(radians)], axis=-1)
 
 
-def box(size, sigma_t, albedo=1.0, g=0.0, index=1.0):
+def box(size, sigma_t, albedo=1.0, g=0.0, index=1.0, motion=None):
+    phase = {"type": "hg", "g": g}
     return {
         "type": "cube",
         "to_world": mi.ScalarTransform4f().scale([side / 2 for side in size]),
@@ -31,7 +32,7 @@ def box(size, sigma_t, albedo=1.0, g=0.0, index=1.0):
             "type": "homogeneous",
             "sigma_t": float(sigma_t),
             "albedo": albedo,
-            "phase": {"type": "hg", "g": g},
+            "phase": {"type": "moving", "phase": phase} | motion if motion else phase,
         },
     }
 

@@ -15,17 +15,28 @@ from .job import Job
 from .model.grids import Voxels
 from .model.limits import memory_at_hand, memory_needed
 from .model.problem import Problem
+from .transport.legs.beam import BeamLegs
 from .version import __version__
 
 
 def describe_problem(problem: Problem) -> str:
     settings, boundary, job = problem.settings, problem.boundary, Job(problem)
     points = int(problem.sources.is_point.sum())
+    beams = 0 if problem.sources.waist is None else np.count_nonzero(problem.sources.waist)
     lines = [
         f"{settings.integrator} in {settings.dimension}D, wavelength {settings.wavelength:g}",
-        f"sources: {len(problem.sources) - points} plane waves, {points} points",
-        f"views: {len(problem.views):,} {'points' if problem.views.is_point[0] else 'directions'}",
+        f"sources: {len(problem.sources) - points - beams} plane waves, {beams} beams, {points} points",
+        _describe_views(problem),
+        *(
+            f"{name}: {len(values)} from {min(values):.8g} to {max(values):.8g}"
+            for name, values in (("wavelengths", settings.wavelengths), ("times", settings.times))
+            if values
+        ),
     ]
+    if job.transport is not None and isinstance(job.transport.sources, BeamLegs):
+        lines.append(
+            f"plane waves for a beam at each vertex: {job.transport.sources.order ** (settings.dimension - 1)}"
+        )
     for number, region in enumerate(boundary.regions[1:], 1):
         line, medium = f"{region.name}: index {region.index:.4g}", region.medium
         if medium is not None and medium.typical_sigma_t and boundary.volumes[number]:
@@ -37,6 +48,8 @@ def describe_problem(problem: Problem) -> str:
                 f"  optical depth {medium.typical_sigma_t * chord:.3g} along its mean chord of {chord:.3g}; "
                 f"mean free path {region.index / medium.typical_sigma_t / settings.wavelength:.4g} wavelengths"
             )
+            for motion in {kind.motion: None for kind in medium.types if kind.motion}:
+                line += f"\n  particles with diffusion {motion.diffusion:g} and velocity {motion.velocity}"
         lines.append(line)
     if np.isfinite(job.pilot.pixels_a_grain):
         lines.append(f"speckle grain: {job.pilot.pixels_a_grain:.3g} pixels")
@@ -48,6 +61,16 @@ def describe_problem(problem: Problem) -> str:
     lines.append(f"walks: {walks}; {job.method} sum")
     lines.append(f"memory: about {memory_needed(problem) / 2**30:.2f} GiB of {memory_at_hand() / 2**30:.1f} GiB")
     return "\n".join(lines)
+
+
+def _describe_views(problem: Problem) -> str:
+    views = problem.views
+    if views.camera is None:
+        return f"views: {len(views):,} {'points' if views.is_point[0] else 'directions'}"
+    return (
+        f"views: {len(views):,} pixels at numerical aperture {views.camera.numerical_aperture:g}, "
+        f"from {len(problem.before_lens.views):,} directions"
+    )
 
 
 def describe_machine() -> str:

@@ -125,6 +125,8 @@ class Job:
         batch_size = int(np.clip(_LEGS_A_BATCH / cost / slowness, fewest, _LARGEST_BATCH))
         if settings.stops_early:
             batch_size = min(batch_size, _LARGEST_BATCH // 4)
+        if settings.is_field:
+            return Plan(samples, batch_size, batch_size)
         # More groups give steadier errors, but each costs a pass over the whole matrix.
         is_large = settings.is_full_covariance and problem.pair_count > 256
         group_size = min(-(-samples // (32 if is_large else 128)), batch_size)

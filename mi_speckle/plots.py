@@ -7,23 +7,26 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .analysis import memory_curve
+from .analysis import g1, memory_curve, spectral_correlation
 from .arrays import Array
 
-__all__ = ["plot", "plot_covariance", "plot_field", "plot_memory", "plot_variance"]
+__all__ = ["plot", "plot_covariance", "plot_decorrelation", "plot_field", "plot_memory", "plot_variance"]
 
 _MOST_PANELS = 12
 _MOST_CURVES = 8
+_FRAME_AXES = ("time", "wavelength")
 
 
 def plot(result: xr.Dataset) -> Figure:
     """The picture that suits a result: speckle images, curves with their errors, or a covariance matrix."""
     if "field" in result:
         figure = plot_field(result)
+    elif "time" in result.dims or "wavelength" in result.dims:
+        figure = plot_decorrelation(result)
     elif "covariance" not in result or "x" in result.dims:
         figure = plot_variance(result)
     elif "pair" in result.dims:
-        figure = plot_variance(result) if result["source_is_point"].any() else plot_memory(result)
+        figure = plot_memory(result) if _has_tilts(result) else plot_variance(result)
     else:
         figure = plot_covariance(result)
     attrs = result.attrs
@@ -33,9 +36,13 @@ def plot(result: xr.Dataset) -> Figure:
 
 
 def plot_field(result: xr.Dataset, realization: int = 0) -> Figure:
-    """The intensity of one realization, for each source."""
-    intensity = abs(result["field"].isel(realization=realization)) ** 2
-    return _images_or_curves(result, intensity, None, f"intensity, realization {realization}")
+    """The intensity of one realization: for each source or, of the first source, for each time or wavelength."""
+    field, label = result["field"].isel(realization=realization), f"intensity, realization {realization}"
+    axes = [axis for axis in (*_FRAME_AXES, "source") if axis in field.dims]
+    shown = max(axes, key=lambda axis: field.sizes[axis] > 1, default=None)
+    fixed = [axis for axis in axes if axis != shown]
+    label += "".join(f", first {axis}" for axis in fixed if field.sizes[axis] > 1)
+    return _images_or_curves(result, abs(field.isel(dict.fromkeys(fixed, 0))) ** 2, None, label)
 
 
 def plot_variance(result: xr.Dataset) -> Figure:
@@ -50,6 +57,23 @@ def plot_memory(result: xr.Dataset) -> Figure:
     curve = memory_curve(result)
     axes.errorbar(curve["tilt"], curve, 2 * curve["stderr"], marker="o", capsize=2)
     axes.set(xlabel="tilt (degrees)", ylabel="intensity correlation with the first pair", ylim=(0, 1.05))
+    return figure
+
+
+def plot_decorrelation(result: xr.Dataset) -> Figure:
+    """The modulus of the field's correlation against time, against wavelength, or both."""
+    curves = [g1(result)] if "time" in result.dims or "wavelength" not in result.dims else []
+    curves += [spectral_correlation(result)] if "wavelength" in result.dims else []
+    figure = Figure(figsize=(7 * len(curves), 4.5), layout="constrained")
+    for axes, curve in zip(figure.subplots(1, len(curves), squeeze=False)[0], curves, strict=True):
+        *others, axis = curve.dims
+        ordered = abs(curve).sortby(axis)
+        for number in _some(curve.size // curve.sizes[axis], _MOST_CURVES):
+            place = np.unravel_index(number, curve.shape[:-1])
+            name = ", ".join(f"{dim} {row}" for dim, row in zip(others, place, strict=True))
+            axes.plot(ordered[axis], ordered.values[place], marker=".", label=name)
+        axes.set(xlabel=axis, ylabel=f"|field correlation| with the first {axis}", ylim=(0, 1.05))
+        axes.legend(fontsize="small")
     return figure
 
 
@@ -82,17 +106,17 @@ def _images_or_curves(result: xr.Dataset, values: xr.DataArray, errors: xr.DataA
 
 
 def _images(result: xr.Dataset, values: xr.DataArray, label: str) -> Figure:
-    shown = _some(result.sizes["source"], _MOST_PANELS)
+    shown = _some(len(values), _MOST_PANELS)
     rows = -(-len(shown) // 4)
     columns = -(-len(shown) // rows)
     side = 5.5 if len(shown) == 1 else 3.2
     figure = Figure(figsize=(side * columns + 1.6, side * rows + 0.9), layout="constrained")
     panels = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False)
     x, y = result["x"], result["y"]
-    brightest = float(np.nanquantile(values.isel(source=shown), 0.995))
-    for axes, source in zip(panels.flat, shown, strict=False):
-        image = axes.pcolormesh(x, y, values.isel(source=source), cmap="inferno", vmin=0, vmax=brightest)
-        axes.set(title=_source_name(result, source), aspect=1)
+    brightest = float(np.nanquantile(values[shown], 0.995))
+    for axes, number in zip(panels.flat, shown, strict=False):
+        image = axes.pcolormesh(x, y, values[number], cmap="inferno", vmin=0, vmax=brightest)
+        axes.set(title=_panel_name(result, values, number), aspect=1)
         axes.set(xlabel=f"x ({x.attrs['units']})", ylabel=f"y ({y.attrs['units']})")
         axes.locator_params(nbins=4)
         axes.label_outer()
@@ -107,7 +131,7 @@ def _draw_curves(axes: Axes, result: xr.Dataset, values: xr.DataArray, errors: x
     order = np.argsort(positions)
     curves = values.values.reshape(-1, len(positions))[:, order]
     for source in _some(len(curves), _MOST_CURVES):
-        name = None if "pair" in result.dims else _source_name(result, source)
+        name = None if values.ndim == 1 else _panel_name(result, values, source)
         axes.plot(positions[order], curves[source], marker="." if len(order) < 50 else None, label=name)
         if errors is not None:
             margin = 2 * errors.values.reshape(curves.shape)[source, order]
@@ -134,6 +158,16 @@ def _source_name(result: xr.Dataset, source: int) -> str:
     if "source_angle" in result.coords:
         return f"tilt {float(result['source_angle'][source]):g}°"
     return f"source {source}"
+
+
+def _has_tilts(result: xr.Dataset) -> bool:
+    return not result["source_is_point"].any() and bool(np.ptp(result["sources"].values, axis=0).any())
+
+
+def _panel_name(result: xr.Dataset, values: xr.DataArray, number: int) -> str:
+    """Along the first axis of ``values``."""
+    axis = values.dims[0]
+    return f"{axis} {float(result[axis][number]):.8g}" if axis in _FRAME_AXES else _source_name(result, number)
 
 
 def _some(count: int, most: int) -> list[int]:

@@ -81,7 +81,9 @@ def test_an_even_glow_gives_its_radiance_over_the_aperture_and_airys_grain(defoc
     """A thin, wide, isotropic layer: each pixel's variance is radiance x solid angle, whatever the focus."""
     aperture, depth = 0.1, 1e-3
     shape, sensor = box((1e4, 1e4, 5), medium(depth / 10)), camera(aperture, 6.0, 6, 1, (0, 0, defocus))
-    result = render(shape, waves(ring([30])), sensor, wavelength=1.0, dimension=dimension, samples=150_000)
+    result = render(
+        shape, waves(ring([30])), sensor, wavelength=1.0, dimension=dimension, samples=150_000 if defocus else 400_000
+    )
     x = K * aperture * np.abs(result["x"].values - result["x"].values[:, None]) + 1e-9
     assert_covariance(result, depth * (aperture**2 * j1(x) / 2 if dimension == 3 else aperture * np.sin(x) / np.pi) / x)
 

@@ -35,6 +35,7 @@ _PIXELS_A_NODE = 24  # with fewer, the direct sum is as quick
 _CHECK_PIXELS = 512
 _PILOT_WALKS = 8192
 _FRAMES_IN_MEMORY = 8
+_PIXELS_IN_CACHE = 2**18
 _MOST_CHECKED_ROWS = 50_000
 
 Patch = tuple[int, tuple[slice, slice], Array]  # a realization, a tile, and sources x y x x values
@@ -81,7 +82,8 @@ class Tiling:
         cosines = [np.sin(np.radians(axis)) for axis in (self._grid.y, self._grid.x)]
         self._steps = np.array([np.ptp(axis) / max(len(axis) - 1, 1) for axis in cosines])
         self._node_pixels = np.unique(self._y.nodes.reshape(-1, 1) * self._width + self._x.nodes.ravel())
-        self._check_pixels = np.random.default_rng(0).integers(height * self._width, size=_CHECK_PIXELS)
+        used = height * self._width if pupil is None else np.flatnonzero(pupil.areas)
+        self._check_pixels = np.random.default_rng(0).choice(used, size=_CHECK_PIXELS)
         self._pixels = np.concatenate([self._node_pixels, self._check_pixels])
         self._directions = Column(mi.Vector3d, problem.views.vectors[self._pixels])
         self._frame = Column(mi.Vector3d, [*self._grid.axes.T, self._centre])
@@ -250,11 +252,10 @@ def _transform(
 ) -> list[Patch]:
     rates, strengths = points
     patches, blend = [], np.outer(*(part.astype(np.float32) for part in weights))
+    # One thread: with more, the order of the additions, and so the last digits, would vary.
+    options = {"eps": accuracy, "isign": -1, "nthreads": 1, "spread_sort": int(blend.size > _PIXELS_IN_CACHE)}
     for realization, legs in realizations:
-        # One thread: with more, the order of the additions, and so the last digits, would vary.
-        image = finufft.nufft2d1(
-            *rates[:, legs], np.ascontiguousarray(strengths[:, legs]), blend.shape, eps=accuracy, isign=-1, nthreads=1
-        )
+        image = finufft.nufft2d1(*rates[:, legs], np.ascontiguousarray(strengths[:, legs]), blend.shape, **options)
         image *= blend
         patches.append((realization, tile, image))
     return patches

@@ -26,6 +26,8 @@ _MOST_PROBES = 8
 _LEAST_CHANCE = 0.02
 # Terms below this share of a typical strong one are at risk; the variance grows by that share at most.
 _WEAK = 0.1
+# In a camera's field a term costs far more than a walk, so both limits are harsher by this factor.
+_HARSHNESS = 6
 
 Densities = Callable[[Connector], tuple[Any, Any]]  # of each vertex as a start: with its direction, and without
 
@@ -57,11 +59,13 @@ class Pruner:
         views: Legs,
         connector: Callable[[Vertex], Connector],
         pilot: Iterable[Walks],
-        min_depth: int,
+        problem: Problem,
         densities: Densities | None,
     ):
         """Without ``densities``, walks are taken to begin as the probe sources' light falls."""
-        self._densities = densities
+        self._densities, min_depth = densities, problem.settings.min_depth
+        harshness = _HARSHNESS if problem.views.pupil is not None and problem.settings.is_field else 1
+        self._least_chance = _LEAST_CHANCE / harshness
         self._sources, self._views, self._connector, self._min_depth = sources, views, connector, min_depth
         pilot = list(pilot)
         lights = [self._light(walks).numpy()[walks.first_rows] for walks in pilot]
@@ -71,13 +75,13 @@ class Pruner:
             powers = self._powers(walks).numpy().reshape(-1, views.size).astype(float)
             moments += [powers.sum(axis=0), np.square(powers).sum(axis=0)]
         # Where the pilot saw no light, everything is kept.
-        inverses = np.where(moments[1] > 0, moments[0] / np.maximum(_WEAK * moments[1], 1e-300), 1e30)
+        inverses = np.where(moments[1] > 0, moments[0] / np.maximum(harshness * _WEAK * moments[1], 1e-300), 1e30)
         self._inverse_thresholds = Column(mi.Float, np.minimum(inverses, 1e30))
 
     def prune(self, walks: Walks) -> Walks | None:
         vertices, size, probes = walks.vertices, int(walks.lengths.sum()), self._views.size
         strengths = self._powers(walks) * self._inverse_thresholds[split_lanes(size, probes)[1]]
-        chance = dr.clip(dr.block_reduce(dr.ReduceOp.Max, strengths, probes), _LEAST_CHANCE, 1)
+        chance = dr.clip(dr.block_reduce(dr.ReduceOp.Max, strengths, probes), self._least_chance, 1)
         boost, row = dr.select(vertices.tickets.z < chance, 1 / chance, 0), count_up(size)
         # Later terms need their first vertex, whether or not its own term survives.
         needed = dr.zeros(mi.Bool, size)

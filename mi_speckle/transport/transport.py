@@ -119,7 +119,7 @@ class Transport:
             self.probes(probes[1]),
             self._connector,
             pilot,
-            problem.settings.min_depth,
+            problem,
             densities,
         )
 
