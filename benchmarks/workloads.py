@@ -61,12 +61,11 @@ def near_image():
     )
 
 
-def movie(sensor, samples=None):
+def movie(sensor, **options):
     """100 frames, over which the speckle is renewed a few times."""
     integrator = {"type": "speckle_field", "wavelength": 0.0005, "times": " ".join(str(n / 1e4) for n in range(100))}
     phase = {"type": "moving", "diffusion": 1e-6, "velocity": [0.1, 0, 0], "phase": TISSUE}
-    integrator |= {"samples": samples} if samples else {}
-    return _scene(integrator, {"type": "planewave"}, sensor | {"film": _film(256)}, _slab(phase=phase))
+    return _scene(integrator | options, {"type": "planewave"}, sensor | {"film": _film(256)}, _slab(phase=phase))
 
 
 def _camera():
@@ -91,7 +90,8 @@ WORKLOADS = {
     "D": lambda: images(512, tilts=11),
     "E": near_image,
     "F": lambda: movie({"type": "farfield", "fov": 0.05}),
-    "F-camera": lambda: movie(_camera()),
+    "F-1e6": lambda: movie({"type": "farfield", "fov": 0.05}, samples=1_000_000),
+    "F-camera": lambda: movie(_camera(), tolerance=0.1),
     "G": focused_beams,
     "C-x10": lambda: images(1024, samples=10_000_000),
     "C-4096": lambda: images(4096),

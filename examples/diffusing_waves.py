@@ -16,7 +16,7 @@ def experiment(quick):
     numbers = {}
     for depth in (10,) if quick else (3, 10, 30):  # transport lengths in 1 mm
         slab = box((600, 600, 1), depth / (1 - G), g=G, motion={"diffusion": DIFFUSION})
-        options = {"times": listed(lags), "entries": "diagonal", "samples": 30_000 if quick else 300_000}
+        options = {"times": listed(lags), "entries": "diagonal", "samples": 30_000 if quick else 150_000}
         curves = g1(mi_speckle.render(scene(slab, ring([0]), ring([10, 170]), **options))).real[0]
         for panel, curve, side in zip(both, curves, ("transmission", "reflection"), strict=True):
             theory = diffusing_wave_g1(lags, WAVELENGTH, DIFFUSION, 1 / depth, 1.0, reflection=side == "reflection")

@@ -25,7 +25,7 @@ def experiment(quick):
             "sensor": {"type": "farfield", "directions": listed(ring([0]))},
             "shape": box((600, 600, thickness), SIGMA_T),
         }
-        result = mi_speckle.render(mi.load_dict(description), samples=20_000 if quick else 300_000)
+        result = mi_speckle.render(mi.load_dict(description), samples=20_000 if quick else 150_000)
         curve = abs(spectral_correlation(result).values.ravel()) ** 2
         left.semilogx(shifts[1:] * 1e9, curve[1:], ".-", label=f"{thickness:g} mm")
         widths.append(1e9 * np.interp(0.5, curve[::-1], shifts[::-1]))
@@ -34,6 +34,8 @@ def experiment(quick):
     right.loglog(thicknesses, widths, "o", label="rendered")
     right.loglog(thicknesses, widths[-1] * (thicknesses[-1] / thicknesses) ** 2, label="1 / thickness²")
     right.set(xlabel="thickness (mm)", ylabel="half width (pm)")
+    right.set_xticks(thicknesses, [f"{each:g}" for each in thicknesses])
+    right.set_xticks([], minor=True)
     right.legend()
     numbers = {f"half width in pm, {each:g} mm": width for each, width in zip(thicknesses, widths, strict=True)}
     return figure, numbers, {"twice the thickness leaves under a third of the width": widths[-1] < widths[-2] / 3}

@@ -45,9 +45,10 @@ def choose_probes(problem: Problem) -> tuple[Array, Array] | None:
     if problem.views.pupil is not None:
         # A camera has so many directions that probing always pays.
         return representatives(problem.sources, 0.2), representatives(problem.views, 0.3)
+    legs = (len(problem.sources) + len(problem.views)) * problem.settings.frame_count
     for resolution in (0.05, 0.2):
         sources, views = (representatives(endpoints, resolution) for endpoints in (problem.sources, problem.views))
-        if len(sources) + len(views) <= min(_MOST_PROBES, (len(problem.sources) + len(problem.views)) / 4):
+        if len(sources) + len(views) <= min(_MOST_PROBES, legs / 4):
             return sources, views
     return None
 
