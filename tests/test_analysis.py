@@ -13,14 +13,18 @@ from helpers import (
     box,
     channel,
     far,
+    image,
     load,
     matrix,
     medium,
+    moving,
     near,
     relative_distance,
     render,
     ring,
     slab,
+    text,
+    transform,
     waves,
 )
 from mi_speckle import analysis
@@ -94,3 +98,41 @@ def test_quadrature_agrees_with_walks_of_depth_one():
 def test_quadrature_says_when_it_is_not_accurate():
     with pytest.warns(mi_speckle.SpeckleWarning, match="good to only"):
         mi_speckle.single_scattering(load(box((1, 1, 1), medium()), waves(), near([(0.1, 0, 0)])))
+
+
+def scattered_once(times, **options):
+    """Straight back, so that g1 is e^(-t)."""
+    shape = box((1, 1, 1), medium(0.5, phase=moving(diffusion=(0.0005 / (4 * np.pi)) ** 2)))
+    return render(shape, waves(), options.pop("sensor", far([(0, 0, -1)])), max_depth=1, times=text(times), **options)
+
+
+def exponential_contrast(exposure):
+    return np.sqrt((np.expm1(-2 * exposure) + 2 * exposure) / (2 * exposure**2))
+
+
+def test_g2_and_the_contrast_against_exposure_of_an_exponential_decay():
+    times, exposures = np.append(0, np.geomspace(0.02, 100, 40)), np.array([0.1, 1, 10, 100])
+    result = scattered_once(times, samples=100)
+    np.testing.assert_allclose(analysis.g2(result, beta=0.5)[0, 0], 1 + 0.5 * np.exp(-2 * times), rtol=1e-4)
+    contrast = analysis.exposure_contrast(result, exposures)
+    assert contrast.dims == ("source", "view", "exposure")
+    np.testing.assert_allclose(contrast[0, 0], exponential_contrast(exposures), rtol=0.002)
+    with pytest.raises(mi_speckle.SpeckleError, match="at most the 100"):
+        analysis.exposure_contrast(result, 101)
+    with pytest.raises(mi_speckle.SpeckleError, match="no wavelength axis"):
+        analysis.spectral_correlation(result)
+
+
+def test_a_movie_blurs_as_its_g1_says():
+    times, sensor = np.linspace(0, 2, 21), image(2.0, 160, to_world=transform().rotate([0, 1, 0], 180))
+    movie = scattered_once(times, integrator="speckle_field", sensor=sensor)
+    np.testing.assert_allclose(analysis.g1(movie)[0], np.exp(-times), atol=0.03)
+    for exposure in (0.5, 2.0):
+        exposed = analysis.expose(movie, exposure)
+        assert float(exposed.mean()) == pytest.approx(float((abs(movie["field"]) ** 2).mean()), rel=0.02)
+        assert analysis.contrast(exposed) == pytest.approx(exponential_contrast(exposure), rel=0.03)
+
+
+def test_local_contrast_is_that_of_each_window():
+    images = np.random.default_rng(0).exponential(size=(2, 9, 9))
+    assert analysis.local_contrast(images, 5)[1, 3, 5] == pytest.approx(analysis.contrast(images[1, 1:6, 3:8]))

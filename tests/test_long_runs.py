@@ -1,6 +1,7 @@
 """Checkpoints, interruptions, merging, clusters and sweeps."""
 
 import os
+import pickle
 import signal
 import subprocess
 import sys
@@ -14,17 +15,21 @@ from distributed import Client, LocalCluster
 import mi_speckle
 from helpers import (
     DATA,
+    beam,
     box,
+    camera,
     channel,
     far,
     load,
     medium,
+    moving,
     ring,
     transform,
     waves,
 )
-from mi_speckle import checkpoint, job
+from mi_speckle import checkpoint, job, runner
 from mi_speckle.cli import main
+from mi_speckle.rendering import prepare
 
 # Saves after every batch, and dies at the third save: before it begins, or with half of it written.
 DOOMED = """
@@ -190,3 +195,46 @@ def test_the_command_sweeps_a_scenes_parameters():
     store = xr.open_zarr("s.zarr", consolidated=False)
     assert store["field"].dims == ("fov", "repeat", "realization", "source", "y", "x")
     np.testing.assert_allclose(store["x_position"][1], 2 * store["x_position"][0], rtol=1e-6)
+
+
+def with_frames(integrator="speckle_cov", sigma_t=2.0):
+    shape = box((1, 1, 1), medium(sigma_t, phase=moving(diffusion=1e-9)))
+    frames = {"times": "0, 1, 3", "wavelength": None, "wavelengths": "0.0005, 0.0005001"}
+    return load(shape, beam(0.2), camera(0.002, 0.2, 2, 1), integrator=integrator, samples=400, **frames)
+
+
+@pytest.mark.parametrize("integrator", ["speckle_cov", "speckle_field"])
+def test_frames_beams_and_cameras_survive_files_checkpoints_workers_merges_and_sweeps(integrator, monkeypatch):
+    monkeypatch.setattr(job, "_LARGEST_BATCH", 200)
+    scene = with_frames(integrator)
+    whole = mi_speckle.render(scene)
+    for name in ("a.npz", "a.nc", "a.mat", "a.png", "a.exr"):
+        mi_speckle.save(whole, name)
+    assert all(mi_speckle.load(name).identical(whole) for name in ("a.npz", "a.nc", "a.mat"))
+
+    with monkeypatch.context() as patch, pytest.raises(mi_speckle.Interrupted):
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        on_batch(patch, 1, lambda: os.kill(os.getpid(), signal.SIGINT))
+        mi_speckle.render(scene, checkpoint="a.ckpt")
+    assert_same(mi_speckle.render(scene, checkpoint="a.ckpt"), whole)
+    copy = pickle.loads(pickle.dumps(prepare(scene)[0]))
+    assert_same(runner.run(copy, 0, False), whole)
+
+    other = mi_speckle.render(scene, seed=1)
+    merged, name = mi_speckle.merge([whole, other]), "field" if "field" in whole else "temporal_covariance"
+    expected = np.concatenate([whole[name], other[name]]) if name == "field" else (whole[name] + other[name]) / 2
+    np.testing.assert_allclose(merged[name], expected)
+    store = mi_speckle.sweep("a.zarr", lambda sigma_t: with_frames(integrator, sigma_t), {"sigma_t": [2.0, 1.0]})
+    np.testing.assert_array_equal(store[name][0, 0], whole[name])
+    assert store["time_position"][1, 0].values.tolist() == [0, 1, 3]
+
+
+def test_motion_frames_beams_and_apertures_all_enter_the_fingerprint():
+    def fingerprint(diffusion=1e-9, source=None, aperture=0.002, **frames):
+        shape = box((1, 1, 1), medium(phase=moving(diffusion=diffusion)))
+        return prepare(load(shape, source or beam(0.2), camera(aperture, 0.2, 2), **frames))[0].fingerprint
+
+    changes = [{}, {"diffusion": 2e-9}, {"aperture": 0.003}, {"times": "0, 1"}, {"times": "0, 2"}]
+    changes += [{"source": source} for source in (waves(), beam(0.3), beam(0.2, (0, 0, 1)))]
+    changes += [{"wavelength": None, "wavelengths": "0.0005, 0.000501"}]
+    assert len({fingerprint(**change) for change in changes}) == len(changes)

@@ -3,28 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..arrays import Array
-
-if TYPE_CHECKING:
-    from .camera import Camera, Pupil
-
-
-@dataclass(frozen=True)
-class Grid:
-    """Pixel centres: degrees from the axis for directions, scene units from the middle for points."""
-
-    x: Array
-    y: Array
-    units: str
-    axes: Array  # 3 x 3; the columns are the grid's x, y and normal in the world
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return len(self.y), len(self.x)
+from .camera import Camera, Pupil
+from .pixels import Grid
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,9 @@ from scipy.spatial.transform import Rotation
 from ..arrays import Array, unit
 from .camera import WIDEST_APERTURE, Camera
 from .coefficients import grey_property
-from .endpoints import Endpoints, Grid
+from .endpoints import Endpoints
 from .limits import refuse_too_many_views
+from .pixels import Grid
 from .properties import Reader
 
 FilmSize = tuple[int | None, int | None]

@@ -17,7 +17,6 @@ from ..geometry.casting import Caster
 from ..geometry.overlaps import refuse_overlaps
 from ..geometry.section import section
 from .assumptions import check_assumptions, check_frames
-from .camera import pupil_directions
 from .coefficients import coloured
 from .declared import Declared
 from .endpoints import Endpoints
@@ -25,6 +24,7 @@ from .fingerprint import fingerprint
 from .focusing import aim_beams, check_camera
 from .introspection import describe
 from .limits import check_coincident_points, refuse_points_on_interfaces, refuse_too_large
+from .pupil import pupil_directions
 from .settings import Settings
 from .shapes import read_boundary
 from .sources import read_sources
