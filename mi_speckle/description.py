@@ -13,7 +13,7 @@ from .backend import require_usable
 from .errors import SpeckleError
 from .job import Job
 from .model.grids import Voxels
-from .model.limits import memory_at_hand, memory_needed
+from .model.limits import memory_at_hand, memory_needed, memory_to_spare
 from .model.problem import Problem
 from .transport.legs.beam import BeamLegs
 from .version import __version__
@@ -40,8 +40,7 @@ def describe_problem(problem: Problem) -> str:
     for number, region in enumerate(boundary.regions[1:], 1):
         line, medium = f"{region.name}: index {region.index:.4g}", region.medium
         if medium is not None and medium.typical_sigma_t and boundary.volumes[number]:
-            surface = boundary.measures[(boundary.faces.sides == number).any(axis=1)].sum()
-            chord = boundary.volumes[number] / surface * (4 if settings.dimension == 3 else np.pi)
+            chord = boundary.chords[number]
             line += (
                 f", {'typical ' if isinstance(medium.sigma_t, Voxels) else ''}sigma_t {medium.typical_sigma_t:.4g}, "
                 f"albedo {medium.typical_albedo:.4g}, {len(medium.types)} particle type(s)\n"
@@ -59,7 +58,8 @@ def describe_problem(problem: Problem) -> str:
         )
     walks = "until the error or time is reached" if job.is_open_ended else f"{job.plan.samples:,}"
     lines.append(f"walks: {walks}; {job.method} sum")
-    lines.append(f"memory: about {memory_needed(problem) / 2**30:.2f} GiB of {memory_at_hand() / 2**30:.1f} GiB")
+    memory = memory_needed(problem) + memory_to_spare(problem)
+    lines.append(f"memory: about {memory / 2**30:.2f} GiB of {memory_at_hand() / 2**30:.1f} GiB")
     return "\n".join(lines)
 
 

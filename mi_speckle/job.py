@@ -147,7 +147,10 @@ class Job:
                 "Lower tolerance, or set method to direct."
             )
         if settings.is_field and self.transport is not None and result["effective_terms"].min() < _FEWEST_TERMS:
+            terms, mend = float(result["effective_terms"].min()), f"{self.pilot.samples:,}, or leave it out"
+            if terms and attrs["samples"] >= self.pilot.samples:
+                mend = f"{attrs['samples'] * 2 * _FEWEST_TERMS / terms:.1e}"
             warn(
-                f"The field has only {float(result['effective_terms'].min()):.0f} effective terms, too few for "
-                f"Gaussian speckle. Set samples to {self.pilot.samples:,}, or leave it out; 0 terms means no light."
+                f"The field has only {terms:.0f} effective terms, too few for Gaussian speckle. "
+                f"Set samples to {mend}; 0 terms means no light."
             )

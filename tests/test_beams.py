@@ -128,6 +128,41 @@ def test_a_wide_beam_has_the_plane_waves_memory_curve():
     np.testing.assert_allclose(ours, plane, atol=0.01)
 
 
+@pytest.mark.parametrize("motion", [{"velocity": (40, 0, 0)}, {"diffusion": 300.0}])
+def test_a_movie_stays_as_bright_and_as_gaussian_when_new_particles_enter_the_beam(motion):
+    shape, views = box((4000, 4000, 200), medium(0.003, phase=moving(**motion))), far(ring(np.linspace(30, 100, 32)))
+    options = {"integrator": "speckle_field", "times": "0, 1", "wavelength": 1.0, "dimension": 2, "max_depth": 1}
+    movie = render(shape, beam(8.0), views, realizations=1000, samples=1000, **options)["field"].values[:, :, 0]
+    first, last = (np.abs(movie[:, frame]) ** 2 for frame in range(2))
+    error = np.std(last.mean(axis=1) - first.mean(axis=1)) / np.sqrt(len(first))
+    assert_agrees(last.mean(), error, first.mean())
+    assert analysis.contrast(last, axis=0).mean() == pytest.approx(1, abs=0.03)
+
+
+def test_a_small_medium_in_a_wide_clear_body_is_found_and_sampled_as_well_as_alone():
+    def variance(width):
+        host = box((width, width, 100), None, index=1.33)
+        cell = box((60, 60, 40), medium(0.01), index=1.5)
+        cell["bsdf"]["ext_ior"] = 1.33
+        return render([host, cell], beam(10.0), far([(0, 0, -1)]), wavelength=1.0, max_depth=1, samples=20_000)
+
+    assert_same_variance(variance(100), variance(40_000))
+
+
+def test_a_beam_near_the_critical_angle_keeps_the_power_that_fresnel_passes():
+    shape = box((4000, 1, 4000), medium(0.0), index=1.3)
+    inside = np.arccos(np.sin(np.arcsin(1 / 1.3) - np.radians(1.5)))  # to the first face; the second is at right angles
+    degrees, angles = np.degrees(np.arcsin(1.3 * np.sin(inside))), np.linspace(0.1, 30, 3000)
+    powers = []
+    for waist in (15.0, 17.0):  # either side of the switch from rays to diffraction
+        source = beam(waist, (3000, 0, -4000), ring(degrees))
+        mean = render(shape, source, far(ring(angles)), wavelength=1.0, dimension=2, entries="diagonal")["mean"].values[
+            0
+        ]
+        powers.append(np.trapezoid(abs(mean) ** 2, np.radians(angles)) / (np.sqrt(np.pi / 2) * waist))
+    assert powers[0] > 0.3 and powers[1] == pytest.approx(powers[0], rel=0.02)
+
+
 def clear(half_size, index=1.0, sigma_t=0.01):
     return box(half_size, medium(sigma_t, albedo=0.0), index=index)
 

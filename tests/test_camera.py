@@ -41,7 +41,7 @@ def pupil(aperture, degrees, pixels, nodes, dimension=3):
     x, weights = np.polynomial.legendre.leggauss(nodes)
     widest = np.arcsin(aperture)
     if dimension == 2:
-        directions, weights = ring(degrees + np.degrees(widest * x)), weights * widest * 1j * np.sqrt(1j)
+        directions, weights = ring(degrees + np.degrees(widest * x)), weights * widest * np.sqrt(1j)
     else:
         polar, bearing = np.meshgrid(widest * (x + 1) / 2, np.arange(2 * nodes) * np.pi / nodes)
         local = np.stack([np.sin(polar) * np.cos(bearing), np.sin(polar) * np.sin(bearing), np.cos(polar)], axis=-1)
@@ -146,10 +146,11 @@ def test_single_scattering_by_quadrature_agrees():
 
 
 @pytest.mark.parametrize("source", [waves(ring([5])), beam(200.0, (30, 0, 0), ring(5)), beam(8.0, (3, 0, 0), ring(5))])
-def test_the_mean_within_the_aperture_is_the_near_field_behind_the_slab(source):
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_the_mean_within_the_aperture_is_the_near_field_behind_the_slab(source, dimension):
     shape = box((3000, 3000, 10), medium(0.02, albedo=0.0), index=1.5)
-    imaged = render(shape, source, camera(0.25, 10.0, 4, centre=(0, 0, 40)), wavelength=1.0)
-    direct = render(shape, source, near(imaged["views"].values), wavelength=1.0)
+    imaged = render(shape, source, camera(0.25, 10.0, 4, 1, (0, 0, 40)), wavelength=1.0, dimension=dimension)
+    direct = render(shape, source, near(imaged["views"].values), wavelength=1.0, dimension=dimension)
     assert relative_distance(imaged["mean"].values.ravel(), direct["mean"].values.ravel()) < 0.01
 
 
@@ -159,6 +160,26 @@ def test_the_mean_of_a_point_is_airys_and_light_outside_the_aperture_is_lost():
     x = K * 0.05 * np.abs(result["x"].values) + 1e-9
     assert relative_distance(result["mean"][0, 0], 1j * np.pi * 0.05**2 * np.exp(-0.2) * 2 * j1(x) / x) < 0.005
     assert not result["mean"][1].any()
+
+
+def test_the_mean_of_a_fine_shadow_is_blurred_by_the_aperture():
+    shape = box((1, 1, 0.05), medium(1000.0, albedo=0.0))
+    result = render(shape, waves(), camera(0.02, 50.0, 5, 1), wavelength=1.0, dimension=2)
+    x = K * 0.02 * result["x"].values + 1e-9
+    np.testing.assert_allclose(result["mean"].values.ravel(), 1 - 2 * 0.02 * 2 * np.sin(x) / x, atol=0.02)
+
+
+def test_the_mean_finds_a_small_window_before_a_wide_slab():
+    def mean(width):
+        shapes = [
+            box((width, width, 20), medium(0.01, albedo=0.0), index=1.5),
+            box((200, 200, 10), None, (0, 0, 100), index=1.5),
+        ]
+        return render(shapes, waves(), camera(0.3, 1.0, 1, centre=(0, 0, 150)), wavelength=1.0, leg_threshold=0.1)[
+            "mean"
+        ].item()
+
+    assert abs(mean(400)) > 0.7 and mean(40_000) == pytest.approx(mean(400), rel=0.01)
 
 
 @pytest.mark.parametrize(

@@ -182,7 +182,9 @@ def test_refusals(phase, options, message):
         render(box((1, 1, 1), medium(phase=phase)), **options)
 
 
-@pytest.mark.parametrize("phase, message", [(HG, "nothing moves"), (moving(velocity=(3, 0, 0)), "move by 3 within")])
+@pytest.mark.parametrize(
+    "phase, message", [(HG, "nothing moves"), (moving(velocity=(3, 0, 0)), "move by up to 3 within")]
+)
 def test_warnings(phase, message):
     with pytest.warns(mi_speckle.SpeckleWarning, match=message):
         render(box((1, 1, 1), medium(phase=phase)), times="0, 1", samples=10)

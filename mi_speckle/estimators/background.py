@@ -16,13 +16,12 @@ from typing import Any
 import drjit as dr
 from threadpoolctl import ThreadpoolController
 
-_BYTES_IN_FLIGHT = 2**29
+_BYTES_A_CHUNK = 2**26  # of terms, which a task holds however small its result
 
 
 class Background:
-    def __init__(self, bytes_a_task: float):
-        # A chunk of terms takes about an eighth of the room, however small its result.
-        self._room = int(_BYTES_IN_FLIGHT // max(bytes_a_task, _BYTES_IN_FLIGHT / 8))
+    def __init__(self, spare_bytes: int, bytes_a_task: int):
+        self._room = spare_bytes // max(bytes_a_task, _BYTES_A_CHUNK)
         self._pool: ThreadPoolExecutor | None = None
         self._threads = 0
         self._pending: deque[tuple[Future, Callable[[Any], object]]] = deque()

@@ -39,7 +39,7 @@ class Covariance(Estimator):
         sums: dict[str, Array] = {"groups": np.zeros((), np.int64)}
         for name, (size, kind) in layouts.items():
             sums |= {f"{name}sum": np.zeros(size, kind), f"{name}squares": np.zeros(size)}
-        super().__init__(sums, bytes_a_task=sums["sum"].nbytes)
+        super().__init__(problem, sums, bytes_a_task=sums["sum"].nbytes)
 
     def add(self, walks: range, chunks: Iterable[Terms]) -> None:
         """``walks`` begins on a group's boundary."""

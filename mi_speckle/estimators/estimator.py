@@ -7,6 +7,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from ..arrays import Array
+from ..model.limits import memory_to_spare
+from ..model.problem import Problem
 from ..transport.terms import Terms
 from .background import Background
 
@@ -14,9 +16,9 @@ from .background import Background
 class Estimator:
     views_at_a_time: int | None = None  # of which it asks for legs; None for all
 
-    def __init__(self, sums: dict[str, Array], bytes_a_task: float):
+    def __init__(self, problem: Problem, sums: dict[str, Array], bytes_a_task: int):
         self._sums = sums | {name: np.zeros((), np.int64) for name in ("walks", "cut_walks")}
-        self.background = Background(bytes_a_task)
+        self.background = Background(memory_to_spare(problem), bytes_a_task)
 
     @property
     def state(self) -> dict[str, Array]:

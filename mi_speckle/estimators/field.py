@@ -27,7 +27,7 @@ class Field(Estimator):
             "sum": np.zeros((problem.settings.realizations, self._frames * problem.pair_count), np.complex128),
             "moments": empty_moments(problem),
         }
-        super().__init__(sums, bytes_a_task=16 * problem.pair_count)
+        super().__init__(problem, sums, bytes_a_task=16 * problem.pair_count)
 
     def add(self, walks: range, chunks: Iterable[Terms]) -> None:
         for terms in chunks:

@@ -1,6 +1,6 @@
 """From the far field in a camera's pupil to its image.
 
-By Weyl's expansion, the field at p is i c times the integral of far field x e^(ik v.p) over the directions v.
+By Weyl's expansion, the field at p is i conj(c) times the integral of far field x e^(ik v.p) over the directions v.
 """
 
 from __future__ import annotations
@@ -26,7 +26,7 @@ class Lens:
     def image(self, far_fields: Array, wavelength: float) -> Array:
         """The last axis goes from the directions to the pixels."""
         k, grid, (x, y) = 2 * np.pi / wavelength, self._pupil.camera.grid, self._pupil.cosines
-        factor = 1j * kirchhoff_factor(k, self._settings.dimension)
+        factor = 1j * np.conj(kirchhoff_factor(k, self._settings.dimension))
         weights, along_x, along_y = (
             part.astype(np.complex64)
             for part in (

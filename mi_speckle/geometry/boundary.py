@@ -109,9 +109,13 @@ class Boundary:
 
     @cached_property
     def bounding_sphere(self) -> tuple[Array, float]:
-        corners, radius = self.points_of(self.faces), self.faces.radius[:, None, None]
-        centre = ((corners - radius).min(axis=(0, 1)) + (corners + radius).max(axis=(0, 1))) / 2
-        return centre, float((np.linalg.norm(corners - centre, axis=2) + radius[:, 0]).max())
+        return self._sphere_about(self.faces)
+
+    @cached_property
+    def scattering_sphere(self) -> tuple[Array, float]:
+        """About the media alone."""
+        rows = np.flatnonzero((self.sigma_t[self.faces.sides] > 0).any(axis=1))
+        return self._sphere_about(self.faces.take(rows)) if len(rows) else self.bounding_sphere
 
     @cached_property
     def outline_points(self) -> tuple[Array, Array]:
@@ -168,3 +172,14 @@ class Boundary:
         """Optical depth along a random line through the bodies, on average (Cauchy's formula)."""
         outer = self.measures[(self.faces.sides == 0).any(axis=1)].sum()
         return float(self.sigma_t @ self.volumes * (4 if self.dimension == 3 else np.pi) / outer)
+
+    @cached_property
+    def chords(self) -> Array:
+        """The mean length of such a line within each region."""
+        surfaces = sum(np.bincount(side, self.measures, len(self.regions)) for side in self.faces.sides.T)
+        return self.volumes * (4 if self.dimension == 3 else np.pi) / np.maximum(surfaces, 1e-300)
+
+    def _sphere_about(self, faces: Faces) -> tuple[Array, float]:
+        corners, radius = self.points_of(faces), faces.radius[:, None, None]
+        centre = ((corners - radius).min(axis=(0, 1)) + (corners + radius).max(axis=(0, 1))) / 2
+        return centre, float((np.linalg.norm(corners - centre, axis=2) + radius[:, 0]).max())

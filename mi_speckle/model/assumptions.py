@@ -56,11 +56,11 @@ def check_frames(boundary: Boundary, settings: Settings) -> None:
     moving = [(medium, kind.motion) for medium in boundary.media for kind in medium.types if kind.motion]
     if not moving:
         warn('times is given, but nothing moves, so every time is alike. Wrap a phase in <phase type="moving">.')
-    duration = max(settings.times) - min(settings.times)
     for medium, motion in dict.fromkeys(moving):
-        reach = motion.reach(duration)
+        reach = motion.reach(settings.duration)
         if reach * max(medium.typical_sigma_t, 5 / boundary.bounding_sphere[1]) > 1:
             warn(
-                f"Particles in {medium.name} move by {reach:.3g} within times. That should be well under their mean "
-                "free path and the body's size, as none leaves or enters it. Shorten times, or check the units."
+                f"Particles in {medium.name} move by up to {reach:.3g} within times. That should be well under "
+                "their mean free path and the body's size, as none leaves or enters it. "
+                "Shorten times, or check the units."
             )

@@ -10,7 +10,7 @@ from ..errors import SpeckleError
 from ..geometry.boundary import Boundary
 from .endpoints import Endpoints
 from .settings import Settings
-from .spots import beam_spot
+from .spots import beam_spot, drift_of
 
 WIDEST_DIVERGENCE = 0.2  # wavelength / (pi waist)
 
@@ -22,6 +22,8 @@ def aim_beams(sources: Endpoints, boundary: Boundary, settings: Settings) -> End
     assert sources.focus is not None
     _refuse_curved("gaussianbeam", "planewave or point", boundary)
     spots, wavelength = np.full(len(sources), None), max(settings.all_wavelengths)
+    # A movie needs the particles that will enter the beam; a covariance only those in it at first.
+    drift = drift_of(boundary, settings) if settings.is_field else 0.0
     for row in np.flatnonzero(sources.waist):
         waist, focus = float(sources.waist[row]), sources.focus[row]
         divergence = wavelength / (np.pi * waist)
@@ -33,7 +35,7 @@ def aim_beams(sources: Endpoints, boundary: Boundary, settings: Settings) -> End
             )
         if settings.dimension == 2 and abs(focus[1]) > 1e-6 * np.linalg.norm(focus):
             raise SpeckleError(f"dimension is 2, but the focus of source {row} leaves the plane y = 0. Set its y to 0.")
-        spots[row] = beam_spot(sources.vectors[row], focus, waist, divergence, boundary)
+        spots[row] = beam_spot(sources.vectors[row], focus, waist, divergence, drift, boundary)
     return replace(sources, spot=spots)
 
 

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 # Peak use against the largest variable: running sums, a partial sum and the copies that finish them.
 _COPIES = 5
 _BYTES_A_VIEW = 180  # the views, and the work on their mean
-_WORKING_MEMORY = 2**30
+_WORKING_MEMORY = 2**29
 
 
 def memory_needed(problem: Problem) -> int:
@@ -38,6 +38,11 @@ def memory_at_hand() -> int:
         with suppress(OSError, ValueError):
             limits.append(int(Path(file).read_text()))
     return min(limit for limit in limits if limit > 0)
+
+
+def memory_to_spare(problem: Problem) -> int:
+    """For work that waits on other threads. A render can do without."""
+    return min(_WORKING_MEMORY, max(0, memory_at_hand() - memory_needed(problem)) // 4)
 
 
 def refuse_too_many_views(owner: str, count: int) -> None:

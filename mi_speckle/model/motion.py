@@ -23,8 +23,8 @@ class Motion:
         return Motion(self.diffusion + other.diffusion, velocity)
 
     def reach(self, duration: float) -> float:
-        """About how far a particle gets."""
-        return math.hypot(*self.velocity) * duration + math.sqrt(6 * self.diffusion * duration)
+        """How far nearly every particle stays along any one axis."""
+        return math.hypot(*self.velocity) * duration + math.sqrt(2 * self.diffusion * duration) * 3
 
 
 def read_moving(props: mi.Properties) -> tuple[mi.PhaseFunction, Motion]:

@@ -16,7 +16,7 @@ from .camera import Camera, Pupil, Stop
 from .endpoints import Endpoints
 from .pixels import Grid
 from .settings import Settings
-from .spots import Spot, defocus_range
+from .spots import Spot, defocus_range, drift_of
 
 _MOST_DIRECTIONS = 2**24
 # In wavelength / aperture. Beyond the margin lies 0.6% of the light of a point in focus.
@@ -31,8 +31,7 @@ def pupil_directions(camera: Camera, boundary: Boundary, settings: Settings) -> 
     near, far = defocus_range(boundary, corners, axes[:, 2])
     # A leg that is reflected twice in a slab seems to come from three times as deep.
     fresnel = np.sqrt(longest * far * (3 if boundary.refracts.any() else 1))
-    duration = np.ptp(settings.times) if settings.times else 0
-    drift = max(kind.motion.reach(duration) for medium in boundary.media for kind in medium.types)
+    drift = drift_of(boundary, settings)
     unit = longest / aperture
     stop = Stop(camera, camera.half_size + _MARGIN * unit + fresnel + drift, max(_TAPER * unit, 2 * fresnel))
     reach = Stop(camera, camera.half_size + _CORE * unit + drift, _CORE * unit, aperture)

@@ -50,6 +50,10 @@ class Settings:
         return self.wavelengths or (self.wavelength,)
 
     @property
+    def duration(self) -> float:
+        return max(self.times, default=0.0) - min(self.times, default=0.0)
+
+    @property
     def frame_axes(self) -> dict[str, int]:
         """Those of the axes wavelength and time that the result has."""
         return {name: len(axis) for name, axis in (("wavelength", self.wavelengths), ("time", self.times)) if axis}

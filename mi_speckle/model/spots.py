@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..arrays import Array, plane_basis
 from ..geometry.boundary import Boundary
+from .endpoints import Endpoints
+from .settings import Settings
+
+_SMALL = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,9 +24,28 @@ class Spot:
     radii: tuple[float, float]
 
 
-def beam_spot(direction: Array, focus: Array, waist: float, divergence: float, boundary: Boundary) -> Spot:
+def beam_spot(
+    direction: Array, focus: Array, waist: float, divergence: float, drift: float, boundary: Boundary
+) -> Spot:
     near, far = np.hypot(waist, divergence * defocus_range(boundary, focus[None], direction))
-    return Spot(focus, plane_basis(direction, boundary.dimension), np.zeros(2), (near, far))
+    return Spot(focus, plane_basis(direction, boundary.dimension), np.full(2, drift), (near, far))
+
+
+def drift_of(boundary: Boundary, settings: Settings) -> float:
+    """How far particles get within the times."""
+    return max(kind.motion.reach(settings.duration) for medium in boundary.media for kind in medium.types)
+
+
+def aimed_at_media(sources: Endpoints, boundary: Boundary) -> Endpoints:
+    """Plane waves with spots that find a small medium in a wide, clear body, wherever refraction makes it appear."""
+    centre, radius = boundary.scattering_sphere
+    if radius > _SMALL * boundary.bounding_sphere[1]:
+        return sources
+    spots = np.full(len(sources), None) if sources.spot is None else sources.spot.copy()
+    for row in np.flatnonzero(~sources.is_point & ~spots.astype(bool)):
+        axes = plane_basis(sources.vectors[row], boundary.dimension)
+        spots[row] = Spot(centre, axes, np.zeros(2), (radius, boundary.bounding_sphere[1]))
+    return replace(sources, spot=spots)
 
 
 def defocus_range(boundary: Boundary, points: Array, axis: Array) -> Array:

@@ -42,7 +42,7 @@ def _damps_unevenly(legs: BeamLegs) -> bool:
     """Whether particles diffuse so far that, in a covariance, the beam's waves fade at rates of their own."""
     problem, waists = legs.routes.problem, legs.endpoints.waist
     assert waists is not None
-    if problem.settings.is_field or not problem.settings.times:
+    if problem.settings.is_field:
         return False
     diffusion = max(kind.motion.diffusion for medium in problem.boundary.media for kind in medium.types)
-    return bool(4 * diffusion * np.ptp(problem.settings.times) > _GOOD * waists[waists > 0].min() ** 2)
+    return bool(4 * diffusion * problem.settings.duration > _GOOD * waists[waists > 0].min() ** 2)

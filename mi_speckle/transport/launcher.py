@@ -60,6 +60,9 @@ class Launcher:
         boundary = self._boundary
         through_shadow = boundary.sigma_t @ boundary.volumes / self.apertures
         depth = np.where(self._sources.is_point, boundary.mean_optical_chord, through_shadow)
+        # Clear or thin bodies lower that average, but not the depth where the particles are.
+        own = np.average(boundary.sigma_t * boundary.chords, weights=boundary.sigma_t * boundary.volumes)
+        depth *= max(1, own / boundary.mean_optical_chord)
         return Column(mi.Float, np.maximum(1, _LEAST_LAUNCH_DEPTH / depth))
 
     def emit(

@@ -46,7 +46,7 @@ class Starts:
         self.views = _launching_views(problem)
         near = problem.views.take(self.views).reversed()
         launchers = Endpoints.join([problem.sources, near])
-        self._launcher = Launcher(launchers, flight)
+        self.launcher = Launcher(launchers, flight)
         self._tries, self._yield = self._pilot(len(launchers))
 
         # A walk from the depths of a thick medium is long and adds little.
@@ -54,7 +54,7 @@ class Starts:
         parts = [part for part in (problem.sources, near) if len(part)]
         shares = np.concatenate([np.full(len(part), (1 - defensive) / len(parts) / len(part)) for part in parts])
         self._lottery = Lottery(np.append(defensive, shares))
-        self._rate = Column(mi.Float, shares / self._launcher.apertures / self._yield)
+        self._rate = Column(mi.Float, shares / self.launcher.apertures / self._yield)
 
         scatterers = boundary.sigma_t * boundary.albedo * boundary.volumes
         self._inner = VolumePoints(boundary, flight.caster, scatterers)
@@ -79,8 +79,8 @@ class Starts:
 
     def launch_density(self, launcher: mi.UInt32, leg: Leg) -> mi.Float:
         """One leg's part of q(x) / sigma_t. Launchers are the sources, then ``self.views``."""
-        thickening = self._launcher.thickening[launcher]
-        rate = self._rate[launcher] * self._launcher.concentration(launcher, leg.exit)
+        thickening = self.launcher.thickening[launcher]
+        rate = self._rate[launcher] * self.launcher.concentration(launcher, leg.exit)
         return rate * leg.spread * thickening * dr.exp(-thickening * leg.optical_depth)
 
     def even_density(self, region: mi.UInt32, point: mi.Vector3d) -> mi.Float:
@@ -90,7 +90,7 @@ class Starts:
     def _pilot(self, launchers: int) -> tuple[int, float]:
         """Where few launches collide, as behind a pinhole: how many a walk should try, and their yield."""
         source = count_up(_PILOT_LAUNCHES) % launchers
-        collided = self._launcher.collide(source, mi.PCG32(_PILOT_LAUNCHES), mi.Bool(True))[1]
+        collided = self.launcher.collide(source, mi.PCG32(_PILOT_LAUNCHES), mi.Bool(True))[1]
         share = max(int(np.sum(np.array(collided))), 1) / _PILOT_LAUNCHES
         return (1, 1.0) if share > 0.25 else (min(round(4 / share), _MOST_TRIES), share)
 
@@ -99,7 +99,7 @@ class Starts:
         tries, worth = dr.opaque(mi.UInt32, self._tries), dr.opaque(mi.Float, 1 / (self._tries * self._yield))
 
         def attempt(tried: mi.UInt32, rng: mi.PCG32, kept: Start) -> tuple[mi.UInt32, mi.PCG32, Start]:
-            photon, collided = self._launcher.collide(launcher, rng, mi.Bool(True))
+            photon, collided = self.launcher.collide(launcher, rng, mi.Bool(True))
             found = Start(kept.weight + worth, photon.position, photon.direction, photon.region, kept.kind)
             return tried + 1, rng, dr.select(collided, found, kept)
 

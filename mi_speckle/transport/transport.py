@@ -16,6 +16,7 @@ from .flight import Flight
 from .frames import Frames
 from .legs.beam import BeamLegs
 from .legs.choice import checked_legs
+from .legs.envelope import EnvelopeLegs
 from .legs.interface import Legs
 from .legs.stop import StoppedLegs
 from .pruning import Pruner, choose_probes
@@ -43,22 +44,19 @@ class Transport:
         # A beam launches as the plane wave along its axis, and a camera has no stop until it is given one.
         self._launching_sources, self._open_views, self.audit = checked_legs(problem, self._flight)
         self._launching_views = self._open_views.subset(self._starts.views) if len(self._starts.views) else None
-        self.sources, self.views, rough_sources = self._launching_sources, self._open_views, self._launching_sources
+        self.sources, self.views = self._launching_sources, self._open_views
         if problem.views.pupil is not None:
             self.views = StoppedLegs(self.views, problem.views.vectors, problem.views.pupil.stop, problem.caster)
         if problem.sources.has_beams:
-            rough_sources = BeamLegs.to(problem.sources.reversed(), problem, self._flight, self.sources, True)
-            self.sources = self._refined(rough_sources)
-        self._pruner = self._choose_pruner(rough_sources)
+            self.sources = self._beam_legs()
+        self._pruner = self._choose_pruner()
 
     def probes(self, rows: Array) -> Legs:
         """The legs to some views, to judge terms by. A camera's take in only what lights its pixels."""
         views, legs = self.problem.views, self._open_views.subset(rows)
-        return (
-            legs
-            if views.pupil is None
-            else StoppedLegs(legs, views.vectors[rows], views.pupil.reach, self.problem.caster)
-        )
+        if views.pupil is None:
+            return legs
+        return StoppedLegs(legs, views.vectors[rows], views.pupil.reach, self.problem.caster)
 
     def terms(
         self, indices: range, seed: int, views: int | None = None, note_cut: Callable[[int], None] = lambda _: None
@@ -99,29 +97,27 @@ class Transport:
         gains = np.sqrt(download(sigma_s, size) / self._etendue[region], dtype=np.float32)
         return download_matrix(terms, size, problem.pair_count) * gains[:, None]
 
-    def _refined(self, beams: BeamLegs) -> BeamLegs:
+    def _beam_legs(self) -> BeamLegs:
+        ends = self.problem.sources.reversed()
+        beams = BeamLegs.to(ends, self.problem, self._flight, self._launching_sources, to_scatterers=True)
         for walks in self._walker.walks(range(_PILOT_WALKS), PILOT_SEED):
             starts = self._connector(take(walks.vertices, upload(mi.UInt32, walks.first_rows)))
             weights = mi.Float64(starts.vertices.weight) / self._densities(starts)[0]
             return refined(beams, starts, download(weights, starts.size))
         return beams
 
-    def _choose_pruner(self, sources: Legs) -> Pruner | None:
+    def _choose_pruner(self) -> Pruner | None:
         problem = self.problem
         has_camera = problem.views.pupil is not None
         probes = choose_probes(problem) if self._launching_views is None or has_camera else None
         if probes is None:
             return None
         pilot = self._walker.walks(range(_PILOT_WALKS), PILOT_SEED)
+        sources, views = self._launching_sources.subset(probes[0]), self.probes(probes[1])
+        if problem.sources.has_beams:
+            sources = EnvelopeLegs(sources, self._starts.launcher, probes[0])
         densities = self._densities if has_camera or problem.sources.has_beams else None
-        return Pruner(
-            sources.subset(probes[0]),
-            self.probes(probes[1]),
-            self._connector,
-            pilot,
-            problem,
-            densities,
-        )
+        return Pruner(sources, views, self._connector, pilot, problem, densities)
 
     def _connector(self, vertices: Vertex) -> Connector:
         return Connector(vertices, self._scattering, self._starts)

@@ -23,11 +23,13 @@ from ..lens import kirchhoff_factor
 _RAY_DIVERGENCE = 0.02
 _EXTENT = 3.3  # waists, or divergences; the amplitude there is 2e-5
 _SAMPLES = {2: 8192, 3: 512}  # along each side of a plane
+_MOST_BEND = 0.02
 _STEP = 0.01  # of t, in finite differences
 
 
 class PassingBeam:
     def __init__(self, source: Endpoints, problem: Problem, flight: Flight):
+        """``source`` may hold the beam several times, with other spots from which to survey its routes."""
         assert source.waist is not None and source.focus is not None
         self._problem, self._dimension = problem, problem.settings.dimension
         self._axis, self._waist, self._focus = source.vectors[0], float(source.waist[0]), source.focus[0]
@@ -35,8 +37,8 @@ class PassingBeam:
         self.divergence = 2 / (self._k * self._waist)
         order = 1 if self.divergence < 0.002 else 3 if self.divergence < 0.05 else 37
         self.legs = replace(BeamLegs.to(source.reversed(), problem, flight, None, to_scatterers=False), order=order)
-        self._routes = self.legs.routes
-        self._leaving = np.array([route for route in self.legs.chosen[0] if self._routes.tree.index[route] == 1])
+        self._routes, found = self.legs.routes, np.unique(np.concatenate(self.legs.chosen))
+        self._leaving = np.array([route for route in found if self._routes.tree.index[route] == 1])
 
     def far_fields(self, views: Array) -> Iterator[tuple[Array, Array]]:
         """For each route, its far field and a point on the ray to each view."""
@@ -45,7 +47,7 @@ class PassingBeam:
 
     def carried_back(self, points: Array, axis: Array, aperture: float) -> Array:
         """What leaves within a cone, at points that it would have passed had it come in straight lines."""
-        return self._virtual_field(self._leaving, points, axis, np.sqrt(1 - aperture**2))
+        return self._virtual_field(self._leaving, points, axis, aperture)
 
     def _by_rays(self, route: int, views: Array) -> tuple[Array, Array]:
         """Each view gets the one plane wave that the route turns its way."""
@@ -73,7 +75,7 @@ class PassingBeam:
         """The transform of the field on a plane across the beam. This takes in the shadow of a small body."""
         plane = self._plane(route)
         if plane is None:
-            return np.zeros(len(views), complex), np.zeros_like(views)
+            return self._by_rays(route, views)
         centre, frame, half_size, overfills = plane
         counts = np.array([_SAMPLES[self._dimension], _SAMPLES[3] if self._dimension == 3 else 1])
         steps = 2 * half_size / counts
@@ -81,7 +83,7 @@ class PassingBeam:
         points = (centre + x[:, None, None] * frame[0] + y[:, None] * frame[1]).reshape(-1, 3)
         mean, field = np.zeros(len(views), complex), np.zeros(len(points), complex)
         if half_size.all():
-            field += self._virtual_field(np.array([route]), points, frame[2], 0.0)
+            field += self._virtual_field(np.array([route]), points, frame[2], 1.0)
         if overfills and route == 0:
             # Beside the bodies the beam is free, so only the difference from that needs a plane.
             field -= self._free_field(points)
@@ -96,12 +98,18 @@ class PassingBeam:
         return mean, np.broadcast_to(centre, views.shape)
 
     def _plane(self, route: int) -> tuple[Array, Array, Array, bool] | None:
-        """The middle, frame and half size of the part of a plane that the bodies touch, and whether that is less."""
+        """The middle, frame and half size of the part of a plane that the bodies touch, and whether that is less.
+
+        None near the critical angle, where the cone is too distorted for a plane.
+        """
         ring = np.array([(0, 0), (1, 0), (-1, 0), (0, 1), (0, -1)]) * (_EXTENT, _EXTENT * (self._dimension - 2))
         t = mi.Vector2d(*(upload(mi.Float64, part) for part in ring.T))
         wave, slopes = self._with_slopes(dr.opaque(mi.UInt32, route), self._beam(), t)
         points, directions = download(_ray_point(wave, slopes), len(ring)), -download(wave.vector, len(ring))
-        if not np.isfinite(points).all():
+        bend, spread = (
+            np.linalg.norm(part) for part in (directions[1:].mean(axis=0) - directions[0], np.ptp(directions, axis=0))
+        )
+        if not bend < _MOST_BEND * spread:
             return None
         boundary = self._problem.boundary
         frame = np.vstack([plane_basis(directions[0], self._dimension), directions[0]])
@@ -128,11 +136,12 @@ class PassingBeam:
         # A little more, so that the samples do not fall on the edge of a shadow.
         return np.append((low + high) / 2, depth) @ frame, frame, (high - low) / 2 * 1.002, overfills
 
-    def _virtual_field(self, routes: Array, points: Array, axis: Array, least_cosine: float) -> Array:
+    def _virtual_field(self, routes: Array, points: Array, axis: Array, aperture: float) -> Array:
         towards = upload_vectors(axis[None])
 
         def add(total: mi.Complex2f, leg: Leg) -> mi.Complex2f:
-            within = -dr.dot(mi.Vector3d(leg.direction), towards) > least_cosine
+            onwards = -mi.Vector3d(leg.direction)
+            within = (dr.dot(onwards, towards) > 0) & (dr.norm(dr.cross(onwards, towards)) < aperture)
             return total + dr.select(leg.found & within, leg.value, 0)
 
         legs, sites = replace(self.legs, chosen=[routes], is_virtual=True), Sites(upload_vectors(points), mi.UInt32(0))

@@ -10,6 +10,7 @@ import numpy as np
 
 from ...arrays import count_up, download, take, upload
 from ...model.endpoints import Endpoints
+from ...model.spots import aimed_at_media
 from ..flight import Flight
 from ..launcher import Launcher
 from .interface import Leg, Legs, Sites
@@ -36,7 +37,7 @@ def audit(legs: Legs, endpoints: Endpoints, flight: Flight) -> Audit:
     """
     chosen = np.linspace(0, len(endpoints) - 1, _PHOTONS).round().astype(int)
     distinct, source = np.unique(chosen, return_inverse=True)
-    launcher = Launcher(endpoints.take(distinct).reversed(), flight)
+    launcher = Launcher(aimed_at_media(endpoints.take(distinct).reversed(), flight.boundary), flight)
     photon, collided = launcher.collide(upload(mi.UInt32, source), mi.PCG32(_PHOTONS, initstate=1), mi.Bool(True))
     dr.eval(photon, collided)
     rows = np.flatnonzero(download(collided, _PHOTONS))

@@ -13,6 +13,7 @@ from .planar import planar_legs
 from .straight import StraightLegs
 
 _EFFORTS = 3
+_FEWEST_CHECKS = 3
 # Shares of the legs' power. A result loses about twice as much, once at each end.
 _GOOD, _NOTABLE, _UNUSABLE = 0.005, 0.01, 0.08
 
@@ -55,4 +56,10 @@ def _search(endpoints: Endpoints, problem: Problem, flight: Flight) -> tuple[Leg
         if improved.share > 0.7 * found.share:
             break
         legs, found = harder, improved
+    if found.checked < _FEWEST_CHECKS and endpoints.is_point.any() and not problem.boundary.has_curved_interfaces:
+        warn(
+            f"Only {found.checked} test rays from the point at {endpoints.vectors[endpoints.is_point][0]} met a "
+            f"medium, so ways through {problem.boundary.refracting_bodies} may be missed and the result too low. "
+            "Make clear bodies no wider than the light needs."
+        )
     return legs, found

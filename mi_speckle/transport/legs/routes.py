@@ -16,6 +16,7 @@ from ...arrays import Array, Column, download, take, upload
 from ...geometry.casting import Hit
 from ...geometry.triangles import groups
 from ...model.endpoints import Endpoints
+from ...model.spots import aimed_at_media
 from ..flight import Flight
 from ..launcher import Launcher
 from .branching import Generation, Rays, branch
@@ -84,7 +85,8 @@ def survey(
 ) -> Survey:
     """The routes that carry a share of each cluster's light: to a collision, or else anywhere."""
     members = [rows[np.linspace(0, len(rows) - 1, _MEMBERS_TRIED).astype(int)] for rows in groups(clusters)]
-    launcher = Launcher(sources.take(np.concatenate(members)), flight)
+    tried = sources.take(np.concatenate(members))
+    launcher = Launcher(aimed_at_media(tried, flight.boundary) if to_scatterers else tried, flight)
     tree, routes = RouteTree(), []
     step = max(1, _RAYS_IN_MEMORY // rays_each)
     for start in range(0, len(members), step):
