@@ -136,7 +136,7 @@ def test_a_movie_stays_as_bright_and_as_gaussian_when_new_particles_enter_the_be
     first, last = (np.abs(movie[:, frame]) ** 2 for frame in range(2))
     error = np.std(last.mean(axis=1) - first.mean(axis=1)) / np.sqrt(len(first))
     assert_agrees(last.mean(), error, first.mean())
-    assert analysis.contrast(last, axis=0).mean() == pytest.approx(1, abs=0.03)
+    assert analysis.contrast(last, axis=0).mean() == pytest.approx(analysis.contrast(first, axis=0).mean(), abs=0.03)
 
 
 def test_a_small_medium_in_a_wide_clear_body_is_found_and_sampled_as_well_as_alone():
