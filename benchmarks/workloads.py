@@ -63,7 +63,7 @@ def near_image():
 
 def movie(sensor, **options):
     """100 frames, over which the speckle is renewed a few times."""
-    integrator = {"type": "speckle_field", "wavelength": 0.0005, "times": " ".join(str(n / 1e4) for n in range(100))}
+    integrator = {"type": "speckle_field", "wavelength": 0.0005, "frames": 100, "time_step": 1e-4}
     phase = {"type": "moving", "diffusion": 1e-6, "velocity": [0.1, 0, 0], "phase": TISSUE}
     return _scene(integrator | options, {"type": "planewave"}, sensor | {"film": _film(256)}, _slab(phase=phase))
 

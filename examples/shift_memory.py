@@ -35,7 +35,7 @@ def experiment(quick):
     to_world = mi.ScalarTransform4f().translate([0, 0, BEHIND]).scale(0.012)
     film = {"type": "sensor_array", "width": 24 if quick else 128}
     camera = {"type": "camera", "numerical_aperture": 0.05 if quick else 0.25, "to_world": to_world, "film": film}
-    images = mi_speckle.render(scene(slab, beams((0, 0.001)), camera, type="speckle_field"))
+    images = mi_speckle.render(scene(slab, beams((0, 0.001)), camera, type="speckle_field", leg_threshold=0.05))
     for panel, field, title in zip(axes[1:], images["field"][0], ("g = 0.95", "the beam moved by 1 µm"), strict=True):
         panel.pcolormesh(1000 * images["x"], 1000 * images["y"], abs(field), cmap="inferno")
         panel.set(title=title, xlabel="x (µm)", aspect=1)

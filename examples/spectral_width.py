@@ -5,7 +5,7 @@ import numpy as np
 
 import mi_speckle
 from common import WAVELENGTH, box, listed, main, panels, ring
-from mi_speckle.analysis import spectral_correlation
+from mi_speckle.analysis import half_width, spectral_correlation
 
 SIGMA_T = 10  # per mm, isotropic
 
@@ -26,9 +26,9 @@ def experiment(quick):
             "shape": box((600, 600, thickness), SIGMA_T),
         }
         result = mi_speckle.render(mi.load_dict(description), samples=20_000 if quick else 150_000)
-        curve = abs(spectral_correlation(result).values.ravel()) ** 2
+        curve = abs(spectral_correlation(result)[0, 0]) ** 2
         left.semilogx(shifts[1:] * 1e9, curve[1:], ".-", label=f"{thickness:g} mm")
-        widths.append(1e9 * np.interp(0.5, curve[::-1], shifts[::-1]))
+        widths.append(1e9 * half_width(curve))
     left.set(xlabel="change of wavelength (pm)", ylabel="intensity correlation", ylim=(0, 1.02))
     left.legend()
     right.loglog(thicknesses, widths, "o", label="rendered")

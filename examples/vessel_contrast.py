@@ -4,7 +4,7 @@ import mitsuba as mi
 import numpy as np
 
 import mi_speckle
-from common import listed, main, panels
+from common import main, panels
 from mi_speckle.analysis import contrast, expose, exposure_contrast, local_contrast
 
 EXPOSURE = 0.003  # seconds
@@ -12,8 +12,9 @@ EXPOSURE = 0.003  # seconds
 
 def experiment(quick):
     scene = mi.load_file(mi_speckle.scene_path("flow"))
-    times = listed(np.linspace(0, EXPOSURE, 5 if quick else 31))
-    integrator = mi.load_dict({"type": "speckle_field", "wavelength": 0.000785, "times": times})
+    steps = 4 if quick else 30
+    times = {"frames": steps + 1, "time_step": EXPOSURE / steps}
+    integrator = mi.load_dict({"type": "speckle_field", "wavelength": 0.000785} | times)
     movie = mi_speckle.render(scene, integrator=integrator, samples=400_000 if quick else None)
     snapshot, exposed = abs(movie["field"][0, 0, 0]) ** 2, expose(movie, EXPOSURE)[0, 0]
 

@@ -4,6 +4,7 @@ The names in ``__all__`` are the public interface, with those of ``analysis``, `
 The other submodules are private.
 """
 
+from importlib import import_module as _import_module
 from pathlib import Path as _Path
 
 from . import analysis, reference
@@ -33,6 +34,13 @@ __all__ = [
     "single_scattering",
     "sweep",
 ]
+
+
+def __getattr__(name: str) -> object:
+    if name != "plots":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return _import_module(f"{__name__}.plots")  # on first use, as Matplotlib is slow to import
+
 
 if not (_Path(__file__).parent / "plugins").is_dir():
     # In a checkout, plugins/ and scenes/ lie beside this folder rather than inside it.

@@ -17,6 +17,7 @@ from .job import Job, Plan
 
 FORMAT_VERSION = 1
 _INTERVAL = 2.0  # seconds
+_WORDS = {"scene or mesh": "scene or mesh, or other values in it"}
 
 
 class Checkpoint:
@@ -48,7 +49,8 @@ class Checkpoint:
         for what, value in self._identity.items():
             if header["identity"][what] != value:
                 raise SpeckleError(
-                    f"The checkpoint {self._path} is for another {what}. Give another path, or delete it."
+                    f"The checkpoint {self._path} is for another {_WORDS.get(what, what)}. "
+                    "Give another path, or delete it."
                 )
         self._job.plan = Plan(**header["plan"])
         estimator = self._job.estimator()

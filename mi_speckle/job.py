@@ -146,8 +146,12 @@ class Job:
                 f"The Fourier sum is off by about {attrs['fourier_error']:.1%}, more than its pilot foresaw. "
                 "Lower tolerance, or set method to direct."
             )
-        if settings.is_field and self.transport is not None and result["effective_terms"].min() < _FEWEST_TERMS:
-            terms, mend = float(result["effective_terms"].min()), f"{self.pilot.samples:,}, or leave it out"
+        light = result["effective_terms" if settings.is_field else "variance"]
+        is_aimed = self.problem.sources.has_beams or self.problem.views.camera is not None
+        if self.transport is not None and is_aimed and not light.any():
+            warn("No scattered light reaches the views. Check that each beam, and the camera's view, meets a medium.")
+        elif settings.is_field and self.transport is not None and light.min() < _FEWEST_TERMS:
+            terms, mend = float(light.min()), f"{self.pilot.samples:,}, or leave it out"
             if terms and attrs["samples"] >= self.pilot.samples:
                 mend = f"{attrs['samples'] * 2 * _FEWEST_TERMS / terms:.1e}"
             warn(

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from .analysis import g1, memory_curve, spectral_correlation
 from .arrays import Array
+from .errors import SpeckleError
 
 __all__ = ["plot", "plot_covariance", "plot_decorrelation", "plot_field", "plot_memory", "plot_variance"]
 
@@ -37,7 +38,7 @@ def plot(result: xr.Dataset) -> Figure:
 
 def plot_field(result: xr.Dataset, realization: int = 0) -> Figure:
     """The intensity of one realization: for each source or, of the first source, for each time or wavelength."""
-    field, label = result["field"].isel(realization=realization), f"intensity, realization {realization}"
+    field, label = _needed(result, "field").isel(realization=realization), f"intensity, realization {realization}"
     axes = [axis for axis in (*_FRAME_AXES, "source") if axis in field.dims]
     shown = max(axes, key=lambda axis: field.sizes[axis] > 1, default=None)
     fixed = [axis for axis in axes if axis != shown]
@@ -47,7 +48,7 @@ def plot_field(result: xr.Dataset, realization: int = 0) -> Figure:
 
 def plot_variance(result: xr.Dataset) -> Figure:
     """The variance, which is the mean speckle intensity. Curves carry two standard errors."""
-    return _images_or_curves(result, result["variance"], result["variance_stderr"], "variance")
+    return _images_or_curves(result, _needed(result, "variance"), result["variance_stderr"], "variance")
 
 
 def plot_memory(result: xr.Dataset) -> Figure:
@@ -86,7 +87,7 @@ def plot_covariance(result: xr.Dataset) -> Figure:
     panels = top.subplots(1, len(shown), sharey=True, squeeze=False)[0]
     positions, label = _abscissa(result)
     order = np.argsort(positions)
-    magnitude = abs(result["covariance"].isel(source=0, view=order, view2=order))
+    magnitude = abs(_needed(result, "covariance").isel(source=0, view=order, view2=order))
     for axes, source in zip(panels, shown, strict=True):
         values = magnitude.isel(source2=source)
         image = axes.pcolormesh(positions[order], positions[order], values, vmin=0, vmax=float(magnitude.max()))
@@ -145,7 +146,7 @@ def _draw_curves(axes: Axes, result: xr.Dataset, values: xr.DataArray, errors: x
 def _abscissa(result: xr.Dataset) -> tuple[Array, str]:
     if "pair" in result.dims and "source_angle" in result.coords:
         return result["source_angle"].values, "tilt (degrees)"
-    if "view_angle" in result.coords:
+    if "view_angle" in result.coords and np.ptp(result["view_angle"].values):
         return result["view_angle"].values, "view angle (degrees)"
     if "x" in result.dims:
         axis = result["x" if result.sizes["x"] > 1 else "y"]
@@ -160,8 +161,15 @@ def _source_name(result: xr.Dataset, source: int) -> str:
     return f"source {source}"
 
 
+def _needed(result: xr.Dataset, name: str) -> xr.DataArray:
+    if name not in result:
+        raise SpeckleError(f"This result has no {name}. Use plot, which picks a picture that suits it.")
+    return result[name]
+
+
 def _has_tilts(result: xr.Dataset) -> bool:
-    return not result["source_is_point"].any() and bool(np.ptp(result["sources"].values, axis=0).any())
+    is_shifted = "source_focus" in result and np.ptp(result["source_focus"].values, axis=0).any()
+    return not (result["source_is_point"].any() or is_shifted)
 
 
 def _panel_name(result: xr.Dataset, values: xr.DataArray, number: int) -> str:

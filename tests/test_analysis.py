@@ -136,3 +136,16 @@ def test_a_movie_blurs_as_its_g1_says():
 def test_local_contrast_is_that_of_each_window():
     images = np.random.default_rng(0).exponential(size=(2, 9, 9))
     assert analysis.local_contrast(images, 5)[1, 3, 5] == pytest.approx(analysis.contrast(images[1, 1:6, 3:8]))
+
+
+def test_dynamics_that_would_mislead_are_refused_or_warned_of():
+    with pytest.warns(mi_speckle.SpeckleWarning, match="more times over its decay"):
+        analysis.exposure_contrast(scattered_once([0, 50], samples=100), 10)
+    result = scattered_once(np.linspace(0, 1, 21), samples=100)
+    assert analysis.half_width(abs(analysis.g1(result)[0, 0])) == pytest.approx(np.log(2), rel=0.002)
+    with pytest.raises(mi_speckle.SpeckleError, match="lost its first time"):
+        analysis.exposure_contrast(result.isel(time=slice(1, None)), 0.5)
+    with pytest.raises(mi_speckle.SpeckleError, match="one value at each time"):
+        analysis.g1(scattered_once([0, 1], integrator="speckle_field"))
+    with pytest.raises(mi_speckle.SpeckleError, match="has no field"):
+        mi_speckle.plots.plot_field(result)

@@ -233,3 +233,8 @@ def test_lists_of_foci_and_to_world():
 def test_refusals(shape, source, options, message):
     with pytest.raises((mi_speckle.SpeckleError, RuntimeError), match=message):
         render(shape or clear((9, 9, 9)), source, wavelength=1.0, **options)
+
+
+def test_a_beam_that_misses_draws_a_warning():
+    with pytest.warns(mi_speckle.SpeckleWarning, match="No scattered light"):
+        render(box((9, 9, 9), medium(0.01)), beam(5.0, (300, 0, 0)), wavelength=1.0, samples=100)

@@ -189,6 +189,7 @@ def test_the_mean_finds_a_small_window_before_a_wide_slab():
         ({"type": "camera", "numerical_aperture": 0.1}, None, {}, "to_world is missing"),
         ({"type": "camera", "to_world": transform()}, None, {}, "numerical_aperture is missing"),
         (camera(0.1, 1.0, 2) | {"to_world": transform().scale([1, 2, 1]).rotate([0, 0, 1], 30)}, None, {}, "shears"),
+        (camera(0.1, 1.0, 2) | {"shutter_close": 1.0}, None, {}, "analysis.expose"),
         (camera(0.5, 1e4, 2), None, {}, "4,096 is the limit"),
         (camera(0.1, 1.0, 2), None, {"dimension": 2}, "film of height 1"),
         (camera(0.1, 1.0, 1) | {"to_world": transform().rotate([1, 0, 0], 30)}, None, {"dimension": 2}, "looks out"),

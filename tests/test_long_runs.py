@@ -197,15 +197,15 @@ def test_the_command_sweeps_a_scenes_parameters():
     np.testing.assert_allclose(store["x_position"][1], 2 * store["x_position"][0], rtol=1e-6)
 
 
-def with_frames(integrator="speckle_cov", sigma_t=2.0):
+def with_frames(integrator, sigma_t=2.0):
     shape = box((1, 1, 1), medium(sigma_t, phase=moving(diffusion=1e-9)))
     frames = {"times": "0, 1, 3", "wavelength": None, "wavelengths": "0.0005, 0.0005001"}
-    return load(shape, beam(0.2), camera(0.002, 0.2, 2, 1), integrator=integrator, samples=400, **frames)
+    return load(shape, beam(0.2), camera(0.002, 0.2, 2, 1), integrator=integrator, samples=100, **frames)
 
 
 @pytest.mark.parametrize("integrator", ["speckle_cov", "speckle_field"])
 def test_frames_beams_and_cameras_survive_files_checkpoints_workers_merges_and_sweeps(integrator, monkeypatch):
-    monkeypatch.setattr(job, "_LARGEST_BATCH", 200)
+    monkeypatch.setattr(job, "_LARGEST_BATCH", 50)
     scene = with_frames(integrator)
     whole = mi_speckle.render(scene)
     for name in ("a.npz", "a.nc", "a.mat", "a.png", "a.exr"):

@@ -144,7 +144,7 @@ def test_a_movie_is_the_same_by_fft_and_in_any_chunks_and_begins_with_the_still_
     shape = slab(medium(4.0, phase=moving(HG, diffusion=1e-9, velocity=(0.01, 0, 0))), width=20)
     scene = shape, waves(ring([0, 0.01])), image(0.3, 32)
     options = {"integrator": "speckle_field", "samples": 150, "realizations": 2}
-    frames = {"times": text(range(10)), "wavelengths": "0.0005, 0.000499", "wavelength": None}
+    frames = {"frames": 10, "time_step": 1.0, "wavelengths": "0.0005, 0.000499", "wavelength": None}
     fast, still = render(*scene, **options, **frames), render(*scene, **options)
     monkeypatch.setattr(transport, "_LEGS_IN_MEMORY", 2**19)
     monkeypatch.setattr(walk, "_VERTICES_IN_MEMORY", 1000)
@@ -174,6 +174,8 @@ def test_volpath_sees_the_nested_phase_function():
         (moving(diffusion=1.0) | {"speed": 2.0}, {}, "speed"),
         (moving(velocity=(0, 1, 0)), {"dimension": 2}, "velocity leaves the plane"),
         (moving(diffusion=1.0), {"times": "0, 1, 1"}, "times holds 1 twice"),
+        (moving(diffusion=1.0), {"frames": 3}, "time_step is missing"),
+        (moving(diffusion=1.0), {"frames": 3, "time_step": 1.0, "times": "0"}, "exclude each other"),
         (moving(diffusion=1.0), {"times": "0, soon"}, "times"),
     ],
 )

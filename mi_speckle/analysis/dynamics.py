@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -9,9 +11,11 @@ from scipy.integrate import trapezoid
 from scipy.interpolate import PchipInterpolator
 
 from ..arrays import Array
-from ..errors import SpeckleError
+from ..errors import SpeckleError, warn
 
 _VIEW_AXES = ("view", "y", "x")
+_FEWEST_VALUES = 100  # of a field, in one average
+_STEEPEST_STEP = 0.5  # of |g1|^2, between neighbouring times
 
 
 def g1(result: xr.Dataset) -> xr.DataArray:
@@ -46,6 +50,12 @@ def exposure_contrast(result: xr.Dataset, exposures: ArrayLike, *, beta: float =
     lags, rows = np.unique(abs(result["time"].values - result["time"].values[0]), return_index=True)
     _check_exposures(durations, lags[-1])
     values = correlation.isel(time=rows).transpose(..., "time")
+    if (abs(values.isel(time=0) - 1) > 1e-3).any():
+        raise SpeckleError("The result has lost its first time, to which the others refer. Keep that when you select.")
+    if (abs(values.diff("time")).isel(time=lags[:-1] < durations.max()) > _STEEPEST_STEP).any():
+        warn(
+            "g1 falls by too much between two times, so the contrast may be far off. Render more times over its decay."
+        )
     curve, share = PchipInterpolator(lags, values.fillna(0).values, axis=-1), np.linspace(0, 1, 257) ** 3
     squares = np.stack([2 * beta * trapezoid((1 - share) * curve(share * each), share) for each in durations], axis=-1)
     first = values.isel(time=0, drop=True)
@@ -99,11 +109,19 @@ def diffusing_wave_g1(
 
 
 def _with_first(result: xr.Dataset, axis: str, name: str) -> xr.DataArray:
+    if not isinstance(result, xr.Dataset):
+        raise SpeckleError(f"Expected a whole result, not a {type(result).__name__}. Give what render returned.")
     if axis not in result.dims:
         raise SpeckleError(f"This result has no {axis} axis. Give the integrator {axis}s.")
     if "field" in result:
         field = result["field"] - result["mean"] if result.attrs["include_mean"] else result["field"]
         over = [dim for dim in field.dims if dim in ("realization", *_VIEW_AXES)]
+        count = math.prod(field.sizes[dim] for dim in over)
+        mend = "Render more realizations or views, or use speckle_cov, which needs no average."
+        if count == 1:
+            raise SpeckleError(f"The field has one value at each {axis}, and a correlation is an average. {mend}")
+        if count < _FEWEST_VALUES:
+            warn(f"A correlation from {count} values of the field is off by {count**-0.5:.1f} or so. {mend}")
         covariance = (field.isel({axis: 0}, drop=True) * field.conj()).mean(over).transpose(..., axis)
         variance = (abs(field) ** 2).mean(over)
         scale = variance.isel({axis: 0}, drop=True) ** 0.5 * variance**0.5

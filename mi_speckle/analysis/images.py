@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import fft, ndimage
 
@@ -66,5 +67,7 @@ def retrieve_phase(autocorrelation: ArrayLike, *, iterations: int = 400, restart
 
 
 def _intensity(image: ArrayLike) -> Array:
+    if isinstance(image, xr.Dataset):
+        raise SpeckleError('Expected an image, not a whole result. Select one, as in result["field"][0, 0].')
     values = np.asarray(image)
     return (np.abs(values) ** 2 if np.iscomplexobj(values) else values).astype(float)

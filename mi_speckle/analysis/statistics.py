@@ -33,6 +33,10 @@ def memory_curve(result: xr.Dataset) -> xr.DataArray:
     """
     if "pair" not in result.dims or result["source_is_point"].any():
         raise SpeckleError("memory_curve needs plane waves paired with their views. Set paired to true.")
+    if "source_focus" in result and np.ptp(result["source_focus"].values, axis=0).any():
+        raise SpeckleError(
+            "memory_curve is against tilt, but these beams are shifted. Use abs(correlation(result)[0]) ** 2."
+        )
     size = abs(correlation(result).isel(pair=0)).values
     sources, variance = result["sources"].values, result["variance"].values
     tilt = np.degrees(2 * np.arcsin(np.minimum(np.linalg.norm(sources - sources[0], axis=1) / 2, 1)))
@@ -43,13 +47,20 @@ def memory_curve(result: xr.Dataset) -> xr.DataArray:
 
 
 def half_width(curve: xr.DataArray) -> float:
-    """The tilt, in degrees, at which a memory curve first falls to one half; interpolated linearly."""
-    ordered = curve.sortby("tilt")
-    below = np.flatnonzero(ordered.values <= 0.5)
+    """How far from its first point a curve first falls to one half; interpolated linearly.
+
+    That is a tilt in degrees for a memory curve. Any other real curve with one axis will do, such as |g1|^2.
+    """
+    if curve.ndim != 1 or curve.dtype.kind == "c":
+        raise SpeckleError("half_width needs one real curve. Select a source and a view, and take abs(...) ** 2.")
+    axis = curve[curve.dims[0]].values
+    distances = axis if curve.dims[0] == "tilt" else np.abs(axis - axis[0])
+    order = np.argsort(distances)
+    below = np.flatnonzero(curve.values[order] <= 0.5)
     if not len(below) or below[0] == 0:
-        raise SpeckleError("The curve does not cross one half. Render it out to larger tilts.")
-    around = ordered[[below[0], below[0] - 1]]
-    return float(np.interp(0.5, around.values, around["tilt"].values))
+        raise SpeckleError(f"The curve does not cross one half. Render it out to larger {curve.dims[0]}s.")
+    around = order[[below[0], below[0] - 1]]
+    return float(np.interp(0.5, curve.values[around], distances[around]))
 
 
 def diffusion_memory(tilt: ArrayLike, wavelength: float, thickness: float) -> Array:

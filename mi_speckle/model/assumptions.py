@@ -55,7 +55,7 @@ def check_frames(boundary: Boundary, settings: Settings) -> None:
         return
     moving = [(medium, kind.motion) for medium in boundary.media for kind in medium.types if kind.motion]
     if not moving:
-        warn('times is given, but nothing moves, so every time is alike. Wrap a phase in <phase type="moving">.')
+        warn('times is given, but nothing moves. Use <phase type="moving"> with a diffusion or velocity other than 0.')
     for medium, motion in dict.fromkeys(moving):
         reach = motion.reach(settings.duration)
         if reach * max(medium.typical_sigma_t, 5 / boundary.bounding_sphere[1]) > 1:

@@ -102,6 +102,8 @@ def read_camera(props: mi.Properties, film: FilmSize) -> Endpoints:
         raise reader.error(
             f"numerical_aperture is {aperture:g}, at which polarisation matters. Give {WIDEST_APERTURE} or less."
         )
+    if "shutter_open" in reader or "shutter_close" in reader:
+        raise reader.error("a shutter has no effect here. Give the integrator times, and use analysis.expose.")
     if "to_world" not in reader:
         raise reader.error("to_world is missing. Give one that scales the square from -1 to 1 to the field of view.")
     points, grid = _point_grid(reader, film, to_world[:3, :3])

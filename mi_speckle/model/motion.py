@@ -30,6 +30,8 @@ class Motion:
 def read_moving(props: mi.Properties) -> tuple[mi.PhaseFunction, Motion]:
     """The parameters of the ``moving`` plugin."""
     reader = Reader(props)
+    for key in {"diffusion", "velocity"} & dict(props.objects()).keys():
+        raise reader.error(f"{key} must be uniform. For a profile, nest bodies or blend by a gridvolume.")
     nested = [child for _, child in props.objects()] or [mi.load_dict({"type": "isotropic"})]
     if len(nested) > 1 or not isinstance(nested[0], mi.PhaseFunction):
         raise reader.error("it holds one phase function and no other object. Mix several with blendphase.")

@@ -85,10 +85,10 @@ class Reader:
         return self.choice("layout", "auto", "rows", "columns")
 
     def vector(self, key: str, default: tuple[float, float, float]) -> Array:
-        values = self.triples(key) if key in self else np.array([default], float)
-        if len(values) != 1:
-            raise self.error(f"{key} holds {len(values)} vectors. Give one.")
-        return values[0]
+        values = self.numbers(key).ravel() if key in self else np.array(default, float)
+        if len(values) != 3:
+            raise self.error(f"{key} holds {len(values)} numbers. Give one vector: x, y, z.")
+        return values
 
     def path(self, key: str) -> Path:
         """A file name, looked up beside the scene file as Mitsuba's own plugins do."""

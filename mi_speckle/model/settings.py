@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from dataclasses import dataclass
 
 import mitsuba as mi
@@ -10,6 +11,8 @@ import mitsuba as mi
 from ..backend import require_usable
 from ..errors import SpeckleError
 from .properties import Reader
+
+_MOST_FRAMES = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -98,6 +101,8 @@ def read_settings(props: mi.Properties) -> Settings:
             "depth counts scattering events."
         )
     is_field = props.plugin_name() == "speckle_field"
+    if "wavelength" in reader and isinstance(props["wavelength"], str):
+        raise reader.error("wavelength is a string. Give it as a number (<float>), or give a list as wavelengths.")
     wavelengths = _axis(reader, "wavelengths")
     if min(wavelengths, default=1) <= 0:
         raise reader.error(f"wavelengths holds {min(wavelengths):g}. Give numbers above 0.")
@@ -118,15 +123,25 @@ def read_settings(props: mi.Properties) -> Settings:
         entries="all" if is_field else reader.choice("entries", "all", "diagonal"),
         realizations=reader.integer("realizations", 1, least=1) if is_field else 1,
         include_mean=is_field and reader.flag("include_mean", False),
-        times=_axis(reader, "times"),
+        times=_times(reader),
         wavelengths=wavelengths,
     )
+
+
+def _times(reader: Reader) -> tuple[float, ...]:
+    if "frames" not in reader and "time_step" not in reader:
+        return _axis(reader, "times")
+    reader.one_of("times", "frames" if "frames" in reader else "time_step")
+    frames, step = reader.integer("frames", least=1), reader.number("time_step", above=0)
+    if frames > _MOST_FRAMES:
+        raise reader.error(f"frames is {frames:,}. Give {_MOST_FRAMES:,} or fewer.")
+    return tuple(step * number for number in range(frames))
 
 
 def _axis(reader: Reader, key: str) -> tuple[float, ...]:
     values = tuple(reader.numbers(key).ravel().tolist()) if key in reader else ()
     if len(set(values)) < len(values):
-        raise reader.error(f"{key} holds {max(values, key=values.count):g} twice. Give each value once.")
+        raise reader.error(f"{key} holds {Counter(values).most_common(1)[0][0]:g} twice. Give each value once.")
     return values
 
 
