@@ -5,6 +5,7 @@ from __future__ import annotations
 import signal
 import threading
 from collections.abc import Generator, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -29,10 +30,13 @@ def run(
     problem: Problem, seed: int, progress: bool | None, checkpoint: Path | None = None, client: Any = None
 ) -> xr.Dataset:
     began, settings = monotonic(), problem.settings
-    job = Job(problem)
-    store = None if checkpoint is None else Checkpoint(checkpoint, job, seed)
-    estimator = job.estimator() if store is None else store.resume()
-    job.mean  # noqa: B018  (any trouble with it shows before the long part)
+    with ThreadPoolExecutor(1) as spare:
+        # The digest of a megapixel's views takes a while, and the pilots leave a core idle.
+        spare.submit(lambda: problem.fingerprint)
+        job = Job(problem)
+        store = None if checkpoint is None else Checkpoint(checkpoint, job, seed)
+        estimator = job.estimator() if store is None else store.resume()
+        job.mean  # noqa: B018  (any trouble with it shows before the long part)
 
     def is_accurate() -> bool:
         if settings.target_error is None or not estimator.state["walks"]:
@@ -74,8 +78,6 @@ def run(
 
 def _add_here(job: Job, estimator: Estimator, seed: int) -> Generator[range, None, None]:
     with estimator.background.running():
-        # The digest of a megapixel's views takes a while, and can be had beside the first batch.
-        estimator.background.run(lambda: job.problem.fingerprint, lambda _: None)
         for walks in job.batches(int(estimator.state["walks"])):
             job.add(estimator, walks, seed)
             yield walks

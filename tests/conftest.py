@@ -12,19 +12,12 @@ VARIANT = "cuda_ad_mono" if dr.has_backend(dr.JitBackend.CUDA) else "llvm_ad_mon
 mi.set_variant(VARIANT)
 
 if "PYTEST_XDIST_WORKER" in os.environ:
-    # Idle threads spin, and would starve the other worker.
-    threadpool_limits(1)
-    dr.set_thread_count(1)
+    threadpool_limits(1)  # idle BLAS threads spin, and would starve the other worker
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
-
-
-def pytest_collection_modifyitems(items):
-    """The longest test goes first, lest one worker be left alone with it at the end."""
-    items.sort(key=lambda item: item.name != "test_bands_of_a_smooth_mesh")
 
 
 @pytest.fixture(autouse=True)

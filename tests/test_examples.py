@@ -14,6 +14,7 @@ REFUTED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_example(name, tmp_path):
     figure, numbers, claims = importlib.import_module(name).experiment(quick=True)

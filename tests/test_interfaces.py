@@ -77,6 +77,7 @@ def test_single_scattering_in_a_slab_between_plane_waves():
     assert_covariance(result, expected, reference_error=0.002)
 
 
+@pytest.mark.slow
 def test_single_scattering_in_a_slab_between_points():
     """A small scattering block lies inside a wide sheet of glass of its own index."""
     ends = [np.array([-1.5, 0.2, -2.5])], [np.array([1.0 + x, 0, 2.0]) for x in (0, 0.04, 0.16)]

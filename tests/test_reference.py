@@ -61,6 +61,7 @@ def first_solution():
     return validation.solve_case(validation.CASES[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", [None, "a factor", "no reversed paths"])
 def test_validate_passes_only_with_the_right_physics(fault, first_solution, monkeypatch, tmp_path, capsys):
     chunk = Transport._chunk

@@ -88,6 +88,7 @@ def test_bands_of_a_sphere(case, samples, limit):
     assert_bands(sphere(1.0, medium_of(case), index=case["index"]), case, samples, limit)
 
 
+@pytest.mark.slow
 def test_bands_of_a_smooth_mesh(tmp_path):
     shape = mesh(tmp_path / "ball.obj", *uv_sphere(1, 51, 50), medium_of(DROP), face_normals=False, index=1.33)
     assert_bands(shape, DROP, 40_000, 0.05)
@@ -97,6 +98,7 @@ def test_bands_of_a_box():
     assert_bands(box(BLOCK["half_size"], medium_of(BLOCK), index=1.5), BLOCK, 30_000, 0.04)
 
 
+@pytest.mark.slow
 def test_bands_of_a_subdivided_and_rotated_box(tmp_path):
     turn = transform().rotate([0.36, 0.48, 0.8], 50)
     shape = mesh(tmp_path / "box.obj", *cut_box(BLOCK["half_size"], 20), medium_of(BLOCK), index=1.5, to_world=turn)
