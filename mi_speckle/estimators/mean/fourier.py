@@ -8,7 +8,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from ...arrays import Array, Column, split_lanes
+from ...arrays import Array, Column, download, split_lanes
 from .quadrature import transform_by_quadrature
 
 _SLOW_SUM = 1e8  # triangles x views
@@ -31,8 +31,9 @@ def sum_for_each(vectors: Array, items: int, term: Callable[[mi.Vector3d, mi.UIn
             label="mean",
         )
         dr.eval(total)
-        real, imaginary = (np.array(values).reshape(-1, blocks).sum(axis=1) for values in total)
-        return real + 1j * imaginary
+        parts, result = [dr.block_sum(values, blocks) for values in total], np.empty(len(part), complex)
+        result.real, result.imag = (download(values, len(part)) for values in parts)
+        return result
 
     step = max(1, _LANES_IN_MEMORY // blocks)
     return np.concatenate([sums(vectors[start : start + step]) for start in range(0, len(vectors), step)])

@@ -41,7 +41,8 @@ def shadow_mean(problem: Problem, flight: Flight, source: Array, views: Array) -
     faces = boundary.faces if boundary.masks is None else Faces.join([boundary.faces, _mask_faces(boundary)])
     probe = partial(_optical_depths, flight, faces, source)
     corners, face, depths = refine(*_triangles(boundary, faces, source), source, probe, finest_shadow(boundary))
-    areas, q = area_vectors(corners) / boundary.wall_height, k * (source - views)
+    areas, q, cosines = area_vectors(corners) / boundary.wall_height, source - views, views @ source
+    q *= k
 
     stops = np.append(boundary.refracts, np.zeros(len(faces) - len(boundary.faces), bool))[face]
     is_mask = face >= len(boundary.faces)
@@ -50,7 +51,9 @@ def shadow_mean(problem: Problem, flight: Flight, source: Array, views: Array) -
         above = _lifted(flight, faces, source, corners[is_mask].mean(axis=1), face[is_mask])
         regions = flight.caster.region_at(upload_vectors(above[0] + above[1]), mi.Bool(True))
         stops[is_mask] = boundary.sigma_t[download(regions, is_mask.sum())] == 0
-    mean = 1j * aperture_sum(corners, depths, areas * stops[:, None], source, views, k)
+    mean = np.zeros(len(views), complex)
+    if stops.any():
+        mean += 1j * aperture_sum(corners, depths, areas * stops[:, None], source, views, k)
 
     scattering = Scattering(boundary)
     for medium in boundary.media:
@@ -59,13 +62,16 @@ def shadow_mean(problem: Problem, flight: Flight, source: Array, views: Array) -
         if medium.typical_sigma_t == 0 or not outwards.any():
             continue
         dk, flux = medium.typical_sigma_t * (1j + medium.delay) / 2, areas @ source * outwards
-        lobe = _lobe(scattering, medium, views @ source)
+        lobe = _lobe(scattering, medium, cosines)
         if medium.is_uniform:
-            mean += lobe * dk / (1j * (q @ source + dk)) * fourier_sum(corners, depths, flux, q)
+            lobe /= q @ source * (1j / dk) + 1j
+            lobe *= fourier_sum(corners, depths, flux, q)
+            mean += lobe
         else:
             screen = onto_plane(corners, source, source, float(boundary.bounding_sphere[0] @ source))
-            mean += lobe / 1j * (1 + views @ source) / 2 * fourier_sum(screen, depths, flux, q)
-    return kirchhoff_factor(k, boundary.dimension) * mean
+            mean += lobe / 1j * (1 + cosines) / 2 * fourier_sum(screen, depths, flux, q)
+    mean *= kirchhoff_factor(k, boundary.dimension)
+    return mean
 
 
 def _lobe(scattering: Scattering, medium: Medium, cosines: Array) -> Array:
