@@ -27,6 +27,7 @@ COMPARISONS = {
     "A": ["direct", "uniform", "cherk", "one core"],
     "B": ["direct", "uniform"],
     "C": ["direct", "uniform", "one core"],
+    "C-x10": ["one core"],
 }
 
 
