@@ -66,9 +66,7 @@ def refuse_too_large(problem: Problem) -> None:
         what = f"A result of {problem.settings.realizations:,} x {problem.pair_count:,} values"
         mend = "Render fewer realizations, sources or views at a time."
     if problem.settings.has_frames:
-        what += "".join(f", at {size:,} {axis}s," for axis, size in problem.settings.frame_axes.items()).replace(
-            ",,", ","
-        )
+        what += " at " + " and ".join(f"{size:,} {axis}s" for axis, size in problem.settings.frame_axes.items())
         mend += " Fewer times or wavelengths help as well."
     raise SpeckleError(
         f"{what} needs about {needed / 2**30:,.1f} GiB, and {available / 2**30:.1f} GiB are at hand. {mend}"
