@@ -12,10 +12,10 @@ EXPOSURE = 0.003  # seconds
 
 def experiment(quick):
     scene = mi.load_file(mi_speckle.scene_path("flow"))
-    steps = 4 if quick else 30
+    steps = 12 if quick else 30
     times = {"frames": steps + 1, "time_step": EXPOSURE / steps}
     integrator = mi.load_dict({"type": "speckle_field", "wavelength": 0.000785} | times)
-    movie = mi_speckle.render(scene, integrator=integrator, samples=400_000 if quick else None)
+    movie = mi_speckle.render(scene, integrator=integrator, samples=200_000 if quick else None)
     snapshot, exposed = abs(movie["field"][0, 0, 0]) ** 2, expose(movie, EXPOSURE)[0, 0]
 
     figure, axes = panels(1, 4, size=(3.3, 3.1))
