@@ -12,8 +12,7 @@ EXPOSURE = 0.003  # seconds
 
 def experiment(quick):
     scene = mi.load_file(mi_speckle.scene_path("flow"))
-    steps = 12 if quick else 30
-    times = {"frames": steps + 1, "time_step": EXPOSURE / steps}
+    times = {"frames": 61, "time_step": EXPOSURE / 60}
     integrator = mi.load_dict({"type": "speckle_field", "wavelength": 0.000785} | times)
     movie = mi_speckle.render(scene, integrator=integrator, samples=200_000 if quick else None)
     snapshot, exposed = abs(movie["field"][0, 0, 0]) ** 2, expose(movie, EXPOSURE)[0, 0]
