@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .analysis import g1, memory_curve, spectral_correlation
+from .analysis.statistics import has_shifted_beams
 from .arrays import Array
 from .errors import SpeckleError
 
@@ -168,8 +169,7 @@ def _needed(result: xr.Dataset, name: str) -> xr.DataArray:
 
 
 def _has_tilts(result: xr.Dataset) -> bool:
-    is_shifted = "source_focus" in result and np.ptp(result["source_focus"].values, axis=0).any()
-    return not (result["source_is_point"].any() or is_shifted)
+    return not (result["source_is_point"].any() or has_shifted_beams(result))
 
 
 def _panel_name(result: xr.Dataset, values: xr.DataArray, number: int) -> str:

@@ -33,7 +33,7 @@ def memory_curve(result: xr.Dataset) -> xr.DataArray:
     """
     if "pair" not in result.dims or result["source_is_point"].any():
         raise SpeckleError("memory_curve needs plane waves paired with their views. Set paired to true.")
-    if "source_focus" in result and np.ptp(result["source_focus"].values, axis=0).any():
+    if has_shifted_beams(result):
         raise SpeckleError(
             "memory_curve is against tilt, but these beams are shifted. Use abs(correlation(result)[0]) ** 2."
         )
@@ -84,6 +84,10 @@ def _covariance(result: xr.Dataset) -> xr.DataArray:
     if "covariance" not in result:
         raise SpeckleError("This result has no covariance. Render it with speckle_cov and entries=all.")
     return result["covariance"]
+
+
+def has_shifted_beams(result: xr.Dataset) -> bool:
+    return "source_focus" in result and bool(np.ptp(result["source_focus"].values, axis=0).any())
 
 
 def _mean(result: xr.Dataset) -> xr.DataArray:
