@@ -21,6 +21,7 @@ from .starts import Start, Starts
 
 LONGEST_WALK = 2**22
 _VERTICES_IN_MEMORY = 2**21
+_SORTED_RUN = 512
 _START_STREAM, _WALK_STREAM, MOTION_STREAM = 1, 2, 3
 
 
@@ -62,11 +63,17 @@ class Walks:
 
 
 def ranges_within(costs: Array, budget: float) -> Iterator[slice]:
-    """Consecutive slices whose costs add up to the budget at most, or that hold a single item."""
+    """Consecutive slices whose costs add up to the budget at most, or that hold a single item.
+
+    They are about equal, since a small remainder has the overheads of a full slice.
+    """
     totals = np.cumsum(costs)
     start = 0
     while start < len(costs):
-        stop = max(start + 1, int(np.searchsorted(totals, totals[start] - costs[start] + budget, "right")))
+        before = totals[start] - costs[start]
+        left = totals[-1] - before
+        even, most = np.searchsorted(totals, [before + left / np.ceil(left / budget), before + budget], "right")
+        stop = max(start + 1, int(min(even + 1, most)))
         yield slice(start, stop)
         start = stop
 
@@ -89,17 +96,21 @@ class Walker:
         found = np.flatnonzero(lengths)
         for part in ranges_within(lengths[found], _VERTICES_IN_MEMORY):
             rows = found[part]
-            chosen, sizes = upload(mi.UInt32, rows), lengths[rows]
-            vertices = self._record(take(starts, chosen), stream(seed, _WALK_STREAM, indices.start, chosen), sizes)
+            sizes = lengths[rows]
+            order = _alike_together(sizes)
+            chosen = upload(mi.UInt32, rows[order])
+            rng = stream(seed, _WALK_STREAM, indices.start, chosen)
+            vertices = self._record(take(starts, chosen), rng, sizes, order)
             yield Walks(vertices, indices.start + rows, sizes, int(cut[rows].sum()))
 
-    def _record(self, starts: Start, rng: mi.PCG32, lengths: Array) -> Vertex:
+    def _record(self, starts: Start, rng: mi.PCG32, lengths: Array, order: Array) -> Vertex:
+        """Lane n holds walk ``order[n]`` of the table."""
         size = int(lengths.sum())
         kinds = (mi.Vector3d, mi.Vector3f, mi.UInt32, mi.UInt32, mi.Vector3f, mi.UInt32, mi.Float)
         table = Vertex(*(dr.empty(kind, size) for kind in kinds))
         if self._keeps_history:
             table.history = History(*(dr.empty(mi.Float64, size) for _ in range(3)))
-        offsets, expected = upload(mi.UInt32, np.cumsum(lengths) - lengths), upload(mi.UInt32, lengths)
+        offsets, expected = (upload(mi.UInt32, part[order]) for part in (np.cumsum(lengths) - lengths, lengths))
 
         def store(vertex: Vertex, depth: mi.UInt32, active: mi.Bool) -> None:
             for column, value in zip(_columns(table), _columns(vertex), strict=True):
@@ -167,6 +178,12 @@ class Walker:
         state = (found & (self._longest > 1), photon, rng, dr.select(found, mi.UInt32(1), 0), history)
         _, photon, _, depth, _ = dr.while_loop(state, lambda active, *_: active, advance, label="walk")
         return depth, photon.crossings >= MOST_CROSSINGS
+
+
+def _alike_together(lengths: Array) -> Array:
+    """An order in which neighbouring lanes end together. It keeps to short runs, so each core gets as much work."""
+    runs = np.arange(len(lengths)) // _SORTED_RUN
+    return np.argsort((runs * 128 + np.minimum(lengths, 127)).astype(np.uint16), kind="stable")
 
 
 def _columns(vertex: Vertex) -> list:
