@@ -47,7 +47,7 @@ def bare_product(scene):
     """BLAS alone, on as many rows as the render has terms."""
     problem, _ = prepare(scene)
     chunks = Transport(problem).terms(range(problem.settings.samples), seed=0)
-    rows = sum(np.count_nonzero(terms.gain) + len(terms.single_rows) for terms in chunks)
+    rows = sum(len(terms.rows.later) + len(terms.rows.singles) for terms in chunks)
     block = np.ones((problem.pair_count, 2000), np.complex64, order="F")
     total = cherk(1.0, block)
     began = time.perf_counter()

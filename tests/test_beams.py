@@ -69,12 +69,12 @@ def test_what_a_vertex_scatters_is_the_sum_over_the_plane_waves(waist, degrees, 
     summed = transport_of(shape, waves(directions), dimension=dimension)
     terms = next(focused.terms(range(300), seed=1))
     expected = (
-        download_matrix(terms.connector.connect(summed.sources).amplitudes, len(terms.walk), len(weights)) @ weights
+        download_matrix(terms.connector.connect(summed.sources).amplitudes, terms.rows.size, len(weights)) @ weights
     )
-    first = terms.single_rows
-    near_axis = np.abs(download(terms.connector.vertices.position, len(terms.walk))[first]).max(axis=1) < 60 + 3 * waist
+    first = terms.rows.singles
+    near_axis = np.abs(download(terms.connector.vertices.position, terms.rows.size)[first]).max(axis=1) < 60 + 3 * waist
     assert near_axis.sum() > 100
-    assert relative_distance(terms.source[first[near_axis], 0], expected[first[near_axis]]) < 0.01
+    assert relative_distance(terms.traced().source[first[near_axis], 0], expected[first[near_axis]]) < 0.01
 
 
 def test_the_covariance_is_that_of_the_coherent_sum():

@@ -1,7 +1,5 @@
 """The camera against the sum of far views that it stands for. Lengths are in wavelengths."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from scipy.special import j1
@@ -59,10 +57,10 @@ def test_what_a_vertex_sends_to_a_pixel_is_the_sum_over_the_pupil(aperture, degr
     problem = prepare(load(shape, source, sensor, wavelength=1.0))[0]
     directions, lens = pupil(aperture, degrees, problem.views.vectors, 40)
     terms = next(Transport(problem.before_lens).terms(range(100), seed=1))
-    summed = replace(terms, views=Transport(prepare(load(shape, source, far(directions), wavelength=1.0))[0]).views)
+    summed = terms.traced(Transport(prepare(load(shape, source, far(directions), wavelength=1.0))[0]).views)
     imaged = Lens(problem).terms(terms)
     assert relative_distance(imaged.single, summed.single @ lens.T) < 0.02
-    assert relative_distance(imaged.view[terms.single_rows], summed.view[terms.single_rows] @ lens.T) < 0.02
+    assert relative_distance(imaged.view[terms.rows.singles], summed.view[terms.rows.singles] @ lens.T) < 0.02
 
 
 @pytest.mark.parametrize("index", [1.0, 1.4])

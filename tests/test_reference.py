@@ -68,11 +68,7 @@ def test_validate_passes_only_with_the_right_physics(fault, first_solution, monk
 
     def faulty(*args):
         terms = chunk(*args)
-        return (
-            replace(terms, gain=terms.gain * np.float32(1.05))
-            if fault == "a factor"
-            else replace(terms, twin=terms.phase)
-        )
+        return replace(terms, gain=terms.gain * 1.05) if fault == "a factor" else replace(terms, twin=terms.phase)
 
     if fault:
         monkeypatch.setattr(Transport, "_chunk", faulty)

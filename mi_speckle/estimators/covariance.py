@@ -45,7 +45,7 @@ class Covariance(Estimator):
         """``walks`` begins on a group's boundary."""
         tallies: dict[tuple[str, Any], Tally] = {}
         for terms in chunks:
-            groups = split_by_group(terms.walk, self._group_size)
+            groups = split_by_group(terms.rows.walk, self._group_size)
             step = max(1, _ENTRIES_A_TASK // self._sums["sum"].size)
             for name, frame, product in self._products(terms):
                 if (name, frame) not in tallies:
@@ -88,9 +88,9 @@ class Covariance(Estimator):
         for number, later in enumerate(frames.over_time(terms) if self._settings.times else ()):
             yield "temporal_covariance", number, partial(cross, first, self._traced(later))
         for number, other in enumerate(frames.over_wavelength(terms) if self._settings.wavelengths else ()):
-            other = self._traced(other)
-            yield "spectral_covariance", number, partial(cross, first, other)
-            yield "spectral_variance", number, partial(products.variance, other)
+            second = self._traced(other)
+            yield "spectral_covariance", number, partial(cross, first, second)
+            yield "spectral_variance", number, partial(products.variance, second)
 
     def _variance(self) -> tuple[Array, Array]:
         sums = (self.state[name].diagonal().real if self._full else self.state[name] for name in ("sum", "squares"))

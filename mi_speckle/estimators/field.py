@@ -7,9 +7,10 @@ from functools import partial
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, download_matrix
 from ..model.problem import Problem
 from ..transport.terms import Terms
+from ..transport.traced import Traced
 from ..transport.transport import Transport
 from .estimator import Estimator
 from .groups import split_by_group
@@ -32,13 +33,16 @@ class Field(Estimator):
     def add(self, walks: range, chunks: Iterable[Terms]) -> None:
         for terms in chunks:
             assert self._counter is not None
-            self.background.run(self._counter.moments(terms), self._sums["moments"].__iadd__)
+            self.background.run(self._counter.probe(terms).moments, self._sums["moments"].__iadd__)
             self._add_chunk(terms)
 
     def _add_chunk(self, terms: Terms) -> None:
         assert self._transport is not None
+        phases = download_matrix(terms.phase, terms.rows.size, 1)[terms.rows.singles, 0]
         for frame, changed in self._transport.frames.of_field(terms):
-            self.background.run(partial(_fields, changed.traced(), self._samples), partial(self._add_fields, frame))
+            weights = download_matrix(changed.view_weights, terms.rows.size, terms.sources.size)
+            work = partial(_fields, changed.traced(), weights, phases, self._samples)
+            self.background.run(work, partial(self._add_fields, frame))
 
     def _add_fields(self, frame: int, fields: list[tuple[int, Array]]) -> None:
         for realization, field in fields:
@@ -63,13 +67,13 @@ class Field(Estimator):
         return effective_terms(self.state["moments"]) * self.samples / self.state["walks"]
 
 
-def _fields(terms: Terms, samples: int) -> list[tuple[int, Array]]:
+def _fields(terms: Traced, view_weights: Array, single_phases: Array, samples: int) -> list[tuple[int, Array]]:
     fields = []
-    for realization, rows in split_by_group(terms.walk, samples):
-        singles = terms.singles_in(rows)
-        weights, view = terms.view_weights[rows], terms.view[rows]
+    for realization, rows in split_by_group(terms.rows.walk, samples):
+        singles = terms.rows.singles_in(rows)
+        weights, view = view_weights[rows], terms.view[rows]
         total = (weights * view).sum(axis=0) if terms.paired else (weights.T @ view).ravel()
         if singles.stop > singles.start:
-            total += terms.phase[terms.single_rows[singles]] @ terms.single[singles]
+            total += single_phases[singles] @ terms.single[singles]
         fields.append((realization, total))
     return fields

@@ -28,8 +28,9 @@ def run_pilot(transport: Transport) -> FieldPilot:
     problem, counter = transport.problem, TermCounter(transport)
     moments, scatter = empty_moments(problem), np.zeros((4, 4))
     for terms in transport.terms(range(_WALKS), PILOT_SEED, views=None if problem.settings.paired else 1):
-        powers = counter.probe(terms).powers()
-        moments += counter.moments(terms)()
+        probe = counter.probe(terms)
+        powers = probe.terms.powers()
+        moments += probe.moments()
         places = np.column_stack([download(terms.connector.vertices.position, len(powers)), np.ones(len(powers))])
         scatter += (places.T * powers.sum(axis=1)) @ places
     lit = moments[1] > 0

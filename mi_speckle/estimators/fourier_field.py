@@ -97,7 +97,7 @@ class Tiling:
                 radiators = Radiators(terms, self._legs, node)
                 if not radiators.size:
                     continue
-                realizations = split_by_group(terms.walk[download(radiators.row, radiators.size)], samples)
+                realizations = split_by_group(terms.rows.walk[download(radiators.row, radiators.size)], samples)
                 # FINUFFT counts pixels from the middle of the tile.
                 middle = np.array([[rows.start + len(y_weights) // 2 - y, columns.start + len(x_weights) // 2 - x]])
                 details = (realizations, (rows, columns), (y_weights, x_weights), self._problem.settings.tolerance / 20)
@@ -112,7 +112,7 @@ class Tiling:
     def errors(self, terms: Terms) -> Array:
         """The summed squared error and power of the terms, each at some pixel of its own."""
         # All terms of a walk go to one pixel, as its first vertex carries parts of the others.
-        check = terms.walk % _CHECK_PIXELS
+        check = terms.rows.walk % _CHECK_PIXELS
         y, x = np.divmod(self._check_pixels[check], self._width)
         changed = self._transport.frames.farthest(terms)
         exact = self._by_vertex(terms, changed, upload(mi.UInt32, len(self._node_pixels) + check), np.zeros((1, 2)))
@@ -164,7 +164,8 @@ class Tiling:
 
     def _by_vertex(self, terms: Terms, changed: Terms, view: mi.UInt32, offsets: Array) -> Array:
         """Vertices x sources: the part of one pixel."""
-        radiators, sums = Radiators(terms, self._legs, view), np.zeros(terms.source.shape, np.complex64)
+        radiators = Radiators(terms, self._legs, view)
+        sums = np.zeros((terms.rows.size, terms.sources.size), np.complex64)
         if radiators.size:
             amplitudes = download_matrix(
                 self._emit(radiators, changed, view, offsets)[3], radiators.size, terms.sources.size
@@ -186,7 +187,7 @@ class FourierField(Field):
     def _add_chunk(self, terms: Terms) -> None:
         for frame, transform in self._tiling.transforms(terms, self._samples):
             self.background.run(transform, partial(self._add_patches, frame))
-        if terms.walk[0] < _MOST_CHECKED_ROWS:
+        if terms.rows.walk[0] < _MOST_CHECKED_ROWS:
             self._sums["errors"] += self._tiling.errors(terms)
 
     def _add_patches(self, frame: int, patches: list[Patch]) -> None:
@@ -217,7 +218,7 @@ def choose_tiling(transport: Transport) -> Tiling | None:
     pilot: list[Terms] = []
     for terms in transport.terms(range(_PILOT_WALKS), PILOT_SEED, views=1):
         pilot.append(terms)
-        if sum(len(terms.walk) for terms in pilot) > _MOST_CHECKED_ROWS:
+        if sum(terms.rows.size for terms in pilot) > _MOST_CHECKED_ROWS:
             break
     shapes = sorted(product((2**n for n in range(10)), _ORDERS), key=lambda shape: (shape[0] * shape[1], shape[1]))
     tried = set()

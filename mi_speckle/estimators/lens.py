@@ -12,6 +12,7 @@ import numpy as np
 from ..arrays import Array
 from ..model.problem import Problem
 from ..transport.terms import Terms
+from ..transport.traced import Traced
 
 _ENTRIES_IN_MEMORY = 2**22
 
@@ -59,12 +60,11 @@ class Lens:
         colours = zip(np.split(far_fields, len(wavelengths), axis=1), wavelengths, strict=True)
         return np.concatenate([self.pairs(*colour) for colour in colours], axis=1)
 
-    def terms(self, terms: Terms) -> Terms:
-        """Traced, with the pixels as their views."""
-        imaged = replace(terms, paired=self._settings.paired)
-        imaged.view = self.image(terms.view, terms.wavelength)
-        imaged.single = self.pairs(terms.single, terms.wavelength)
-        return imaged
+    def terms(self, terms: Terms) -> Traced:
+        """With the pixels as their views."""
+        traced = terms.traced()
+        view, single = self.image(traced.view, terms.wavelength), self.pairs(traced.single, terms.wavelength)
+        return replace(traced, paired=self._settings.paired, view=view, single=single)
 
 
 def kirchhoff_factor(k: float, dimension: int) -> complex:

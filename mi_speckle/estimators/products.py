@@ -9,13 +9,13 @@ from itertools import product
 import numpy as np
 
 from ..arrays import Array, power
-from ..transport.terms import Terms
+from ..transport.traced import Traced
 from .blas import add_products
 
 _ENTRIES_IN_MEMORY = 2**21
 
 
-def covariance_triangle(terms: Terms, rows: slice) -> Array:
+def covariance_triangle(terms: Traced, rows: slice) -> Array:
     """The lower triangle of the covariance's conjugate."""
     total = np.zeros((terms.single.shape[1],) * 2, np.complex64)
     for stack in _stacks(terms, rows):
@@ -23,9 +23,9 @@ def covariance_triangle(terms: Terms, rows: slice) -> Array:
     return total
 
 
-def variance(terms: Terms, rows: slice) -> Array:
+def variance(terms: Traced, rows: slice) -> Array:
     """|a|^2 over sources x views is again a product of thin matrices."""
-    total = power(terms.single[terms.singles_in(rows)]).sum(axis=0, dtype=float)
+    total = power(terms.singles(rows)).sum(axis=0, dtype=float)
     source, view, reversed_source, reversed_view = terms.factors(rows)
     if terms.paired:
         return total + power(source * view + reversed_source * reversed_view).sum(axis=0, dtype=float)
@@ -34,28 +34,27 @@ def variance(terms: Terms, rows: slice) -> Array:
     return total + (apart + 2 * cross.real).ravel()
 
 
-def cross_covariance(first: Terms, second: Terms, rows: slice) -> Array:
+def cross_covariance(first: Traced, second: Traced, rows: slice) -> Array:
     """Between two frames of the same terms."""
     stacks = zip(_stacks(first, rows), _stacks(second, rows), strict=True)
     return reduce(np.add, (a.T @ b.conj() for a, b in stacks))
 
 
-def cross_variance(first: Terms, second: Terms, rows: slice) -> Array:
+def cross_variance(first: Traced, second: Traced, rows: slice) -> Array:
     """The diagonal of ``cross_covariance``."""
     if first.paired:
         stacks = zip(_stacks(first, rows), _stacks(second, rows), strict=True)
         return reduce(np.add, ((a * b.conj()).sum(axis=0, dtype=complex) for a, b in stacks))
-    singles = first.singles_in(rows)
-    total = (first.single[singles] * second.single[singles].conj()).sum(axis=0, dtype=complex)
+    total = (first.singles(rows) * second.singles(rows).conj()).sum(axis=0, dtype=complex)
     a, b = first.factors(rows), [factor.conj() for factor in second.factors(rows)]
     for m, n in product((0, 2), repeat=2):
         total += ((a[m] * b[n]).T @ (a[m + 1] * b[n + 1])).ravel()
     return total
 
 
-def _stacks(terms: Terms, rows: slice) -> Iterator[Array]:
+def _stacks(terms: Traced, rows: slice) -> Iterator[Array]:
     """The terms as the rows of matrices of bounded size."""
-    yield terms.single[terms.singles_in(rows)]
+    yield terms.singles(rows)
     pairs = terms.single.shape[1]
     step = max(1, _ENTRIES_IN_MEMORY // pairs)
     for start in range(rows.start, rows.stop, step):

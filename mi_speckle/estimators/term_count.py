@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import partial
+from dataclasses import dataclass
 
 import drjit as dr
 import mitsuba as mi
@@ -14,10 +13,29 @@ from ..model.problem import Problem
 from ..transport.legs.interface import Leg
 from ..transport.legs.stop import FocalPlane
 from ..transport.terms import Terms
+from ..transport.traced import Traced
 from ..transport.transport import Transport
 
 # (integral of I)^2 / (integral of I^2) for the image I of a point, in wavelength / aperture along each side.
 _GRAIN = {2: 0.75, 3: 0.832}
+
+
+@dataclass
+class Probe:
+    """One chunk, as ``TermCounter`` sees it. Its work needs no Dr.Jit."""
+
+    terms: Traced
+    blurs: Array | None
+
+    def moments(self) -> Array:
+        """The chunk's part of ``empty_moments``."""
+        powers = self.terms.powers()
+        if self.blurs is None:
+            return np.array([powers.sum(axis=0), np.square(powers).sum(axis=0)])
+        *places, radius = self.blurs.T
+        grains = 1 + (np.pi * radius**2 if len(places) == 2 else 2 * radius)
+        spread = [part @ powers for place in places for part in (place, place**2 + radius**2 / (2 + len(places)))]
+        return np.array([powers.sum(axis=0), (1 / grains) @ np.square(powers), *spread])
 
 
 class TermCounter:
@@ -30,12 +48,8 @@ class TermCounter:
         problem = self._problem = transport.problem
         self._legs = None if problem.settings.paired else transport.probes(np.array([problem.views.middle]))
 
-    def moments(self, terms: Terms) -> Callable[[], Array]:
-        """Work that gives the terms' part of ``empty_moments``."""
-        return partial(_moments, self.probe(terms), self._blurs(terms))
-
-    def probe(self, terms: Terms) -> Terms:
-        return terms.traced(self._legs)
+    def probe(self, terms: Terms) -> Probe:
+        return Probe(terms.traced(self._legs), self._blurs(terms))
 
     def _blurs(self, terms: Terms) -> Array | None:
         """Vertices x (x, y, radius) on the focal plane, in grains, by each vertex's strongest leg."""
@@ -71,13 +85,3 @@ def effective_terms(moments: Array) -> Array:
         mean, square = (part / np.maximum(total, 1e-300) for part in (first, second))
         terms /= np.sqrt(1 + 12 * np.maximum(square - mean**2, 0))  # grains across the glow
     return terms
-
-
-def _moments(probed: Terms, blurs: Array | None) -> Array:
-    powers = probed.powers()
-    if blurs is None:
-        return np.array([powers.sum(axis=0), np.square(powers).sum(axis=0)])
-    *places, radius = blurs.T
-    grains = 1 + (np.pi * radius**2 if len(places) == 2 else 2 * radius)
-    spread = [part @ powers for place in places for part in (place, place**2 + radius**2 / (2 + len(places)))]
-    return np.array([powers.sum(axis=0), (1 / grains) @ np.square(powers), *spread])

@@ -32,6 +32,7 @@ class LegTable:
     exits: mi.Vector3d | None
     paths: mi.Float64 | None
     counts: mi.UInt32
+    entries: int
     slots: int
 
     def leg(self, entry: mi.UInt32, slot: mi.UInt32) -> list:
@@ -75,10 +76,13 @@ class Connector:
         dr.eval(amplitude, densities)
         return Connection(amplitude, *(dr.block_sum(part, legs.size) for part in densities))
 
-    def single(self, rows: mi.UInt32, sources: Legs, views: Legs, paired: bool) -> mi.Complex2f:
-        """Single scattering in lanes of chosen vertices x pairs: over both legs, L s(the angle between them) L."""
-        incoming, outgoing = self.tabulate_all(rows, sources), self.tabulate_all(rows, views)
-        pairs = sources.size if paired else sources.size * views.size
+    def single(self, rows: mi.UInt32, incoming: LegTable, views: Legs, paired: bool) -> mi.Complex2f:
+        """Single scattering in lanes of chosen vertices x pairs: over both legs, L s(the angle between them) L.
+
+        ``incoming`` is ``tabulate_all`` for those vertices and the sources.
+        """
+        sources, outgoing = incoming.entries // dr.width(rows), self.tabulate_all(rows, views)
+        pairs = sources if paired else sources * views.size
         row, pair = split_lanes(dr.width(rows), pairs)
         source = pair if paired else pair // views.size
         view_entry = row * views.size + (pair if paired else pair - source * views.size)
@@ -86,7 +90,7 @@ class Connector:
 
         def add(slot: mi.UInt32, total: mi.Complex2f) -> tuple[mi.UInt32, mi.Complex2f]:
             value, onwards = outgoing.leg(view_entry, slot)
-            return slot + 1, total + value * self.scatter_once(incoming, row * sources.size + source, vertex, onwards)
+            return slot + 1, total + value * self.scatter_once(incoming, row * sources + source, vertex, onwards)
 
         start = (dr.zeros(mi.UInt32, dr.width(row)), dr.zeros(mi.Complex2f))
         return dr.while_loop(start, lambda slot, _: slot < view_legs, add, label="single scattering")[1]
@@ -141,6 +145,6 @@ class Connector:
         dr.eval(counts, columns)
         needed = int(dr.max(counts)[0])
         if needed <= slots:
-            return LegTable(columns[0], columns[1], columns[2], columns[3], counts, slots)
+            return LegTable(columns[0], columns[1], columns[2], columns[3], counts, size, slots)
         legs.most_legs = 1 << (needed - 1).bit_length()
         return self.tabulate(row, endpoint, legs, exits)

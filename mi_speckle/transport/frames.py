@@ -14,7 +14,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from ..arrays import Column, download_matrix, phasor, take, upload
+from ..arrays import Column, phasor, take, upload
 from ..model.problem import Problem
 from .legs.beam import changed
 from .legs.changes import Change
@@ -63,9 +63,10 @@ class Frames:
 
     def _courses(self, terms: Terms, lags: Sequence[float]) -> Iterator[tuple[int, _Jitter]]:
         """In the order of time. A vertex's course depends on the seed, its walk and its depth alone."""
-        vertices, first_walk = terms.connector.vertices, int(terms.walk[0])
+        vertices, walk = terms.connector.vertices, terms.rows.walk
         assert vertices.history is not None
-        lanes = mi.UInt64(upload(mi.UInt32, terms.walk - first_walk)) * LONGEST_WALK + mi.UInt64(vertices.depth - 1)
+        first_walk = int(walk[0])
+        lanes = mi.UInt64(upload(mi.UInt32, walk - first_walk)) * LONGEST_WALK + mi.UInt64(vertices.depth - 1)
         rng = stream(terms.seed, MOTION_STREAM, first_walk * LONGEST_WALK % 2**64, lanes)
         jitter, now = _Jitter(mi.Vector3d(0), mi.Float64(0)), min(lags)
         for moment in np.argsort(lags).tolist():
@@ -80,7 +81,7 @@ class Frames:
             yield moment, jitter
 
     def _at(self, terms: Terms, wavelength: float, lag: float, jitter: _Jitter | None) -> Terms:
-        vertices, size = terms.connector.vertices, len(terms.walk)
+        vertices = terms.connector.vertices
         history, index, time = vertices.history, self._index[vertices.region], dr.opaque(mi.Float64, lag)
         assert history is not None
         wavenumber, detuning = (dr.opaque(mi.Float64, 1 / wavelength - k) for k in (0, 1 / self._settings.wavelength))
@@ -94,17 +95,19 @@ class Frames:
             connector = connector.blurred(mi.Float(rate * index**2 * self._scattering.diffusion[vertices.kind]))
         end = index * dr.dot(mi.Vector3d(vertices.arrival), shift)
         dr.eval(shift, index, end)
-        path += end + take(end, upload(mi.UInt32, terms.first))
-        along = phasor(path * wavenumber + history.length * detuning) * kept
+        path += end + take(end, terms.first)
+        gain = terms.gain * phasor(path * wavenumber + history.length * detuning) * kept
         change = Change(wavenumber, detuning, shift, index)
         sources = changed(terms.sources, change)
+        source = connector.connect(sources).amplitudes
+        dr.eval(source, gain)
         return replace(
             terms,
             connector=connector,
             sources=sources,
             views=changed(terms.views, change),
-            source=download_matrix(connector.connect(sources).amplitudes, size, sources.size),
+            source=source,
+            gain=gain,
             wavelength=wavelength,
             change=change,
-            along=download_matrix(along, size, 1)[:, 0],
         )

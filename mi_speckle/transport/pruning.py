@@ -80,7 +80,7 @@ class Pruner:
         self._inverse_thresholds = Column(mi.Float, np.minimum(inverses, 1e30))
 
     def prune(self, walks: Walks) -> Walks | None:
-        vertices, size, probes = walks.vertices, int(walks.lengths.sum()), self._views.size
+        vertices, size, probes = walks.vertices, walks.size, self._views.size
         strengths = self._powers(walks) * self._inverse_thresholds[split_lanes(size, probes)[1]]
         chance = dr.clip(dr.block_reduce(dr.ReduceOp.Max, strengths, probes), self._least_chance, 1)
         boost, row = dr.select(vertices.tickets.z < chance, 1 / chance, 0), count_up(size)
@@ -118,7 +118,7 @@ class Pruner:
         if self._min_depth > 1:
             return dr.select(depth >= self._min_depth, powers, 0)
         first = upload(mi.UInt32, walks.first_rows)
-        once = power(connector.single(first, self._sources, self._views, paired=False))
+        once = power(connector.single(first, connector.tabulate_all(first, self._sources), self._views, paired=False))
         arriving = (
             connector.irradiance(first, self._sources) + self._floor if starts is None else take(starts[1], first)
         )

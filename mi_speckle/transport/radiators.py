@@ -36,10 +36,10 @@ class Radiators:
         if terms.change is not None:
             value *= terms.change.factor(row, direction, take(self._table.paths, place))
             exit_ += take(terms.change.shift, row)
-        vertex, feed = take(connector.vertices, row), terms.feed
-        weight = feed.weights[row * sources + source] * connector.turning(vertex, direction)
-        if feed.incoming is not None:
-            entry, is_single = feed.single_number[row] * sources + source, feed.is_single[row]
-            once = connector.scatter_once(feed.incoming, entry, vertex, direction, is_single)
-            weight += feed.single_weights[feed.single_number[row]] * once
+        vertex = take(connector.vertices, row)
+        weight = take(terms.view_weights, row * sources + source) * connector.turning(vertex, direction)
+        if terms.incoming is not None:
+            number, gain, phase = take([terms.rows.single_number, terms.single_gain, terms.phase], row)
+            once = connector.scatter_once(terms.incoming, number * sources + source, vertex, direction, gain > 0)
+            weight += once * phase * gain
         return leg, source, exit_, value * weight

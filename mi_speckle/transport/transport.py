@@ -20,6 +20,7 @@ from .legs.envelope import EnvelopeLegs
 from .legs.interface import Legs
 from .legs.stop import StoppedLegs
 from .pruning import Pruner, choose_probes
+from .rows import Rows
 from .scattering import Scattering
 from .starts import Starts
 from .terms import Terms
@@ -29,6 +30,7 @@ from .walk import Vertex, Walker, Walks, ranges_within
 PILOT_SEED = 2**63
 _PILOT_WALKS = 2048
 _LEGS_IN_MEMORY = 2**22
+_ROWS_WORTH_A_CHUNK = 2**18
 
 
 class Transport:
@@ -67,11 +69,7 @@ class Transport:
         """
         pairs = self.problem.pair_count if views is None else self.sources.size * views
         legs = self.sources.size * self.sources.load + (views or self.views.size) * self.views.load
-        for all_walks in self._walker.walks(indices, seed):
-            note_cut(all_walks.cut)
-            walks = all_walks if self._pruner is None else self._pruner.prune(all_walks)
-            if walks is None:
-                continue
+        for walks in self._kept(self._walker.walks(indices, seed), note_cut):
             first, walk = (np.repeat(part, walks.lengths) for part in (walks.first_rows, walks.indices))
             # A row costs about as much memory as eight legs before it has any.
             costs = np.full(len(walk), 8 + legs)
@@ -93,9 +91,23 @@ class Transport:
         connector = self._connector(
             Vertex(position, mi.Vector3f(0), regions, kinds, mi.Vector3f(0), mi.UInt32(1), sigma_s)
         )
-        terms = connector.single(count_up(size), self.sources, self.views, problem.settings.paired)
+        rows = count_up(size)
+        terms = connector.single(rows, connector.tabulate_all(rows, self.sources), self.views, problem.settings.paired)
         gains = np.sqrt(download(sigma_s, size) / self._etendue[region], dtype=np.float32)
         return download_matrix(terms, size, problem.pair_count) * gains[:, None]
+
+    def _kept(self, parts: Iterator[Walks], note_cut: Callable[[int], None]) -> Iterator[Walks]:
+        """What pruning leaves. Small remains are joined, since each chunk has its overheads and its FFTs."""
+        held: list[Walks] = []
+        for all_walks in parts:
+            note_cut(all_walks.cut)
+            walks = all_walks if self._pruner is None else self._pruner.prune(all_walks)
+            held += [walks] if walks else []
+            if sum(part.size for part in held) >= _ROWS_WORTH_A_CHUNK:
+                yield Walks.join(held)
+                held = []
+        if held:
+            yield Walks.join(held)
 
     def _beam_legs(self) -> BeamLegs:
         ends = self.problem.sources.reversed()
@@ -126,32 +138,33 @@ class Transport:
         settings = self.problem.settings
         # A walk that began in an earlier chunk lends its first vertex.
         lent = int(first[part.start] != part.start)
-        rows = np.arange(part.start - lent, part.stop)
-        rows[0] = first[part.start]
-        local_first = np.maximum(first[rows] - part.start + lent, 0)
-        vertices = take(walks.vertices, upload(mi.UInt32, rows))
+        span = slice(part.start - lent, part.stop)
+        size, local_first = span.stop - span.start, np.maximum(first[span] - span.start, 0)
+        row, first_row = count_up(size), upload(mi.UInt32, local_first)
+        start, lender, lends = (dr.opaque(mi.UInt32, int(n)) for n in (span.start, first[part.start], lent))
+        vertices = take(walks.vertices, dr.select(row < lends, lender, start + row))
         dr.eval(vertices)
-        size, connector = len(rows), self._connector(vertices)
+        connector = self._connector(vertices)
         launched = connector.connect(self._launching_sources, first_launcher=0)
         lit = launched if self.sources is self._launching_sources else connector.connect(self.sources)
-        gain, single_gain = self._gains(vertices, *self._densities(connector, launched), upload(mi.UInt32, local_first))
+        gain, single_gain = self._gains(vertices, *self._densities(connector, launched), first_row)
+        single_gain = dr.select(row < lends, 0, single_gain)
         phase, twin = (phasor(mi.Float64(vertices.tickets[n])) for n in range(2))
-        dr.eval(gain, single_gain)
-        single_gain = download(single_gain, size)
-        singles = lent + np.flatnonzero(single_gain[lent:])
+        twin = mi.Complex2f(1, 0) if settings.reverse_paths else twin
+        dr.eval(lit.amplitudes, gain, single_gain, phase, twin)
+        later, singles = (np.flatnonzero(download(part, size) != 0) for part in (gain, single_gain))
         return Terms(
             connector=connector,
             sources=self.sources,
             views=self.views,
             paired=settings.paired,
-            walk=walk[rows],
-            first=local_first,
-            source=download_matrix(lit.amplitudes, size, self.sources.size),
-            gain=download(gain, size),
-            twin=np.ones(size, np.complex64) if settings.reverse_paths else download_matrix(twin, size, 1)[:, 0],
-            phase=download_matrix(phase, size, 1)[:, 0],
-            single_rows=singles,
-            single_gain=single_gain[singles],
+            rows=Rows(walk[span], local_first, later, singles),
+            first=first_row,
+            source=lit.amplitudes,
+            gain=mi.Complex2f(gain, 0),
+            single_gain=single_gain,
+            twin=twin,
+            phase=phase,
             seed=seed,
             wavelength=settings.wavelength,
         )

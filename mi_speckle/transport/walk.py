@@ -61,6 +61,24 @@ class Walks:
     def first_rows(self) -> Array:
         return np.cumsum(self.lengths) - self.lengths
 
+    @property
+    def size(self) -> int:
+        return int(self.lengths.sum())
+
+    @staticmethod
+    def join(parts: list[Walks]) -> Walks:
+        if len(parts) == 1:
+            return parts[0]
+        table, start = _empty_table(sum(part.size for part in parts), parts[0].vertices.history is not None), 0
+        for part in parts:
+            rows = count_up(part.size) + dr.opaque(mi.UInt32, start)
+            for column, values in zip(_columns(table), _columns(part.vertices), strict=True):
+                dr.scatter(column, values, rows)
+            dr.eval(table)
+            start += part.size
+        indices, lengths = np.concatenate([p.indices for p in parts]), np.concatenate([p.lengths for p in parts])
+        return Walks(table, indices, lengths, sum(part.cut for part in parts))
+
 
 def ranges_within(costs: Array, budget: float) -> Iterator[slice]:
     """Consecutive slices whose costs add up to the budget at most, or that hold a single item.
@@ -105,11 +123,7 @@ class Walker:
 
     def _record(self, starts: Start, rng: mi.PCG32, lengths: Array, order: Array) -> Vertex:
         """Lane n holds walk ``order[n]`` of the table."""
-        size = int(lengths.sum())
-        kinds = (mi.Vector3d, mi.Vector3f, mi.UInt32, mi.UInt32, mi.Vector3f, mi.UInt32, mi.Float)
-        table = Vertex(*(dr.empty(kind, size) for kind in kinds))
-        if self._keeps_history:
-            table.history = History(*(dr.empty(mi.Float64, size) for _ in range(3)))
+        table = _empty_table(int(lengths.sum()), self._keeps_history)
         offsets, expected = (upload(mi.UInt32, part[order]) for part in (np.cumsum(lengths) - lengths, lengths))
 
         def store(vertex: Vertex, depth: mi.UInt32, active: mi.Bool) -> None:
@@ -184,6 +198,14 @@ def _alike_together(lengths: Array) -> Array:
     """An order in which neighbouring lanes end together. It keeps to short runs, so each core gets as much work."""
     runs = np.arange(len(lengths)) // _SORTED_RUN
     return np.argsort((runs * 128 + np.minimum(lengths, 127)).astype(np.uint16), kind="stable")
+
+
+def _empty_table(size: int, has_history: bool) -> Vertex:
+    kinds = (mi.Vector3d, mi.Vector3f, mi.UInt32, mi.UInt32, mi.Vector3f, mi.UInt32, mi.Float)
+    table = Vertex(*(dr.empty(kind, size) for kind in kinds))
+    if has_history:
+        table.history = History(*(dr.empty(mi.Float64, size) for _ in range(3)))
+    return table
 
 
 def _columns(vertex: Vertex) -> list:
