@@ -57,11 +57,12 @@ def split_lanes(rows: int, columns: int) -> tuple[mi.UInt32, mi.UInt32]:
     return row, lane - row * columns
 
 
-def download_matrix(values: mi.Complex2f, rows: int, columns: int) -> Array:
+def download_matrix(values: mi.Complex2f | mi.Complex2d, rows: int, columns: int) -> Array:
     """Lanes as a row-major matrix. The kernel writes NumPy's layout, so nothing is copied."""
-    buffer = dr.empty(mi.Float, 2 * rows * columns)
-    dr.scatter(buffer, mi.Vector2f(values.real, values.imag), count_up(rows * columns))
-    return np.asarray(buffer.numpy()).view(np.complex64).reshape(rows, columns)
+    pair, dtype = (mi.Vector2d, np.complex128) if isinstance(values, mi.Complex2d) else (mi.Vector2f, np.complex64)
+    buffer = dr.empty(type(values.real), 2 * rows * columns)
+    dr.scatter(buffer, pair(values.real, values.imag), count_up(rows * columns))
+    return np.asarray(buffer.numpy()).view(dtype).reshape(rows, columns)
 
 
 def phasor(turns: mi.Float64) -> mi.Complex2f:

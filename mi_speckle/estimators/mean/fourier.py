@@ -8,7 +8,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from ...arrays import Array, Column, download, split_lanes
+from ...arrays import Array, Column, download_matrix, split_lanes, upload
 from .quadrature import transform_by_quadrature
 
 _SLOW_SUM = 1e8  # triangles x views
@@ -23,7 +23,7 @@ def sum_for_each(vectors: Array, items: int, term: Callable[[mi.Vector3d, mi.UIn
 
     def sums(part: Array) -> Array:
         row, block = split_lanes(len(part), blocks)
-        vector = Column(mi.Vector3d, part)[row]
+        vector = dr.gather(mi.Vector3d, upload(mi.Float64, part), row)
         _, total = dr.while_loop(
             (block, dr.zeros(mi.Complex2d)),
             lambda item, _: item < count,
@@ -31,9 +31,7 @@ def sum_for_each(vectors: Array, items: int, term: Callable[[mi.Vector3d, mi.UIn
             label="mean",
         )
         dr.eval(total)
-        parts, result = [dr.block_sum(values, blocks) for values in total], np.empty(len(part), complex)
-        result.real, result.imag = (download(values, len(part)) for values in parts)
-        return result
+        return download_matrix(mi.Complex2d(*(dr.block_sum(values, blocks) for values in total)), len(part), 1)[:, 0]
 
     step = max(1, _LANES_IN_MEMORY // blocks)
     return np.concatenate([sums(vectors[start : start + step]) for start in range(0, len(vectors), step)])

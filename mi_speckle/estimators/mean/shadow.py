@@ -19,7 +19,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from ...arrays import Array, download, plane_basis, unit, upload, upload_vectors
+from ...arrays import Array, download, download_matrix, plane_basis, unit, upload, upload_vectors
 from ...geometry import facets
 from ...geometry.boundary import Boundary, Faces
 from ...geometry.section import walls_between
@@ -41,8 +41,7 @@ def shadow_mean(problem: Problem, flight: Flight, source: Array, views: Array) -
     faces = boundary.faces if boundary.masks is None else Faces.join([boundary.faces, _mask_faces(boundary)])
     probe = partial(_optical_depths, flight, faces, source)
     corners, face, depths = refine(*_triangles(boundary, faces, source), source, probe, finest_shadow(boundary))
-    areas, q, cosines = area_vectors(corners) / boundary.wall_height, source - views, views @ source
-    q *= k
+    areas = area_vectors(corners) / boundary.wall_height
 
     stops = np.append(boundary.refracts, np.zeros(len(faces) - len(boundary.faces), bool))[face]
     is_mask = face >= len(boundary.faces)
@@ -51,37 +50,46 @@ def shadow_mean(problem: Problem, flight: Flight, source: Array, views: Array) -
         above = _lifted(flight, faces, source, corners[is_mask].mean(axis=1), face[is_mask])
         regions = flight.caster.region_at(upload_vectors(above[0] + above[1]), mi.Bool(True))
         stops[is_mask] = boundary.sigma_t[download(regions, is_mask.sum())] == 0
-    mean = np.zeros(len(views), complex)
+    mean, factor = np.zeros(len(views), complex), kirchhoff_factor(k, boundary.dimension)
     if stops.any():
-        mean += 1j * aperture_sum(corners, depths, areas * stops[:, None], source, views, k)
+        mean += 1j * factor * aperture_sum(corners, depths, areas * stops[:, None], source, views, k)
 
-    scattering = Scattering(boundary)
+    scattering, q = Scattering(boundary), source - views
+    q *= k
+    along = upload(mi.Float64, q @ source)
+    cosines = 1 - along / dr.opaque(mi.Float64, k)
     for medium in boundary.media:
         holds = np.array([region.medium is medium and region.index == 1 for region in boundary.regions], int)
         outwards = holds[faces.sides[face]] @ (1, -1)
         if medium.typical_sigma_t == 0 or not outwards.any():
             continue
         dk, flux = medium.typical_sigma_t * (1j + medium.delay) / 2, areas @ source * outwards
-        lobe = _lobe(scattering, medium, cosines)
         if medium.is_uniform:
-            lobe /= q @ source * (1j / dk) + 1j
-            lobe *= fourier_sum(corners, depths, flux, q)
-            mean += lobe
+            triangles, slant = corners, 1 / (along * _number(1 / dk) + 1)
         else:
-            screen = onto_plane(corners, source, source, float(boundary.bounding_sphere[0] @ source))
-            mean += lobe / 1j * (1 + cosines) / 2 * fourier_sum(screen, depths, flux, q)
-    mean *= kirchhoff_factor(k, boundary.dimension)
+            triangles = onto_plane(corners, source, source, float(boundary.bounding_sphere[0] @ source))
+            slant = (1 + cosines) / 2
+        lobe = _lobe(scattering, medium, mi.Float(cosines)) * slant * _number(-1j * factor)
+        part = fourier_sum(triangles, depths, flux, q)
+        part *= download_matrix(lobe, len(views), 1)[:, 0]
+        mean += part
     return mean
 
 
-def _lobe(scattering: Scattering, medium: Medium, cosines: Array) -> Array:
+def _lobe(scattering: Scattering, medium: Medium, cosines: mi.Float) -> mi.Complex2d:
     """s(cosine) / s(1), each particle type counting with its part of dk."""
-    lobe, lanes = np.zeros(len(cosines), complex), upload(mi.Float, np.append(cosines, 1))
+    lobe = dr.zeros(mi.Complex2d)
     for kind in medium.types:
-        amplitude = download(scattering.amplitude(mi.UInt32(scattering.types.index(kind)), lanes), len(lanes))
-        shape = amplitude[:-1] / amplitude[-1] if amplitude[-1] else 1
-        lobe += kind.mean_share * (1j + medium.delay_of(kind)) / (1j + medium.delay) * shape
+        number = mi.UInt32(scattering.types.index(kind))
+        forward = download(scattering.amplitude(number, dr.opaque(mi.Float, 1)), 1).item()
+        share = kind.mean_share * (1j + medium.delay_of(kind)) / (1j + medium.delay)
+        amplitude = mi.Complex2d(mi.Complex2f(scattering.amplitude(number, cosines)))
+        lobe += amplitude * _number(share / forward) if forward else _number(share)
     return lobe
+
+
+def _number(value: complex) -> mi.Complex2d:
+    return mi.Complex2d(dr.opaque(mi.Float64, value.real), dr.opaque(mi.Float64, value.imag))
 
 
 def _mask_faces(boundary: Boundary) -> Faces:
