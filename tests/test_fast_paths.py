@@ -6,6 +6,8 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from threadpoolctl import threadpool_limits
 
 import mi_speckle
@@ -18,6 +20,7 @@ from helpers import (
     load,
     matrix,
     medium,
+    moving,
     relative_distance,
     render,
     ring,
@@ -27,8 +30,10 @@ from helpers import (
     waves,
 )
 from mi_speckle import job, runner
+from mi_speckle.estimators.blas import hermitian_triangle
 from mi_speckle.estimators.mean import fourier
-from mi_speckle.transport import pruning, transport
+from mi_speckle.transport import pruning, transport, walk
+from mi_speckle.transport.walk import ranges_within
 from test_particles import table
 
 
@@ -163,3 +168,39 @@ def test_threads_change_no_digit(integrator, sensor, monkeypatch):
 
     monkeypatch.setattr(job, "_LARGEST_BATCH", 4096)
     assert run(1).identical(run(4))
+
+
+@given(st.integers(1, 300), st.lists(st.integers(0, 40), max_size=3))
+def test_three_real_products_give_the_hermitian_one(size, rows):
+    rng = np.random.default_rng(size)
+    scales = 10 ** rng.uniform(-6, 6, size)
+    stacks = [(rng.normal(size=(count, 2 * size)).view(complex) * scales).astype(np.complex64) for count in rows]
+    whole = np.concatenate([np.zeros((0, size), complex), *stacks])
+    expected = whole.conj().T @ whole
+    deviations = np.sqrt(expected.diagonal().real)
+    error = np.abs(hermitian_triangle(stacks, size) - np.tril(expected))
+    assert (error <= 1e-5 * np.outer(deviations, deviations)).all()
+
+
+@given(st.lists(st.integers(1, 50), min_size=1, max_size=200), st.integers(1, 1000))
+def test_parts_cover_everything_within_the_budget(costs, budget):
+    parts = [costs[part] for part in ranges_within(np.array(costs), budget)]
+    assert [cost for part in parts for cost in part] == costs
+    assert all(len(part) == 1 or 0 < sum(part) <= budget for part in parts)
+
+
+def test_parts_are_even():
+    sizes = [part.stop - part.start for part in ranges_within(np.ones(2010), 1000)]
+    assert len(sizes) == 3 and np.ptp(sizes) <= 2
+
+
+@pytest.mark.parametrize("times", [{}, {"times": "0, 0.001"}])
+def test_pruned_parts_are_joined_without_a_change(times, monkeypatch):
+    shape = slab(medium(10.0, phase=moving({"type": "hg", "g": 0.9}, diffusion=1e-6)), 50)
+    scene = load(shape, waves(), image(0.1, 32), integrator="speckle_field", samples=3000, **times)
+    whole = mi_speckle.render(scene)
+    monkeypatch.setattr(walk, "_VERTICES_IN_MEMORY", 9000)
+    monkeypatch.setattr(transport, "_LEGS_IN_MEMORY", 50_000)
+    cut_up = mi_speckle.render(scene)
+    assert relative_distance(cut_up["field"], whole["field"].values) < 1e-3
+    np.testing.assert_allclose(cut_up["effective_terms"], whole["effective_terms"], rtol=1e-5)

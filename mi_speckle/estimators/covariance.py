@@ -49,8 +49,8 @@ class Covariance(Estimator):
             step = max(1, _ENTRIES_A_TASK // self._sums["sum"].size)
             for name, frame, product in self._products(terms):
                 if (name, frame) not in tallies:
-                    sums = (self._sums[name + part][frame] for part in ("sum", "squares"))
-                    tallies[name, frame] = Tally(next(sums), next(sums), walks, self._group_size)
+                    total, squares = (self._sums[name + part][frame] for part in ("sum", "squares"))
+                    tallies[name, frame] = Tally(total, squares, walks, self._group_size, self._full and not name)
                 for start in range(0, len(groups), step):
                     work = partial(_for_each, product, groups[start : start + step])
                     self.background.run(work, tallies[name, frame].add)

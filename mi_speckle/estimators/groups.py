@@ -23,7 +23,8 @@ def split_by_group(walk: Array, group_size: int) -> list[tuple[int, slice]]:
 class Tally:
     """One batch's part of a sum, and of the squares of its groups' sums over their numbers of walks."""
 
-    def __init__(self, total: Array, squares: Array, walks: range, group_size: int):
+    def __init__(self, total: Array, squares: Array, walks: range, group_size: int, is_triangle: bool):
+        self._is_triangle = is_triangle
         self._total, self._squares, self._end, self._group_size = total, squares, walks.stop, group_size
         self._open: tuple[int, Array] | None = None
 
@@ -41,9 +42,10 @@ class Tally:
             group, values = self._open
             size = min(self._group_size, self._end - group * self._group_size)
             step = max(1, _ENTRIES_IN_CACHE * len(values) // values.size)
-            for rows in (slice(start, start + step) for start in range(0, len(values), step)):
-                self._total[rows] += values[rows]
-                self._squares[rows] += np.square(np.abs(values[rows]), dtype=float) * (1 / size)
+            for start in range(0, len(values), step):
+                band = (slice(start, start + step), slice(start + step) if self._is_triangle else ...)
+                self._total[band] += values[band]
+                self._squares[band] += np.square(np.abs(values[band]), dtype=float) * (1 / size)
             self._open = None
 
 

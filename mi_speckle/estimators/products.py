@@ -10,17 +10,14 @@ import numpy as np
 
 from ..arrays import Array, power
 from ..transport.traced import Traced
-from .blas import add_products
+from .blas import hermitian_triangle
 
 _ENTRIES_IN_MEMORY = 2**21
 
 
 def covariance_triangle(terms: Traced, rows: slice) -> Array:
     """The lower triangle of the covariance's conjugate."""
-    total = np.zeros((terms.single.shape[1],) * 2, np.complex64)
-    for stack in _stacks(terms, rows):
-        add_products(total, stack)
-    return total
+    return hermitian_triangle(_stacks(terms, rows), terms.single.shape[1])
 
 
 def variance(terms: Traced, rows: slice) -> Array:
