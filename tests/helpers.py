@@ -187,6 +187,11 @@ def uneven(sigma_t, albedo=1.0, g=0.0, phase=None):
     return medium(sigma_t, albedo, g, phase) | {"type": "heterogeneous"}
 
 
+def beads(host_index):
+    """Mie particles for a wavelength of 1: a complex amplitude, with side lobes."""
+    return {"type": "mie", "radius": 0.8, "index": 1.59, "medium_index": host_index, "wavelength": 1.0}
+
+
 def blend(weight, first, second):
     return {"type": "blendphase", "weight": weight, "first": first, "second": second}
 

@@ -10,6 +10,7 @@ from helpers import (
     across,
     assert_agrees,
     assert_same_variance,
+    beads,
     beam,
     box,
     far,
@@ -52,7 +53,7 @@ def transport_of(*scene, **options):
 
 
 @pytest.mark.parametrize(
-    "waist, degrees, index, g, dimension",
+    "waist, degrees, index, particles, dimension",
     [
         (1.6, 0, 1.0, 0.9, 3),
         (2.0, 30, 1.4, 0.5, 3),
@@ -60,10 +61,13 @@ def transport_of(*scene, **options):
         (4.0, 35, 1.4, 0.5, 3),
         (40.0, 50, 1.4, 0.9, 3),
         (1.6, 20, 1.3, 0.7, 2),
+        pytest.param(2.0, 20, 1.33, beads(1.33), 3, marks=pytest.mark.slow),
     ],
 )
-def test_what_a_vertex_scatters_is_the_sum_over_the_plane_waves(waist, degrees, index, g, dimension):
-    shape, focus = box((2000, 2000, 30), medium(0.03, g=g), index=index), np.array([3.0, 0, -5])
+def test_what_a_vertex_scatters_is_the_sum_over_the_plane_waves(waist, degrees, index, particles, dimension):
+    """``particles`` is a phase function, or Henyey and Greenstein's g."""
+    interior = medium(0.03, phase=particles) if isinstance(particles, dict) else medium(0.03, g=particles)
+    shape, focus = box((2000, 2000, 30), interior, index=index), np.array([3.0, 0, -5])
     directions, weights = plane_waves(waist, focus, degrees, 91 if dimension == 3 else 401, dimension)
     focused = transport_of(shape, beam(waist, focus, ring(degrees)), dimension=dimension)
     summed = transport_of(shape, waves(directions), dimension=dimension)

@@ -9,6 +9,7 @@ from helpers import (
     across,
     assert_agrees,
     assert_covariance,
+    beads,
     beam,
     box,
     camera,
@@ -49,10 +50,16 @@ def pupil(aperture, degrees, pixels, nodes, dimension=3):
 
 
 @pytest.mark.parametrize(
-    "aperture, degrees, index, depth", [(0.5, 180, 1.0, 0), (0.15, 25, 1.4, -8), (0.05, 200, 1.4, 300)]
+    "aperture, degrees, index, depth, phase",
+    [
+        (0.5, 180, 1.0, 0, None),
+        (0.15, 25, 1.4, -8, None),
+        (0.05, 200, 1.4, 300, None),
+        pytest.param(0.3, 20, 1.0, 0, beads(1.0), marks=pytest.mark.slow),
+    ],
 )
-def test_what_a_vertex_sends_to_a_pixel_is_the_sum_over_the_pupil(aperture, degrees, index, depth):
-    shape, source = box((3000, 3000, 10), medium(0.1, 0.3, g=0.7), index=index), beam(2.0, (0, 0, -10))
+def test_what_a_vertex_sends_to_a_pixel_is_the_sum_over_the_pupil(aperture, degrees, index, depth, phase):
+    shape, source = box((3000, 3000, 10), medium(0.1, 0.3, 0.7, phase), index=index), beam(2.0, (0, 0, -10))
     sensor = camera(aperture, 1 / aperture, 4, centre=depth * ring(degrees), degrees=degrees)
     problem = prepare(load(shape, source, sensor, wavelength=1.0))[0]
     directions, lens = pupil(aperture, degrees, problem.views.vectors, 40)

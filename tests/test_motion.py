@@ -1,5 +1,7 @@
 """Moving particles, against closed forms, still media that stand for them, and the wave solver."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -13,12 +15,14 @@ from helpers import (
     far,
     image,
     intensity,
+    load,
     medium,
     moving,
     relative_distance,
     render,
     ring,
     slab,
+    sphere,
     strong_error,
     text,
     transform,
@@ -26,7 +30,9 @@ from helpers import (
     waves,
 )
 from mi_speckle import analysis
+from mi_speckle.arrays import download_matrix
 from mi_speckle.reference import Species, ensemble
+from mi_speckle.rendering import prepare
 from mi_speckle.transport import transport, walk
 from test_transport import volpath_intensity
 
@@ -190,3 +196,21 @@ def test_refusals(phase, options, message):
 def test_warnings(phase, message):
     with pytest.warns(mi_speckle.SpeckleWarning, match=message):
         render(box((1, 1, 1), medium(phase=phase)), times="0, 1", samples=10)
+
+
+@pytest.mark.slow
+def test_behind_a_curved_interface_a_later_frame_has_the_legs_of_the_moved_vertices():
+    def transport_at(**frames):
+        shape = sphere(1.0, medium(0.5, phase=moving(HG, velocity=velocity)), index=1.3)
+        return transport.Transport(prepare(load(shape, waves(), far(ring([50])), times="0, 1", **frames))[0])
+
+    velocity = np.array([2e-4, -1e-4, 1.5e-4])
+    now, redder = transport_at(wavelength=None, wavelengths="0.0005, 0.0005001"), transport_at(wavelength=0.0005001)
+    terms = next(now.terms(range(200), seed=1))
+    vertices = terms.connector.vertices
+    moved = redder._connector(replace(vertices, position=vertices.position + velocity.tolist()))
+    last = list(now.frames.of_field(terms))[-1][1].traced()
+    for ours, legs in ((last.source, redder.sources), (last.view, redder.views)):
+        expected = download_matrix(moved.connect(legs).amplitudes, terms.rows.size, 1)
+        # Not a norm: on a caustic, a ray's amplitude changes without bound within a wavelength.
+        assert np.quantile(abs(ours - expected), 0.9) < 0.01 * np.median(abs(expected))
