@@ -5,12 +5,18 @@ from pathlib import Path
 
 import mitsuba as mi
 import numpy as np
+import pytest
 
 import mi_speckle
 
 DATA = Path(__file__).parent / "data"
 TRANSPORT = json.loads((DATA / "transport.json").read_text())
 SIGMAS = 4
+
+
+def slow(*values):
+    """One case of a parametrised test, for ``pytest -m slow``."""
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def text(values):

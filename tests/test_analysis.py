@@ -123,6 +123,7 @@ def test_g2_and_the_contrast_against_exposure_of_an_exponential_decay():
         analysis.spectral_correlation(result)
 
 
+@pytest.mark.slow
 def test_a_movie_blurs_as_its_g1_says():
     times, sensor = np.linspace(0, 2, 21), image(2.0, 160, to_world=transform().rotate([0, 1, 0], 180))
     movie = scattered_once(times, integrator="speckle_field", sensor=sensor)

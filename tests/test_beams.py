@@ -24,6 +24,7 @@ from helpers import (
     render,
     ring,
     slab,
+    slow,
     sphere,
     text,
     transform,
@@ -56,12 +57,12 @@ def transport_of(*scene, **options):
     "waist, degrees, index, particles, dimension",
     [
         (1.6, 0, 1.0, 0.9, 3),
-        (2.0, 30, 1.4, 0.5, 3),
-        (3.2, 0, 1.4, 0.9, 3),
-        (4.0, 35, 1.4, 0.5, 3),
-        (40.0, 50, 1.4, 0.9, 3),
+        slow(2.0, 30, 1.4, 0.5, 3),
+        slow(3.2, 0, 1.4, 0.9, 3),
+        slow(4.0, 35, 1.4, 0.5, 3),
+        slow(40.0, 50, 1.4, 0.9, 3),
         (1.6, 20, 1.3, 0.7, 2),
-        pytest.param(2.0, 20, 1.33, beads(1.33), 3, marks=pytest.mark.slow),
+        slow(2.0, 20, 1.33, beads(1.33), 3),
     ],
 )
 def test_what_a_vertex_scatters_is_the_sum_over_the_plane_waves(waist, degrees, index, particles, dimension):
@@ -81,6 +82,7 @@ def test_what_a_vertex_scatters_is_the_sum_over_the_plane_waves(waist, degrees, 
     assert relative_distance(terms.traced().source[first[near_axis], 0], expected[first[near_axis]]) < 0.01
 
 
+@pytest.mark.slow
 def test_the_covariance_is_that_of_the_coherent_sum():
     """With reversed paths, motion and a second wavelength, beside another kind of source."""
     phase = moving({"type": "hg", "g": 0.5}, velocity=(2, 0, 0.02), diffusion=0.002)
@@ -113,6 +115,7 @@ def test_a_thin_clear_layer_takes_the_beams_power_in_absolute_units():
     assert_agrees(result["variance"], result["variance_stderr"], expected, limit=0.02)
 
 
+@pytest.mark.slow
 def test_a_focused_beam_lights_tissue_as_a_plane_wave_of_its_power_does():
     shape, views = box((1e5, 1e5, 100), medium(0.02, 0.9, g=0.5), index=1.4), far(ring([50, 150]))
     options = {"wavelength": 1.0, "samples": 150_000, "leg_threshold": 0.05}
@@ -121,6 +124,7 @@ def test_a_focused_beam_lights_tissue_as_a_plane_wave_of_its_power_does():
     assert_same_variance(focused[names] / (np.pi * 10**2 / 2), plane[names] / 2e5**2)
 
 
+@pytest.mark.slow
 def test_a_wide_beam_has_the_plane_waves_memory_curve():
     tilts = ring([0, 0.004, 0.008, 0.016])
     shape, options = slab(medium(10.0, g=0.9)), {"paired": True, "samples": 150_000}
@@ -132,6 +136,7 @@ def test_a_wide_beam_has_the_plane_waves_memory_curve():
     np.testing.assert_allclose(ours, plane, atol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("motion", [{"velocity": (40, 0, 0)}, {"diffusion": 300.0}])
 def test_a_movie_stays_as_bright_and_as_gaussian_when_new_particles_enter_the_beam(motion):
     shape, views = box((4000, 4000, 200), medium(0.003, phase=moving(**motion))), far(ring(np.linspace(30, 100, 32)))
@@ -143,6 +148,7 @@ def test_a_movie_stays_as_bright_and_as_gaussian_when_new_particles_enter_the_be
     assert analysis.contrast(last, axis=0).mean() == pytest.approx(analysis.contrast(first, axis=0).mean(), abs=0.03)
 
 
+@pytest.mark.slow
 def test_a_small_medium_in_a_wide_clear_body_is_found_and_sampled_as_well_as_alone():
     def variance(width):
         host = box((width, width, 100), None, index=1.33)

@@ -23,6 +23,7 @@ from helpers import (
     relative_distance,
     render,
     ring,
+    slow,
     sphere,
     transform,
     waves,
@@ -53,9 +54,9 @@ def pupil(aperture, degrees, pixels, nodes, dimension=3):
     "aperture, degrees, index, depth, phase",
     [
         (0.5, 180, 1.0, 0, None),
-        (0.15, 25, 1.4, -8, None),
-        (0.05, 200, 1.4, 300, None),
-        pytest.param(0.3, 20, 1.0, 0, beads(1.0), marks=pytest.mark.slow),
+        slow(0.15, 25, 1.4, -8, None),
+        slow(0.05, 200, 1.4, 300, None),
+        slow(0.3, 20, 1.0, 0, beads(1.0)),
     ],
 )
 def test_what_a_vertex_sends_to_a_pixel_is_the_sum_over_the_pupil(aperture, degrees, index, depth, phase):
@@ -70,7 +71,7 @@ def test_what_a_vertex_sends_to_a_pixel_is_the_sum_over_the_pupil(aperture, degr
     assert relative_distance(imaged.view[terms.rows.singles], summed.view[terms.rows.singles] @ lens.T) < 0.02
 
 
-@pytest.mark.parametrize("index", [1.0, 1.4])
+@pytest.mark.parametrize("index", [1.0, slow(1.4)])
 def test_the_covariance_is_that_of_the_coherent_sum(index):
     scene = box((300, 1, 3), medium(0.2, 0.8, g=0.5), index=index), beam(5.0)
     options = {"wavelength": 1.0, "dimension": 2, "samples": 300_000, "leg_threshold": 0.05}
@@ -81,7 +82,7 @@ def test_the_covariance_is_that_of_the_coherent_sum(index):
     assert_agrees(matrix(result), errors, summed, limit=0.02, scale=scale)
 
 
-@pytest.mark.parametrize("defocus, dimension", [(0, 2), (400, 3)])
+@pytest.mark.parametrize("defocus, dimension", [(0, 2), slow(400, 3)])
 def test_an_even_glow_gives_its_radiance_over_the_aperture_and_airys_grain(defocus, dimension):
     """A thin, wide, isotropic layer: each pixel's variance is radiance x solid angle, whatever the focus."""
     aperture, depth = 0.1, 1e-3
@@ -93,6 +94,7 @@ def test_an_even_glow_gives_its_radiance_over_the_aperture_and_airys_grain(defoc
     assert_covariance(result, depth * (aperture**2 * j1(x) / 2 if dimension == 3 else aperture * np.sin(x) / np.pi) / x)
 
 
+@pytest.mark.slow
 def test_image_plane_speckle_has_the_grain_of_its_aperture():
     shape, aperture = box((2000, 2000, 50), medium(0.03, g=0.7), index=1.4), 0.04
     result = render(
@@ -117,6 +119,7 @@ def test_the_effective_terms_tell_how_far_a_pixel_is_from_gaussian():
     assert excess == pytest.approx(1 / result["effective_terms"].item(), rel=0.15)
 
 
+@pytest.mark.slow
 def test_fourier_movies_equal_the_direct_sum_and_follow_the_flow():
     shape = box((3000, 3000, 20), medium(0.005, phase=moving(velocity=(20, 0, 0))))
     scene = shape, [waves(), beam(30.0)], camera(0.05, 80.0, 16, degrees=180)
@@ -128,6 +131,7 @@ def test_fourier_movies_equal_the_direct_sum_and_follow_the_flow():
     assert relative_distance(after[:, :-2], before[:, 2:]) < 0.02  # the camera's x is the world's -x
 
 
+@pytest.mark.slow
 def test_pixels_can_be_paired_with_beams():
     shape, sources = box((300, 300, 10), medium(0.05, g=0.8)), beam(5.0, [(-3, 0, 0), (3, 0, 0)])
     for integrator, name in (("speckle_cov", "variance"), ("speckle_field", "field")):
@@ -174,6 +178,7 @@ def test_the_mean_of_a_fine_shadow_is_blurred_by_the_aperture():
     np.testing.assert_allclose(result["mean"].values.ravel(), 1 - 2 * 0.02 * 2 * np.sin(x) / x, atol=0.02)
 
 
+@pytest.mark.slow
 def test_the_mean_finds_a_small_window_before_a_wide_slab():
     def mean(width):
         shapes = [

@@ -23,6 +23,7 @@ from helpers import (
     ring,
     slab,
     slab_totals,
+    slow,
     transform,
     uneven,
     unit,
@@ -69,7 +70,7 @@ def test_a_constant_grid_is_a_homogeneous_medium():
 
 
 @pytest.mark.parametrize(
-    ("case", "filter_type"), [(TRANSPORT["slab_totals"][0], "trilinear"), (TRANSPORT["slab_totals"][1], "nearest")]
+    ("case", "filter_type"), [(TRANSPORT["slab_totals"][0], "trilinear"), slow(TRANSPORT["slab_totals"][1], "nearest")]
 )
 def test_slab_totals_do_not_depend_on_the_layering(case, filter_type):
     layers = np.array([0, 5, 0, 0, 1, 2]) * 6 / 8 * case["sigma_t"]
@@ -79,6 +80,7 @@ def test_slab_totals_do_not_depend_on_the_layering(case, filter_type):
     assert_agrees(*totals, expected, reference_error=0.001, limit=0.015)
 
 
+@pytest.mark.slow
 def test_lumpy_extinction_and_albedo_match_volpath():
     interior = uneven(grid(lumps(), (1, 1, 1)), grid(1 - lumps(seed=1) / 9, (1, 1, 1), "nearest"), 0.3)
     assert_matches_volpath({"shape": box((1.2, 1, 1), interior)})

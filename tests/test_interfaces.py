@@ -25,6 +25,7 @@ from helpers import (
     ring,
     slab,
     slab_totals,
+    slow,
     sphere,
     transform,
     unit,
@@ -45,6 +46,7 @@ def black_rectangle(centre, half_width, half_height):
     }
 
 
+@pytest.mark.slow
 def test_glass_tissue_glass_against_adding_doubling():
     sample = iadpython.Sample(a=0.9, b=2.0, g=0.6, n=1.4, n_above=1.5, n_below=1.5, quad_pts=24)
     expected = np.array(sample.rt()[:2]) - sample.unscattered_rt()
@@ -110,7 +112,7 @@ def test_multiple_scattering_is_doubled_at_backscatter_behind_an_interface():
     assert_same_variance(with_twins, 2 * without)
 
 
-@pytest.mark.parametrize("curved", [False, True])
+@pytest.mark.parametrize("curved", [False, slow(True)])
 def test_reciprocity_on_a_mesh(curved, tmp_path):
     interior = medium(1.5, 0.9, 0.4)
     ball = mesh(tmp_path / "ball.obj", *uv_sphere(1, 24, 24), interior, face_normals=False, index=1.33)
@@ -151,6 +153,7 @@ def test_single_scattering_goes_to_the_matched_result_walk_for_walk(curved):
     assert (np.abs(matrix(nearly) - matrix(matched)) < 0.03 * np.outer(scale, scale)).all()
 
 
+@pytest.mark.slow
 def test_power_is_conserved_on_a_non_convex_mesh():
     """At normal incidence on the closed side, the unscattered beam runs straight through sheets of glass."""
     reflectance = fresnel_reflectance(1.0, 1.4)
@@ -166,7 +169,7 @@ def test_power_is_conserved_on_a_non_convex_mesh():
 
 
 @pytest.mark.parametrize(
-    "shape", [box((1, 1, 0.6), medium(2.0, g=0.3), index=1.4), sphere(1.0, medium(2.0, g=0.3), index=1.4)]
+    "shape", [box((1, 1, 0.6), medium(2.0, g=0.3), index=1.4), slow(sphere(1.0, medium(2.0, g=0.3), index=1.4))]
 )
 def test_a_lamp_inside_glass_loses_no_power_in_2d(shape):
     views = {"type": "farfield", "count": 90, "start": 1.0}
@@ -175,6 +178,7 @@ def test_a_lamp_inside_glass_loses_no_power_in_2d(shape):
     assert abs(float(result["variance"].mean()) + unscattered - 1) < 0.03
 
 
+@pytest.mark.slow
 def test_a_view_inside_the_glass_sees_the_fluence():
     """Swapping a lamp in the glass with a view outside scales the result by the square of the index."""
     shape, a, b = box((1, 1, 1), medium(1.5, 0.9, 0.4), index=1.4), (0.2, 0.1, 0.3), (0.5, -0.4, 3.0)
@@ -183,6 +187,7 @@ def test_a_view_inside_the_glass_sees_the_fluence():
     np.testing.assert_allclose(inwards["mean"], 1.4 * outwards["mean"], rtol=0.02)
 
 
+@pytest.mark.slow
 def test_two_layers_of_one_index_make_one_slab():
     ends = waves(ring([30.0])), far(ring([10.0, 160]))
     layers = [box((50, 50, 0.25), medium(s, 0.9, 0.5), centre=(0, 0, z), index=1.4) for s, z in ((1, -0.25), (5, 0.25))]
@@ -202,7 +207,7 @@ def test_a_cuvette_is_nested_or_hollow(tmp_path):
         assert areas == pytest.approx({(1, 1.5): 6 * 2.4**2, (1.33, 1.5): 24})
 
 
-@pytest.mark.parametrize(("index", "height"), [(1.0, -2.0), (1.4, -0.5)], ids=["in front", "on the face"])
+@pytest.mark.parametrize(("index", "height"), [(1.0, -2.0), slow(1.4, -0.5)], ids=["in front", "on the face"])
 def test_a_slit_lets_in_its_share_of_the_light(index, height):
     shape = slab(medium(8.0, 0.7), 100, index=index)
     slit = [black_rectangle([x, 0, height], 30, 60) for x in (-30.5, 30.5)]

@@ -24,6 +24,7 @@ from helpers import (
     medium,
     moving,
     ring,
+    slow,
     transform,
     waves,
 )
@@ -77,7 +78,7 @@ def on_batch(monkeypatch, number, action):
 
 
 @pytest.mark.parametrize(
-    ("when", "scene"), [("between writes", ["memory"]), ("in a write", ["slab", "-D", "pixels=64"])]
+    ("when", "scene"), [slow("between writes", ["memory"]), ("in a write", ["slab", "-D", "pixels=64"])]
 )
 def test_a_killed_run_resumes_to_the_unbroken_result(when, scene, monkeypatch):
     command = ["render", *scene, "--samples", "500000", "--seed", "4"]
@@ -147,6 +148,7 @@ def test_merged_fields_are_further_realizations():
     np.testing.assert_array_equal(mi_speckle.merge(parts)["field"][1:], parts[1]["field"])
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_local_result_even_if_a_worker_dies(tmp_path, monkeypatch):
     mask = {
         "type": "disk",
@@ -203,7 +205,7 @@ def with_frames(integrator, sigma_t=2.0):
     return load(shape, beam(0.2), camera(0.002, 0.2, 2, 1), integrator=integrator, samples=100, **frames)
 
 
-@pytest.mark.parametrize("integrator", ["speckle_cov", "speckle_field"])
+@pytest.mark.parametrize("integrator", [slow("speckle_cov"), "speckle_field"])
 def test_frames_beams_and_cameras_survive_files_checkpoints_workers_merges_and_sweeps(integrator, monkeypatch):
     monkeypatch.setattr(job, "_LARGEST_BATCH", 50)
     scene = with_frames(integrator)

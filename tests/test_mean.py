@@ -116,6 +116,7 @@ def test_a_glass_slab_is_an_etalon(dimension):
     np.testing.assert_allclose(mean[0], expected, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_points_behind_glass_see_the_refracted_wave():
     source, points = np.array([-1.0, 0.3, -2.0]), np.array([[0.5, 0, 0.2], [3.0, -1, -0.3], [9.0, 2, 0.4]])
     expected = sum(value for value, _ in slab_legs(points, ("point", source), 1.5, 0.4, 0.01, reflections=14))
@@ -156,6 +157,7 @@ def test_a_drop_scatters_as_mie_theory_says(index, wavelength, angles):
     assert relative_distance(mean[0], 1j / k * np.conj(s1 + s2) / 2) < 0.03
 
 
+@pytest.mark.slow
 def test_a_pinhole_adds_an_airy_pattern():
     """Babinet: a black disk in front of clear glass takes away the light that a hole of its size would pass."""
     views, k = ring(np.linspace(0.001, 0.05, 12)), 2 * np.pi / 0.0005

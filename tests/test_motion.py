@@ -116,6 +116,7 @@ def test_each_medium_has_its_own_motion():
     assert_agrees(covariance, error, covariance[0] * np.array([1, 0.5 - 0.5j, 0]), scale=covariance[0].real)
 
 
+@pytest.mark.slow
 def test_against_the_wave_solver_on_moving_clouds():
     sources, views, lags = ring([0, 4]), ring([30, 34, 90, 94, 150, 154, 180, 184]), [0.3, 1.0]
     species = [

@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 
 import mi_speckle
-from helpers import box, describe_scene, far, image, lamp, load, medium, render, ring, transform, waves
+from helpers import box, describe_scene, far, image, lamp, load, medium, render, ring, slow, transform, waves
 from mi_speckle.scene_files import installed_scenes
 
 BACKENDS = ("llvm_", "cuda_") if dr.has_backend(dr.JitBackend.CUDA) else ("llvm_",)
+
+SLOW_SCENES = ("vessel", "diffusing", "spectrum", "polystyrene", "cuvette")
 
 
 def cube():
@@ -115,7 +117,7 @@ def test_a_second_sensor_is_chosen_or_warned_of():
 
 
 @pytest.mark.filterwarnings("ignore::mi_speckle.SpeckleWarning")  # few walks
-@pytest.mark.parametrize("name", installed_scenes())
+@pytest.mark.parametrize("name", [slow(name) if name in SLOW_SCENES else name for name in installed_scenes()])
 def test_installed_scenes_render_and_draw(name, tmp_path):
     result = mi_speckle.render(mi.load_file(mi_speckle.scene_path(name)), samples=64)
     values = result["field" if "field" in result else "variance"]

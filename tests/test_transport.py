@@ -24,6 +24,7 @@ from helpers import (
     ring,
     slab,
     slab_totals,
+    slow,
     sphere,
     text,
     transform,
@@ -83,7 +84,7 @@ def assert_bands(shape, case, samples, limit, turn=None):
     assert result.attrs["legs_missed"] <= 0.005 * result.attrs["legs_checked"]
 
 
-@pytest.mark.parametrize(("case", "samples", "limit"), [(MATCHED_BALL, 100_000, 0.03), (DROP, 40_000, 0.04)])
+@pytest.mark.parametrize(("case", "samples", "limit"), [(MATCHED_BALL, 100_000, 0.03), slow(DROP, 40_000, 0.04)])
 def test_bands_of_a_sphere(case, samples, limit):
     assert_bands(sphere(1.0, medium_of(case), index=case["index"]), case, samples, limit)
 
@@ -94,6 +95,7 @@ def test_bands_of_a_smooth_mesh(tmp_path):
     assert_bands(shape, DROP, 40_000, 0.05)
 
 
+@pytest.mark.slow
 def test_bands_of_a_box():
     assert_bands(box(BLOCK["half_size"], medium_of(BLOCK), index=1.5), BLOCK, 30_000, 0.04)
 
@@ -188,6 +190,7 @@ def test_nested_and_separate_bodies_match_volpath():
     )
 
 
+@pytest.mark.slow
 def test_a_very_thick_conservative_slab_reflects_as_a_half_space():
     result = intensity(slab(medium(1000.0)), waves(), far([(0, 0, -1)]), samples=6000)
     assert result.attrs["cut_walks"] == 0

@@ -28,6 +28,7 @@ def band(*wavelengths):
     return {"wavelength": None, "wavelengths": text(wavelengths)}
 
 
+@pytest.mark.slow
 def test_against_the_wave_solver():
     sources, views, others = ring([0, 4]), ring([30, 34, 90, 94, 150, 154, 180, 184]), [1.006, 0.988]
     species = [Species(0.08 * np.pi / 2, [-1])]
