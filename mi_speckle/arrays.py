@@ -75,6 +75,11 @@ def power(values: Any) -> Any:
     return values.real**2 + values.imag**2
 
 
+def along(vectors: Array, direction: Array) -> Array:
+    """Not by BLAS, whose threads spin on after a long product and take a core from the kernels."""
+    return np.einsum("nx,x->n", vectors, direction)
+
+
 def unit(vectors: Array) -> Array:
     return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
 

@@ -25,12 +25,15 @@ from helpers import (
     render,
     ring,
     slab,
+    slow,
     sphere,
     transform,
     waves,
 )
 from mi_speckle import job, runner
+from mi_speckle.estimators import strays
 from mi_speckle.estimators.blas import hermitian_triangle
+from mi_speckle.estimators.fourier_field import Tiling
 from mi_speckle.estimators.mean import fourier
 from mi_speckle.transport import pruning, transport, walk
 from mi_speckle.transport.walk import ranges_within
@@ -63,6 +66,38 @@ def test_fourier_images_equal_the_direct_sum(name):
     error = relative_distance(fast["field"].values, direct["field"].values)
     assert error < 0.01
     assert error < 2 * fast.attrs["fourier_error"] + 5e-4
+
+
+@pytest.mark.filterwarnings("ignore:The Fourier sum is off")
+@pytest.mark.parametrize("seed", [0, 5])
+def test_a_rare_vertex_beside_a_side_wall_is_summed_directly(seed, monkeypatch):
+    def run(**settings):
+        scene = slab(medium(10.0, g=0.9), 4), waves(), image(0.1, 16)
+        # The time limit forbids a second try with finer tiles.
+        return render(*scene, integrator="speckle_field", samples=20_000, seed=seed, time_limit=1e6, **settings)
+
+    fast, direct = run(), run(method="direct")["field"].values
+    assert relative_distance(fast["field"], direct) < 0.01 and fast.attrs["fourier_error"] < 0.01
+    monkeypatch.setattr(strays, "_MOST_STRAYS", 0)
+    assert relative_distance(run()["field"], direct) > 0.02
+
+
+@pytest.mark.parametrize("index", [1.0, slow(1.4)])
+def test_any_vertex_can_be_a_stray_in_any_tile_frame_and_realization(index, monkeypatch):
+    def some_rows(self, terms, legs, tile):
+        return np.arange(tile % 3, terms.rows.size, 3)
+
+    shape = box((20, 20, 0.5), medium(1.0, phase=moving(diffusion=1e-7)), centre=(3, 2, 1), index=index)
+    scene = shape, waves(ring([0, 1])), image(0.05, 21, 18, **facing(20))
+    settings = {"wavelength": None, "wavelengths": "0.0005, 0.000501", "times": "0, 0.01", "tolerance": 1e-3}
+    settings |= {"integrator": "speckle_field", "samples": 3, "realizations": 2}
+    tilings = [lambda transport: Tiling(transport, tiles=2, order=3)]  # one try only
+    monkeypatch.setattr(job, "choose_tiling", lambda transport: tilings.pop()(transport))
+    monkeypatch.setattr(strays.Strays, "_find", some_rows)
+    monkeypatch.setattr(strays, "_LANES_IN_MEMORY", 150)
+    fast = render(*scene, **settings)
+    monkeypatch.undo()
+    assert relative_distance(fast["field"], render(*scene, method="direct", **settings)["field"].values) < 1e-3
 
 
 def test_a_tighter_tolerance_is_kept():

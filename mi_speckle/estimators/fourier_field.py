@@ -10,9 +10,9 @@ errors over their summed power. A pilot measures that to choose the tiling, and 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from itertools import islice, pairwise, product
 
 import drjit as dr
@@ -21,7 +21,7 @@ import mitsuba as mi
 import numpy as np
 from scipy.interpolate import BarycentricInterpolator
 
-from ..arrays import Array, Column, download, download_matrix, phasor, power, take, upload
+from ..arrays import Array, Column, along, download, download_matrix, phasor, power, take, upload
 from ..model.problem import Problem
 from ..transport.legs.interface import Legs
 from ..transport.radiators import Radiators
@@ -29,6 +29,7 @@ from ..transport.terms import Terms
 from ..transport.transport import PILOT_SEED, Transport
 from .field import Field
 from .groups import split_by_group
+from .strays import Strays, Tile
 
 _ORDERS = (1, 2, 3, 4, 6)
 _PIXELS_A_NODE = 24  # with fewer, the direct sum is as quick
@@ -36,9 +37,9 @@ _CHECK_PIXELS = 512
 _PILOT_WALKS = 8192
 _FRAMES_IN_MEMORY = 8
 _PIXELS_IN_CACHE = 2**18
-_MOST_CHECKED_ROWS = 50_000
+_MOST_PILOT_ROWS = _CHECKED_WALKS = 50_000
 
-Patch = tuple[int, tuple[slice, slice], Array]  # a realization, a tile, and sources x y x x values
+Patch = tuple[int, Tile, Array]  # a realization, a tile, and sources x y x x values
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,10 @@ class _Axis:
     def tile_of(self, pixel: Array) -> Array:
         return np.searchsorted(self.edges, pixel, "right") - 1
 
+    def nodes_of(self, tile: slice) -> Iterator[tuple[int, Array]]:
+        """Each with its weights."""
+        return zip(self.nodes[self.tile_of(tile.start)], self.weights[tile].T, strict=True)
+
 
 class Tiling:
     def __init__(self, transport: Transport, tiles: int, order: int):
@@ -88,29 +93,39 @@ class Tiling:
         self._directions = Column(mi.Vector3d, problem.views.vectors[self._pixels])
         self._frame = Column(mi.Vector3d, [*self._grid.axes.T, self._centre])
 
-    def transforms(self, terms: Terms, samples: int) -> Iterator[tuple[int, Callable[[], list[Patch]]]]:
-        """For each frame and node, work that gives its part of the images. They lack the factor ``centre_phase``."""
-        frames = self._transport.frames.of_field(terms)
-        while some := list(islice(frames, _FRAMES_IN_MEMORY)):
-            for (rows, y, y_weights), (columns, x, x_weights) in product(_each_node(self._y), _each_node(self._x)):
-                node = self._node_at(np.array([y]), np.array([x]))
-                radiators = Radiators(terms, self._legs, node)
-                if not radiators.size:
-                    continue
-                realizations = split_by_group(terms.rows.walk[download(radiators.row, radiators.size)], samples)
-                # FINUFFT counts pixels from the middle of the tile.
-                middle = np.array([[rows.start + len(y_weights) // 2 - y, columns.start + len(x_weights) // 2 - x]])
-                details = (realizations, (rows, columns), (y_weights, x_weights), self._problem.settings.tolerance / 20)
-                for frame, changed in some:
-                    yield frame, partial(_transform, self._points(radiators, changed, node, middle), *details)
+    @cached_property
+    def tiles(self) -> list[Tile]:
+        return [
+            (slice(*rows), slice(*columns))
+            for rows, columns in product(*(pairwise(axis.edges) for axis in (self._y, self._x)))
+        ]
+
+    def transforms(
+        self, terms: Terms, frames: list[tuple[int, Terms]], tile: Tile, left_out: Array, samples: int
+    ) -> Iterator[tuple[int, Callable[[], list[Patch]]]]:
+        """For each node and frame, work that gives its part of a tile. They lack the factor ``centre_phase``."""
+        rows, columns = tile
+        for (y, y_weights), (x, x_weights) in product(self._y.nodes_of(rows), self._x.nodes_of(columns)):
+            node = self._node_at(np.array([y]), np.array([x]))
+            radiators = Radiators(terms, self._legs, node)
+            if not radiators.size:
+                continue
+            vertex = download(radiators.row, radiators.size)
+            realizations = split_by_group(terms.rows.walk[vertex], samples)
+            silent = np.flatnonzero(np.isin(vertex, left_out))
+            # FINUFFT counts pixels from the middle of the tile.
+            middle = np.array([[rows.start + len(y_weights) // 2 - y, columns.start + len(x_weights) // 2 - x]])
+            details = (silent, realizations, tile, (y_weights, x_weights), self._problem.settings.tolerance / 20)
+            for frame, changed in frames:
+                yield frame, partial(_transform, self._points(radiators, changed, node, middle), *details)
 
     def centre_phase(self, wavelength: float) -> Array:
-        turns = self._problem.views.vectors @ self._centre / wavelength
+        turns = along(self._problem.views.vectors, self._centre / wavelength)
         angle = (turns - np.rint(turns)).astype(np.float32) * np.float32(2 * np.pi)
         return np.cos(angle) - 1j * np.sin(angle)
 
-    def errors(self, terms: Terms) -> Array:
-        """The summed squared error and power of the terms, each at some pixel of its own."""
+    def errors(self, terms: Terms, strays: Sequence[Array] = ()) -> Array:
+        """The summed squared error and power of the terms, each at some pixel of its own. Strays have no error."""
         # All terms of a walk go to one pixel, as its first vertex carries parts of the others.
         check = terms.rows.walk % _CHECK_PIXELS
         y, x = np.divmod(self._check_pixels[check], self._width)
@@ -122,6 +137,9 @@ class Tiling:
             node, offsets = self._node_at(node_y, node_x), np.column_stack([y - node_y, x - node_x])
             blended = self._by_vertex(terms, changed, node, offsets)
             error += blended * (self._y.weights[y, row] * self._x.weights[x, column])[:, None]
+        tile = self._y.tile_of(y) * len(self._x.nodes) + self._x.tile_of(x)
+        for number, rows in enumerate(strays):
+            error[rows[tile[rows] == number]] = 0
         return np.array([power(part).sum(axis=0, dtype=float) for part in (error, exact)])
 
     @cached_property
@@ -181,14 +199,28 @@ class FourierField(Field):
 
     def __init__(self, problem: Problem, transport: Transport, samples: int, tiling: Tiling):
         super().__init__(problem, transport, samples)
-        self._tiling = tiling
+        self._tiling, self._strays = tiling, Strays(transport, tiling.tiles)
+        self._centre_phase = lru_cache(1)(tiling.centre_phase)
         self._sums["errors"] = np.zeros((2, len(problem.sources)))
 
     def _add_chunk(self, terms: Terms) -> None:
-        for frame, transform in self._tiling.transforms(terms, self._samples):
-            self.background.run(transform, partial(self._add_patches, frame))
-        if terms.rows.walk[0] < _MOST_CHECKED_ROWS:
-            self._sums["errors"] += self._tiling.errors(terms)
+        assert self._transport is not None
+        strays, all_frames = self._strays.find(terms), self._transport.frames.of_field(terms)
+        while frames := list(islice(all_frames, _FRAMES_IN_MEMORY)):
+            for tile, rows in zip(self._tiling.tiles, strays, strict=True):
+                for frame, transform in self._tiling.transforms(terms, frames, tile, rows, self._samples):
+                    self.background.run(transform, partial(self._add_patches, frame))
+                for (frame, changed), row in product(frames, rows):
+                    self._add_stray(frame, changed, row, tile)
+        if terms.rows.walk[0] < _CHECKED_WALKS:
+            self._sums["errors"] += self._tiling.errors(terms, strays)
+
+    def _add_stray(self, frame: int, terms: Terms, row: int, tile: Tile) -> None:
+        assert self._problem.views.grid is not None
+        centre_phase = self._centre_phase(terms.wavelength).reshape(self._problem.views.grid.shape)
+        for strip, values in self._strays.fields(terms, row, tile):
+            work = partial(_unwound, terms.rows.walk[row] // self._samples, strip, values, centre_phase)
+            self.background.run(work, partial(self._add_patches, frame))
 
     def _add_patches(self, frame: int, patches: list[Patch]) -> None:
         problem = self._problem
@@ -202,7 +234,7 @@ class FourierField(Field):
         field, wavelengths = results["field"], self._problem.settings.all_wavelengths
         by_view = field.reshape(len(field), len(wavelengths), -1, len(self._problem.views))
         for colour, wavelength in enumerate(wavelengths):
-            by_view[:, colour] *= self._tiling.centre_phase(wavelength)
+            by_view[:, colour] *= self._centre_phase(wavelength)
         return results
 
     def details(self) -> dict[str, float]:
@@ -218,7 +250,7 @@ def choose_tiling(transport: Transport) -> Tiling | None:
     pilot: list[Terms] = []
     for terms in transport.terms(range(_PILOT_WALKS), PILOT_SEED, views=1):
         pilot.append(terms)
-        if sum(terms.rows.size for terms in pilot) > _MOST_CHECKED_ROWS:
+        if sum(terms.rows.size for terms in pilot) > _MOST_PILOT_ROWS:
             break
     shapes = sorted(product((2**n for n in range(10)), _ORDERS), key=lambda shape: (shape[0] * shape[1], shape[1]))
     tried = set()
@@ -238,20 +270,22 @@ def _relative(errors: Array) -> float:
     return float(np.sqrt(errors[0] / np.maximum(errors[1], 1e-300)).max())
 
 
-def _each_node(axis: _Axis) -> Iterator[tuple[slice, int, Array]]:
-    for (start, stop), nodes in zip(pairwise(axis.edges), axis.nodes, strict=True):
-        for number, node in enumerate(nodes):
-            yield slice(start, stop), node, axis.weights[start:stop, number]
+def _unwound(realization: int, tile: Tile, values: Array, centre_phase: Array) -> list[Patch]:
+    return [(realization, tile, values * centre_phase[tile].conj())]
 
 
 def _transform(
     points: tuple[Array, Array],
+    silent: Array,
     realizations: list[tuple[int, slice]],
-    tile: tuple[slice, slice],
+    tile: Tile,
     weights: tuple[Array, Array],
     accuracy: float,
 ) -> list[Patch]:
     rates, strengths = points
+    if len(silent):
+        strengths = strengths.copy()
+        strengths[:, silent] = 0
     patches, blend = [], np.outer(*(part.astype(np.float32) for part in weights))
     # One thread: with more, the order of the additions, and so the last digits, would vary.
     options = {"eps": accuracy, "isign": -1, "nthreads": 1, "spread_sort": int(blend.size > _PIXELS_IN_CACHE)}

@@ -29,17 +29,10 @@ class Radiators:
 
         ``terms`` may be those of any frame.
         """
-        connector, sources = terms.connector, terms.sources.size
-        leg, source = split_lanes(self.size, sources)
+        leg, source = split_lanes(self.size, terms.sources.size)
         row, place = take([self.row, self._place], leg)
         value, direction, exit_ = take([self._table.values, self._table.directions, self._table.exits], place)
         if terms.change is not None:
             value *= terms.change.factor(row, direction, take(self._table.paths, place))
             exit_ += take(terms.change.shift, row)
-        vertex = take(connector.vertices, row)
-        weight = take(terms.view_weights, row * sources + source) * connector.turning(vertex, direction)
-        if terms.incoming is not None:
-            number, gain, phase = take([terms.rows.single_number, terms.single_gain, terms.phase], row)
-            once = connector.scatter_once(terms.incoming, number * sources + source, vertex, direction, gain > 0)
-            weight += once * phase * gain
-        return leg, source, exit_, value * weight
+        return leg, source, exit_, value * terms.radiated(row, source)(direction)

@@ -6,6 +6,7 @@ divided by the number of walks; a field is the sum of z a, divided by its root.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -88,6 +89,21 @@ class Terms:
         """The legs from ``rows.singles`` to the sources."""
         singles = self.rows.singles
         return self.connector.tabulate_all(upload(mi.UInt32, singles), self.sources) if len(singles) else None
+
+    def radiated(self, row: mi.UInt32, source: mi.UInt32) -> Callable[[mi.Vector3f], mi.Complex2f]:
+        """In a field, the factor on a leg that leaves a vertex, as a function of the leg's direction."""
+        connector, sources, incoming = self.connector, self.sources.size, self.incoming
+        vertex, weight = take(connector.vertices, row), take(self.view_weights, row * sources + source)
+        number, gain, phase = take([self.rows.single_number, self.single_gain, self.phase], row)
+
+        def towards(direction: mi.Vector3f) -> mi.Complex2f:
+            total = weight * connector.turning(vertex, direction)
+            if incoming is None:
+                return total
+            once = connector.scatter_once(incoming, number * sources + source, vertex, direction, gain > 0)
+            return total + once * phase * gain
+
+        return towards
 
     def _single(self, views: Legs) -> Array:
         size, pairs = len(self.rows.singles), self.sources.size * (1 if self.paired else views.size)

@@ -20,7 +20,7 @@ from .scattering import Scattering
 from .starts import Start, Starts
 
 LONGEST_WALK = 2**22
-_VERTICES_IN_MEMORY = 2**21
+_VERTICES_IN_MEMORY = 3 * 2**20
 _SORTED_RUN = 512
 _START_STREAM, _WALK_STREAM, MOTION_STREAM = 1, 2, 3
 

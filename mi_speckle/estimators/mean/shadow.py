@@ -19,7 +19,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from ...arrays import Array, download, download_matrix, plane_basis, unit, upload, upload_vectors
+from ...arrays import Array, along, download, download_matrix, plane_basis, unit, upload, upload_vectors
 from ...geometry import facets
 from ...geometry.boundary import Boundary, Faces
 from ...geometry.section import walls_between
@@ -56,8 +56,8 @@ def shadow_mean(problem: Problem, flight: Flight, source: Array, views: Array) -
 
     scattering, q = Scattering(boundary), source - views
     q *= k
-    along = upload(mi.Float64, q @ source)
-    cosines = 1 - along / dr.opaque(mi.Float64, k)
+    forward = upload(mi.Float64, along(q, source))
+    cosines = 1 - forward / dr.opaque(mi.Float64, k)
     for medium in boundary.media:
         holds = np.array([region.medium is medium and region.index == 1 for region in boundary.regions], int)
         outwards = holds[faces.sides[face]] @ (1, -1)
@@ -65,7 +65,7 @@ def shadow_mean(problem: Problem, flight: Flight, source: Array, views: Array) -
             continue
         dk, flux = medium.typical_sigma_t * (1j + medium.delay) / 2, areas @ source * outwards
         if medium.is_uniform:
-            triangles, slant = corners, 1 / (along * _number(1 / dk) + 1)
+            triangles, slant = corners, 1 / (forward * _number(1 / dk) + 1)
         else:
             triangles = onto_plane(corners, source, source, float(boundary.bounding_sphere[0] @ source))
             slant = (1 + cosines) / 2

@@ -9,7 +9,6 @@ from typing import Any, Protocol
 
 import drjit as dr
 import mitsuba as mi
-import numpy as np
 
 from ...arrays import Array, Column, upload_vectors
 from ...geometry.casting import Caster
@@ -103,7 +102,7 @@ class Target:
 
 class Targets:
     def __init__(self, endpoints: Endpoints, problem: Problem):
-        self._kinds = set(np.unique(endpoints.is_point).tolist())
+        self._kinds = {bool(endpoints.is_point.any()), bool(endpoints.is_point.all())}
         self._vectors, self._is_point = Column(mi.Vector3d, endpoints.vectors), Column(mi.Bool, endpoints.is_point)
         self.indices = problem.indices_at(endpoints)
         self._index = Column(mi.Float64, self.indices) if (self.indices != 1).any() else None
