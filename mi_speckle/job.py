@@ -19,9 +19,10 @@ from .estimators.covariance import Covariance
 from .estimators.estimator import Estimator
 from .estimators.field import Field
 from .estimators.field_pilot import FieldPilot, run_pilot
-from .estimators.fourier_field import FourierField, choose_tiling
+from .estimators.fourier_field import FourierField
 from .estimators.lens import Lens
 from .estimators.mean import mean_field
+from .estimators.tiling import choose_tiling
 from .model.problem import Problem
 from .result import assemble
 from .transport.transport import Transport

@@ -33,8 +33,8 @@ from helpers import (
 from mi_speckle import job, runner
 from mi_speckle.estimators import strays
 from mi_speckle.estimators.blas import hermitian_triangle
-from mi_speckle.estimators.fourier_field import Tiling
 from mi_speckle.estimators.mean import fourier
+from mi_speckle.estimators.tiling import Tiling
 from mi_speckle.transport import pruning, transport, walk
 from mi_speckle.transport.walk import ranges_within
 from test_particles import table

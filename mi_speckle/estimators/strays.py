@@ -16,8 +16,7 @@ from ..arrays import Array, count_up, download, download_matrix, power, split_la
 from ..transport.legs.interface import Leg, Legs
 from ..transport.terms import Terms
 from ..transport.transport import Transport
-
-Tile = tuple[slice, slice]
+from .tiling import Tile
 
 _PROBES = 5  # a tile's middle, and the ends of its two diagonals
 _KINK = 0.1  # by which the middle's amplitude differs from the mean of a diagonal's ends
