@@ -10,23 +10,24 @@ from time import monotonic
 
 import numpy as np
 
+from .choice.approach import Approach
 from .errors import SpeckleError
 from .estimators.estimator import Estimator
 from .files import check_writable, replacing
 from .job import Job, Plan
+from .model.problem import Problem
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _INTERVAL = 2.0  # seconds
 _WORDS = {"scene or mesh": "scene or mesh, or other values in it"}
 
 
 class Checkpoint:
-    def __init__(self, path: Path, job: Job, seed: int):
+    def __init__(self, path: Path, problem: Problem, seed: int):
         check_writable(path)
-        self._path, self._job = path, job
-        settings = job.problem.settings
+        self._path, self._problem, settings = path, problem, problem.settings
         self._identity = {
-            "scene or mesh": job.problem.fingerprint,
+            "scene or mesh": problem.fingerprint,
             "seed": seed,
             "number of samples": settings.samples,
             "number of realizations": settings.realizations,
@@ -34,10 +35,11 @@ class Checkpoint:
         }
         self._due = monotonic() + _INTERVAL
 
-    def resume(self) -> Estimator:
-        """The estimator as it was saved, or an empty one if there is no file yet."""
+    def resume(self) -> tuple[Job, Estimator]:
+        """The job and its estimator as they were saved, or new ones if there is no file yet."""
         if not self._path.exists():
-            return self._job.estimator()
+            self._job = Job(self._problem)
+            return self._job, self._job.estimator()
         try:
             with np.load(self._path, allow_pickle=False) as arrays:
                 header = json.loads(arrays["checkpoint"].item())
@@ -52,16 +54,26 @@ class Checkpoint:
                     f"The checkpoint {self._path} is for another {_WORDS.get(what, what)}. "
                     "Give another path, or delete it."
                 )
+        # Version 1 had legs alone.
+        approach = (
+            Approach.from_record(header["approach"]) if "approach" in header else Approach("the checkpoint began so")
+        )
+        self._job = Job(self._problem, approach)
         self._job.plan = Plan(**header["plan"])
         estimator = self._job.estimator()
         estimator.state.update(state)
-        return estimator
+        return self._job, estimator
 
     def save(self, estimator: Estimator, *, when_due: bool = False) -> None:
         began = monotonic()
         if when_due and began < self._due:
             return
-        header = {"format_version": FORMAT_VERSION, "identity": self._identity, "plan": asdict(self._job.plan)}
+        header = {
+            "format_version": FORMAT_VERSION,
+            "identity": self._identity,
+            "plan": asdict(self._job.plan),
+            "approach": self._job.approach.record(),
+        }
         with replacing(self._path) as temporary, temporary.open("wb") as file:
             np.savez(file, allow_pickle=False, checkpoint=json.dumps(header), **estimator.state)
         # A large state is saved less often, so that writing stays a small part of the run.

@@ -16,6 +16,7 @@ import mitsuba as mi
 
 from .arrays import Array
 from .backend import select_variant
+from .choice.approach import Approach
 from .errors import SpeckleError
 from .estimators.estimator import Estimator
 from .job import Job, Plan
@@ -46,7 +47,7 @@ def add_batches(client: Any, job: Job, estimator: Estimator, seed: int) -> Gener
     try:
         while True:
             for walks in islice(batches, max(0, 2 * max(len(client.nthreads()), 1) - len(pending))):
-                arguments = (problem, mi.variant(), __version__, job.plan, walks.start, seed)
+                arguments = (problem, mi.variant(), __version__, job.approach, job.plan, walks.start, seed)
                 pending.append((walks, client.submit(_run_batch, *arguments, pure=False)))
             if not pending:
                 return
@@ -62,15 +63,17 @@ def _hold(problem: Problem) -> Problem:
     return problem
 
 
-def _run_batch(problem: Problem, variant: str, version: str, plan: Plan, start: int, seed: int) -> dict[str, Array]:
+def _run_batch(
+    problem: Problem, variant: str, version: str, approach: Approach, plan: Plan, start: int, seed: int
+) -> dict[str, Array]:
     if version != __version__:
         raise SpeckleError(f"A worker has mi-speckle {__version__}, but the client has {version}. Install the same.")
     with _one_at_a_time:
         select_variant(variant)
-        key = (problem.fingerprint, problem.settings, variant)
+        key = (problem.fingerprint, problem.settings, approach, variant)
         if key not in _last_job:
             _last_job.clear()
-            _last_job[key] = Job(problem)
+            _last_job[key] = Job(problem, approach)
         job = _last_job[key]
         job.plan = plan
         estimator = job.estimator()

@@ -15,6 +15,7 @@ from .job import Job
 from .model.grids import Voxels
 from .model.limits import memory_at_hand, memory_needed, memory_to_spare
 from .model.problem import Problem
+from .summary import describe_estimator
 from .transport.legs.beam import BeamLegs
 from .version import __version__
 
@@ -56,9 +57,12 @@ def describe_problem(problem: Problem) -> str:
         lines.append(
             f"refracted legs: {job.transport.audit.missed} of {job.transport.audit.checked} missed in the audit"
         )
+    lines += describe_estimator(job.approach.attributes)
+    if job.mean_obstacle is not None:
+        lines.append(f"mean: not computed, as {job.mean_obstacle}")
     walks = "until the error or time is reached" if job.is_open_ended else f"{job.plan.samples:,}"
     lines.append(f"walks: {walks}; {job.method} sum")
-    memory = memory_needed(problem) + memory_to_spare(problem)
+    memory = memory_needed(problem, job.approach.photons is not None) + memory_to_spare(problem)
     lines.append(f"memory: about {memory / 2**30:.2f} GiB of {memory_at_hand() / 2**30:.1f} GiB")
     return "\n".join(lines)
 

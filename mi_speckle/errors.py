@@ -9,6 +9,14 @@ class SpeckleError(ValueError):
     """Bad or unsupported input. The message names the object, the cause and the mend."""
 
 
+class NoLegs(SpeckleError):
+    """Legs cannot be solved for in this scene, though photons may do."""
+
+    def __init__(self, cause: str, mend: str = ""):
+        super().__init__(f"{cause}. {mend}" if mend else cause)
+        self.cause = cause
+
+
 class SpeckleWarning(UserWarning):
     """The render went on, but its result may not be what was meant."""
 

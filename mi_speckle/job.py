@@ -6,26 +6,30 @@ All of it depends on the problem alone, so any process that builds the job gets 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from . import flaws
 from .arrays import Array
-from .errors import warn
+from .choice.approach import Approach
+from .choice.cone_bias import judge_bias
+from .choice.selection import choose
+from .errors import NoLegs
 from .estimators.covariance import Covariance
 from .estimators.estimator import Estimator
 from .estimators.field import Field
 from .estimators.field_pilot import FieldPilot, run_pilot
 from .estimators.fourier_field import FourierField
 from .estimators.lens import Lens
-from .estimators.mean import mean_field
+from .estimators.mean import mean_field, mean_obstacle
 from .estimators.tiling import choose_tiling
 from .model.problem import Problem
+from .model.settings import CONE_MARGIN
 from .result import assemble
-from .transport.transport import Transport
 
 _DEFAULT_SAMPLES = 20_000
 _ENDLESS = 2**50
@@ -33,7 +37,8 @@ _LARGEST_BATCH = 2**17
 _LEGS_A_BATCH = 1e8  # about a second
 _PRODUCTS_A_LEG = 200  # entries of a full covariance that one term updates in the time of one leg
 _LEGS_A_NODE = 10  # the time of a Fourier node, for one vertex and source
-_FEWEST_TERMS = 100
+_LEGS_A_PHOTON_STEP = 20
+_MOST_PHOTONS_A_BATCH, _MOST_PHOTONS_BY_DEFAULT = 2**21, 2e8
 
 
 @dataclass(frozen=True)
@@ -44,23 +49,25 @@ class Plan:
 
 
 class Job:
-    def __init__(self, problem: Problem):
-        self.problem, settings, boundary = problem, problem.settings, problem.boundary
-        scatters = (boundary.sigma_t * boundary.albedo * boundary.volumes).any()
-        self.transport = Transport(problem.before_lens) if scatters else None
+    def __init__(self, problem: Problem, approach: Approach | None = None):
+        """``approach`` is that of a run which this one continues or serves."""
+        self.problem, settings = problem, problem.settings
+        if approach is None or not problem.boundary.scatters:
+            self.approach, self.transport = choose(problem)
+        else:
+            self.approach, self.transport = approach, approach.transport(problem)
         self.pilot = FieldPilot(1, np.inf)
         self._tiling = None
         if settings.is_field and self.transport is not None:
             self.pilot, self._tiling = run_pilot(self.transport), choose_tiling(self.transport)
-        if self.pilot.pixels_a_grain < 1:
-            warn(
-                f"A speckle grain is {self.pilot.pixels_a_grain:.2g} pixels wide, so neighbouring pixels are "
-                "independent and the image looks like noise. Narrow the field of view, or use more pixels."
-            )
         default = self.pilot.samples if settings.is_field else _DEFAULT_SAMPLES
+        if self.approach.photons is not None:
+            default = min(default, int(_MOST_PHOTONS_BY_DEFAULT / self.approach.photons.per_walk))
         self.is_open_ended = settings.samples is None and settings.stops_early and self.transport is not None
         self.plan = self._cut(_ENDLESS if self.is_open_ended else settings.samples or default)
         self.method = "direct" if self._tiling is None else "fourier"
+        self.mean_obstacle = mean_obstacle(problem, by_legs=self.approach.photons is None)
+        flaws.warn_before(self)
 
     @property
     def walks(self) -> int:
@@ -77,7 +84,7 @@ class Job:
             return FourierField(self.problem.before_lens, self.transport, self.plan.samples, self._tiling)
         if settings.is_field:
             return Field(self.problem.before_lens, self.transport, self.plan.samples)
-        return Covariance(self.problem, self.transport, self.plan.group_size)
+        return Covariance(self.problem, self.transport, self.plan.group_size, self.approach.photons is not None)
 
     def add(self, estimator: Estimator, walks: range, seed: int) -> None:
         cut: list[int] = []
@@ -87,7 +94,26 @@ class Job:
 
     @cached_property
     def mean(self) -> Array:
-        return mean_field(self.problem)
+        if self.mean_obstacle is None:
+            try:
+                return mean_field(self.problem)
+            except NoLegs as refusal:
+                self.mean_obstacle = refusal.cause
+        return np.full((len(self.problem.settings.all_wavelengths), self.problem.pair_count), np.nan * 1j)
+
+    def stricter(self, estimator: Estimator) -> Problem | None:
+        """The problem with a more cautious pilot, if the run shows that this one missed something."""
+        settings = self.problem.settings
+        if estimator.details().get("fourier_error", 0) > settings.tolerance:
+            # Rare vertices beside an edge can escape the pilot. This ends, at worst, with the direct sum.
+            return replace(self.problem, settings=replace(settings, pilot_margin=settings.pilot_margin / 2))
+        if self.approach.photons is not None and not settings.is_field and settings.cone_margin == CONE_MARGIN:
+            # So can a sharp peak at a view that the pilot did not try. The cones are narrowed once.
+            bias = judge_bias(estimator.results(), diagonal=True)
+            if bias.proven > settings.allowed_bias:
+                margin = CONE_MARGIN**2 * settings.allowed_bias / bias.suspected
+                return replace(self.problem, settings=replace(settings, cone_margin=margin))
+        return None
 
     def finish(self, estimator: Estimator, seed: int) -> xr.Dataset:
         provenance: dict[str, Any] = {
@@ -97,18 +123,22 @@ class Job:
             "cut_walks": int(estimator.state["cut_walks"]),
             "legs_checked": self.transport.audit.checked if self.transport else 0,
             "legs_missed": self.transport.audit.missed if self.transport else 0,
-        }
+        } | self.approach.attributes
+        mean = self.mean.copy()
+        if self.mean_obstacle is not None:
+            provenance |= {"mean_not_computed": self.mean_obstacle, "include_mean": 0}
         estimates = estimator.results()
+        flaws.warn_of_bias(self, estimates)
         if "field" in estimates and self.problem.views.camera is not None:
             estimates["field"] = Lens(self.problem).fields(estimates["field"])
-        result = assemble(self.problem, estimates | {"mean": self.mean.copy()}, provenance | estimator.details())
-        self._warn_of_flaws(result)
+        result = assemble(self.problem, estimates | {"mean": mean}, provenance | estimator.details())
+        flaws.warn_after(self, result)
         return result
 
     def _cut(self, samples: int) -> Plan:
         problem = self.problem.before_lens
         settings, boundary = problem.settings, problem.boundary
-        vertices = min(1 + boundary.mean_optical_chord, 1 / max(1 - boundary.albedo.max(), 1e-9))
+        vertices, photons = boundary.typical_vertices, self.approach.photons
         if settings.max_depth > 0:
             vertices = min(vertices, settings.max_depth)
         sources = len(problem.sources)
@@ -120,10 +150,16 @@ class Job:
         else:
             cost = vertices * sources * self._tiling.size * _LEGS_A_NODE / 4
         slowness = 500 if boundary.has_curved_interfaces else 4 if boundary.refracts.any() else 1
+        if photons is not None:
+            # A walk has about one term for each view, or for all that share a cone.
+            cost = _LEGS_A_PHOTON_STEP * photons.per_walk * (2 + vertices) + cost / vertices
+            slowness = 1
         # Each batch pays for its FFTs, however few its walks.
         for_ffts = max(4096, len(problem.views) // 8, 1024 * settings.frame_count)
         fewest = 32 if self._tiling is None else min(for_ffts, _LARGEST_BATCH)
         batch_size = int(np.clip(_LEGS_A_BATCH / cost / slowness, fewest, _LARGEST_BATCH))
+        if photons is not None:
+            batch_size = min(batch_size, max(32, _MOST_PHOTONS_A_BATCH // photons.per_walk))
         if settings.stops_early:
             batch_size = min(batch_size, _LARGEST_BATCH // 4)
         if settings.is_field:
@@ -134,28 +170,3 @@ class Job:
         if settings.stops_early:
             group_size = min(group_size, batch_size // (4 if is_large else 32))
         return Plan(samples, batch_size // group_size * group_size, group_size)
-
-    def _warn_of_flaws(self, result: xr.Dataset) -> None:
-        settings, attrs = self.problem.settings, result.attrs
-        if attrs["cut_walks"]:
-            warn(
-                f"{attrs['cut_walks']} walks were cut short, so the result is too low. "
-                "Lower the albedo or optical depth."
-            )
-        if attrs.get("fourier_error", 0) > settings.tolerance:
-            warn(
-                f"The Fourier sum is off by about {attrs['fourier_error']:.1%}, more than its pilot foresaw. "
-                "Lower tolerance, or set method to direct."
-            )
-        light = result["effective_terms" if settings.is_field else "variance"]
-        is_aimed = self.problem.sources.has_beams or self.problem.views.camera is not None
-        if self.transport is not None and is_aimed and not light.any():
-            warn("No scattered light reaches the views. Check that each beam, and the camera's view, meets a medium.")
-        elif settings.is_field and self.transport is not None and light.min() < _FEWEST_TERMS:
-            terms, mend = float(light.min()), f"{self.pilot.samples:,}, or leave it out"
-            if terms and attrs["samples"] >= self.pilot.samples:
-                mend = f"{attrs['samples'] * 2 * _FEWEST_TERMS / terms:.1e}"
-            warn(
-                f"The field has only {terms:.0f} effective terms, too few for Gaussian speckle. "
-                f"Set samples to {mend}; 0 terms means no light."
-            )

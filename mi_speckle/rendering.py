@@ -11,6 +11,7 @@ from typing import Any
 import mitsuba as mi
 import xarray as xr
 
+from .choice.selection import refuse_without_legs
 from .errors import SpeckleError, warn
 from .estimators.mean import mean_field
 from .model.introspection import describe
@@ -74,6 +75,7 @@ def single_scattering(
         raise SpeckleError("single_scattering needs the integrator speckle_cov, and a tolerance between 0 and 1.")
     if problem.settings.has_frames:
         raise SpeckleError("single_scattering takes no times or wavelengths. For those, render with max_depth=1.")
+    refuse_without_legs(problem, "single_scattering needs them; render with max_depth=1 instead.")
     problem = replace(problem, settings=replace(problem.settings, min_depth=1, max_depth=1))
     from .estimators.single import single_scattering_estimates  # SciPy's statistics are slow to import
 

@@ -46,7 +46,7 @@ def assemble(problem: Problem, estimates: dict[str, Array], provenance: dict[str
             if last is not None:
                 values, axes = np.moveaxis(values, 0, -1), axes | {last: len(values)}
         variables[name] = _labelled(values, axes)
-    if settings.include_mean:
+    if provenance.get("include_mean", settings.include_mean):
         variables["field"] += variables["mean"]
     variables["sources"] = _labelled(sources.vectors, source_axes | {"xyz": 3})
     variables["views"] = _labelled(views.vectors, view_axes | {"xyz": 3})

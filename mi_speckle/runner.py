@@ -7,7 +7,6 @@ import threading
 from collections.abc import Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
-from dataclasses import replace
 from pathlib import Path
 from time import monotonic
 from typing import Any
@@ -33,9 +32,8 @@ def run(
     with ThreadPoolExecutor(1) as spare:
         # The digest of a megapixel's views takes a while, and the pilots leave a core idle.
         spare.submit(lambda: problem.fingerprint)
-        job = Job(problem)
-        store = None if checkpoint is None else Checkpoint(checkpoint, job, seed)
-        estimator = job.estimator() if store is None else store.resume()
+        store = None if checkpoint is None else Checkpoint(checkpoint, problem, seed)
+        job, estimator = store.resume() if store else ((job := Job(problem)), job.estimator())
         job.mean  # noqa: B018  (any trouble with it shows before the long part)
 
     def is_accurate() -> bool:
@@ -64,10 +62,8 @@ def run(
     if store is not None:
         store.save(estimator)
     may_repeat = store is None and settings.time_limit is None and not interrupt.is_set()
-    if may_repeat and estimator.details().get("fourier_error", 0) > settings.tolerance:
-        # Rare vertices beside an edge can escape the pilot. This ends, at worst, with the direct sum.
-        stricter = replace(settings, pilot_margin=settings.pilot_margin / 2)
-        return run(replace(problem, settings=stricter), seed, progress, client=client)
+    if may_repeat and (stricter := job.stricter(estimator)) is not None:
+        return run(stricter, seed, progress, client=client)
     result = job.finish(estimator, seed)
     if interrupt.is_set():
         raise Interrupted(result)

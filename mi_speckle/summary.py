@@ -1,5 +1,8 @@
 """A few lines about a result, for people."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
@@ -14,9 +17,21 @@ def summarise(result: xr.Dataset, seconds: float) -> str:
             f"{values.name} ({axes})",
             f"{attrs['samples']:,} walks in {seconds:.1f} s, seed {attrs['seed']}, "
             f"{attrs['variant']}, {attrs['method']} sum",
+            *describe_estimator(attrs),
             _field_quality(result) if "field" in result else _error_reached(result),
+            *([f"mean: not computed, as {attrs['mean_not_computed']}"] if "mean_not_computed" in attrs else []),
         ]
     )
+
+
+def describe_estimator(attrs: Mapping[Any, Any]) -> list[str]:
+    lines = [f"estimator: {attrs['estimator']}, as {attrs['estimator_reason']}"]
+    if "cone_degrees" in attrs:
+        lines.append(
+            f"  {attrs['photons_per_walk']:,} photons a walk; cones of {attrs['cone_degrees']:.2g} degrees, "
+            f"whose bias is under {attrs['cone_bias']:.2%} in the pilot"
+        )
+    return lines
 
 
 def _error_reached(result: xr.Dataset) -> str:

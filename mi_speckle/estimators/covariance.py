@@ -4,30 +4,39 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
+from scipy.sparse import issparse
 
 from ..arrays import Array
 from ..model.problem import Problem
 from ..transport.terms import Terms
-from ..transport.transport import Transport
-from . import products
+from ..transport.traced import Traced
+from ..transport.term_source import TermSource
+from . import products, sparse_products
 from .estimator import Estimator
 from .groups import Tally, estimate, split_by_group
 from .lens import Lens
 
 _FEWEST_GROUPS = 24
 _ENTRIES_A_TASK = 2**21
+_BIAS = "_bias"
+
+Product = Callable[[slice], Array]
 
 
 class Covariance(Estimator):
-    """Each variable has a sum and its squares in the state; the covariance's own have no prefix."""
+    """Each variable has a sum and its squares in the state; the covariance's own have no prefix.
 
-    def __init__(self, problem: Problem, transport: Transport | None, group_size: int):
+    With photons, each also has a bias: twice its difference from the same with cones of half the squared width.
+    """
+
+    def __init__(self, problem: Problem, transport: TermSource | None, group_size: int, with_bias: bool = False):
         settings = self._settings = problem.settings
         self._transport, self._group_size, self._full = transport, group_size, settings.is_full_covariance
-        self._traced = Terms.traced if problem.views.camera is None else Lens(problem).terms
+        self._lens = None if problem.views.camera is None else Lens(problem)
         shape = (problem.pair_count,) * (1 + self._full)
         layouts = {"": (shape, complex if self._full else float)}
         if settings.times:
@@ -35,10 +44,10 @@ class Covariance(Estimator):
         if settings.wavelengths:
             layouts["spectral_covariance"] = (len(settings.wavelengths), *shape), complex
             layouts["spectral_variance"] = (len(settings.wavelengths), problem.pair_count), float
-        self._with_frames = list(layouts)[1:]
+        self._with_frames, self._suffixes = list(layouts)[1:], ("", _BIAS) if with_bias else ("",)
         sums: dict[str, Array] = {"groups": np.zeros((), np.int64)}
-        for name, (size, kind) in layouts.items():
-            sums |= {f"{name}sum": np.zeros(size, kind), f"{name}squares": np.zeros(size)}
+        for (name, (size, kind)), suffix in product(layouts.items(), self._suffixes):
+            sums |= {f"{name}{suffix}sum": np.zeros(size, kind), f"{name}{suffix}squares": np.zeros(size)}
         super().__init__(problem, sums, bytes_a_task=sums["sum"].nbytes)
 
     def add(self, walks: range, chunks: Iterable[Terms]) -> None:
@@ -47,12 +56,13 @@ class Covariance(Estimator):
         for terms in chunks:
             groups = split_by_group(terms.rows.walk, self._group_size)
             step = max(1, _ENTRIES_A_TASK // self._sums["sum"].size)
-            for name, frame, product in self._products(terms):
+            for name, frame, summed in self._with_biases(terms):
                 if (name, frame) not in tallies:
                     total, squares = (self._sums[name + part][frame] for part in ("sum", "squares"))
-                    tallies[name, frame] = Tally(total, squares, walks, self._group_size, self._full and not name)
+                    is_triangle = self._full and name in self._suffixes
+                    tallies[name, frame] = Tally(total, squares, walks, self._group_size, is_triangle)
                 for start in range(0, len(groups), step):
-                    work = partial(_for_each, product, groups[start : start + step])
+                    work = partial(_for_each, summed, groups[start : start + step])
                     self.background.run(work, tallies[name, frame].add)
         for tally in tallies.values():
             self.background.afterwards(tally.close)
@@ -67,39 +77,60 @@ class Covariance(Estimator):
         return float((error[lit] / variance[lit]).max())
 
     def results(self) -> dict[str, Array]:
-        results = dict(zip(("variance", "variance_stderr"), self._variance(), strict=True))
-        if self._full:
-            triangle, error = self._estimate(self.state["sum"], self.state["squares"])
-            for name, part in (("covariance", triangle), ("covariance_stderr", error)):
-                whole = results[name] = part.conj() + part.T
-                np.fill_diagonal(whole, part.diagonal())
-        for name in self._with_frames:
-            results[name], results[f"{name}_stderr"] = self._estimate(
-                self.state[f"{name}sum"], self.state[f"{name}squares"]
-            )
+        results = {}
+        for suffix in self._suffixes:
+            results[f"variance{suffix}"], results[f"variance{suffix}_stderr"] = self._variance(suffix)
+            if self._full:
+                triangles = self._estimate(self.state[f"{suffix}sum"], self.state[f"{suffix}squares"])
+                for ending, part in zip(("", "_stderr"), triangles, strict=True):
+                    whole = results[f"covariance{suffix}{ending}"] = part.conj() + part.T
+                    np.fill_diagonal(whole, part.diagonal())
+            for name in (name + suffix for name in self._with_frames):
+                results[name], results[f"{name}_stderr"] = self._estimate(
+                    self.state[f"{name}sum"], self.state[f"{name}squares"]
+                )
         return results
 
-    def _products(self, terms: Terms) -> Iterator[tuple[str, Any, Callable[[slice], Array]]]:
+    def _with_biases(self, terms: Terms) -> Iterator[tuple[str, Any, Product]]:
+        if _BIAS not in self._suffixes:
+            yield from self._products(terms)
+            return
+        assert terms.narrowed is not None
+        for (name, frame, wide), (*_, narrow) in zip(
+            self._products(terms), self._products(terms.narrowed()), strict=True
+        ):
+            yield name, frame, wide
+            yield name + _BIAS, frame, partial(_extrapolated, wide, narrow)
+
+    def _products(self, terms: Terms) -> Iterator[tuple[str, Any, Product]]:
         """Each variable and frame, and its sum over some rows."""
         assert self._transport is not None
         frames, first = self._transport.frames, self._traced(terms)
-        cross = products.cross_covariance if self._full else products.cross_variance
-        yield "", ..., partial(products.covariance_triangle if self._full else products.variance, first)
+        sums = sparse_products if issparse(first.view) else products
+        cross = sums.cross_covariance if self._full else sums.cross_variance
+        yield "", ..., partial(sums.covariance_triangle if self._full else sums.variance, first)
         for number, later in enumerate(frames.over_time(terms) if self._settings.times else ()):
             yield "temporal_covariance", number, partial(cross, first, self._traced(later))
         for number, other in enumerate(frames.over_wavelength(terms) if self._settings.wavelengths else ()):
             second = self._traced(other)
             yield "spectral_covariance", number, partial(cross, first, second)
-            yield "spectral_variance", number, partial(products.variance, second)
+            yield "spectral_variance", number, partial(sums.variance, second)
 
-    def _variance(self) -> tuple[Array, Array]:
-        sums = (self.state[name].diagonal().real if self._full else self.state[name] for name in ("sum", "squares"))
-        variance, error = self._estimate(*sums)
-        return np.maximum(variance, 0), error
+    def _traced(self, terms: Terms) -> Traced:
+        return terms.traced() if self._lens is None else self._lens.terms(terms)
+
+    def _variance(self, suffix: str = "") -> tuple[Array, Array]:
+        sums = [self.state[suffix + name] for name in ("sum", "squares")]
+        variance, error = self._estimate(*(part.diagonal().real if self._full else part for part in sums))
+        return variance if suffix else np.maximum(variance, 0), error
 
     def _estimate(self, total: Array, squares: Array) -> tuple[Array, Array]:
         return estimate(total, squares, self.samples, int(self._sums["groups"]))
 
 
-def _for_each(product: Callable[[slice], Array], groups: list[tuple[int, slice]]) -> list[tuple[int, Array]]:
-    return [(group, product(rows)) for group, rows in groups]
+def _for_each(summed: Product, groups: list[tuple[int, slice]]) -> list[tuple[int, Array]]:
+    return [(group, summed(rows)) for group, rows in groups]
+
+
+def _extrapolated(wide: Product, narrow: Product, rows: slice) -> Array:
+    return 2 * (wide(rows) - narrow(rows))

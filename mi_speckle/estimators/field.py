@@ -11,7 +11,7 @@ from ..arrays import Array, download_matrix
 from ..model.problem import Problem
 from ..transport.terms import Terms
 from ..transport.traced import Traced
-from ..transport.transport import Transport
+from ..transport.term_source import TermSource
 from .estimator import Estimator
 from .groups import split_by_group
 from .term_count import TermCounter, effective_terms, empty_moments
@@ -20,7 +20,7 @@ from .term_count import TermCounter, effective_terms, empty_moments
 class Field(Estimator):
     """The direct sum. Each realization has walks of its own, so that realizations are independent."""
 
-    def __init__(self, problem: Problem, transport: Transport | None, samples: int):
+    def __init__(self, problem: Problem, transport: TermSource | None, samples: int):
         self._problem, self._transport, self._samples = problem, transport, samples
         self._frames = problem.settings.frame_count
         self._counter = TermCounter(transport) if transport else None

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Array, download
 from ..model.problem import Problem
-from ..transport.transport import PILOT_SEED, Transport
+from ..transport.term_source import PILOT_SEED, TermSource
 from .term_count import TermCounter, effective_terms, empty_moments
 
 _WALKS = 2048
@@ -24,7 +24,7 @@ class FieldPilot:
     pixels_a_grain: float  # along the grid's worse axis; infinite without a grid
 
 
-def run_pilot(transport: Transport) -> FieldPilot:
+def run_pilot(transport: TermSource) -> FieldPilot:
     problem, counter = transport.problem, TermCounter(transport)
     moments, scatter = empty_moments(problem), np.zeros((4, 4))
     for terms in transport.terms(range(_WALKS), PILOT_SEED, views=None if problem.settings.paired else 1):

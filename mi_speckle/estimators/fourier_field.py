@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import Array
 from ..model.problem import Problem
 from ..transport.terms import Terms
-from ..transport.transport import Transport
+from ..transport.term_source import TermSource
 from .field import Field
 from .strays import Strays
 from .tiling import Patch, Tile, Tiling, worst_error
@@ -22,7 +22,7 @@ _CHECKED_WALKS = 50_000
 class FourierField(Field):
     views_at_a_time = 1
 
-    def __init__(self, problem: Problem, transport: Transport, samples: int, tiling: Tiling):
+    def __init__(self, problem: Problem, transport: TermSource, samples: int, tiling: Tiling):
         super().__init__(problem, transport, samples)
         self._tiling, self._strays = tiling, Strays(transport, tiling.tiles)
         self._centre_phase = lru_cache(1)(tiling.centre_phase)

@@ -15,7 +15,7 @@ import numpy as np
 from ..arrays import Array, count_up, download, download_matrix, power, split_lanes, take, upload
 from ..transport.legs.interface import Leg, Legs
 from ..transport.terms import Terms
-from ..transport.transport import Transport
+from ..transport.term_source import TermSource
 from .tiling import Tile
 
 _PROBES = 5  # a tile's middle, and the ends of its two diagonals
@@ -27,7 +27,7 @@ _LANES_IN_MEMORY = 2**22
 
 
 class Strays:
-    def __init__(self, transport: Transport, tiles: list[Tile]):
+    def __init__(self, transport: TermSource, tiles: list[Tile]):
         problem = transport.problem
         assert problem.views.grid is not None
         self._tiles, self._width, self._tolerance = tiles, problem.views.grid.shape[1], problem.settings.tolerance

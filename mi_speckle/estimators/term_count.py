@@ -14,7 +14,7 @@ from ..transport.legs.interface import Leg
 from ..transport.legs.stop import FocalPlane
 from ..transport.terms import Terms
 from ..transport.traced import Traced
-from ..transport.transport import Transport
+from ..transport.term_source import TermSource
 
 # (integral of I)^2 / (integral of I^2) for the image I of a point, in wavelength / aperture along each side.
 _GRAIN = {2: 0.75, 3: 0.832}
@@ -44,7 +44,7 @@ class TermCounter:
     A camera's pixel sees only the terms whose blur covers it, so there the terms' places and blurs count too.
     """
 
-    def __init__(self, transport: Transport):
+    def __init__(self, transport: TermSource):
         problem = self._problem = transport.problem
         self._legs = None if problem.settings.paired else transport.probes(np.array([problem.views.middle]))
 

@@ -25,7 +25,7 @@ from ..arrays import Array, Column, along, download, download_matrix, phasor, po
 from ..transport.legs.interface import Legs
 from ..transport.radiators import Radiators
 from ..transport.terms import Terms
-from ..transport.transport import PILOT_SEED, Transport
+from ..transport.term_source import PILOT_SEED, TermSource
 from .groups import split_by_group
 
 _ORDERS = (1, 2, 3, 4, 6)
@@ -71,7 +71,7 @@ class _Axis:
 
 
 class Tiling:
-    def __init__(self, transport: Transport, tiles: int, order: int):
+    def __init__(self, transport: TermSource, tiles: int, order: int):
         problem = self._problem = transport.problem
         assert problem.views.grid is not None
         self._grid = problem.views.grid
@@ -191,7 +191,7 @@ class Tiling:
         return sums
 
 
-def choose_tiling(transport: Transport) -> Tiling | None:
+def choose_tiling(transport: TermSource) -> Tiling | None:
     """The cheapest tiling that keeps the tolerance; None where only the direct sum does, or is as quick."""
     problem = transport.problem
     views, settings = problem.views, problem.settings

@@ -12,12 +12,20 @@ from ..model.media import Medium
 from .masks import Masks
 from .triangles import area_vectors, areas
 
+FEW_INTERFACES = 200  # flat faces, up to which light takes few enough routes to list them
+
 
 @dataclass(frozen=True)
 class Region:
     name: str
     medium: Medium | None
     index: float = 1.0  # relative to the outside
+
+
+@dataclass(frozen=True, order=True)
+class Roughness:
+    distribution: str  # of the microfacets' slopes: beckmann or ggx
+    alpha: float
 
 
 @dataclass(frozen=True)
@@ -29,6 +37,7 @@ class Faces:
     sides: Array  # n x 2: the regions behind the normal and ahead of it
     surface: Array  # shared by coplanar neighbours with the same sides
     normals: Array  # n x 3 x 3: smooth normals at the corners; 0 for a flat face or a sphere
+    finish: Array  # 0 for a smooth face, else its number among the boundary's finishes, from 1
 
     @staticmethod
     def join(parts: list[Faces]) -> Faces:
@@ -38,7 +47,9 @@ class Faces:
     def unlabelled(corners: Array) -> Faces:
         """Flat triangles with the outside on both sides."""
         size = len(corners)
-        return Faces(corners, np.zeros(size), np.zeros((size, 2), int), np.arange(size), 0 * corners)
+        return Faces(
+            corners, np.zeros(size), np.zeros((size, 2), int), np.arange(size), 0 * corners, np.zeros(size, int)
+        )
 
     def __len__(self) -> int:
         return len(self.radius)
@@ -86,6 +97,7 @@ class Boundary:
     dimension: int = 3
     wall_height: float = 1.0
     masks: Masks | None = None
+    finishes: tuple[Roughness, ...] = ()
 
     @cached_property
     def measures(self) -> Array:
@@ -162,6 +174,19 @@ class Boundary:
     def has_curved_interfaces(self) -> bool:
         return bool((self.refracts & self.faces.is_curved).any())
 
+    @cached_property
+    def is_rough(self) -> bool:
+        return bool(self.faces.finish[self.refracts].any())
+
+    @cached_property
+    def scatters(self) -> bool:
+        return self.is_rough or bool((self.sigma_t * self.albedo * self.volumes).any())
+
+    @cached_property
+    def interface_count(self) -> int:
+        """Coplanar neighbours count as one."""
+        return len(np.unique(self.faces.surface[self.refracts]))
+
     @property
     def media(self) -> list[Medium]:
         """Each medium once."""
@@ -172,6 +197,11 @@ class Boundary:
         """Optical depth along a random line through the bodies, on average (Cauchy's formula)."""
         outer = self.measures[(self.faces.sides == 0).any(axis=1)].sum()
         return float(self.sigma_t @ self.volumes * (4 if self.dimension == 3 else np.pi) / outer)
+
+    @property
+    def typical_vertices(self) -> float:
+        """Of a walk, roughly."""
+        return min(1 + self.mean_optical_chord, 1 / max(1 - self.albedo.max(), 1e-9))
 
     @cached_property
     def chords(self) -> Array:

@@ -102,6 +102,9 @@ class Caster:
     def refracts(self, hit: Hit) -> mi.Bool:
         return self.index[hit.before] != self.index[hit.beyond]
 
+    def ratio(self, hit: Hit) -> mi.Float64:
+        return self.index[hit.before] / self.index[hit.beyond]
+
     def smooth_normal(self, hit: Hit, point: mi.Vector3d) -> mi.Vector3d:
         """The normal that refracts at a point of the face, or just beside it, on the side of ``hit.normal``."""
         if self._normal_field is None:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import ConvexHull
 
-from ..arrays import Array
+from ..arrays import Array, unit
 
 _SPHERE_POINTS, _CIRCLE_POINTS = 1500, 512
 
@@ -33,6 +33,15 @@ def cylinder() -> Array:
     _, b, a = disk().transpose(1, 0, 2)
     up = np.array([0, 0, 1])
     return np.concatenate([np.stack([b, a, a + up], axis=1), np.stack([b, a + up, b + up], axis=1)])
+
+
+def capped_cylinder() -> tuple[Array, Array, Array]:
+    """``cylinder`` with both ends closed: its vertices, its outward faces, and the normals at their corners."""
+    sides, cap = cylinder(), disk()
+    triangles = np.concatenate([sides, cap[:, ::-1], cap + np.array([0, 0, 1])])
+    normals = [unit(sides * (1, 1, 0)), *(np.full(cap.shape, (0, 0, sign)) for sign in (-1, 1))]
+    vertices, faces = np.unique(triangles.reshape(-1, 3) + 0.0, axis=0, return_inverse=True)
+    return vertices, faces.reshape(-1, 3), np.concatenate(normals)
 
 
 def even_directions(count: int) -> Array:

@@ -38,7 +38,8 @@ def overlap_error(first: Region, second: Region) -> SpeckleError:
 def _faces_of(shell: Shell, region: int, parent: int) -> Faces:
     if shell.radius:
         corners = np.tile(shell.vertices, (1, 3, 1))
-        return Faces(corners, np.array([shell.radius]), np.array([[region, parent]]), np.zeros(1, int), 0 * corners)
+        sides, finish = np.array([[region, parent]]), np.array([shell.finish])
+        return Faces(corners, np.array([shell.radius]), sides, np.zeros(1, int), 0 * corners, finish)
     indices = shell.faces[areas(shell.triangles) > 0]
     size = len(indices)
     faces = Faces(
@@ -47,6 +48,7 @@ def _faces_of(shell: Shell, region: int, parent: int) -> Faces:
         np.tile([region, parent], (size, 1)),
         _flat_patches(shell.vertices, indices, shell.tolerance),
         np.zeros((size, 3, 3)),
+        np.full(size, shell.finish),
     )
     # Small bends can add up to a curve; such a patch falls back to its single triangles.
     bent = np.isin(faces.surface, faces.surface[faces.unevenness > 2 * shell.tolerance])
@@ -88,10 +90,11 @@ def _join_contacts(faces: Faces, tolerance: float, parents: list[int], regions: 
                 names = " and ".join({regions[region].name: None for region in faces.sides[rows, 0]})
                 raise SpeckleError(f"{names} touch along a curved interface. Put one wholly inside the other.")
             keep[rows] = False
-            for corners, sides in _cut_contact(faces, members, tolerance, parents, regions):
+            for corners, (*sides, finish) in _cut_contact(faces, members, tolerance, parents, regions):
                 size = len(corners)
                 surface = np.full(size, next_surface + len(parts))
-                parts.append(Faces(corners, np.zeros(size), np.tile(sides, (size, 1)), surface, 0 * corners))
+                labels = {"sides": np.tile(sides, (size, 1)), "surface": surface, "finish": np.full(size, finish)}
+                parts.append(replace(Faces.unlabelled(corners), **labels))
     return Faces.join([faces.take(keep), *parts])
 
 
@@ -121,21 +124,22 @@ def _coincident(faces: Faces, surfaces: list[Array], tolerance: float) -> Array:
 
 def _cut_contact(
     faces: Faces, members: list[Array], tolerance: float, parents: list[int], regions: list[Region]
-) -> list[tuple[Array, tuple[int, int]]]:
-    """Coplanar surfaces as pieces, each with one pair of regions at its sides."""
+) -> list[tuple[Array, tuple[int, int, int]]]:
+    """Coplanar surfaces as pieces, each with one pair of regions at its sides, and one finish: rough if either is."""
     leaders = np.array([rows[0] for rows in members])
     largest = leaders[np.argmax([areas(faces.corners[rows]).sum() for rows in members])]
     normal, offset = (part[largest] for part in faces.planes)
     basis = plane_basis(normal)
     owners, same_way = faces.sides[leaders, 0], faces.planes[0][leaders] @ normal > 0
-    pieces: dict[tuple[int, int], list[Array]] = {}
+    pieces: dict[tuple[int, int, int], list[Array]] = {}
     for cell, covered in zip(*overlay([outline(faces.corners[r] @ basis.T) for r in members]), strict=True):
         if not covered.any() or cell.area < tolerance * cell.length:
             continue
         behind, ahead = (_nested(owners[covered & way], parents, regions) for way in (same_way, ~same_way))
         sides = (behind[0] if behind else parents[ahead[-1]], ahead[0] if ahead else parents[behind[-1]])
         if sides[0] != sides[1]:
-            pieces.setdefault(sides, []).append(triangulate(cell) @ basis + offset * normal)
+            finish = int(faces.finish[leaders[covered]].max())
+            pieces.setdefault((*sides, finish), []).append(triangulate(cell) @ basis + offset * normal)
     return [(np.concatenate(corners), sides) for sides, corners in pieces.items()]
 
 

@@ -27,6 +27,7 @@ class Shell:
     radius: float = 0.0
     inverted: bool = False  # the scene gave it inward normals
     normals: Array | None = None  # for refraction, one at each corner of each face; None: those of the faces
+    finish: int = 0  # as in Faces
 
     @staticmethod
     def sphere(name: str, centre: Array, radius: float, inverted: bool) -> Shell:

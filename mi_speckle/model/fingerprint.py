@@ -44,6 +44,8 @@ def fingerprint(problem: Problem) -> str:
             add("camera", endpoints.camera.numerical_aperture, endpoints.camera.grid.axes)
     add(boundary.faces.corners, boundary.faces.radius, boundary.faces.sides, boundary.faces.normals, boundary.indices)
     add(*(boundary.masks.triangles if boundary.masks else ()))
+    if boundary.finishes:
+        add("rough", boundary.faces.finish, *(part for rough in boundary.finishes for part in vars(rough).values()))
     for region in boundary.regions:
         add("region")
         if region.medium is not None:

@@ -20,7 +20,6 @@ def aim_beams(sources: Endpoints, boundary: Boundary, settings: Settings) -> End
     if sources.waist is None:
         return sources
     assert sources.focus is not None
-    _refuse_curved("gaussianbeam", "planewave or point", boundary)
     spots, wavelength = np.full(len(sources), None), max(settings.all_wavelengths)
     # A movie needs the particles that will enter the beam; a covariance only those in it at first.
     drift = drift_of(boundary, settings) if settings.is_field else 0.0
@@ -42,14 +41,5 @@ def aim_beams(sources: Endpoints, boundary: Boundary, settings: Settings) -> End
 def check_camera(views: Endpoints, boundary: Boundary) -> None:
     if views.camera is None:
         return
-    _refuse_curved("camera", "farfield or nearfield", boundary)
     if boundary.dimension == 2 and np.abs(views.camera.grid.axes[1, ::2]).max() > 1e-6:
         raise SpeckleError("dimension is 2, but the camera looks out of the plane y = 0. Turn it about y alone.")
-
-
-def _refuse_curved(plugin: str, others: str, boundary: Boundary) -> None:
-    if boundary.has_curved_interfaces:
-        raise SpeckleError(
-            f"{plugin} works through flat interfaces only, and one of {boundary.refracting_bodies} is curved. "
-            f'Use {others}, or give the curved body <bsdf type="null"/>.'
-        )

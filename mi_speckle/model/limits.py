@@ -23,10 +23,11 @@ _BYTES_A_VIEW = 180  # the views, and the work on their mean
 _WORKING_MEMORY = 2**29
 
 
-def memory_needed(problem: Problem) -> int:
+def memory_needed(problem: Problem, with_bias: bool = False) -> int:
     stages = [problem, problem.before_lens] if problem.settings.is_field else [problem]
     views = max(len(problem.views), len(problem.before_lens.views))
-    return _COPIES * max(stage.largest_variable for stage in stages) + _BYTES_A_VIEW * views + _WORKING_MEMORY
+    copies = _COPIES * (2 if with_bias and not problem.settings.is_field else 1)
+    return copies * max(stage.largest_variable for stage in stages) + _BYTES_A_VIEW * views + _WORKING_MEMORY
 
 
 def memory_at_hand() -> int:
@@ -55,8 +56,8 @@ def refuse_too_many_views(owner: str, count: int) -> None:
         )
 
 
-def refuse_too_large(problem: Problem) -> None:
-    needed, available = memory_needed(problem), memory_at_hand()
+def refuse_too_large(problem: Problem, with_bias: bool = False) -> None:
+    needed, available = memory_needed(problem, with_bias), memory_at_hand()
     if needed <= available:
         return
     if problem.settings.is_full_covariance:

@@ -59,7 +59,7 @@ class Problem:
         assert self.views.camera is not None
         views = pupil_directions(self.views.camera, self.boundary, self.settings)
         views = _flatten(views, "view") if self.settings.dimension == 2 else views
-        return replace(self, settings=replace(self.settings, paired=False), views=views)
+        return self.with_ends(replace(self.settings, paired=False), self.sources, views)
 
     @property
     def pair_count(self) -> int:
@@ -69,7 +69,13 @@ class Problem:
         """With another of its wavelengths in the place of the first."""
         if wavelength == self.settings.wavelength:
             return self
-        return replace(self, settings=replace(self.settings, wavelength=wavelength))
+        return self.with_ends(replace(self.settings, wavelength=wavelength), self.sources, self.views)
+
+    def with_ends(self, settings: Settings, sources: Endpoints, views: Endpoints) -> Problem:
+        """Among the same bodies, whose ray caster is slow to build."""
+        other = Problem(settings, sources, views, self.boundary)
+        vars(other)["caster"] = self.caster
+        return other
 
     def indices_at(self, endpoints: Endpoints) -> Array:
         """The refractive index at each point; 1 for a direction or a camera."""

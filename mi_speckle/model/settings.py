@@ -13,6 +13,7 @@ from ..errors import SpeckleError
 from .properties import Reader
 
 _MOST_FRAMES = 1_000_000
+CONE_MARGIN = 0.75
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,7 @@ class Settings:
     include_mean: bool = False
     tolerance: float = 0.01
     pilot_margin: float = 0.6  # the share of the tolerance that a Fourier tiling may use up in its pilot
+    cone_margin: float = CONE_MARGIN  # ... and of the allowed bias that the cones of photons may
     times: tuple[float, ...] = ()
     wavelengths: tuple[float, ...] = ()
 
@@ -47,6 +49,11 @@ class Settings:
     @property
     def stops_early(self) -> bool:
         return self.target_error is not None or self.time_limit is not None
+
+    @property
+    def allowed_bias(self) -> float:
+        """Relative, from the cones of photons."""
+        return min(self.tolerance, self.target_error or 1)
 
     @property
     def all_wavelengths(self) -> tuple[float, ...]:
@@ -114,12 +121,12 @@ def read_settings(props: mi.Properties) -> Settings:
         reverse_paths=reader.flag("reverse_paths", True),
         min_depth=min_depth,
         max_depth=max_depth,
-        method=reader.choice("method", "auto", "direct"),
+        method=reader.choice("method", "auto", "direct", "legs", "photons"),
         paired=reader.flag("paired", False),
         leg_threshold=_fraction(reader, "leg_threshold", 0.01),
         target_error=_fraction(reader, "target_error") if "target_error" in reader else None,
         time_limit=reader.number("time_limit", above=0) if "time_limit" in reader else None,
-        tolerance=_fraction(reader, "tolerance", 0.01) if is_field else 0.01,
+        tolerance=_fraction(reader, "tolerance", 0.01),
         entries="all" if is_field else reader.choice("entries", "all", "diagonal"),
         realizations=reader.integer("realizations", 1, least=1) if is_field else 1,
         include_mean=is_field and reader.flag("include_mean", False),

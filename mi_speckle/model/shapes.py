@@ -16,7 +16,7 @@ from ..geometry.masks import Masks
 from ..geometry.shells import Shell, find_parents, split_mesh
 from .introspection import describe, members
 from .media import Medium, read_medium
-from .surfaces import is_black, relative_index
+from .surfaces import is_black, relative_index, roughness
 
 _ROUND_MASKS = {"Sphere": facets.sphere, "Disk": facets.disk, "Cylinder": facets.cylinder}
 
@@ -29,12 +29,13 @@ def read_boundary(
     others = [(shape, relative_index(shape)) for shape in scene.shapes() if not is_black(shape)]
     bodies = [(shape, eta) for shape, eta in others if eta != 1 or shape.is_medium_transition()]
     owned = [(shell, shape, eta) for shape, eta in bodies for shell in _read_shells(shape, refracts=eta != 1)]
-    if not any(shape.interior_medium() for shape, _ in bodies):
+    finishes = sorted({rough for shape, _ in bodies if (rough := roughness(shape))})
+    if not finishes and not any(shape.interior_medium() for shape, _ in bodies):
         raise SpeckleError(
             'The scene has no medium. Give a closed shape <bsdf type="null"/> or "dielectric", and '
             '<medium type="homogeneous" name="interior">.'
         )
-    shells = [shell for shell, _, _ in owned]
+    shells = [replace(shell, finish=[None, *finishes].index(roughness(shape))) for shell, shape, _ in owned]
     parents = find_parents(shells)
 
     # An inward-facing shell is a cavity: what its shape calls the exterior lies within it.
@@ -63,7 +64,8 @@ def read_boundary(
             filled = np.concatenate([s.bounds for s, m in zip(shells, inside[1:], strict=True) if m is medium])
             media[medium.ptr] = read_medium(medium, shell.name, np.array([filled.min(0), filled.max(0)]), dimension)
         regions.append(Region(shell.name, None if medium is None else media[medium.ptr], index_of(region)))
-    return replace(label_faces(shells, parents, _share_indices(regions)), masks=_read_masks(masks))
+    boundary = label_faces(shells, parents, _share_indices(regions))
+    return replace(boundary, masks=_read_masks(masks), finishes=tuple(finishes))
 
 
 def _read_shells(shape: mi.Shape, refracts: bool) -> list[Shell]:
@@ -74,13 +76,29 @@ def _read_shells(shape: mi.Shape, refracts: bool) -> list[Shell]:
         smooth = refracts and shape.has_vertex_normals() and not shape.has_face_normals()
         normals = np.array(shape.vertex_normals_buffer(), float).reshape(-1, 3)[faces] if smooth else None
         return split_mesh(name, vertices, faces, normals)
-    if shape.class_name() != "Sphere":
-        raise SpeckleError(f"{name} is not supported. Use cube, sphere, or a closed obj or ply mesh.")
+    if shape.class_name() not in ("Sphere", "Cylinder"):
+        raise SpeckleError(f"{name} is not supported. Use cube, sphere, cylinder, or a closed mesh.")
     linear, centre = _placement(shape)
+    if shape.class_name() == "Cylinder":
+        return [_capped_cylinder(name, linear, centre, refracts, shape.has_flipped_normals())]
     radius = float(np.linalg.norm(linear[:, 0]))
     if not (0 < radius < np.inf and np.allclose(linear.T @ linear / radius**2, np.eye(3), atol=1e-4)):
         raise SpeckleError(f"{name} is stretched or has no size. Scale it evenly, or use a mesh.")
     return [Shell.sphere(name, centre, radius, inverted=shape.has_flipped_normals())]
+
+
+def _capped_cylinder(name: str, linear: Array, start: Array, refracts: bool, inverted: bool) -> Shell:
+    """A fine prism, whose sides refract with the round cylinder's own normals."""
+    sizes = np.linalg.norm(linear, axis=0)
+    if not (
+        sizes.all()
+        and np.allclose(linear.T @ linear, np.diag(sizes[[0, 0, 2]] ** 2), atol=1e-4 * np.outer(sizes, sizes))
+    ):
+        raise SpeckleError(f"{name} is stretched, sheared or has no size. Keep its section round, or use a mesh.")
+    vertices, faces, normals = facets.capped_cylinder()
+    order = slice(None, None, 1 if np.linalg.det(linear) > 0 else -1)
+    normals = normals[:, order] @ (linear / sizes).T if refracts else None
+    return Shell(name, vertices @ linear.T + start, faces[:, order], inverted=inverted, normals=normals)
 
 
 def _read_masks(shapes: list[mi.Shape]) -> Masks | None:

@@ -33,7 +33,7 @@ def beam_spot(
 
 def drift_of(boundary: Boundary, settings: Settings) -> float:
     """How far particles get within the times."""
-    return max(kind.motion.reach(settings.duration) for medium in boundary.media for kind in medium.types)
+    return max((kind.motion.reach(settings.duration) for m in boundary.media for kind in m.types), default=0.0)
 
 
 def aimed_at_media(sources: Endpoints, boundary: Boundary) -> Endpoints:

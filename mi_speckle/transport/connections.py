@@ -57,24 +57,31 @@ class Connector:
     def connect(self, legs: Legs, first_launcher: int | None = None) -> Connection:
         """``first_launcher`` is the first endpoint's number among the launchers, if they launch walks."""
         row, endpoint = split_lanes(self.size, legs.size)
+        if first_launcher is None:
+            return Connection(self.amplitudes(row, endpoint, legs), mi.Float(0), mi.Float(0))
         vertex = take(self.vertices, row)
 
         def add(sums: tuple, leg: Leg) -> tuple:
             amplitude, start, position = sums
             amplitude += dr.select(leg.found, leg.value * self.turning(vertex, leg.direction), 0)
-            if first_launcher is not None:
-                cosine = dr.dot(leg.direction, vertex.arrival)
-                launches = dr.select(leg.found, self._starts.launch_density(endpoint + first_launcher, leg), 0)
-                start += dr.select(leg.found, launches * self._scattering.density(vertex.kind, cosine), 0)
-                position += launches
-            return amplitude, start, position
+            cosine = dr.dot(leg.direction, vertex.arrival)
+            launches = dr.select(leg.found, self._starts.launch_density(endpoint + first_launcher, leg), 0)
+            start += dr.select(leg.found, launches * self._scattering.density(vertex.kind, cosine), 0)
+            return amplitude, start, position + launches
 
         empty = (dr.zeros(mi.Complex2f), mi.Float(0), mi.Float(0))
         amplitude, *densities = legs.fold(self.sites, row, endpoint, add, empty)
-        if first_launcher is None:
-            return Connection(amplitude, mi.Float(0), mi.Float(0))
         dr.eval(amplitude, densities)
         return Connection(amplitude, *(dr.block_sum(part, legs.size) for part in densities))
+
+    def amplitudes(self, row: mi.UInt32, endpoint: mi.UInt32, legs: Legs) -> mi.Complex2f:
+        """Those of ``connect``, for any lanes of (vertex, endpoint)."""
+        vertex = take(self.vertices, row)
+
+        def add(total: mi.Complex2f, leg: Leg) -> mi.Complex2f:
+            return total + dr.select(leg.found, leg.value * self.turning(vertex, leg.direction), 0)
+
+        return legs.fold(self.sites, row, endpoint, add, dr.zeros(mi.Complex2f))
 
     def single(self, rows: mi.UInt32, incoming: LegTable, views: Legs, paired: bool) -> mi.Complex2f:
         """Single scattering in lanes of chosen vertices x pairs: over both legs, L s(the angle between them) L.

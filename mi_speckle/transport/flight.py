@@ -27,6 +27,28 @@ class Photon:
 
 
 @dataclass
+class Move:
+    """A photon's straight way to its collision, or else to the next face."""
+
+    hit: Hit
+    position: mi.Vector3d
+    optical_depth: mi.Float  # as far as the face
+    collided: mi.Bool
+    remains: mi.Bool  # it has neither left the scene nor met a mask
+
+    def leaving(self, photon: Photon, direction: mi.Vector3f, reflected: mi.Bool) -> Photon:
+        hit = self.hit
+        return Photon(
+            position=self.position,
+            direction=direction,
+            lift=dr.select(self.collided, 0, dr.select(reflected, -hit.lift, hit.lift)),
+            region=dr.select(self.collided | reflected, hit.before, hit.beyond),
+            budget=photon.budget - self.optical_depth,
+            crossings=dr.select(self.collided, 0, photon.crossings + 1),
+        )
+
+
+@dataclass
 class Stretch:
     """A straight run, through any index-matched faces, to an interface or to the end of its length."""
 
@@ -47,6 +69,17 @@ class Flight:
 
     def step(self, photon: Photon, rng: mi.PCG32, active: mi.Bool) -> tuple[Photon, mi.Bool, mi.Bool]:
         """Move to the collision or past the next face. Also returns: collided, still in the scene."""
+        move = self.move(photon, active)
+        onward, reflected = photon.direction, mi.Bool(False)
+        if self.refracts:
+            direction = dr.normalize(mi.Vector3d(photon.direction))
+            bent, reflected = self.cross(move.hit, move.position, direction, rng.next_float32())
+            bends = ~move.collided & self.caster.refracts(move.hit)
+            onward, reflected = dr.select(bends, mi.Vector3f(bent), onward), reflected & bends
+        moved = move.leaving(photon, onward, reflected)
+        return moved, move.collided & move.remains, move.remains & self.may_meet_more(moved)
+
+    def move(self, photon: Photon, active: mi.Bool) -> Move:
         direction = mi.Vector3d(photon.direction)
         hit = self.caster.cast(photon.position, direction, photon.lift, active)
         depth, reach = self.media.march(hit.before, photon.position, direction, hit.distance, photon.budget)
@@ -54,28 +87,14 @@ class Flight:
         distance = dr.select(collided, reach, hit.distance)
         position = dr.select(hit.found, photon.position + distance * direction, photon.position)
         remains = hit.found & ~self._masked(photon.position, direction, distance, photon.lift, hit, active)
-        onward, reflected = photon.direction, mi.Bool(False)
-        if self.refracts:
-            bent, reflected = self._cross(hit, position, dr.normalize(direction), rng.next_float32())
-            bends = ~collided & self.caster.refracts(hit)
-            onward, reflected = dr.select(bends, mi.Vector3f(bent), onward), reflected & bends
-        moved = Photon(
-            position=position,
-            direction=onward,
-            lift=dr.select(collided, 0, dr.select(reflected, -hit.lift, hit.lift)),
-            region=dr.select(collided | reflected, hit.before, hit.beyond),
-            budget=photon.budget - depth,
-            crossings=dr.select(collided, 0, photon.crossings + 1),
-        )
-        collided &= remains
-        remains &= moved.crossings < MOST_CROSSINGS
-        if self.caster.convex is not None:
-            remains &= moved.region != 0
-        return moved, collided, remains
+        return Move(hit, position, depth, collided, remains)
+
+    def may_meet_more(self, photon: Photon) -> mi.Bool:
+        is_free = photon.crossings < MOST_CROSSINGS
+        return is_free if self.caster.convex is None else is_free & (photon.region != 0)
 
     def interface(self, hit: Hit, point: mi.Vector3d, direction: mi.Vector3d) -> Interface:
-        ratio = self.caster.index[hit.before] / self.caster.index[hit.beyond]
-        return Interface.of(direction, self.caster.smooth_normal(hit, point), ratio)
+        return Interface.of(direction, self.caster.smooth_normal(hit, point), self.caster.ratio(hit))
 
     def optical_depth(
         self, origin: mi.Vector3d, direction: mi.Vector3d, length: mi.Float64, lift: mi.Vector3f, general: bool = False
@@ -137,7 +156,7 @@ class Flight:
         margin = dr.select(hit.found, lifts / dr.maximum(dr.dot(hit.normal, direction), 1e-3), 0)
         return self.boundary.masks.block(origin + mi.Vector3d(lift), direction, length + margin, active)
 
-    def _cross(
+    def cross(
         self, hit: Hit, point: mi.Vector3d, direction: mi.Vector3d, ticket: mi.Float
     ) -> tuple[mi.Vector3d, mi.Bool]:
         interface = self.interface(hit, point, direction)

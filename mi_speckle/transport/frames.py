@@ -18,7 +18,6 @@ from ..arrays import Column, phasor, take, upload
 from ..model.problem import Problem
 from .legs.beam import changed
 from .legs.changes import Change
-from .scattering import Scattering
 from .terms import Terms
 from .walk import LONGEST_WALK, MOTION_STREAM, stream
 
@@ -31,9 +30,18 @@ class _Jitter:
     path: mi.Float64
 
 
+@dataclass
+class Motions:
+    """Of the vertices at the legs' ends, by kind."""
+
+    velocity: Column
+    diffusion: Column
+    diffuses: bool  # whether any particle does, at the ends or between
+
+
 class Frames:
-    def __init__(self, problem: Problem, scattering: Scattering):
-        self._settings, self._scattering = problem.settings, scattering
+    def __init__(self, problem: Problem, motions: Motions):
+        self._settings, self._motions = problem.settings, motions
         self._index = Column(mi.Float64, problem.boundary.indices)
         self._lags = [time - self._settings.times[0] for time in self._settings.times] or [0.0]
         self._wavelengths = self._settings.all_wavelengths
@@ -70,11 +78,11 @@ class Frames:
         rng = stream(terms.seed, MOTION_STREAM, first_walk * LONGEST_WALK % 2**64, lanes)
         jitter, now = _Jitter(mi.Vector3d(0), mi.Float64(0)), min(lags)
         for moment in np.argsort(lags).tolist():
-            if self._scattering.diffuses:
+            if self._motions.diffuses:
                 step, now = dr.opaque(mi.Float64, 2 * (lags[moment] - now)), lags[moment]
                 *normals, along = (mi.Float64(rng.next_float32_normal()) for _ in range(4))
                 jitter = _Jitter(
-                    jitter.shift + mi.Vector3d(*normals) * dr.sqrt(step * self._scattering.diffusion[vertices.kind]),
+                    jitter.shift + mi.Vector3d(*normals) * dr.sqrt(step * self._motions.diffusion[vertices.kind]),
                     jitter.path + along * dr.sqrt(step * vertices.history.diffusion),
                 )
                 dr.eval(jitter, rng)
@@ -85,14 +93,14 @@ class Frames:
         history, index, time = vertices.history, self._index[vertices.region], dr.opaque(mi.Float64, lag)
         assert history is not None
         wavenumber, detuning = (dr.opaque(mi.Float64, 1 / wavelength - k) for k in (0, 1 / self._settings.wavelength))
-        shift, path, kept = self._scattering.velocity[vertices.kind] * time, history.drift * time, mi.Float(1)
+        shift, path, kept = self._motions.velocity[vertices.kind] * time, history.drift * time, mi.Float(1)
         connector = terms.connector
         if jitter is not None:
             shift, path = shift + jitter.shift, path + jitter.path
-        elif self._scattering.diffuses:
+        elif self._motions.diffuses:
             rate = (dr.two_pi * wavenumber) ** 2 * dr.abs(time)
             kept = dr.exp(-mi.Float(rate * history.diffusion))
-            connector = connector.blurred(mi.Float(rate * index**2 * self._scattering.diffusion[vertices.kind]))
+            connector = connector.blurred(mi.Float(rate * index**2 * self._motions.diffusion[vertices.kind]))
         end = index * dr.dot(mi.Vector3d(vertices.arrival), shift)
         dr.eval(shift, index, end)
         path += end + take(end, terms.first)

@@ -9,6 +9,7 @@ import mitsuba as mi
 import numpy as np
 
 from ..arrays import Array, Column, tangents
+from ..geometry.boundary import Boundary
 from ..geometry.surface_points import SurfacePoints
 from ..model.endpoints import Endpoints
 from .flight import Flight, Photon, free_path
@@ -17,6 +18,33 @@ from .spots import Spots
 
 # A thin medium would let most launches through, so they are drawn as if it were this thick.
 _LEAST_LAUNCH_DEPTH = 1.5
+
+
+class Cones:
+    """From each point, the directions in which the bodies may lie."""
+
+    def __init__(self, points: Array, boundary: Boundary):
+        self._dimension, (centre, radius) = boundary.dimension, boundary.bounding_sphere
+        towards = centre - points
+        distance = np.maximum(np.linalg.norm(towards, axis=1), radius)
+        half_angles = np.where(distance > radius, np.arcsin(radius / distance), np.pi)
+        self.angles = 4 * np.pi * np.sin(half_angles / 2) ** 2 if boundary.dimension == 3 else 2 * half_angles
+        self._axis = Column(mi.Vector3d, np.where(distance[:, None] > radius, towards / distance[:, None], (0, 0, 1)))
+        self._half_angle = Column(mi.Float64, half_angles)
+
+    def draw(self, point: mi.UInt32, rng: mi.PCG32) -> mi.Vector3d:
+        axis, half_angle = self._axis[point], self._half_angle[point]
+        if self._dimension == 2:
+            return rotate_in_plane(axis, half_angle * (2 * rng.next_float64() - 1))
+        drop = 2 * dr.sin(half_angle / 2) ** 2 * rng.next_float64()  # 1 - cos, kept exact for a narrow cone
+        return tilted(axis, drop, rng.next_float64())
+
+
+def tilted(axis: mi.Vector3d, drop: mi.Float64, turns: mi.Float64) -> mi.Vector3d:
+    """The direction whose cosine with ``axis`` is 1 - ``drop``, at a bearing about it."""
+    sin, cos = dr.sincos(dr.two_pi * turns)
+    first, second = tangents(axis, 3)
+    return axis * (1 - drop) + (first * cos + second * sin) * dr.sqrt(drop * (2 - drop))
 
 
 class Launcher:
@@ -28,12 +56,7 @@ class Launcher:
     def __init__(self, sources: Endpoints, flight: Flight):
         self._sources, self._flight = sources, flight
         boundary = self._boundary = flight.boundary
-        centre, radius = boundary.bounding_sphere
-        towards = centre - sources.vectors
-        distance = np.maximum(np.linalg.norm(towards, axis=1), radius)
-        self._half_angles = np.where(distance > radius, np.arcsin(radius / distance), np.pi)
-        self._axis = Column(mi.Vector3d, np.where(distance[:, None] > radius, towards / distance[:, None], (0, 0, 1)))
-        self._half_angle = Column(mi.Float64, self._half_angles)
+        self._cones = Cones(sources.vectors, boundary)
         self._vectors, self._is_point = Column(mi.Vector3d, sources.vectors), Column(mi.Bool, sources.is_point)
         self._is_outer = (boundary.faces.sides == 0).any(axis=1)
         self._outer = SurfacePoints(boundary, boundary.measures * self._is_outer)
@@ -44,8 +67,7 @@ class Launcher:
     @cached_property
     def apertures(self) -> Array:
         """An angle for a point, an area for a plane wave."""
-        boundary, half_angles = self._boundary, self._half_angles
-        apertures = 4 * np.pi * np.sin(half_angles / 2) ** 2 if boundary.dimension == 3 else 2 * half_angles
+        boundary, apertures = self._boundary, self._cones.angles.copy()
         flat = self._is_outer & (boundary.faces.radius == 0)
         vectors = boundary.faces.planes[0][flat] * boundary.measures[flat, None]
         round_shadow = boundary.measures[self._is_outer & ~flat].sum() / (4 if boundary.dimension == 3 else np.pi)
@@ -75,7 +97,7 @@ class Launcher:
             origin = dr.select(is_point, vector, self._spots.origin(source, vector, rng))
             in_open = is_point | self._spots.confines[source]
         entry, lift, lit = self._entry_point(vector, rng, active & ~in_open)
-        direction = dr.select(is_point, self._within_cone(source, rng), vector)
+        direction = dr.select(is_point, self._cones.draw(source, rng), vector)
         return dr.select(in_open, origin, entry), direction, dr.select(in_open, 0, lift), active & (in_open | lit)
 
     def concentration(self, source: mi.UInt32, point: mi.Vector3d) -> mi.Float:
@@ -117,12 +139,3 @@ class Launcher:
         if masks is not None:
             lit &= ~masks.block(point + mi.Vector3d(lift), -direction, mi.Float64(dr.inf), active)
         return point, lift, lit
-
-    def _within_cone(self, source: mi.UInt32, rng: mi.PCG32) -> mi.Vector3d:
-        axis, half_angle = self._axis[source], self._half_angle[source]
-        if self._boundary.dimension == 2:
-            return rotate_in_plane(axis, half_angle * (2 * rng.next_float64() - 1))
-        drop = 2 * dr.sin(half_angle / 2) ** 2 * rng.next_float64()  # 1 - cos, kept exact for a narrow cone
-        sin, cos = dr.sincos(dr.two_pi * rng.next_float64())
-        first, second = tangents(axis, 3)
-        return axis * (1 - drop) + (first * cos + second * sin) * dr.sqrt(drop * (2 - drop))

@@ -10,6 +10,7 @@ import mitsuba as mi
 
 from ..arrays import Column
 from ..geometry.boundary import Boundary
+from ..model.media import ParticleType
 from .scatterers import FlatHenyeyGreenstein, Scatterer, StockPhase, Tables
 from .voxels import VoxelField
 
@@ -20,6 +21,7 @@ class Scattering:
     def __init__(self, boundary: Boundary):
         flat = boundary.dimension == 2
         every = [kind for medium in boundary.media for kind in medium.types]
+        every = every or [ParticleType({"type": "isotropic"})]  # ground glass has none, but tables need a row
         tabulated = [
             kind
             for kind in every

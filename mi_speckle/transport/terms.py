@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import drjit as dr
 import mitsuba as mi
@@ -45,18 +46,24 @@ class Terms:
     seed: int
     wavelength: float
     change: Change | None = None  # in another frame; ``sources`` and ``views`` include it
+    narrowed: Callable[[], Terms] | None = None  # of photons: the same with cones of half the squared width
 
     def traced(self, views: Legs | None = None) -> Traced:
         """With the legs to the views, or to other ``views``."""
-        views, size = views or self.views, self.rows.size
+        views = views or self.views
+        view = download_matrix(self.connector.connect(views).amplitudes, self.rows.size, views.size)
+        return self.with_views(view, self._single(views))
+
+    def with_views(self, view: Any, single: Array) -> Traced:
+        size = self.rows.size
         return Traced(
             paired=self.paired,
             rows=self.rows,
             source=download_matrix(self.source, size, self.sources.size),
-            view=download_matrix(self.connector.connect(views).amplitudes, size, views.size),
+            view=view,
             gain=download_matrix(self.gain, size, 1),
             twin=download_matrix(self.twin, size, 1),
-            single=self._single(views),
+            single=single,
         )
 
     @cached_property

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from ..arrays import Array, power
 from .rows import Rows
@@ -17,7 +20,7 @@ class Traced:
     paired: bool
     rows: Rows
     source: Array
-    view: Array
+    view: Any  # an array; a sparse one where photons reach few of many views
     gain: Array
     twin: Array
     single: Array  # ``rows.singles`` x pairs: whole terms
@@ -36,6 +39,13 @@ class Traced:
     def singles(self, rows: slice) -> Array:
         return self.single[self.rows.singles_in(rows)]
 
+    @cached_property
+    def whole(self) -> csr_array:
+        """``rows.later`` x pairs: the terms, if ``view`` is sparse."""
+        source, view, reversed_source, reversed_view = self.factors(slice(0, self.rows.size))
+        forward = _outer_by_row(source, view)
+        return forward + _outer_by_row(reversed_source, reversed_view) if reversed_view.nnz else forward
+
     def powers(self) -> Array:
         """Vertices x sources, for terms that have one view for each source or one for all."""
         forward, view, backward, first_view = self.factors(slice(0, self.rows.size))
@@ -43,3 +53,12 @@ class Traced:
         powers[self.rows.later] = power(forward * view + backward * first_view)
         powers[self.rows.singles] = power(self.single)
         return powers
+
+
+def _outer_by_row(source: Array, view: csr_array) -> csr_array:
+    sources, views = source.shape[1], view.shape[1]
+    values = np.repeat(source, np.diff(view.indptr), axis=0) * view.data[:, None]
+    columns = view.indices[:, None] + views * np.arange(sources)
+    terms = csr_array((values.ravel(), columns.ravel(), view.indptr * sources), (len(source), sources * views))
+    terms.eliminate_zeros()
+    return terms

@@ -13,60 +13,51 @@ from ..model.problem import Problem
 from .beam_order import refined
 from .connections import Connection, Connector
 from .flight import Flight
-from .frames import Frames
+from .frames import Frames, Motions
 from .legs.beam import BeamLegs
 from .legs.choice import checked_legs
 from .legs.envelope import EnvelopeLegs
 from .legs.interface import Legs
-from .legs.stop import StoppedLegs
+from .legs.stop import stopped
 from .pruning import Pruner, choose_probes
 from .rows import Rows
 from .scattering import Scattering
 from .starts import Starts
+from .term_source import LEGS_IN_MEMORY, PILOT_SEED
 from .terms import Terms
 from .walk import Vertex, Walker, Walks, ranges_within
 
-# Pilot runs tune the render. They have a seed that no user can give, so they are independent of it.
-PILOT_SEED = 2**63
 _PILOT_WALKS = 2048
-_LEGS_IN_MEMORY = 2**22
 _ROWS_WORTH_A_CHUNK = 2**18
 
 
 class Transport:
+    """A ``TermSource`` that joins every vertex to the endpoints by legs."""
+
     def __init__(self, problem: Problem):
         self.problem, settings = problem, problem.settings
-        self._flight, self._scattering = Flight(problem.boundary, problem.caster), Scattering(problem.boundary)
+        self._flight = Flight(problem.boundary, problem.caster)
+        scattering = self._scattering = Scattering(problem.boundary)
         self._starts = Starts(problem, self._flight, self._scattering)
         self._walker = Walker(self._flight, self._scattering, self._starts, settings)
-        self.frames = Frames(problem, self._scattering)
+        self.frames = Frames(problem, Motions(scattering.velocity, scattering.diffusion, scattering.diffuses))
         # Flux-normalised fields: a solid angle inside index n counts n^2 times, or n times in 2D.
         self._etendue = problem.boundary.indices ** (settings.dimension - 1)
         self._etendues = Column(mi.Float64, self._etendue)
         # A beam launches as the plane wave along its axis, and a camera has no stop until it is given one.
         self._launching_sources, self._open_views, self.audit = checked_legs(problem, self._flight)
         self._launching_views = self._open_views.subset(self._starts.views) if len(self._starts.views) else None
-        self.sources, self.views = self._launching_sources, self._open_views
-        if problem.views.pupil is not None:
-            self.views = StoppedLegs(self.views, problem.views.vectors, problem.views.pupil.stop, problem.caster)
+        self.sources, self.views = self._launching_sources, stopped(self._open_views, problem)
         if problem.sources.has_beams:
             self.sources = self._beam_legs()
         self._pruner = self._choose_pruner()
 
     def probes(self, rows: Array) -> Legs:
-        """The legs to some views, to judge terms by. A camera's take in only what lights its pixels."""
-        views, legs = self.problem.views, self._open_views.subset(rows)
-        if views.pupil is None:
-            return legs
-        return StoppedLegs(legs, views.vectors[rows], views.pupil.reach, self.problem.caster)
+        return stopped(self._open_views.subset(rows), self.problem, rows, snug=True)
 
     def terms(
         self, indices: range, seed: int, views: int | None = None, note_cut: Callable[[int], None] = lambda _: None
     ) -> Iterator[Terms]:
-        """``views`` is how many views the estimator will ask for at a time; by default all.
-
-        ``note_cut`` is told how many walks were ended by force, whether or not any of their terms are kept.
-        """
         pairs = self.problem.pair_count if views is None else self.sources.size * views
         legs = self.sources.size * self.sources.load + (views or self.views.size) * self.views.load
         for walks in self._kept(self._walker.walks(indices, seed), note_cut):
@@ -74,7 +65,7 @@ class Transport:
             # A row costs about as much memory as eight legs before it has any.
             costs = np.full(len(walk), 8 + legs)
             costs[walks.first_rows] += pairs * (download(walks.vertices.weight, len(walk))[walks.first_rows] > 0)
-            for part in ranges_within(costs, _LEGS_IN_MEMORY):
+            for part in ranges_within(costs, LEGS_IN_MEMORY):
                 yield self._chunk(walks, part, first, walk, seed)
 
     def single_terms(self, region: int, points: Array, tickets: Array) -> Array:

@@ -22,7 +22,7 @@ from .starts import Start, Starts
 LONGEST_WALK = 2**22
 _VERTICES_IN_MEMORY = 3 * 2**20
 _SORTED_RUN = 512
-_START_STREAM, _WALK_STREAM, MOTION_STREAM = 1, 2, 3
+_START_STREAM, _WALK_STREAM, MOTION_STREAM, PHOTON_STREAM = 1, 2, 3, 4
 
 
 @dataclass
@@ -69,10 +69,10 @@ class Walks:
     def join(parts: list[Walks]) -> Walks:
         if len(parts) == 1:
             return parts[0]
-        table, start = _empty_table(sum(part.size for part in parts), parts[0].vertices.history is not None), 0
+        table, start = empty_table(sum(part.size for part in parts), parts[0].vertices.history is not None), 0
         for part in parts:
             rows = count_up(part.size) + dr.opaque(mi.UInt32, start)
-            for column, values in zip(_columns(table), _columns(part.vertices), strict=True):
+            for column, values in zip(columns_of(table), columns_of(part.vertices), strict=True):
                 dr.scatter(column, values, rows)
             dr.eval(table)
             start += part.size
@@ -123,11 +123,11 @@ class Walker:
 
     def _record(self, starts: Start, rng: mi.PCG32, lengths: Array, order: Array) -> Vertex:
         """Lane n holds walk ``order[n]`` of the table."""
-        table = _empty_table(int(lengths.sum()), self._keeps_history)
+        table = empty_table(int(lengths.sum()), self._keeps_history)
         offsets, expected = (upload(mi.UInt32, part[order]) for part in (np.cumsum(lengths) - lengths, lengths))
 
         def store(vertex: Vertex, depth: mi.UInt32, active: mi.Bool) -> None:
-            for column, value in zip(_columns(table), _columns(vertex), strict=True):
+            for column, value in zip(columns_of(table), columns_of(vertex), strict=True):
                 dr.scatter(column, value, offsets + depth, active & (depth < expected))
 
         self._run(starts, rng, store)
@@ -200,7 +200,7 @@ def _alike_together(lengths: Array) -> Array:
     return np.argsort((runs * 128 + np.minimum(lengths, 127)).astype(np.uint16), kind="stable")
 
 
-def _empty_table(size: int, has_history: bool) -> Vertex:
+def empty_table(size: int, has_history: bool) -> Vertex:
     kinds = (mi.Vector3d, mi.Vector3f, mi.UInt32, mi.UInt32, mi.Vector3f, mi.UInt32, mi.Float)
     table = Vertex(*(dr.empty(kind, size) for kind in kinds))
     if has_history:
@@ -208,7 +208,7 @@ def _empty_table(size: int, has_history: bool) -> Vertex:
     return table
 
 
-def _columns(vertex: Vertex) -> list:
+def columns_of(vertex: Vertex) -> list:
     parts = vars(vertex) | (vars(vertex.history) if vertex.history else {})
     return [part for part in parts.values() if dr.is_array_v(part)]
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...arrays import Array
+from ...geometry.boundary import FEW_INTERFACES
 from ...model.endpoints import Endpoints
 from ...model.limits import coincide
 from ...model.problem import Problem
@@ -20,6 +21,21 @@ from .unscattered import legs_for, unscattered
 def mean_field(problem: Problem) -> Array:
     """Wavelengths x pairs, without ``problem.pair_amplitudes``. Motion does not change it."""
     return np.array([_at_one_wavelength(problem.at(wavelength)) for wavelength in problem.settings.all_wavelengths])
+
+
+def mean_obstacle(problem: Problem, by_legs: bool) -> str | None:
+    """Why the mean cannot be computed, if so. It adds up whole routes, which photons do without."""
+    boundary = problem.boundary
+    curved = boundary.refracts & boundary.faces.is_curved
+    if by_legs:
+        return None
+    if boundary.is_rough:
+        return "a surface is rough"
+    if curved.any() and (problem.sources.has_beams or problem.views.camera is not None):
+        return "a beam or a camera meets a curved interface"
+    if (boundary.faces.radius[curved] == 0).any() or boundary.interface_count > FEW_INTERFACES:
+        return "the phase of unscattered light depends on the true surface to within a wavelength, which a mesh does not give"
+    return None
 
 
 def _at_one_wavelength(problem: Problem) -> Array:

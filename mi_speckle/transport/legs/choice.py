@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ...errors import SpeckleError, warn
+from ...errors import NoLegs, warn
 from ...model.endpoints import Endpoints
 from ...model.problem import Problem
 from ..flight import Flight
@@ -36,9 +36,9 @@ def checked_legs(problem: Problem, flight: Flight) -> tuple[Legs, Legs, Audit]:
         finding = (
             f"{total.missed} of {total.checked} test legs through {problem.boundary.refracting_bodies} were not found"
         )
-        mend = "Lower leg_threshold, or simplify the interfaces: fewer, smoother and with less light trapped."
+        mend = "Lower leg_threshold, or simplify the interfaces: fewer, smoother and with less light trapped. Or set method to photons."
         if total.share > _UNUSABLE:
-            raise SpeckleError(f"{finding}, so the result would be wrong. {mend}")
+            raise NoLegs(finding, f"The result would be wrong. {mend}")
         warn(f"{finding}, so the result may be {first.share + second.share:.0%} too low. {mend}")
     return sources, views, total
 

@@ -11,7 +11,7 @@ import mitsuba as mi
 import numpy as np
 
 from ...arrays import Array, Column, take
-from ...errors import SpeckleError
+from ...errors import NoLegs
 from ...geometry.triangles import groups
 from ...model.endpoints import Endpoints
 from ...model.problem import Problem
@@ -44,9 +44,10 @@ def find_routes(
     found = survey(endpoints.reversed(), clusters, flight, problem.settings.leg_threshold, rays_each, to_scatterers)
     most = max(len(routes) for routes in found.routes)
     if most > _MOST_ROUTES:
-        raise SpeckleError(
+        raise NoLegs(
             f"Light takes {most} routes through the flat faces of {boundary.refracting_bodies}, and {_MOST_ROUTES} is "
-            "the limit. If they stand for a curved surface, set face_normals to false; else raise leg_threshold."
+            "the limit",
+            "Set method to photons, or raise leg_threshold.",
         )
     if to_scatterers:
         # A straight leg cannot begin in one index and end in another.

@@ -12,7 +12,16 @@ import mitsuba as mi
 from ...arrays import Array, Column, take, upload_vectors
 from ...geometry.casting import Caster
 from ...model.camera import Camera, Stop
+from ...model.problem import Problem
 from .interface import Leg, Legs, Sites, Visit, Wrapper
+
+
+def stopped(legs: Legs, problem: Problem, rows: Array | slice = slice(None), snug: bool = False) -> Legs:
+    """The legs to some of the views, through the camera's stop if there is one. A snug one fits the pixels."""
+    pupil = problem.views.pupil
+    if pupil is None:
+        return legs
+    return StoppedLegs(legs, problem.views.vectors[rows], pupil.reach if snug else pupil.stop, problem.caster)
 
 
 class StoppedLegs(Wrapper):
@@ -48,6 +57,9 @@ class FocalPlane:
         offset, normal = point - self._centre, self._axes[2]
         offset -= direction * (dr.dot(offset, normal) / dr.dot(direction, normal))
         return [dr.dot(offset, axis) for axis in self._axes[:2]]
+
+    def distance(self, point: mi.Vector3d) -> mi.Float64:
+        return dr.abs(dr.dot(point - self._centre, self._axes[2]))
 
     def defocus(self, leg: Leg, view: mi.Vector3d, index: mi.Float64) -> mi.Float64:
         """About how far from the plane a leg's vertex seems to lie."""

@@ -1,0 +1,141 @@
+"""A short run that finds the widest cones whose bias is allowed, and the end from which photons do most."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import Array
+from ..estimators.covariance import Covariance
+from ..model.endpoints import Endpoints
+from ..model.problem import Problem
+from ..transport.photons.layout import Layout, can_launch_from_views, lay_out
+from ..transport.photons.neighbours import grouped
+from ..transport.photons.transport import PhotonTransport
+from ..transport.term_source import PILOT_SEED
+from .approach import Photons
+from .cone_bias import judge_bias
+
+_WIDEST, _STEP, _MOST_STEPS = 0.12, 4, 3  # radians, and the narrower trials that may follow
+_FIRST_PHOTONS, _MOST_PHOTONS, _GROUP = 2**16, 2**20, 2**11
+_HIDDEN = 3  # standard errors of bias that a trial may not show
+_MOST_SOURCES, _MOST_VIEWS, _MOST_PAIRS, _MOST_FRAMES = 3, 40, 16, 4
+# The relative variance that one walk leaves in a typical view. It is about that of a walk with legs.
+_VARIANCE_A_WALK = 6
+_MOST_PHOTONS_A_WALK = 2**12
+
+
+@dataclass(frozen=True)
+class Calibration:
+    photons: Photons
+    needed_per_walk: float  # before the limit on it
+
+
+@dataclass
+class _Trial:
+    layout: Layout
+    estimates: dict[str, Array]
+    variance_a_photon: float  # relative, in a typical view
+
+
+def calibrate(problem: Problem) -> Calibration:
+    """``problem`` is the one before any lens."""
+    settings = problem.settings
+    allowed, probe = settings.cone_margin * settings.allowed_bias, _probe_problem(problem)
+    sides = [False, True] if can_launch_from_views(problem, _WIDEST / _STEP) else [False]
+    if len(sides) > 1:
+        sides.sort(key=lambda side: _run(problem, probe, _WIDEST, side, np.inf).variance_a_photon)
+    trial = _run(problem, probe, _WIDEST, sides[0], 2 * allowed)
+    found = judge_bias(trial.estimates)
+    # Chance may hide some bias. But a dim scene is not helped by ever narrower cones.
+    width = _width_for(trial, max(found.suspected, _HIDDEN * min(found.noise, 2 * allowed)), allowed)
+    for _ in range(_MOST_STEPS):
+        narrower = trial.layout.width / _STEP
+        if width >= narrower:
+            break
+        # So large a bias need not go as the square of the width.
+        finer = _run(problem, probe, narrower, sides[0] and can_launch_from_views(problem, narrower), 2 * allowed)
+        refound = judge_bias(finer.estimates)
+        if refound.proven > found.proven > judge_bias(trial.estimates, diagonal=True).proven:
+            # Narrow cones share too little between distant endpoints, and that bias only grows.
+            width = trial.layout.width
+            break
+        trial, found = finer, refound
+        width = min(max(width, narrower / 2), _width_for(trial, found.suspected, allowed))
+    width = max(width, trial.layout.width / _STEP)
+    shrinkage = width / trial.layout.width
+    needed = trial.variance_a_photon / shrinkage ** (settings.dimension - 1) / _VARIANCE_A_WALK
+    photons = Photons(
+        layout=lay_out(problem, width, trial.layout.from_views),
+        per_walk=int(float(f"{np.clip(needed, 1, _MOST_PHOTONS_A_WALK):.2g}")),
+        bias=min(1.0, max(found.suspected, _HIDDEN * found.noise) * shrinkage**2),
+        proven_bias=found.proven * shrinkage**2,
+    )
+    return Calibration(photons, needed)
+
+
+def _width_for(trial: _Trial, bias: float, allowed: float) -> float:
+    return trial.layout.width * (allowed / max(bias, allowed)) ** 0.5
+
+
+def _run(problem: Problem, probe: Problem, width: float, from_views: bool, noise: float) -> _Trial:
+    """Until the bias is known to within ``noise``, or the photons run out."""
+    layout = lay_out(problem, width, from_views)
+    transport = PhotonTransport(probe, layout, _GROUP)
+    covariance, most = Covariance(probe, transport, 1, with_bias=True), _MOST_PHOTONS // _GROUP
+    walks = range(_FIRST_PHOTONS // _GROUP)
+    while True:
+        covariance.add(walks, transport.terms(walks, PILOT_SEED))
+        covariance.count(len(walks), 0)
+        estimates = covariance.results()
+        excess = judge_bias(estimates, diagonal=True).noise / noise if noise < np.inf else 0
+        if excess <= 1 or walks.stop >= most:
+            break
+        walks = range(walks.stop, min(most, walks.stop * 2 ** int(np.ceil(2 * np.log2(min(excess, 4))))))
+    variance = estimates["variance"]
+    errors = estimates["variance_stderr"][variance > 0] / variance[variance > 0]
+    typical = float(np.quantile(errors, 0.6)) ** 2 * walks.stop * _GROUP if len(errors) else np.inf
+    whole, probed = ((p.views if from_views else p.sources) for p in (problem, probe))
+    dilution = 1 if whole.pupil else _distinct(whole, width) / _distinct(probed, width)
+    return _Trial(layout, estimates, typical * dilution)
+
+
+def _distinct(endpoints: Endpoints, width: float) -> int:
+    """How many parts of the launchers need photons of their own."""
+    if endpoints.is_point.any() or endpoints.has_beams:
+        return len(endpoints)
+    return len(grouped(endpoints.vectors, 2 * width)[0])
+
+
+def _probe_problem(problem: Problem) -> Problem:
+    """The covariance of a few pairs and frames that stand for all."""
+    settings, sources, views = problem.settings, problem.sources, problem.views
+    source_rows = _evenly(len(sources), _MOST_PAIRS if settings.paired else _MOST_SOURCES)
+    view_rows = source_rows if settings.paired else _probe_views(views, sources.take(source_rows))
+    times, wavelengths = (
+        tuple(np.take(axis, _evenly(len(axis), _MOST_FRAMES)).tolist())
+        for axis in (settings.times, settings.wavelengths)
+    )
+    # A camera's image is made of the correlations between the directions in its pupil.
+    entries = "all" if settings.is_field or views.pupil else settings.entries
+    probed = replace(settings, integrator="speckle_cov", entries=entries, times=times, wavelengths=wavelengths)
+    return problem.with_ends(probed, sources.take(source_rows), replace(views.take(view_rows), pupil=views.pupil))
+
+
+def _probe_views(views: Endpoints, sources: Endpoints) -> Array:
+    if views.grid is not None:
+        height, width = views.grid.shape
+        steps = 4 ** np.arange(6)
+        rows = [views.middle + np.concatenate([[0], -steps[steps < width / 2], -width * steps[steps < height / 2]])]
+        rows += [] if views.pupil else [np.array([0, width - 1, len(views) - width, len(views) - 1])]
+    else:
+        rows = [_evenly(len(views), _MOST_VIEWS)]
+    if views.pupil is None and not views.is_point[0]:  # peaks lie forward and backward
+        cosines = views.vectors @ sources.vectors.T
+        rows += [cosines.argmax(axis=0), cosines.argmin(axis=0)]
+    return np.unique(np.concatenate(rows))
+
+
+def _evenly(count: int, most: int) -> Array:
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)

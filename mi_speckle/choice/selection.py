@@ -1,0 +1,134 @@
+"""Legs or photons: by what is valid, and then by cost."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..errors import NoLegs, SpeckleError, warn
+from ..geometry.boundary import FEW_INTERFACES
+from ..model.limits import refuse_too_large
+from ..model.problem import Problem
+from ..transport.term_source import TermSource
+from .approach import Approach
+from .cone_pilot import Calibration, calibrate
+from .parallel_faces import ParallelFaces, survey_parallel_faces
+
+_LEAST_WAVELENGTHS = 100  # in a body's radius; in smaller ones, routes interfere and correlations are wide
+_NOTABLE_SHARE = 0.1
+# Microseconds on two cores, as measured on boxes, spheres and heads. Only their ratios decide.
+_FLAT_LEG, _CURVED_LEG, _CURVED_SEARCH = 1.4, 10.0, 100.0
+_PHOTON_STEP, _MESH_SLOWNESS = 0.2, 2.5
+_CHEAP_WALK = 500.0  # with flat faces, below which photons are not considered
+_NODES_AN_IMAGE = 8
+
+
+def choose(problem: Problem) -> tuple[Approach, TermSource | None]:
+    """Also returns the transport, since only building that proves that legs are found."""
+    if not problem.boundary.scatters:
+        return Approach("nothing scatters"), None
+    choice = _Choice(problem)
+    approach = choice.preferred()
+    try:
+        return approach, approach.transport(problem)
+    except NoLegs as refusal:
+        if problem.settings.method == "legs":
+            raise
+        approach = choice.by_photons(f"legs failed ({refusal.cause})")
+        return approach, approach.transport(problem)
+
+
+def refuse_without_legs(problem: Problem, mend: str) -> None:
+    obstacle = _obstacle_to_legs(problem)
+    if obstacle is not None:
+        raise SpeckleError(f"Legs cannot be solved for here: {obstacle}. {mend}")
+
+
+def _obstacle_to_legs(problem: Problem) -> str | None:
+    boundary = problem.boundary
+    if boundary.is_rough:
+        return f"one of {boundary.refracting_bodies} is rough"
+    if boundary.has_curved_interfaces and (problem.sources.has_beams or problem.views.camera is not None):
+        return f"beams and cameras have legs through flat interfaces only, and one of {boundary.refracting_bodies} is curved"
+    return None
+
+
+class _Choice:
+    def __init__(self, problem: Problem):
+        self._problem, self._traced = problem, problem.before_lens
+        self._parallel: ParallelFaces | None = None
+        self._calibration: Calibration | None = None
+
+    def preferred(self) -> Approach:
+        problem, settings, boundary = self._problem, self._problem.settings, self._problem.boundary
+        obstacle, is_curved = _obstacle_to_legs(problem), boundary.has_curved_interfaces
+        if settings.method == "legs":
+            refuse_without_legs(problem, "Set method to auto.")
+            return Approach("method is legs")
+        if settings.method == "photons" or obstacle is not None:
+            return self.by_photons(obstacle or "method is photons")
+        if not boundary.refracts.any():
+            return Approach("nothing refracts, so legs are straight")
+        has_few_faces = boundary.interface_count <= FEW_INTERFACES
+        if not is_curved and has_few_faces and self._cost_by_legs() < _CHEAP_WALK:
+            return Approach("the interfaces are few and flat")
+        if flaws := self._flaws_of_photons():
+            return Approach(flaws[0])
+        if boundary.bounding_sphere[1] < _LEAST_WAVELENGTHS * settings.wavelength and (is_curved or has_few_faces):
+            return Approach("the bodies are too few wavelengths across for photons to be safe")
+        if not (is_curved or has_few_faces):
+            return self.by_photons(f"legs cannot be found through {boundary.interface_count:,} flat faces")
+        if settings.include_mean:
+            return Approach("include_mean needs legs for the mean")
+        if self._calibrated().photons.proven_bias > settings.allowed_bias:
+            return Approach("the cones of photons would blur the result")
+        ratio = self._cost_by_legs() / self._cost_by_photons()
+        if ratio < 1:
+            return Approach("legs are valid here, and should be quicker than photons")
+        return self.by_photons(f"legs would take about {float(f'{ratio:.1g}'):g} times as long")
+
+    def by_photons(self, reason: str) -> Approach:
+        refuse_too_large(self._problem, with_bias=True)
+        for flaw in self._flaws_of_photons():
+            warn(f"Photons are followed, as {reason}. That is approximate here: {flaw}. See docs/meshes.md.")
+        return Approach(reason, self._calibrated().photons)
+
+    def _calibrated(self) -> Calibration:
+        self._calibration = self._calibration or calibrate(self._traced)
+        return self._calibration
+
+    def _flaws_of_photons(self) -> list[str]:
+        problem, settings, boundary = self._traced, self._traced.settings, self._traced.boundary
+        parallel = self._parallel = self._parallel or survey_parallel_faces(problem)
+        flaws = []
+        if parallel.ripple > settings.allowed_bias:
+            flaws.append(
+                f"parallel faces put fringes of {parallel.ripple:.1%} on the variance, which photons leave out"
+            )
+        keeps_wide_tilts = (
+            parallel.share > _NOTABLE_SHARE or boundary.is_rough or boundary.sigma_t[boundary.indices == 1].any()
+        )
+        if keeps_wide_tilts and (settings.is_field or settings.is_full_covariance) and _has_wide_tilts(problem):
+            flaws.append("single scattering may stay correlated between sources degrees apart, which photons leave out")
+        return flaws
+
+    def _cost_by_legs(self) -> float:
+        problem, boundary = self._traced, self._traced.boundary
+        is_image = problem.settings.is_field and problem.views.grid is not None and not problem.views.is_point[0]
+        ends = len(problem.sources) + (min(_NODES_AN_IMAGE, len(problem.views)) if is_image else len(problem.views))
+        if not boundary.has_curved_interfaces:
+            # Photons pay for each point, and for each direction in a pupil, as legs do.
+            is_sparse = problem.views.pupil is None and problem.views.grid is None
+            return boundary.typical_vertices * (ends if is_sparse else 1) * _FLAT_LEG
+        return boundary.typical_vertices * (_CURVED_SEARCH + ends * _CURVED_LEG) * self._slowness()
+
+    def _cost_by_photons(self) -> float:
+        steps = 2 + self._traced.boundary.typical_vertices
+        return self._calibrated().needed_per_walk * steps * _PHOTON_STEP * self._slowness()
+
+    def _slowness(self) -> float:
+        return 1 if self._traced.caster.convex is not None else _MESH_SLOWNESS
+
+
+def _has_wide_tilts(problem: Problem) -> bool:
+    directions = problem.sources.vectors[~problem.sources.is_point]
+    return len(directions) > 1 and bool(np.ptp(directions, axis=0).max() > np.radians(1))
