@@ -49,7 +49,8 @@ class Checkpoint:
         if header["format_version"] > FORMAT_VERSION:
             raise SpeckleError(f"The checkpoint {self._path} is from a later release. Upgrade mi-speckle.")
         for what, value in self._identity.items():
-            if header["identity"][what] != value:
+            stored = header["identity"][what]
+            if stored != value and not (what == "scene or mesh" and self._problem.answers_to(stored)):
                 raise SpeckleError(
                     f"The checkpoint {self._path} is for another {_WORDS.get(what, what)}. "
                     "Give another path, or delete it."

@@ -9,6 +9,10 @@ class SpeckleError(ValueError):
     """Bad or unsupported input. The message names the object, the cause and the mend."""
 
 
+class LoadError(SpeckleError, RuntimeError):
+    """A refusal while a scene is loaded. Mitsuba's own are RuntimeErrors."""
+
+
 class NoLegs(SpeckleError):
     """Legs cannot be solved for in this scene, though photons may do."""
 

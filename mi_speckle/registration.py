@@ -6,7 +6,7 @@ import sys
 
 import mitsuba as mi
 
-from .model.declared import watch_loaders
+from .model.loaders import watch_loaders
 
 
 def install() -> None:

@@ -80,6 +80,8 @@ def assemble(problem: Problem, estimates: dict[str, Array], provenance: dict[str
         "include_mean": int(settings.include_mean),
         "sensor": "camera" if views.camera else "nearfield" if views.is_point[0] else "farfield",
     }
+    if problem.likely_former_fingerprints:
+        attributes["former_fingerprints"] = " ".join(problem.likely_former_fingerprints)
     if views.camera is not None:
         attributes["numerical_aperture"] = views.camera.numerical_aperture
     return xr.Dataset(variables, coordinates, attributes | provenance)

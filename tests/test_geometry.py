@@ -21,7 +21,7 @@ from helpers import (
     waves,
 )
 from meshes import cut_box, uv_sphere
-from mi_speckle.model.shapes import read_boundary
+from mi_speckle.model.bodies import read_boundary
 
 TISSUE = medium(1.5, 0.9, 0.4)
 

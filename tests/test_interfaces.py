@@ -32,7 +32,7 @@ from helpers import (
     waves,
 )
 from meshes import cut_box, uv_sphere
-from mi_speckle.model.shapes import read_boundary
+from mi_speckle.model.bodies import read_boundary
 from quadrature import box_nodes, fresnel_reflectance, henyey_greenstein, single_scattering, slab_legs
 
 BLACK = {"type": "diffuse", "reflectance": 0.0}

@@ -155,9 +155,7 @@ def _load_scene(path: Path, defines: dict[str, str]) -> mi.Scene:
     try:
         return mi.load_file(str(path), **defines)
     except (RuntimeError, TypeError) as error:
-        # Mitsuba wraps a Python plugin's error in its own text and a traceback.
-        own = re.search(r"SpeckleError: (.*)", str(error))
-        reason = own[1] if own else re.sub(r"\u200b|\[\w+\.(cpp|h):\d+\] ", "", str(error)).strip()
+        reason = re.sub(r"\u200b|\[\w+\.(cpp|h):\d+\] ", "", str(error)).strip()
         raise SpeckleError(f"{path}: {reason}") from error
 
 

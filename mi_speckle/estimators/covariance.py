@@ -12,9 +12,9 @@ from scipy.sparse import issparse
 
 from ..arrays import Array
 from ..model.problem import Problem
+from ..transport.term_source import TermSource
 from ..transport.terms import Terms
 from ..transport.traced import Traced
-from ..transport.term_source import TermSource
 from . import products, sparse_products
 from .estimator import Estimator
 from .groups import Tally, estimate, split_by_group

@@ -9,9 +9,9 @@ import numpy as np
 
 from ..arrays import Array, download_matrix
 from ..model.problem import Problem
+from ..transport.term_source import TermSource
 from ..transport.terms import Terms
 from ..transport.traced import Traced
-from ..transport.term_source import TermSource
 from .estimator import Estimator
 from .groups import split_by_group
 from .term_count import TermCounter, effective_terms, empty_moments

@@ -9,8 +9,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..model.problem import Problem
-from ..transport.terms import Terms
 from ..transport.term_source import TermSource
+from ..transport.terms import Terms
 from .field import Field
 from .strays import Strays
 from .tiling import Patch, Tile, Tiling, worst_error

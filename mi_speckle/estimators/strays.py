@@ -14,8 +14,8 @@ import numpy as np
 
 from ..arrays import Array, count_up, download, download_matrix, power, split_lanes, take, upload
 from ..transport.legs.interface import Leg, Legs
-from ..transport.terms import Terms
 from ..transport.term_source import TermSource
+from ..transport.terms import Terms
 from .tiling import Tile
 
 _PROBES = 5  # a tile's middle, and the ends of its two diagonals

@@ -12,9 +12,9 @@ from ..arrays import Array, count_up, download, power, upload_vectors
 from ..model.problem import Problem
 from ..transport.legs.interface import Leg
 from ..transport.legs.stop import FocalPlane
+from ..transport.term_source import TermSource
 from ..transport.terms import Terms
 from ..transport.traced import Traced
-from ..transport.term_source import TermSource
 
 # (integral of I)^2 / (integral of I^2) for the image I of a point, in wavelength / aperture along each side.
 _GRAIN = {2: 0.75, 3: 0.832}

@@ -24,8 +24,8 @@ from scipy.interpolate import BarycentricInterpolator
 from ..arrays import Array, Column, along, download, download_matrix, phasor, power, take, upload
 from ..transport.legs.interface import Legs
 from ..transport.radiators import Radiators
-from ..transport.terms import Terms
 from ..transport.term_source import PILOT_SEED, TermSource
+from ..transport.terms import Terms
 from .groups import split_by_group
 
 _ORDERS = (1, 2, 3, 4, 6)

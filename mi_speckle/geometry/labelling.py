@@ -27,11 +27,12 @@ def label_faces(shells: list[Shell], parents: list[int], regions: list[Region]) 
     return Boundary(faces.take(np.argsort(faces.radius > 0, kind="stable")), regions)
 
 
-def overlap_error(first: Region, second: Region) -> SpeckleError:
+def overlap_error(first: Region, second: Region, place: Array | None = None) -> SpeckleError:
     culprit = f"{first.name} overlaps {'itself' if first.name == second.name else second.name}"
     return SpeckleError(
-        f"{culprit}, so some points lie in two media at once (shapes with the same materials count as one). "
-        "Bodies may touch or lie wholly inside each other; move them apart, or join them into one surface."
+        f"{culprit}{'' if place is None else f' near {place}'}, so some points lie in two media at once. "
+        "Bodies may touch or lie wholly inside each other; move them apart, or join them into one surface by a "
+        "Boolean union."
     )
 
 

@@ -9,7 +9,6 @@ import numpy as np
 from ..arrays import Column
 from .boundary import Boundary
 from .casting import Caster
-from .convex import convex_body
 from .labelling import overlap_error
 from .surface_points import SurfacePoints, random_direction
 
@@ -17,11 +16,10 @@ _PROBES = 2**16
 _ROUNDING_FAILURES = 16  # rays that start within rounding of an edge
 
 
-def refuse_overlaps(boundary: Boundary) -> None:
+def refuse_overlaps(boundary: Boundary, caster: Caster) -> None:
     """A ray from a face into a region must next meet a face of that same region."""
-    if convex_body(boundary) is not None:
+    if caster.convex is not None:
         return
-    caster = Caster(boundary)
     faces = boundary.faces
     owner = faces.sides[:, 0]
     # Each body gets an equal share of the probes, however small it is.
@@ -42,4 +40,8 @@ def refuse_overlaps(boundary: Boundary) -> None:
         pairs = np.sort(owner[np.stack([np.array(face), met], axis=1)[culprits]], axis=1)
         distinct = pairs[pairs[:, 0] != pairs[:, 1]]
         pairs, counts = np.unique(distinct if len(distinct) else pairs, axis=0, return_counts=True)
-        raise overlap_error(*(boundary.regions[region] for region in pairs[np.argmax(counts)]))
+        first, second = (boundary.regions[region] for region in pairs[np.argmax(counts)])
+        places = faces.corners[np.array(face)[culprits]].mean(axis=1)
+        raise overlap_error(
+            first, second, places[np.argmin(np.linalg.norm(places - np.median(places, axis=0), axis=1))]
+        )

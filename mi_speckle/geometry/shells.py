@@ -6,15 +6,14 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from ..arrays import Array, unit
 from ..errors import SpeckleError
+from .repair import COORDINATE_NOISE, Mesh, closed, closed_runs, unfolded
 from .smoothing import corner_normals
 from .triangles import area_vectors, areas, components, groups
 
-# Mitsuba holds vertices in single precision, and files often in six digits.
-COORDINATE_NOISE = 1e-6
+_FILLS = 1e-5  # of a cavity's volume, by which rounding may make the body in it larger
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +53,12 @@ class Shell:
         """Surfaces closer than this count as one."""
         return min(COORDINATE_NOISE * np.abs(self.bounds).max(), 1e-3 * self.thickness)
 
+    @property
+    def rank(self) -> tuple[float, ...]:
+        """An order that depends on the shell alone."""
+        first = self.vertices[np.lexsort(self.vertices.T[::-1])[0]]
+        return *first, *self.bounds[1], self.radius, self.inverted
+
     def inner_point(self) -> Array:
         if self.radius:
             return self.vertices[0]
@@ -72,59 +77,51 @@ class Shell:
         return bool(solid_angle > 2 * np.pi)
 
 
-def split_mesh(name: str, vertices: Array, faces: Array, normals: Array | None) -> list[Shell]:
-    """The connected parts of a closed mesh. One shape may hold several: the loader merges meshes."""
-    if not len(faces) or not np.isfinite(vertices).all():
+def split_mesh(name: str, mesh: Mesh, tidy: bool = True) -> list[Shell]:
+    """The closed parts of a mesh. Without ``tidy``, parts that touch stay one, and folded polygons stay folded."""
+    if not len(mesh.faces) or not np.isfinite(mesh.vertices).all():
         raise SpeckleError(f"{name} has no faces, or vertices that are NaN or infinite. Mend the mesh.")
-    vertices, faces = _weld(name, vertices, faces)
-    parts = components(len(vertices), faces.ravel(), np.roll(faces, 1, axis=1).ravel())
-    shells = []
-    for rows in groups(parts[faces[:, 0]]):
-        used, local = np.unique(faces[rows], return_inverse=True)
-        shell = Shell(name, vertices[used], local.reshape(-1, 3))
-        if abs(shell.volume) <= 1e-12 * np.ptp(shell.vertices, axis=0).max() ** 3:
-            raise SpeckleError(f"{name} encloses no volume. Give it a thickness, in a 2D scene too.")
-        if shell.volume < 0:
-            shell = Shell(name, shell.vertices, shell.faces[:, ::-1], inverted=True)
-        if normals is not None:
-            solid = areas(shell.triangles) > 0
-            given = normals[rows][solid, :: -1 if shell.inverted else 1]
-            smoothed = corner_normals(name, shell.vertices, shell.faces[solid], given)
-            shell = replace(shell, faces=shell.faces[solid], normals=smoothed)
-        shells.append(shell)
-    return shells
+    mesh = closed(name, unfolded(mesh) if tidy else mesh)
+    faces = mesh.faces
+    parts = components(len(mesh.vertices), faces.ravel(), np.roll(faces, 1, axis=1).ravel())
+    connected = [mesh.take(rows) for rows in groups(parts[faces[:, 0]])]
+    return [_shell_of(name, piece) for part in connected for piece in (_touching_parts(part) if tidy else [part])]
 
 
 def find_parents(shells: list[Shell]) -> list[int]:
     """The region around each region, where shell ``n`` bounds region ``n + 1`` and 0 is the outside."""
-    by_size = sorted(range(len(shells)), key=lambda n: shells[n].volume)
+    # A body that fills a cavity lies within it.
+    by_size = sorted(range(len(shells)), key=lambda n: shells[n].volume * (1 + _FILLS * shells[n].inverted))
     parents = [0] * (len(shells) + 1)
-    for rank, n in enumerate(by_size):
+    for rank, n in enumerate(by_size[:-1]):
         point = shells[n].inner_point()
         parents[n + 1] = next((m + 1 for m in by_size[rank + 1 :] if shells[m].contains(point)), 0)
     return parents
 
 
-def _weld(name: str, vertices: Array, faces: Array) -> tuple[Array, Array]:
-    """Merge the copies of each vertex: exact ones first, and near ones only if gaps remain."""
-    vertices, merged = np.unique(vertices + 0.0, axis=0, return_inverse=True)  # + 0.0 turns -0.0 into 0.0
-    faces = merged.ravel()[faces]
-    if len(_unmatched_edges(faces)):
-        near = KDTree(vertices).query_pairs(COORDINATE_NOISE * np.abs(vertices).max(), output_type="ndarray")
-        labels = components(len(vertices), near[:, 0], near[:, 1])
-        vertices, faces = vertices[np.unique(labels, return_index=True)[1]], labels[faces]
-    unmatched = _unmatched_edges(faces)
-    if len(unmatched):
+def _touching_parts(mesh: Mesh) -> list[Mesh]:
+    """The bodies of which a file, or the loader's merging, has made one surface."""
+    runs = [mesh.take(rows) for rows in closed_runs(mesh.faces)]
+    if len(runs) == 1:
+        return runs
+    volumes = np.array([np.linalg.det(run.vertices[run.faces] - run.vertices[run.faces[0, 0]]).sum() for run in runs])
+    return runs if volumes.min() > 1e-9 * volumes.max() > 0 else [mesh]
+
+
+def _shell_of(name: str, mesh: Mesh) -> Shell:
+    used, local = np.unique(mesh.faces, return_inverse=True)
+    shell = Shell(name, mesh.vertices[used], local.reshape(-1, 3))
+    if abs(shell.volume) <= 1e-12 * np.ptp(shell.vertices, axis=0).max() ** 3:
         raise SpeckleError(
-            f"{name} is open, or its faces disagree on which side is out: {len(unmatched)} edges have no "
-            f"matching neighbour, one at {vertices[unmatched[0]]}. Close the mesh and orient it consistently."
+            f"{name} encloses no volume at {shell.vertices[0]}. Give it a thickness, in a 2D scene too, "
+            "or remove that loose piece."
         )
-    return vertices, faces
-
-
-def _unmatched_edges(faces: Array) -> Array:
-    """One vertex of each edge that is not walked equally often in both directions."""
-    start, end = faces.ravel().astype(np.int64), np.roll(faces, -1, axis=1).ravel().astype(np.int64)
-    size = faces.max() + 1
-    keys, edge = np.unique(np.minimum(start, end) * size + np.maximum(start, end), return_inverse=True)
-    return keys[np.bincount(edge, np.sign(end - start)) != 0] // size
+    if shell.volume < 0:
+        shell = Shell(name, shell.vertices, shell.faces[:, ::-1], inverted=True)
+    if mesh.normals is None:
+        return shell
+    solid = areas(shell.triangles) > 0
+    smoothed = corner_normals(
+        name, shell.vertices, shell.faces[solid], mesh.normals[solid, :: -1 if shell.inverted else 1]
+    )
+    return replace(shell, faces=shell.faces[solid], normals=smoothed)

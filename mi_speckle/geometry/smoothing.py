@@ -17,6 +17,7 @@ def corner_normals(name: str, vertices: Array, faces: Array, given: Array) -> Ar
     """
     triangles = vertices[faces]
     flat = unit(area_vectors(triangles) + 1e-300)
+    given = np.where(np.linalg.norm(given, axis=2, keepdims=True) > 0, given, flat[:, None])  # also mends NaN
     given = unit(given) * np.where(np.einsum("ncx,nx->nc", given, flat) < 0, -1, 1)[..., None]
 
     # Corner c owns the edge to the following corner; its twin runs the other way in the neighbour.

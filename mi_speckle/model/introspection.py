@@ -33,3 +33,11 @@ def describe(instance: mi.Object, role: str) -> str:
     if name and not name.startswith(("_unnamed", "_arg")):
         return f"{role} {name!r} ({instance.class_name()})"
     return f"{role} ({instance.class_name()})"
+
+
+def are_alike(first: mi.Object, second: mi.Object) -> bool:
+    """Whether two objects print the same and hold the same values, as copies of one description do."""
+    a, b = mi.traverse(first), mi.traverse(second)
+    if str(first) != str(second) or list(a.keys()) != list(b.keys()):
+        return False
+    return all(np.array_equal(a[key], b[key]) for key in a.keys())  # noqa: SIM118  (it is no dict)

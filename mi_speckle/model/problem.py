@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import islice
 from typing import Any
 
 import mitsuba as mi
@@ -17,17 +18,19 @@ from ..geometry.casting import Caster
 from ..geometry.overlaps import refuse_overlaps
 from ..geometry.section import section
 from .assumptions import check_assumptions, check_frames
+from .bodies import Bodies, read_bodies
 from .coefficients import coloured
 from .declared import Declared
 from .endpoints import Endpoints
-from .fingerprint import fingerprint
+from .fingerprint import fingerprint, former_fingerprints
 from .focusing import aim_beams, check_camera
 from .introspection import describe
 from .limits import check_coincident_points, refuse_points_on_interfaces, refuse_too_large
 from .pupil import pupil_directions
 from .settings import Settings
-from .shapes import read_boundary
 from .sources import read_sources
+
+_FEW_FORMER_ORDERS, _MOST_FORMER_ORDERS, _FEW_FACES = 7, 5041, 20_000
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,7 @@ class Problem:
     sources: Endpoints
     views: Endpoints
     boundary: Boundary
+    bodies: Bodies | None = None  # only to recognise the files of an earlier release
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Plain data only, for the workers of a cluster."""
@@ -48,6 +52,19 @@ class Problem:
     @cached_property
     def fingerprint(self) -> str:
         return fingerprint(self)
+
+    def answers_to(self, digest: str) -> bool:
+        """Whether a stored fingerprint is this scene's, in this release or an earlier one."""
+        return digest == self.fingerprint or digest in islice(former_fingerprints(self), _MOST_FORMER_ORDERS)
+
+    @cached_property
+    def likely_former_fingerprints(self) -> list[str]:
+        """The few that cost next to nothing, for a result to carry."""
+        if self.bodies is None or len(self.boundary.faces) > _FEW_FACES:
+            return []
+        if len(self.boundary.regions) == 2 and not self.bodies.masks:
+            return []
+        return sorted(set(islice(former_fingerprints(self), _FEW_FORMER_ORDERS)) - {self.fingerprint})
 
     @property
     def before_lens(self) -> Problem:
@@ -116,13 +133,16 @@ def read_problem(scene: mi.Scene, sensor: mi.Sensor, settings: Settings) -> Prob
     sources, views = read_sources(scene), sensor.views
     if settings.paired:
         views = _check_pairs(sources, views)
-    boundary = read_boundary(scene, settings.dimension, declared.indices)
-    refuse_overlaps(boundary)
+    boundary, bodies = read_bodies(scene, settings.dimension, declared.indices)
+    caster = Caster(boundary)
+    refuse_overlaps(boundary, caster)
     if settings.dimension == 2:
         sources, views = _flatten(sources, "source"), _flatten(views, "view")
         boundary = section(boundary)
     check_camera(views, boundary)
-    problem = Problem(settings, aim_beams(sources, boundary, settings), views, boundary)
+    problem = Problem(settings, aim_beams(sources, boundary, settings), views, boundary, bodies)
+    if settings.dimension == 3:
+        vars(problem)["caster"] = caster
     refuse_too_large(problem)
     check_coincident_points(problem.before_lens)
     refuse_points_on_interfaces(problem.before_lens)

@@ -1,0 +1,186 @@
+"""Meshes as files have them, made closed where that changes no surface."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import shapely
+from scipy.spatial import KDTree
+
+from ..arrays import Array, plane_basis, unit
+from ..errors import SpeckleError, warn
+from .triangles import area_vectors, components, groups, shared_edges, triangulate
+
+# Mitsuba holds vertices in single precision, and files often in six digits.
+COORDINATE_NOISE = 1e-6
+_ON_EDGE = 8  # times that noise, by which a T-junction may miss its edge
+_COPLANAR = 1e-6  # 1 - cosine
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    vertices: Array
+    faces: Array
+    normals: Array | None = None  # one at each corner of each face; None: those of the faces
+
+    def take(self, rows: Array) -> Mesh:
+        return Mesh(self.vertices, self.faces[rows], None if self.normals is None else self.normals[rows])
+
+    def flipped(self, rows: Array) -> Mesh:
+        faces, normals = (
+            None if part is None else np.where(rows.reshape(-1, *[1] * (part.ndim - 1)), part[:, ::-1], part)
+            for part in (self.faces, self.normals)
+        )
+        assert faces is not None
+        return Mesh(self.vertices, faces, normals)
+
+    def replacing(self, rows: Array, faces: Array, normals: Array) -> Mesh:
+        """With ``faces`` in the place of the first of ``rows``, so that a merged mesh keeps its parts together."""
+        kept = np.setdiff1d(np.arange(len(self.faces)), rows)
+        order = np.argsort(np.concatenate([kept, rows[: len(faces)]]), kind="stable")
+        joined = None if self.normals is None else np.concatenate([self.normals[kept], normals])[order]
+        return Mesh(self.vertices, np.concatenate([self.faces[kept], faces])[order], joined)
+
+
+def closed(name: str, mesh: Mesh) -> Mesh:
+    """Each mend is tried only while gaps remain, so a sound mesh stays as it is."""
+    vertices, merged = np.unique(mesh.vertices + 0.0, axis=0, return_inverse=True)  # + 0.0 turns -0.0 into 0.0
+    mesh = replace(mesh, vertices=vertices, faces=merged.ravel()[mesh.faces])
+    for mend in (_welded, _without_repeats, _without_t_junctions):
+        if not len(_unmatched_corners(mesh.faces)):
+            return mesh
+        mesh = mend(mesh)
+    if len(_unmatched_corners(mesh.faces)):
+        mesh = _oriented(name, mesh)
+    return mesh
+
+
+def unfolded(mesh: Mesh) -> Mesh:
+    """Loaders cut a polygon into a fan, which folds over itself where the polygon is concave. Cut those anew."""
+    faces, vectors = mesh.faces, area_vectors(mesh.vertices[mesh.faces])
+    sizes = np.linalg.norm(vectors, axis=1)
+    is_fan = np.append(False, (faces[1:, 0] == faces[:-1, 0]) & (faces[1:, 1] == faces[:-1, 2]))
+    # A triangle without area lies in the plane of the one before it in its fan.
+    is_sliver = is_fan & (sizes <= COORDINATE_NOISE * np.roll(sizes, 1))
+    normal = unit(vectors + 1e-300)[np.maximum.accumulate(np.where(is_sliver, 0, np.arange(len(faces))))]
+    cosine = np.einsum("nx,nx->n", normal, np.roll(normal, 1, axis=0))
+    polygon = np.cumsum(~(is_fan & (np.abs(cosine) > 1 - _COPLANAR)))
+    folded = np.flatnonzero(np.isin(polygon, polygon[is_fan & (cosine < _COPLANAR - 1)]))
+    if not len(folded):
+        return mesh
+    rows, cuts, normals = [], [], []
+    for fan in (folded[part] for part in groups(polygon[folded])):
+        ring, facing = np.append(faces[fan[0], :2], faces[fan, 2]), vectors[fan].sum(axis=0)
+        basis = plane_basis(unit(facing + 1e-300))
+        places = mesh.vertices[ring] @ basis.T
+        outline = shapely.Polygon(places)
+        if outline.is_valid and len(cut := ring[KDTree(places).query(triangulate(outline))[1]]) == len(fan):
+            rows.append(fan)
+            cuts.append(cut)
+            normals.append(np.broadcast_to(unit(facing), (len(cut), 3, 3)))
+    return mesh.replacing(*map(np.concatenate, (rows, cuts, normals))) if rows else mesh
+
+
+def closed_runs(faces: Array) -> list[Array]:
+    """The rows of each run of faces that is closed by itself, as the shapes in a merged mesh are."""
+    keys = np.random.default_rng(0).integers(2**63, size=(2, faces.max() + 1), dtype=np.uint64)
+    ends = np.roll(faces, -1, axis=1)
+    # An edge and its reverse cancel, and nothing else does.
+    balance = np.cumsum((keys[0, faces] * keys[1, ends] - keys[0, ends] * keys[1, faces]).sum(axis=1))
+    return np.split(np.arange(len(faces)), np.flatnonzero(balance[:-1] == 0) + 1)
+
+
+def _welded(mesh: Mesh) -> Mesh:
+    near = KDTree(mesh.vertices).query_pairs(_noise(mesh), output_type="ndarray")
+    labels = components(len(mesh.vertices), near[:, 0], near[:, 1])
+    return replace(mesh, vertices=mesh.vertices[np.unique(labels, return_index=True)[1]], faces=labels[mesh.faces])
+
+
+def _without_repeats(mesh: Mesh) -> Mesh:
+    faces = mesh.faces
+    turned = np.take_along_axis(faces, (faces.argmin(axis=1)[:, None] + np.arange(3)) % 3, axis=1)
+    rows = np.sort(np.unique(turned, axis=0, return_index=True)[1])
+    return mesh.take(rows[(faces[rows] != np.roll(faces[rows], 1, axis=1)).all(axis=1)])
+
+
+def _without_t_junctions(mesh: Mesh) -> Mesh:
+    """An open edge that passes through a vertex of other open edges is split there."""
+    for _ in range(64):  # each round halves the runs of vertices along an edge, or goes on to a face's next edge
+        corners = _unmatched_corners(mesh.faces)
+        if not len(corners):
+            break
+        face, side = np.divmod(corners, 3)
+        start, end = mesh.faces[face, side], mesh.faces[face, (side + 1) % 3]
+        loose, a, edge = np.union1d(start, end), mesh.vertices[start], mesh.vertices[end] - mesh.vertices[start]
+        length = np.linalg.norm(edge, axis=1)
+        near = KDTree(mesh.vertices[loose]).query_ball_point(a + edge / 2, length / 2)
+        row, vertex = np.repeat(np.arange(len(near)), list(map(len, near))), loose[np.concatenate(near).astype(int)]
+        share = np.einsum("nx,nx->n", mesh.vertices[vertex] - a[row], edge[row]) / length[row] ** 2
+        miss = np.linalg.norm(mesh.vertices[vertex] - a[row] - share[:, None] * edge[row], axis=1)
+        found = np.flatnonzero(
+            (miss < _ON_EDGE * _noise(mesh)) & (vertex[:, None] != mesh.faces[face[row]]).all(axis=1)
+        )
+        if not len(found):
+            break
+        found = found[np.argsort(np.abs(share[found] - 0.5), kind="stable")]
+        found = found[np.unique(face[row[found]], return_index=True)[1]]
+        mesh = _split(mesh, face[row[found]], side[row[found]], vertex[found], share[found])
+    return mesh
+
+
+def _split(mesh: Mesh, face: Array, side: Array, vertex: Array, share: Array) -> Mesh:
+    """Each face in two, at a vertex that lies a share of the way along one of its sides."""
+    halves = mesh.take(np.repeat(np.arange(len(mesh.faces)), 1 + np.bincount(face, minlength=len(mesh.faces))))
+    first, following = face + np.arange(len(face)), (side + 1) % 3
+    halves.faces[first, following] = halves.faces[first + 1, side] = vertex
+    if mesh.normals is not None and halves.normals is not None:
+        between = mesh.normals[face, side] * (1 - share[:, None]) + mesh.normals[face, following] * share[:, None]
+        halves.normals[first, following] = halves.normals[first + 1, side] = between
+    return halves
+
+
+def _oriented(name: str, mesh: Mesh) -> Mesh:
+    """Faces turned to agree with most of their surface."""
+    faces, size = mesh.faces, len(mesh.faces)
+    _, edge, uses = np.unique(_edge_keys(faces), return_inverse=True, return_counts=True)
+    rims = np.flatnonzero(uses[edge] % 2)
+    if len(rims):
+        raise SpeckleError(
+            f"{name} is open: {len(rims)} edges border a hole or a loose sheet, one at "
+            f"{mesh.vertices[faces.ravel()[rims[0]]]}. Close the mesh, as with MeshLab's Close Holes or Blender's Fill."
+        )
+    a, b = shared_edges(faces)
+    a, b = a[uses[edge[a]] == 2], b[uses[edge[a]] == 2]
+    # Each face is two nodes, as it is and turned. Neighbours agree if they walk their edge in opposite ways.
+    clash = size * (faces.ravel()[a] == faces.ravel()[b])
+    label = components(2 * size, np.append(a // 3, a // 3 + size), np.append(b // 3 + clash, b // 3 + size - clash))
+    votes = np.bincount(label[:size], np.linalg.norm(area_vectors(mesh.vertices[faces]), axis=1), 2 * size)
+    own, other = votes[label[:size]], votes[label[size:]]
+    turned = (own < other) | ((own == other) & (label[:size] > label[size:]))
+    mesh = mesh.flipped(turned)
+    if len(left := _unmatched_corners(mesh.faces)):
+        raise SpeckleError(
+            f"{name} has faces that disagree on which side is out, and no way to turn them agrees; see "
+            f"{mesh.vertices[mesh.faces.ravel()[left[0]]]}. Remove inner walls, and orient the mesh consistently."
+        )
+    warn(
+        f"{name} had {turned.sum()} faces the wrong way round, one at {mesh.vertices[faces[turned][0]].mean(axis=0)}. "
+        "They are turned to agree with the rest. Orient the mesh consistently to use it with other integrators."
+    )
+    return mesh
+
+
+def _noise(mesh: Mesh) -> float:
+    return COORDINATE_NOISE * np.abs(mesh.vertices).max()
+
+
+def _edge_keys(faces: Array) -> Array:
+    start, end = faces.ravel().astype(np.int64), np.roll(faces, -1, axis=1).ravel().astype(np.int64)
+    return np.minimum(start, end) * (faces.max() + 1) + np.maximum(start, end)
+
+
+def _unmatched_corners(faces: Array) -> Array:
+    """Those, numbered through all faces, whose edge to the next is not walked equally often in both directions."""
+    edge = np.unique(_edge_keys(faces), return_inverse=True)[1]
+    return np.flatnonzero(np.bincount(edge, np.sign(np.roll(faces, -1, axis=1) - faces).ravel())[edge])
