@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from .job import Job
 
 _FEWEST_TERMS = 100
-_MANY_PHOTONS = 3e8  # ten minutes on two cores
+_MANY_PHOTONS = 1e8  # over three minutes on two cores
 
 
 def warn_before(job: Job) -> None:

@@ -38,7 +38,7 @@ _LEGS_A_BATCH = 1e8  # about a second
 _PRODUCTS_A_LEG = 200  # entries of a full covariance that one term updates in the time of one leg
 _LEGS_A_NODE = 10  # the time of a Fourier node, for one vertex and source
 _LEGS_A_PHOTON_STEP = 20
-_MOST_PHOTONS_A_BATCH, _MOST_PHOTONS_BY_DEFAULT = 2**21, 2e8
+_MOST_PHOTONS_A_BATCH, _MOST_PHOTONS_BY_DEFAULT = 2**21, 3e7
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class Job:
             self.pilot, self._tiling = run_pilot(self.transport), choose_tiling(self.transport)
         default = self.pilot.samples if settings.is_field else _DEFAULT_SAMPLES
         if self.approach.photons is not None:
-            default = min(default, int(_MOST_PHOTONS_BY_DEFAULT / self.approach.photons.per_walk))
+            default = min(default, int(float(f"{_MOST_PHOTONS_BY_DEFAULT / self.approach.photons.per_walk:.2g}")))
         self.is_open_ended = settings.samples is None and settings.stops_early and self.transport is not None
         self.plan = self._cut(_ENDLESS if self.is_open_ended else settings.samples or default)
         self.method = "direct" if self._tiling is None else "fourier"

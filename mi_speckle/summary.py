@@ -29,7 +29,7 @@ def describe_estimator(attrs: Mapping[Any, Any]) -> list[str]:
     if "cone_degrees" in attrs:
         lines.append(
             f"  {attrs['photons_per_walk']:,} photons a walk; cones of {attrs['cone_degrees']:.2g} degrees, "
-            f"whose bias is under {attrs['cone_bias']:.2%} in the pilot"
+            f"whose bias a pilot run puts under {attrs['cone_bias']:.2%}"
         )
     return lines
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from ..arrays import Array
 from ..estimators.covariance import Covariance
@@ -50,6 +51,7 @@ def calibrate(problem: Problem) -> Calibration:
     found = judge_bias(trial.estimates)
     # Chance may hide some bias. But a dim scene is not helped by ever narrower cones.
     width = _width_for(trial, max(found.suspected, _HIDDEN * min(found.noise, 2 * allowed)), allowed)
+    curvature = max(found.suspected, _HIDDEN * found.noise) / _WIDEST**2  # of the bias, at most
     for _ in range(_MOST_STEPS):
         narrower = trial.layout.width / _STEP
         if width >= narrower:
@@ -62,6 +64,7 @@ def calibrate(problem: Problem) -> Calibration:
             width = trial.layout.width
             break
         trial, found = finer, refound
+        curvature = found.suspected / narrower**2 or curvature
         width = min(max(width, narrower / 2), _width_for(trial, found.suspected, allowed))
     width = max(width, trial.layout.width / _STEP)
     shrinkage = width / trial.layout.width
@@ -69,10 +72,30 @@ def calibrate(problem: Problem) -> Calibration:
     photons = Photons(
         layout=lay_out(problem, width, trial.layout.from_views),
         per_walk=int(float(f"{np.clip(needed, 1, _MOST_PHOTONS_A_WALK):.2g}")),
-        bias=min(1.0, max(found.suspected, _HIDDEN * found.noise) * shrinkage**2),
+        bias=min(1.0, curvature * width**2),
         proven_bias=found.proven * shrinkage**2,
     )
     return Calibration(photons, needed)
+
+
+def single_backscatter_share(problem: Problem, layout: Layout) -> float:
+    """Of the variance in the far view that faces a source most nearly, if any does so within the cone."""
+    sources, views, settings = problem.sources, problem.views, problem.settings
+    rows = np.flatnonzero(~sources.is_point)
+    if views.is_point[0] or not len(rows) or settings.min_depth > 1:
+        return 0.0
+    misses, nearest = KDTree(views.vectors).query(-sources.vectors[rows], distance_upper_bound=layout.width)
+    if not np.isfinite(misses).any():
+        return 0.0
+    ends = sources.take(rows[[misses.argmin()]]), views.take(nearest[[misses.argmin()]])
+    plain = replace(settings, integrator="speckle_cov", entries="diagonal", paired=False, times=(), wavelengths=())
+    whole, single = (
+        _run(problem, problem.with_ends(replace(plain, max_depth=depth), *ends), _WIDEST, False, np.inf).estimates[
+            "variance"
+        ]
+        for depth in (settings.max_depth, 1)
+    )
+    return float(single[0] / max(whole[0], 1e-300))
 
 
 def _width_for(trial: _Trial, bias: float, allowed: float) -> float:
@@ -120,7 +143,8 @@ def _probe_problem(problem: Problem) -> Problem:
     # A camera's image is made of the correlations between the directions in its pupil.
     entries = "all" if settings.is_field or views.pupil else settings.entries
     probed = replace(settings, integrator="speckle_cov", entries=entries, times=times, wavelengths=wavelengths)
-    return problem.with_ends(probed, sources.take(source_rows), replace(views.take(view_rows), pupil=views.pupil))
+    pupil = views.pupil and replace(views.pupil, stop=views.pupil.reach)  # only what lights the pixels
+    return problem.with_ends(probed, sources.take(source_rows), replace(views.take(view_rows), pupil=pupil))
 
 
 def _probe_views(views: Endpoints, sources: Endpoints) -> Array:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from ..errors import NoLegs, SpeckleError, warn
@@ -10,11 +12,13 @@ from ..model.limits import refuse_too_large
 from ..model.problem import Problem
 from ..transport.term_source import TermSource
 from .approach import Approach
-from .cone_pilot import Calibration, calibrate
-from .parallel_faces import ParallelFaces, survey_parallel_faces
+from .cone_pilot import Calibration, calibrate, single_backscatter_share
+from .parallel_faces import survey_parallel_faces
 
 _LEAST_WAVELENGTHS = 100  # in a body's radius; in smaller ones, routes interfere and correlations are wide
 _NOTABLE_SHARE = 0.1
+_CUSP = 0.3  # of single scattering at backscatter that the cones lose, as measured on a ball of index 1.33
+_WORTH_FOR_A_CUSP = 20  # times the cost of photons
 # Microseconds on two cores, as measured on boxes, spheres and heads. Only their ratios decide.
 _FLAT_LEG, _CURVED_LEG, _CURVED_SEARCH = 1.4, 10.0, 100.0
 _PHOTON_STEP, _MESH_SLOWNESS = 0.2, 2.5
@@ -46,17 +50,15 @@ def refuse_without_legs(problem: Problem, mend: str) -> None:
 def _obstacle_to_legs(problem: Problem) -> str | None:
     boundary = problem.boundary
     if boundary.is_rough:
-        return f"one of {boundary.refracting_bodies} is rough"
+        return "a surface is rough"
     if boundary.has_curved_interfaces and (problem.sources.has_beams or problem.views.camera is not None):
-        return f"beams and cameras have legs through flat interfaces only, and one of {boundary.refracting_bodies} is curved"
+        return "beams and cameras have no legs through curved interfaces"
     return None
 
 
 class _Choice:
     def __init__(self, problem: Problem):
         self._problem, self._traced = problem, problem.before_lens
-        self._parallel: ParallelFaces | None = None
-        self._calibration: Calibration | None = None
 
     def preferred(self) -> Approach:
         problem, settings, boundary = self._problem, self._problem.settings, self._problem.boundary
@@ -71,7 +73,7 @@ class _Choice:
         has_few_faces = boundary.interface_count <= FEW_INTERFACES
         if not is_curved and has_few_faces and self._cost_by_legs() < _CHEAP_WALK:
             return Approach("the interfaces are few and flat")
-        if flaws := self._flaws_of_photons():
+        if flaws := self._flaws_of_photons:
             return Approach(flaws[0])
         if boundary.bounding_sphere[1] < _LEAST_WAVELENGTHS * settings.wavelength and (is_curved or has_few_faces):
             return Approach("the bodies are too few wavelengths across for photons to be safe")
@@ -79,26 +81,44 @@ class _Choice:
             return self.by_photons(f"legs cannot be found through {boundary.interface_count:,} flat faces")
         if settings.include_mean:
             return Approach("include_mean needs legs for the mean")
-        if self._calibrated().photons.proven_bias > settings.allowed_bias:
+        if self._calibration.photons.proven_bias > settings.allowed_bias:
             return Approach("the cones of photons would blur the result")
         ratio = self._cost_by_legs() / self._cost_by_photons()
+        if ratio < _WORTH_FOR_A_CUSP and self._cusp:
+            return Approach("single scattering has a sharp peak at backscatter, which the cones of photons would blunt")
         if ratio < 1:
             return Approach("legs are valid here, and should be quicker than photons")
         return self.by_photons(f"legs would take about {float(f'{ratio:.1g}'):g} times as long")
 
     def by_photons(self, reason: str) -> Approach:
         refuse_too_large(self._problem, with_bias=True)
-        for flaw in self._flaws_of_photons():
+        for flaw in self._flaws_of_photons:
             warn(f"Photons are followed, as {reason}. That is approximate here: {flaw}. See docs/meshes.md.")
-        return Approach(reason, self._calibrated().photons)
+        if self._cusp:
+            warn(
+                f"Within {np.degrees(self._calibration.photons.layout.width):.1g} degrees of backscatter the variance may "
+                f"be up to {self._cusp:.0%} too low: the body focuses single scattering into a cusp there, which the "
+                "cones of photons blunt. Render those views with method=legs if they matter and the scene has legs."
+            )
+        return Approach(reason, self._calibration.photons)
 
-    def _calibrated(self) -> Calibration:
-        self._calibration = self._calibration or calibrate(self._traced)
-        return self._calibration
+    @cached_property
+    def _cusp(self) -> float:
+        """What the cones may take off it, if that is notable. It is logarithmic, so narrowing them shows little."""
+        boundary = self._traced.boundary
+        if not boundary.media or not (boundary.has_curved_interfaces or boundary.interface_count > FEW_INTERFACES):
+            return 0.0
+        loss = _CUSP * single_backscatter_share(self._traced, self._calibration.photons.layout)
+        return loss if loss > 2 * self._traced.settings.allowed_bias else 0.0
 
+    @cached_property
+    def _calibration(self) -> Calibration:
+        return calibrate(self._traced)
+
+    @cached_property
     def _flaws_of_photons(self) -> list[str]:
         problem, settings, boundary = self._traced, self._traced.settings, self._traced.boundary
-        parallel = self._parallel = self._parallel or survey_parallel_faces(problem)
+        parallel = survey_parallel_faces(problem)
         flaws = []
         if parallel.ripple > settings.allowed_bias:
             flaws.append(
@@ -123,7 +143,7 @@ class _Choice:
 
     def _cost_by_photons(self) -> float:
         steps = 2 + self._traced.boundary.typical_vertices
-        return self._calibrated().needed_per_walk * steps * _PHOTON_STEP * self._slowness()
+        return self._calibration.needed_per_walk * steps * _PHOTON_STEP * self._slowness()
 
     def _slowness(self) -> float:
         return 1 if self._traced.caster.convex is not None else _MESH_SLOWNESS

@@ -34,7 +34,7 @@ def mean_obstacle(problem: Problem, by_legs: bool) -> str | None:
     if curved.any() and (problem.sources.has_beams or problem.views.camera is not None):
         return "a beam or a camera meets a curved interface"
     if (boundary.faces.radius[curved] == 0).any() or boundary.interface_count > FEW_INTERFACES:
-        return "the phase of unscattered light depends on the true surface to within a wavelength, which a mesh does not give"
+        return "its phase needs the true surface to within a wavelength, which a mesh of facets does not give"
     return None
 
 

@@ -36,7 +36,7 @@ def checked_legs(problem: Problem, flight: Flight) -> tuple[Legs, Legs, Audit]:
         finding = (
             f"{total.missed} of {total.checked} test legs through {problem.boundary.refracting_bodies} were not found"
         )
-        mend = "Lower leg_threshold, or simplify the interfaces: fewer, smoother and with less light trapped. Or set method to photons."
+        mend = "Lower leg_threshold, set method to photons, or make the interfaces fewer and smoother."
         if total.share > _UNUSABLE:
             raise NoLegs(finding, f"The result would be wrong. {mend}")
         warn(f"{finding}, so the result may be {first.share + second.share:.0%} too low. {mend}")

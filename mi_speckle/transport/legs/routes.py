@@ -31,12 +31,13 @@ class RouteTree:
     """Route 0 is the straight line. Any other is its parent, which is nearer the endpoint, plus one event."""
 
     def __init__(self) -> None:
-        self._numbers: dict[tuple[int, int, bool], int] = {}
+        self._numbers: dict[tuple[int, int, bool, int], int] = {}
         self.parent, self.surface, self.reflects = [0], [0], [False]
         # One ray on each: the plane that it met, facing the endpoint; the index and its direction beyond that.
         self.normal, self.offset, self.index, self.direction = [np.zeros(3)], [0.0], [1.0], [np.zeros(3)]
 
-    def add(self, key: tuple[int, int, bool], normal: Array, offset: float, index: float, direction: Array) -> int:
+    def add(self, key: tuple[int, int, bool, int], normal: Array, offset: float, index: float, direction: Array) -> int:
+        """``key`` is the parent, the surface, whether it reflects, and the region from which it is met."""
         if key not in self._numbers:
             self._numbers[key] = len(self.parent)
             columns: tuple[list, ...] = (
@@ -48,7 +49,7 @@ class RouteTree:
                 self.index,
                 self.direction,
             )
-            for column, value in zip(columns, (*key, normal, offset, index, direction), strict=True):
+            for column, value in zip(columns, (*key[:3], normal, offset, index, direction), strict=True):
                 column.append(value)
         return self._numbers[key]
 
@@ -119,7 +120,10 @@ def survey(
 
 def _extend(tree: RouteTree, flight: Flight, previous: Generation, generation: Generation, route: Array) -> Array:
     surfaces = int(flight.boundary.faces.surface.max()) + 1
+    # Endpoints on the two sides of a surface meet it in different events.
+    side = previous.download(previous.stretch.hit.before)[generation.parent]
     keys = (route[generation.parent] * surfaces + generation.surface) * 2 + generation.reflected
+    keys = keys * len(flight.boundary.regions) + side
     _, examples, which = np.unique(keys, return_index=True, return_inverse=True)
     parents = generation.parent[examples]
     hit, tube = (
@@ -135,6 +139,7 @@ def _extend(tree: RouteTree, flight: Flight, previous: Generation, generation: G
         route[parents].tolist(),
         generation.surface[examples].tolist(),
         generation.reflected[examples].tolist(),
+        side[examples].tolist(),
         strict=True,
     )
     return np.array([tree.add(*row) for row in zip(events, *columns, strict=True)])[which]

@@ -55,14 +55,16 @@ def launchers(problem: Problem, width: float, from_views: bool) -> Endpoints:
         return problem.sources.reversed()
     if views.pupil is None:
         return views
-    stop, camera, sides = views.pupil.stop, views.pupil.camera, problem.settings.dimension - 1
+    camera, sides = views.pupil.camera, problem.settings.dimension - 1
     count = max(1, round(2 * camera.numerical_aperture / width))
     line = (2 * np.arange(count) + 1 - count) / count * camera.numerical_aperture
     x, y = (part.ravel() for part in np.meshgrid(line, line if sides == 2 else [0.0]))
     inside = np.hypot(x, y) <= camera.numerical_aperture
     directions = np.column_stack([x, y, np.sqrt(1 - x**2 - y**2)])[inside] @ camera.grid.axes.T
-    snug = 1.3 * float(np.linalg.norm(stop.half_size[:sides] + stop.taper))
-    waists = [snug, snug, 2 * snug + 2 * width * problem.boundary.bounding_sphere[1]]
+    snug, whole = (
+        1.3 * float(np.linalg.norm(s.half_size[:sides] + s.taper)) for s in (views.pupil.reach, views.pupil.stop)
+    )
+    waists = [snug, *np.geomspace(snug, whole + 2 * width * problem.boundary.bounding_sphere[1], 4)]
     beams = Endpoints.of(np.tile(directions * (1, sides - 1, 1), (len(waists), 1)), points=False)
     return replace(beams, waist=np.repeat(waists, len(directions)), focus=camera.centre + 0 * beams.vectors)
 

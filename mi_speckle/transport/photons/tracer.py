@@ -59,7 +59,7 @@ class _Course:
     has_turned: mi.Bool
     scatterings: mi.UInt32
     weight: mi.Float
-    # The chord between the way into the only scattering and the way out, and the interfaces met before less those
+    # The index times the chord between the way into the only scattering and the way out, and the interfaces met before less those
     # after. Where both are 0 the path is its own reversed twin.
     retrace: mi.Float
     imbalance: mi.Int32
@@ -145,7 +145,7 @@ class Tracer:
     def _turn(
         self, photon: Photon, move: Move, incoming: mi.Vector3f, rng: mi.PCG32
     ) -> tuple[Photon, mi.UInt32, mi.Bool, mi.Float]:
-        """The photon afterwards, the kind of particle, whether it scattered, and the share of its power that goes on."""
+        """The photon afterwards, the particle's kind, whether it scattered, and the share of its power left."""
         flight, hit, direction = self._flight, move.hit, dr.normalize(mi.Vector3d(incoming))
         bends = ~move.collided & flight.caster.refracts(hit)
         ticket = rng.next_float32()
@@ -206,7 +206,7 @@ class Tracer:
             has_turned=course.has_turned | turns,
             scatterings=course.scatterings + dr.select(scatters, 1, 0),
             weight=course.weight * share,
-            retrace=dr.select(scatters, dr.norm(incoming + moved.direction), course.retrace),
+            retrace=dr.select(scatters, dr.norm(incoming + moved.direction) * mi.Float(index), course.retrace),
             imbalance=course.imbalance + dr.select(turns & ~scatters, dr.select(is_fresh, mi.Int32(1), -1), 0),
             terms=course.terms,
             history=history,
