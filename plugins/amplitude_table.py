@@ -7,9 +7,12 @@ from mi_speckle.plugin_parts import evaluate_phase, sample_phase, set_up_phase
 class AmplitudeTablePhase(mi.PhaseFunction):
     """A particle's complex scattering amplitude, on any scale, over half or all of the circle.
 
-    filename              .csv, .npy or .mat: angle, real part, imaginary part
+    filename              .csv, .npy or .mat: angle, real part, imaginary part, or what its titles say
+    columns               titles for the file's columns, in place of its own
     angles, real, imag    the same as lists
-    unit                  degrees or radians; required
+    unit                  degrees or radians; required, unless the angle's title says
+    phase_unit            the same for a column of phases
+    convention            what the values are: f, -f, or the S of a Mie code (f)
     absolute_phase        whether the phase at 0 is the true one (true, unless the table is real)
     conjugate             for tables with the time factor e^(+iwt) (false)
     layout                rows or columns, where the file's shape leaves that open

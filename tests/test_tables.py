@@ -39,8 +39,32 @@ def test_every_form_gives_the_clean_result(tmp_path, dialect, title, header, tra
 
 @pytest.mark.parametrize(
     "content",
-    ["z,x,y\n3,1,2\n6,4,5", ",x,y,z\n0,1,2,3\n1,4,5,6", '"1,0","2,0","3,0"\n"4,0","5,0","6,0"', "1;2;3;\n;;;\n4;5;6;"],
-    ids=["named columns", "row numbers", "quoted decimal commas", "empty cells"],
+    [
+        "z,x,y\n3,1,2\n6,4,5",
+        "vz,vx,vy\n3,1,2\n6,4,5",
+        "# z x y\n3 1 2\n6 4 5",
+        "# z,x,y\n3 1 2\n6 4 5",
+        "Z (mm) X (mm) Y (mm)\n3 1 2\n6 4 5",
+        "z,x,y\nmm,mm,mm\n3,1,2\n6,4,5",
+        "z x y\n--- --- ---\n3 1 2\n6 4 5",
+        "z,3,6\nx,1,4\ny,2,5",
+        "x1,x2,x3\n1,2,3\n4,5,6",
+        "a,b,c\n1,2,3\n4,5,6",
+        "x1,x2\n1,4\n2,5\n3,6",
+        "Angle scan 2\n1 2 3\n4 5 6\n------",
+        "1 um pitch\n1 2 3\n4 5 6",
+        "# Detector x scan\n1 2 3\n4 5 6",
+        ",x,y,z\n0,1,2,3\n1,4,5,6",
+        ",x,y,z\n7,1,2,3\n2,4,5,6",
+        "id,a,b,c\n1,1,2,3\n2,4,5,6",
+        '"z" "x" "y"\n"1" 3 1 2\n"2" 6 4 5',
+        "name,x,y,z,note\nleft,1,2,3,2 mm off\nright,4,5,6,",
+        "1 2 3 # run 7\n4 5 6",
+        "2,0.5\nx,y,z\n1,2,3\n4,5,6",
+        "1.0D+00 2.0D+00 3.0D+00\n0.4D+01 5 6",
+        '"1,0","2,0","3,0"\n"4,0","5,0","6,0"',
+        "1;2;3;\n;;;\n4;5;6;",
+    ],
 )
 def test_spreadsheet_habits(content, tmp_path):
     (tmp_path / "p.csv").write_text(content)
@@ -59,12 +83,47 @@ def test_spreadsheet_habits(content, tmp_path):
         ("x,y,z\n#DIV/0!,2,3\n4,5,6", "line 2: '#DIV/0!'"),
         ("1,2,3\n#N/A,#N/A,#N/A\n4,5,6", "line 2: '#N/A'"),
         ("", "no line holds"),
+        ("x,y,z\n1,two,three\n4,5,6", "line 2: 'two'"),
+        ("1,2,3,4\n1,2,3\n4,5,6", "line 1 has 4 numbers"),
+        ("x,y,z\n1,2,3\n4,5,6\n7,8,9,10", "line 4 has 4 numbers"),
+        ("1,2,3\nx,y,z\n4,5,6", "line 1 looks like an entry"),
+        ("x,y,z\n1,2,3 mm\n4,5,6 mm", "line 2: '3 mm'"),
+        ("r,theta,phi\n1,2,3\n4,5,6", "not Cartesian"),
+        ("azimuth,elevation\n1,2\n4,5\n7,8", "not Cartesian"),
+        ("x,y\n1,2\n4,5\n7,8", "Give 3 numbers"),
+        ("x,z,weight\n1,2,3\n4,5,6", "titles x, y and z"),
+        ("id,y,z\n1,2,3\n4,5,6", "titles x, y and z"),
+        ("x (mm),y (mm),z (µm)\n1,2,3\n4,5,6", "differ in their units"),
+        ("1,2,3+1i\n4,5,6", "complex"),
     ],
 )
 def test_broken_tables_are_refused(content, message, tmp_path):
     (tmp_path / "p.csv").write_text(content)
     with pytest.raises(RuntimeError, match=message):
         points_in(tmp_path / "p.csv")
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("weight,x,y,z\n0.5,1,2,3\n0.5,4,5,6", "'weight' are not used"),
+        ("nx,ny,nz,x,y,z\n0,0,1,1,2,3\n0,0,1,4,5,6", "'nx', 'ny', 'nz' are not used"),
+        ("x,y,depth\n1,2,3\n4,5,6", "are read as x, y, z"),
+    ],
+)
+def test_other_columns_are_pointed_out(content, message, tmp_path):
+    (tmp_path / "p.csv").write_text(content)
+    with pytest.warns(mi_speckle.SpeckleWarning, match=message):
+        assert points_in(tmp_path / "p.csv").tolist() == [[1, 2, 3], [4, 5, 6]]
+
+
+def test_names_in_binary_files_set_the_order(tmp_path):
+    named = {"z": POINTS[:, 2], "x": POINTS[:, 0], "y": POINTS[:, 1]}
+    scipy.io.savemat(tmp_path / "loose.mat", named | {"r": 2.0, "note": "run 7"})
+    scipy.io.savemat(tmp_path / "struct.mat", {"detectors": named})
+    np.save(tmp_path / "records.npy", np.rec.fromarrays(list(named.values()), names=list(named)))
+    for name in ("loose.mat", "struct.mat", "records.npy"):
+        np.testing.assert_array_equal(points_in(tmp_path / name), POINTS)
 
 
 def test_three_by_three_is_pointed_out_until_layout_settles_it(tmp_path):

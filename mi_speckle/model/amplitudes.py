@@ -8,12 +8,18 @@ import mitsuba as mi
 import numpy as np
 
 from ..arrays import Array
+from ..errors import warn
+from .amplitude_columns import RADIANS_PER, Samples, read_samples
 from .properties import Reader
-from .tables import read_table
 
 INTERVALS = 2**13
 ANGLES = np.linspace(0, np.pi, INTERVALS + 1)
-_COLUMN_NAMES = (("theta", "angle", "angles"), ("f", "amplitude", "real", "re"), ("imag", "im", "imaginary"))
+# What a table may hold, with the time factor e^(-iwt) and with its conjugate.
+_CONVENTIONS = {
+    "f": ("f itself with the time factor e^(-iwt)", "f with e^(+iwt)"),
+    "-f": ("f of the opposite sign with e^(-iwt)", "f of the opposite sign with e^(+iwt)"),
+    "S": ("a Mie code's S with e^(-iwt), as Bohren and Huffman's", "a Mie code's S with e^(+iwt), as miepython's"),
+}
 
 
 @dataclass(frozen=True)
@@ -46,35 +52,61 @@ class AmplitudeTable:
 
     def __init__(self, props: mi.Properties):
         reader = self._reader = Reader(props)
-        if "unit" not in reader:
-            raise reader.error('unit is missing. Say what the angles are in: "degrees" or "radians".')
-        unit = reader.choice("unit", "degrees", "radians")
-        if reader.one_of("filename", "angles") == "angles":
-            columns = [reader.numbers(key).ravel() for key in ("angles", "real", "imag") if key in reader]
-            if len(columns) < 2 or len({len(column) for column in columns}) > 1:
-                raise reader.error("angles, real and imag differ in length. Give a value for every angle.")
-            table = np.column_stack(columns)
-        else:
-            table = read_table(reader.path("filename"), _COLUMN_NAMES, (2, 3), reader.layout())
-        angles, values = table[:, 0].real, table[:, 1] + (1j * table[:, 2] if table.shape[1] == 3 else 0j)
-        if not values.any():
+        samples = self._samples = (
+            _read_lists(reader) if reader.one_of("filename", "angles") == "angles" else _read_file(reader)
+        )
+        unit = _angle_unit(reader, samples)
+        if not samples.values.any():
             raise reader.error("the amplitude is 0 at every angle. Give the particle's amplitude.")
-        values = values.conj() if reader.flag("conjugate", False) else values
-        self._values = self._resample(angles * (np.pi / 180 if unit == "degrees" else 1), values, unit)
+        self._conjugate = reader.flag("conjugate", False)
+        self._convention = reader.choice("convention", *_CONVENTIONS)
+        values = samples.values.conj() if self._conjugate else samples.values
+        self._values = self._resample(samples.angles * RADIANS_PER[unit], values, unit)
         self._absolute = reader.flag("absolute_phase", bool(values.imag.any()))
+        if samples.is_modulus and (self._absolute or "convention" in reader):
+            raise reader.error("its table holds no phase. Remove absolute_phase and convention.")
 
     def amplitudes(self, dimension: int) -> list[Amplitude]:
-        delay = delay_of(self._values[0], dimension) if self._absolute else 0.0
+        if self._samples.has_two_polarisations and dimension == 2:
+            warn(
+                f"{self._reader.name}: two polarisations are averaged as for a sphere. For a cylinder keep the one "
+                'with the electric field along the axis, and call the other "skip" in columns.'
+            )
+        values = _as_f(self._values, self._convention, dimension)
+        if not self._absolute:
+            return [Amplitude(values)]
+        if self._samples.is_mie_s and "convention" not in self._reader:
+            raise self._reader.error(
+                f"its titles name the S of a Mie code, but convention is missing. {self._choices(dimension)}"
+            )
+        delay = delay_of(values[0], dimension)
         if delay is None:
             raise self._reader.error(
-                f"the forward amplitude {self._values[0]:.3g} breaks the optical theorem in {dimension}D. "
-                "Set conjugate to true if the table is for a time factor e^(+iwt), "
-                "or absolute_phase to false if its phase is arbitrary."
+                f"the forward amplitude {values[0]:.3g} breaks the optical theorem in {dimension}D. "
+                f"{self._choices(dimension)}"
             )
-        return [Amplitude(self._values, delay=delay)]
+        return [Amplitude(values, delay=delay)]
 
     def preview(self) -> list[Amplitude]:
         return [Amplitude(self._values)]
+
+    def _choices(self, dimension: int) -> str:
+        """Every reading that the optical theorem allows. They give different delays, so none is recommended."""
+        written = self._values[:1].conj() if self._conjugate else self._values[:1]
+        choices = [
+            f'convention "{convention}" and conjugate {str(conjugate).lower()} for {description}'
+            for convention, descriptions in _CONVENTIONS.items()
+            for conjugate, description in zip((False, True), descriptions, strict=True)
+            if delay_of(_as_f(written.conj() if conjugate else written, convention, dimension)[0], dimension)
+            is not None
+        ]
+        arbitrary = "absolute_phase to false if its phase is arbitrary, which leaves out the delay."
+        if not choices:
+            return f"Set {arbitrary}"
+        return (
+            "The numbers cannot tell which of these the table holds, so look it up at its source, and set "
+            f"{'; or '.join(choices)}. Or set {arbitrary}"
+        )
 
     def _resample(self, angles: Array, values: Array, unit: str) -> Array:
         steps = np.diff(np.sort(angles))
@@ -96,3 +128,33 @@ class AmplitudeTable:
                 "both sides. Give 0 to 180 degrees only."
             )
         return (one_way + other_way) / 2 / np.abs(values).max()
+
+
+def _read_lists(reader: Reader) -> Samples:
+    columns = [reader.numbers(key).ravel() for key in ("angles", "real", "imag") if key in reader]
+    if "real" not in reader or len({len(column) for column in columns}) > 1:
+        raise reader.error("angles, real and imag differ in length. Give a value for every angle.")
+    return Samples(columns[0], columns[1] + (1j * columns[2] if len(columns) == 3 else 0j))
+
+
+def _read_file(reader: Reader) -> Samples:
+    phase_unit = reader.choice("phase_unit", *RADIANS_PER) if "phase_unit" in reader else ""
+    return read_samples(reader.path("filename"), reader.layout(), reader.titles("columns"), phase_unit)
+
+
+def _angle_unit(reader: Reader, samples: Samples) -> str:
+    unit = reader.choice("unit", *RADIANS_PER) if "unit" in reader else samples.unit
+    if not unit:
+        raise reader.error('unit is missing. Say what the angles are in: "degrees" or "radians".')
+    if samples.unit not in ("", unit) and not samples.are_cosines:
+        raise reader.error(
+            f"unit is {unit}, but the title of its angles says {samples.unit}. Remove unit, or mend the title."
+        )
+    return samples.unit or unit
+
+
+def _as_f(values: Array, convention: str, dimension: int) -> Array:
+    """Up to a positive factor. A sphere's S is -ik f, and a cylinder's is sqrt(pi k / 2) e^(-3i pi/4) f."""
+    if convention == "S":
+        return values * (1j if dimension == 3 else np.exp(0.75j * np.pi))
+    return -values if convention == "-f" else values

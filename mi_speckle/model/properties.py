@@ -12,7 +12,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import SpeckleError
-from .tables import parse_numbers, read_table
+from .coordinate_columns import read_coordinates
+from .tables import parse_numbers
 
 
 class Reader:
@@ -74,7 +75,7 @@ class Reader:
     def triples(self, key: str) -> Array:
         """Rows of x, y, z, from a list or, for the key ``filename``, from a file."""
         if key == "filename":
-            return self._real(read_table(self.path(key), (("x",), ("y",), ("z",)), (3,), self.layout()))
+            return read_coordinates(self.path(key), self.layout())
         values = self.numbers(key)
         if values.size % 3 or (values.ndim > 1 and values.shape[-1] != 3):
             raise self.error(f"{key} holds {values.size} numbers, not rows of three. Give x, y, z for each.")
@@ -83,6 +84,11 @@ class Reader:
     def layout(self) -> str:
         """Whether a file's entries are its rows or its columns."""
         return self.choice("layout", "auto", "rows", "columns")
+
+    def titles(self, key: str) -> tuple[str, ...]:
+        """Titles for a file's columns, separated by commas or else by spaces; none by default."""
+        text = self._value(key, "", (str,), "a <string>")
+        return tuple(title.strip() for title in text.split("," if "," in text else None))
 
     def vector(self, key: str, default: tuple[float, float, float]) -> Array:
         values = self.numbers(key).ravel() if key in self else np.array(default, float)
@@ -101,11 +107,6 @@ class Reader:
         if not np.isfinite(matrix).all():
             raise self.error("to_world holds NaN or infinity. Give a finite transform.")
         return matrix
-
-    def _real(self, table: Array) -> Array:
-        if table.dtype.kind == "c":
-            raise self.error("its file holds complex numbers. Give real coordinates.")
-        return table
 
     def _value(self, key: str, default: Any, types: tuple[type, ...], wanted: str) -> Any:
         if key not in self:

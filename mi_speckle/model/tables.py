@@ -1,11 +1,12 @@
-"""Numbers from strings, and tables from files as people and spreadsheets save them."""
+"""Numbers from strings, and titled columns from files."""
 
 from __future__ import annotations
 
-import codecs
 import csv
 import re
-from dataclasses import dataclass
+import unicodedata
+from collections import Counter
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -13,26 +14,63 @@ import scipy.io
 
 from ..arrays import Array
 from ..errors import SpeckleError, warn
+from .text_tables import Knows, read_text
 
-# Delimiter (None: white space) and decimal mark.
-_DIALECTS = ((",", "."), (";", "."), ("\t", "."), (None, "."), (";", ","), ("\t", ","), (None, ","), (",", ","))
-# These would otherwise pass for a comment or a header, and their row would be lost.
-_SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/A|#NV|N/?A")
-_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|nan|inf(inity)?)", re.IGNORECASE)
+_SYMBOLS = {"θ": "theta", "ϑ": "theta", "φ": "phi", "ϕ": "phi", "μ": "mu", "°": "deg"}
+_ROW_NUMBER_TITLES = ("", "index", "idx", "id", "no", "nr", "n", "i", "row", "number", "point", "unnamed 0")
 
 
-@dataclass
-class _Table:
+@dataclass(frozen=True)
+class Table:
+    """One row for each entry."""
+
+    path: Path
     values: Array
-    header: tuple[str, ...] = ()
+    titles: tuple[str, ...] = ()  # one for each column, or none
+    caption: str = ""  # what the file says of itself, if it has no titles
+    is_ordered: bool = True  # the variables of a .mat file are not
+    left_out: tuple[str, ...] = ()  # empty columns, and variables of another size
+
+    @property
+    def width(self) -> int:
+        return self.values.shape[1]
+
+    def error(self, message: str) -> SpeckleError:
+        return SpeckleError(f"{self.path}: {message}")
+
+    def column(self, place: int) -> Array:
+        """Real, unless it holds an imaginary part."""
+        values = self.values[:, place]
+        if not np.isfinite(values).all():
+            row = np.argmin(np.isfinite(values)) + 1
+            raise SpeckleError(f"{self.path} holds NaN or infinity, first in row {row}. Give finite numbers.")
+        return values if values.imag.any() else values.real
+
+    def numbers_rows(self, place: int) -> bool:
+        """Whether a column's title and its whole numbers mark it as an index."""
+        values = self.values[:, place].real
+        is_titled_so = bool(self.titles) and " ".join(words_of(self.titles[place])) in _ROW_NUMBER_TITLES
+        return is_titled_so and place == 0 and bool((values == np.round(values)).all())
+
+    def without_first_column(self) -> Table:
+        return replace(self, values=self.values[:, 1:], titles=self.titles[1:])
+
+    def warn_of_unused(self, used: set[int], mend: str) -> None:
+        unused = [title for n, title in enumerate(self.titles) if n not in used and not self.numbers_rows(n)]
+        if names := [*unused, *self.left_out]:
+            warn(f"{self.path}: the numbers under {listed(names)} are not used. {mend}")
 
 
-class _MisfitError(Exception):
-    """A dialect does not fit the file; ``rows`` were read before that showed."""
+def listed(titles: tuple[str, ...] | list[str]) -> str:
+    return ", ".join(map(repr, titles))
 
-    def __init__(self, rows: int, reason: str):
-        super().__init__(reason)
-        self.rows = rows
+
+def words_of(title: str) -> list[str]:
+    """In lower case and without accents; ``ReS1(θ)`` gives re, s1, theta."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", title.replace("dB", " db"))
+    plain = unicodedata.normalize("NFKD", spaced).lower()
+    spelt = "".join(f" {_SYMBOLS[c]} " if c in _SYMBOLS else c for c in plain if not unicodedata.combining(c))
+    return re.findall(r"[a-z]+\d*|\d+", spelt)
 
 
 def parse_numbers(text: str, owner: str) -> Array:
@@ -43,19 +81,21 @@ def parse_numbers(text: str, owner: str) -> Array:
         raise SpeckleError(f"{owner}: {error}. Give numbers separated by commas or spaces.") from None
 
 
-def read_table(path: Path, names: tuple[tuple[str, ...], ...], widths: tuple[int, ...], layout: str = "auto") -> Array:
-    """One row for each entry of a .npy, .mat or text file. Nothing is unpickled.
+def read_table(path: Path, knows: Knows, widths: tuple[int, ...], layout: str) -> Table:
+    """A .npy, .mat or text file. Nothing is unpickled.
 
-    ``names`` are what each column may be called in a header or a .mat file, ``widths`` the numbers of columns
-    allowed, and ``layout`` says whether the file's entries are its rows or its columns.
+    ``layout`` says whether the file's entries are its rows or its columns. If it is "auto", titles that the caller
+    ``knows`` decide, or else the ``widths`` that the caller expects without titles.
     """
+    labels: tuple[str, ...] = ()
     try:
         if path.suffix.lower() == ".npy":
-            table = _Table(np.atleast_2d(np.load(path, allow_pickle=False)))
+            table = _from_array(path, np.load(path, allow_pickle=False))
         elif path.suffix.lower() == ".mat":
-            table = _read_mat(path, names)
+            table = _read_mat(path, knows)
         else:
-            table = _read_text(path, widths)
+            text = read_text(path, widths, knows)
+            table, labels = Table(path, text.values, text.header, text.caption, left_out=text.empty), text.labels
     except SpeckleError:
         raise
     except (OSError, ValueError, EOFError, NotImplementedError, csv.Error, scipy.io.matlab.MatReadError) as error:
@@ -63,114 +103,56 @@ def read_table(path: Path, names: tuple[tuple[str, ...], ...], widths: tuple[int
     values = table.values
     if values.ndim != 2 or values.dtype.kind not in "fiuc" or not values.size:
         raise SpeckleError(f"{path} holds a {values.shape} array of {values.dtype}. Give a table of numbers.")
-    if not np.isfinite(values).all():
-        raise SpeckleError(
-            f"{path} holds NaN or infinity, first in row {np.argmin(np.isfinite(values).all(1)) + 1}. "
-            "Give finite numbers."
-        )
-    return _in_named_order(_as_rows(path, table, widths, layout), table.header, names).astype(
-        np.result_type(values, float)
-    )
+    table = replace(table, values=values.astype(np.result_type(values, float)))
+    if _layout(table, labels, knows, widths, layout) == "columns":
+        return replace(table, values=table.values.T, titles=labels)
+    return table
 
 
-def _as_rows(path: Path, table: _Table, widths: tuple[int, ...], layout: str) -> Array:
+def _layout(table: Table, labels: tuple[str, ...], knows: Knows, widths: tuple[int, ...], layout: str) -> str:
     values = table.values
-    if layout == "auto":
-        fits = [name for name, size in zip(("columns", "rows"), values.shape, strict=True) if size in widths]
-        layout = fits[-1] if fits else "rows"
-        if len(fits) == 2 and not table.header and not np.array_equal(values, values.T):
-            warn(
-                f"{path} is {len(values)} x {values.shape[1]}, so its entries could be its rows or its columns. "
-                "They are read as rows; set layout to rows or columns to say which."
-            )
-    values = values.T if layout == "columns" else values
-    if values.shape[1] not in widths:
-        wanted = " or ".join(map(str, widths))
-        raise SpeckleError(f"{path} is {len(table.values)} x {table.values.shape[1]}. Give {wanted} numbers an entry.")
-    return values
+    # x1, x2, x3, x4 name entries, not coordinates.
+    by_rows = len({re.sub(r"[-\d.]", "", title) for title in table.titles if knows(title)}) > 1 or not table.is_ordered
+    by_columns = sum(map(knows, labels)) > 1 and len(set(labels)) == len(labels)
+    if by_rows or by_columns:
+        titled = "rows" if by_rows else "columns"
+        if layout not in ("auto", titled):
+            raise table.error(f"its titles say that its entries are {titled}, but layout is {layout}. Remove layout.")
+        return titled
+    if layout != "auto":
+        return layout
+    numbered = table.numbers_rows(0) and table.width - 1 in widths
+    if len(values) not in widths or numbered:
+        return "rows"
+    if table.width not in widths:
+        return "columns"
+    if not table.titles and not np.array_equal(values, values.T):
+        warn(
+            f"{table.path} is {len(values)} x {table.width}, so its entries could be its rows or its columns. "
+            "They are read as rows; set layout to rows or columns to say which."
+        )
+    return "rows"
 
 
-def _in_named_order(values: Array, header: tuple[str, ...], names: tuple[tuple[str, ...], ...]) -> Array:
-    words = [set(re.findall(r"[a-z]+", title.lower())) for title in header]
-    order = [next((n for n, title in enumerate(words) if title & set(aliases)), -1) for aliases in names[: len(header)]]
-    return values[:, order] if sorted(order) == list(range(values.shape[1])) else values
+def _from_array(path: Path, array: Array) -> Table:
+    if names := array.dtype.names:
+        return Table(path, np.column_stack([array[name].ravel() for name in names]), names)
+    return Table(path, np.atleast_2d(array))
 
 
-def _read_mat(path: Path, names: tuple[tuple[str, ...], ...]) -> _Table:
+def _read_mat(path: Path, knows: Knows) -> Table:
     variables = {name: value for name, value in scipy.io.loadmat(str(path)).items() if not name.startswith("__")}
-    if len(variables) == 1:
-        return _Table(next(iter(variables.values())))
-    chosen = [name for aliases in names for name in variables if name.lower() in aliases]
-    if len(chosen) < 2:
-        wanted = ", ".join(aliases[0] for aliases in names)
-        raise SpeckleError(f"{path} holds {', '.join(variables) or 'nothing'}. Save one matrix, or vectors {wanted}.")
-    return _Table(np.column_stack([variables[name].ravel() for name in chosen]), tuple(chosen))
-
-
-def _read_text(path: Path, widths: tuple[int, ...]) -> _Table:
-    lines = _decode(path.read_bytes()).replace("\u2212", "-").replace("\xa0", " ").rstrip("\x1a").splitlines()
-    readings, misfits = [], []
-    for delimiter, decimal in _DIALECTS:
-        try:
-            readings.append(_parse(lines, delimiter, decimal))
-        except _MisfitError as misfit:
-            misfits.append(misfit)
-    if not readings:
-        raise SpeckleError(f"{path}: {max(misfits, key=lambda misfit: misfit.rows)}")
-    fitting = [table for table in readings if set(table.values.shape) & set(widths)] or readings[:1]
-    if any(not np.array_equal(table.values, fitting[0].values, equal_nan=True) for table in fitting):
-        raise SpeckleError(f"{path}: its commas could be decimal marks or separators. Separate with semicolons.")
-    return fitting[0]
-
-
-def _decode(data: bytes) -> str:
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return data.decode("utf-32")
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16")
-    if b"\0" in data[:2]:
-        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
-    # Only titles can hold anything but ASCII, so a wrong guess at a code page changes no number.
-    return data.decode("utf-8-sig", errors="replace")
-
-
-def _parse(lines: list[str], delimiter: str | None, decimal: str) -> _Table:
-    rows: list[list[float]] = []
-    preamble: list[tuple[int, list[str]]] = []
-    for number, line in enumerate(lines, 1):
-        cells = (
-            line.split() if delimiter is None else next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-        )
-        cells = [cell.strip() for cell in cells]
-        while cells and not cells[-1]:
-            cells.pop()
-        if cells and _SPREADSHEET_ERROR.fullmatch(cells[0]):
-            raise _MisfitError(len(rows) + 1, f"line {number}: {cells[0]!r} is not a number. Mend it.")
-        if not cells or (rows and cells[0].startswith(("#", "%"))):
-            continue
-        values = [_number(cell, decimal) for cell in cells]
-        if None not in values:
-            if rows and len(values) != len(rows[0]):
-                raise _MisfitError(len(rows), f"line {number} has {len(values)} numbers, not {len(rows[0])}. Mend it.")
-            rows.append([value for value in values if value is not None])
-        elif rows or re.match(r'[\s"]*[+-]?[.,]?\d[^a-df-z]*$', line, re.IGNORECASE):
-            raise _MisfitError(len(rows), f"line {number}: {cells[values.index(None)]!r} is not a number. Mend it.")
-        else:
-            preamble.append((number, cells))
-    if not rows:
-        raise _MisfitError(-1, "no line holds only numbers. Give one entry a line.")
-    table = np.array(rows)
-    number, header = preamble[-1] if preamble and len(preamble[-1][1]) == table.shape[1] else (0, [])
-    mostly_numbers = 2 * sum(_number(cell, decimal) is not None for cell in header) > len(header)
-    if mostly_numbers and not header[0].startswith(("#", "%")):
-        raise _MisfitError(
-            len(rows), f"line {number} mixes numbers and text, so it is neither header nor entry. Mend it."
-        )
-    if header and header[0].lower() in ("", "index", "id", "no", "#") and (np.diff(table[:, 0]) == 1).all():
-        return _Table(table[:, 1:], tuple(header[1:]))  # row numbers, as pandas and R write them
-    return _Table(table, tuple(header))
-
-
-def _number(cell: str, decimal: str) -> float | None:
-    plain = cell if decimal == "." else cell.replace(".", "?").replace(",", ".")
-    return float(plain) if _NUMBER.fullmatch(plain) else None
+    if len(variables) == 1 and (struct := next(iter(variables.values()))).dtype.names and struct.size == 1:
+        variables = {name: struct[name].item() for name in struct.dtype.names}
+    numeric = {name: value for name, value in variables.items() if value.dtype.kind in "fiuc" and value.size}
+    arrays = {name: value for name, value in numeric.items() if value.size > 1} or numeric
+    if len(arrays) == 1 and (len(variables) == 1 or min(next(iter(arrays.values())).shape) > 1):
+        ((name, matrix),) = arrays.items()
+        return Table(path, matrix, caption=name)
+    if not arrays:
+        raise SpeckleError(f"{path} holds no numbers. Save one matrix, or a named vector for each column.")
+    sizes = Counter(value.size for name, value in arrays.items() if knows(name))
+    size = (sizes or Counter(value.size for value in arrays.values())).most_common(1)[0][0]
+    names = tuple(name for name, value in arrays.items() if value.size == size)
+    values = np.column_stack([arrays[name].ravel() for name in names])
+    return Table(path, values, names, is_ordered=False, left_out=tuple(name for name in arrays if name not in names))
