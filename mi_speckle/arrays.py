@@ -50,6 +50,11 @@ def count_up(size: int) -> mi.UInt32:
     return dr.arange(mi.UInt32, size)
 
 
+def evenly(count: int, most: int) -> Array:
+    """Up to ``most`` of ``count`` rows, the first and the last among them."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
+
+
 def split_lanes(rows: int, columns: int) -> tuple[mi.UInt32, mi.UInt32]:
     """Row and column of each lane of a row-major matrix."""
     lane = count_up(rows * columns)

@@ -59,7 +59,7 @@ class Checkpoint:
         approach = (
             Approach.from_record(header["approach"]) if "approach" in header else Approach("the checkpoint began so")
         )
-        self._job = Job(self._problem, approach)
+        self._job = Job(self._problem, approach=approach)
         self._job.plan = Plan(**header["plan"])
         estimator = self._job.estimator()
         estimator.state.update(state)

@@ -16,10 +16,9 @@ import mitsuba as mi
 
 from .arrays import Array
 from .backend import select_variant
-from .choice.approach import Approach
 from .errors import SpeckleError
 from .estimators.estimator import Estimator
-from .job import Job, Plan
+from .job import Job, Recipe
 from .model.problem import Problem
 from .version import __version__
 
@@ -43,39 +42,42 @@ def add_batches(client: Any, job: Job, estimator: Estimator, seed: int) -> Gener
     # As a task, not scattered data, so that the scheduler can restore it if a worker dies.
     problem = client.submit(_hold, job.problem, pure=False)
     batches = job.batches(int(estimator.state["walks"]))
-    pending: deque[tuple[range, Any]] = deque()
+    pending: deque[tuple[range, str | None, Any]] = deque()
     try:
         while True:
-            for walks in islice(batches, max(0, 2 * max(len(client.nthreads()), 1) - len(pending))):
-                arguments = (problem, mi.variant(), __version__, job.approach, job.plan, walks.start, seed)
-                pending.append((walks, client.submit(_run_batch, *arguments, pure=False)))
+            workers = list(client.nthreads()) or [None]
+            for walks in islice(batches, max(0, 2 * len(workers) - len(pending))):
+                # Dask would fill one worker's threads first, but a process runs one batch at a time.
+                worker = min(workers, key=[place for _, place, future in pending if not future.done()].count)
+                arguments = (problem, __version__, job.recipe, walks.start, seed)
+                placing = {} if worker is None else {"workers": [worker], "allow_other_workers": True}
+                pending.append((walks, worker, client.submit(_run_batch, *arguments, pure=False, **placing)))
             if not pending:
                 return
-            walks, future = pending.popleft()
+            walks, _, future = pending.popleft()
             for name, values in future.result().items():
                 estimator.state[name] += values
             yield walks
     finally:
-        client.cancel([future for _, future in pending])
+        client.cancel([future for *_, future in pending])
 
 
 def _hold(problem: Problem) -> Problem:
     return problem
 
 
-def _run_batch(
-    problem: Problem, variant: str, version: str, approach: Approach, plan: Plan, start: int, seed: int
-) -> dict[str, Array]:
+def _run_batch(problem: Problem, version: str, recipe: Recipe, start: int, seed: int) -> dict[str, Array]:
     if version != __version__:
         raise SpeckleError(f"A worker has mi-speckle {__version__}, but the client has {version}. Install the same.")
     with _one_at_a_time:
-        select_variant(variant)
-        key = (problem.fingerprint, problem.settings, approach, variant)
+        # A worker may have a GPU where the client has none, or the converse.
+        if not (mi.variant() or "").startswith(("llvm_", "cuda_")):
+            select_variant()
+        key = (problem.fingerprint, problem.settings, recipe, mi.variant())
         if key not in _last_job:
             _last_job.clear()
-            _last_job[key] = Job(problem, approach)
+            _last_job[key] = Job(problem, recipe)
         job = _last_job[key]
-        job.plan = plan
         estimator = job.estimator()
         with estimator.background.running():
             job.add(estimator, next(job.batches(start)), seed)

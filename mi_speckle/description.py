@@ -11,6 +11,7 @@ import numpy as np
 
 from .backend import require_usable
 from .errors import SpeckleError
+from .flaws import warn_before
 from .job import Job
 from .model.grids import Voxels
 from .model.limits import memory_at_hand, memory_needed, memory_to_spare
@@ -22,6 +23,7 @@ from .version import __version__
 
 def describe_problem(problem: Problem) -> str:
     settings, boundary, job = problem.settings, problem.boundary, Job(problem)
+    warn_before(job)
     points = int(problem.sources.is_point.sum())
     beams = 0 if problem.sources.waist is None else np.count_nonzero(problem.sources.waist)
     lines = [

@@ -4,16 +4,23 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+import mitsuba as mi
+import numpy as np
 import xarray as xr
 
-from .arrays import Array
+from .arrays import Array, count_up, download, power
 from .choice.cone_bias import judge_bias
 from .errors import warn
+from .estimators.mean.doubts import warn_of_dark_field, warn_of_far_mean, warn_of_lost_echoes
+from .model.problem import Problem
+from .transport.photons.waves import Rays
 
 if TYPE_CHECKING:
     from .job import Job
 
 _FEWEST_TERMS = 100
+_LEAST_MATRIX, _EIGENVALUE_EXCESS = 16, 0.2
+_CLIPPED = 0.02  # of a beam, that a mask may take off without diffracting it notably
 _MANY_PHOTONS = 1e8  # over three minutes on two cores
 
 
@@ -28,6 +35,7 @@ def warn_before(job: Job) -> None:
         warn(
             f"include_mean is true, but the mean is not computed: {job.mean_obstacle}. The field is its speckle alone."
         )
+    _warn_of_pinholes(job.problem)
     if job.problem.boundary.is_rough and len(settings.wavelengths) > 1:
         warn(
             "A rough surface is taken as a screen without height, so the correlation between wavelengths is too high "
@@ -40,15 +48,79 @@ def warn_before(job: Job) -> None:
         )
 
 
-def warn_of_bias(job: Job, estimates: dict[str, Array]) -> None:
-    allowed = job.problem.settings.allowed_bias
-    if job.approach.photons is None:
+def _warn_of_pinholes(problem: Problem) -> None:
+    """Masks cast sharp shadows, which is wrong once a clipped beam has gone a Rayleigh range."""
+    sources, boundary = problem.sources, problem.boundary
+    if sources.waist is None or boundary.masks is None:
         return
-    bias = judge_bias(estimates).proven if "variance" in estimates else job.approach.photons.proven_bias
-    if bias > allowed:
+    rayleigh = np.pi * sources.waist**2 / problem.settings.wavelength
+    rows = np.flatnonzero((sources.waist > 0) & (rayleigh < 10 * boundary.clear_radius))[:16]
+    if not len(rows):
+        return
+    size, rays = 1024 * len(rows), Rays(sources.take(rows).reversed(), problem)
+    origin, direction, _ = rays.draw(count_up(size) // 1024, mi.PCG32(size))
+    reach = problem.caster.cast(origin, direction, mi.Vector3f(0), mi.Bool(True)).distance
+    blocked = download(problem.caster.meets_mask(origin, direction, reach * 1.001, mi.Bool(True)), size)
+    shares = blocked.reshape(len(rows), -1).mean(axis=1)
+    for row, share in zip(rows, shares, strict=True):
+        if _CLIPPED < share < 1:
+            warn(
+                f"A mask takes {share:.0%} off beam {row}, and its shadow is rendered sharp. So narrow a beam would be "
+                "diffracted by that edge. Model the light behind the mask as a beam of its own."
+            )
+            return
+
+
+def warn_of_estimates(job: Job, estimates: dict[str, Array], walks: int) -> None:
+    problem, allowed, photons = job.problem, job.problem.settings.allowed_bias, job.approach.photons
+    if photons is not None:
+        bias = judge_bias(estimates).proven if "variance" in estimates else photons.proven_bias
+        if bias > allowed:
+            warn(
+                f"The cones of the photons bias the result by {bias:.1%} or more, and {allowed:.1%} is allowed. "
+                "A covariance has the bias of each entry. Lower tolerance, or set method to legs if the scene has any."
+            )
+    if estimates["undersampled"].any():
+        warn(f"{describe_undersampled(job, estimates, walks)} The result marks them as `undersampled`.")
+    _warn_of_matrix(job, walks)
+    if job.mean_obstacle is None:
+        warn_of_far_mean(problem, job.mean[0], _intensity(estimates))
+        warn_of_lost_echoes(problem)
+        warn_of_dark_field(problem)
+
+
+def walks_needed(job: Job, estimates: dict[str, Array]) -> float:
+    return job.coverage.walks_needed(_intensity(estimates), np.flatnonzero(estimates["undersampled"]))
+
+
+def describe_undersampled(job: Job, estimates: dict[str, Array], walks: int) -> str:
+    problem, pairs = job.problem, np.flatnonzero(estimates["undersampled"])
+    source, view = (pairs[0], pairs[0]) if problem.settings.paired else divmod(pairs[0], len(problem.views))
+    needed = walks_needed(job, estimates)
+    mend = f"Raise samples to {needed:.0e} or more" if 4 * walks < needed < 1e30 else "Raise samples several times"
+    return (
+        f"{len(pairs):,} of {problem.pair_count:,} pairs are undersampled, first source {source} with view {view}: "
+        "too few walks have taken the ways that bring most light, so their values may be far off whatever their "
+        f"errors say. {mend}."
+    )
+
+
+def _intensity(estimates: dict[str, Array]) -> Array:
+    return estimates["variance"] if "variance" in estimates else power(estimates["field"][:, 0]).mean(axis=0)
+
+
+def _warn_of_matrix(job: Job, walks: int) -> None:
+    """A walk adds about two parts of rank one to a field over sources x views."""
+    problem, sides = job.problem, (len(job.problem.sources), len(job.problem.views))
+    if not problem.settings.is_field or problem.settings.paired or job.transport is None or min(sides) < _LEAST_MATRIX:
+        return
+    modes = max(sides[0], sides[1] / max(job.pilot.pixels_a_grain, 1) ** 2 if problem.views.grid else sides[1])
+    excess = modes / (walks * job.pilot.effective_share)
+    if excess > _EIGENVALUE_EXCESS:
         warn(
-            f"The cones of the photons bias the result by {bias:.1%} or more, and {allowed:.1%} is allowed. "
-            "A covariance has the bias of each entry. Lower tolerance, or set method to legs if the scene has any."
+            f"The field has too few walks for a matrix of {sides[0]:,} x {sides[1]:,}: the variance of its "
+            f"eigenvalues is about {1 + excess:.2g} times too large. Each image is right. For singular values, set "
+            f"samples to {1.3 * walks * excess / _EIGENVALUE_EXCESS:.1e}."
         )
 
 

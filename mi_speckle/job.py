@@ -14,19 +14,21 @@ import numpy as np
 import xarray as xr
 
 from . import flaws
-from .arrays import Array
+from .arrays import Array, power
 from .choice.approach import Approach
 from .choice.cone_bias import judge_bias
 from .choice.selection import choose
+from .deadline import seconds_left
 from .errors import NoLegs
 from .estimators.covariance import Covariance
+from .estimators.coverage import Coverage
 from .estimators.estimator import Estimator
 from .estimators.field import Field
 from .estimators.field_pilot import FieldPilot, run_pilot
 from .estimators.fourier_field import FourierField
 from .estimators.lens import Lens
-from .estimators.mean import mean_field, mean_obstacle
-from .estimators.tiling import choose_tiling
+from .estimators.mean import NOT_COMPUTED, mean_field, mean_obstacle
+from .estimators.tiling import Tiling, choose_tiling
 from .model.problem import Problem
 from .model.settings import CONE_MARGIN
 from .result import assemble
@@ -48,26 +50,64 @@ class Plan:
     group_size: int  # walks in each of the groups whose scatter gives a covariance's errors
 
 
+@dataclass(frozen=True)
+class Recipe:
+    """What a job's pilots decided. Another process that is given it adds to the same sums."""
+
+    approach: Approach
+    plan: Plan
+    tiling: tuple[int, int] | None  # tiles along each side, and nodes in each; None for the direct sum
+
+
 class Job:
-    def __init__(self, problem: Problem, approach: Approach | None = None):
-        """``approach`` is that of a run which this one continues or serves."""
+    def __init__(self, problem: Problem, recipe: Recipe | None = None, approach: Approach | None = None):
+        """A job that continues another is given its ``recipe`` or, failing that, its ``approach``."""
         self.problem, settings = problem, problem.settings
+        approach = recipe.approach if recipe else approach
         if approach is None or not problem.boundary.scatters:
             self.approach, self.transport = choose(problem)
         else:
             self.approach, self.transport = approach, approach.transport(problem)
-        self.pilot = FieldPilot(1, np.inf)
         self._tiling = None
         if settings.is_field and self.transport is not None:
-            self.pilot, self._tiling = run_pilot(self.transport), choose_tiling(self.transport)
-        default = self.pilot.samples if settings.is_field else _DEFAULT_SAMPLES
-        if self.approach.photons is not None:
-            default = min(default, int(float(f"{_MOST_PHOTONS_BY_DEFAULT / self.approach.photons.per_walk:.2g}")))
+            self._tiling = (
+                recipe.tiling and Tiling(self.transport, *recipe.tiling) if recipe else choose_tiling(self.transport)
+            )
         self.is_open_ended = settings.samples is None and settings.stops_early and self.transport is not None
-        self.plan = self._cut(_ENDLESS if self.is_open_ended else settings.samples or default)
+        self.plan = (
+            recipe.plan
+            if recipe
+            else self._cut(_ENDLESS if self.is_open_ended else settings.samples or self._default_samples())
+        )
         self.method = "direct" if self._tiling is None else "fourier"
         self.mean_obstacle = mean_obstacle(problem, by_legs=self.approach.photons is None)
-        flaws.warn_before(self)
+
+    @property
+    def recipe(self) -> Recipe:
+        return Recipe(self.approach, self.plan, None if self._tiling is None else self._tiling.shape)
+
+    @cached_property
+    def pilot(self) -> FieldPilot:
+        return run_pilot(self.transport) if self.problem.settings.is_field and self.transport else FieldPilot(1, np.inf)
+
+    @cached_property
+    def coverage(self) -> Coverage:
+        photons = self.approach.photons
+        return Coverage(self.problem) if photons is None else Coverage(self.problem, photons.layout, photons.per_walk)
+
+    def undersampled(self, estimates: dict[str, Array], walks: int) -> Array:
+        """Flat over the pairs."""
+        if self.transport is None:
+            return np.zeros(self.problem.pair_count, bool)
+        if "field" in estimates:
+            return self.coverage.of_field(power(estimates["field"][:, 0]), walks)
+        return self.coverage.of_covariance(estimates["variance"], estimates["variance_stderr"], walks)
+
+    def estimates(self, estimator: Estimator) -> dict[str, Array]:
+        estimates = estimator.results()
+        if "field" in estimates and self.problem.views.camera is not None:
+            estimates["field"] = Lens(self.problem).fields(estimates["field"])
+        return estimates | {"undersampled": self.undersampled(estimates, estimator.samples)}
 
     @property
     def walks(self) -> int:
@@ -96,10 +136,13 @@ class Job:
     def mean(self) -> Array:
         if self.mean_obstacle is None:
             try:
-                return mean_field(self.problem)
+                mean = mean_field(self.problem)
+                if seconds_left() < 0 and np.isnan(mean[-1, -1]):
+                    self.mean_obstacle = "time_limit was reached before the last of its sources and wavelengths"
+                return mean
             except NoLegs as refusal:
                 self.mean_obstacle = refusal.cause
-        return np.full((len(self.problem.settings.all_wavelengths), self.problem.pair_count), np.nan * 1j)
+        return np.full((len(self.problem.settings.all_wavelengths), self.problem.pair_count), NOT_COMPUTED)
 
     def stricter(self, estimator: Estimator) -> Problem | None:
         """The problem with a more cautious pilot, if the run shows that this one missed something."""
@@ -127,13 +170,22 @@ class Job:
         mean = self.mean.copy()
         if self.mean_obstacle is not None:
             provenance |= {"mean_not_computed": self.mean_obstacle, "include_mean": 0}
-        estimates = estimator.results()
-        flaws.warn_of_bias(self, estimates)
-        if "field" in estimates and self.problem.views.camera is not None:
-            estimates["field"] = Lens(self.problem).fields(estimates["field"])
+        estimates = self.estimates(estimator)
+        flaws.warn_of_estimates(self, estimates, estimator.samples)
         result = assemble(self.problem, estimates | {"mean": mean}, provenance | estimator.details())
         flaws.warn_after(self, result)
         return result
+
+    def _default_samples(self) -> int:
+        samples, photons = (
+            self.pilot.samples if self.problem.settings.is_field else _DEFAULT_SAMPLES,
+            self.approach.photons,
+        )
+        return (
+            samples
+            if photons is None
+            else min(samples, int(float(f"{_MOST_PHOTONS_BY_DEFAULT / photons.per_walk:.2g}")))
+        )
 
     def _cut(self, samples: int) -> Plan:
         problem = self.problem.before_lens

@@ -1,6 +1,9 @@
 """Pooling runs of one scene."""
 
+import operator
 from collections.abc import Iterable
+from functools import reduce
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -16,8 +19,11 @@ def merge(results: Iterable[xr.Dataset]) -> xr.Dataset:
     parts = list(results)
     if not parts or any("fingerprint" not in part.attrs or "seed" not in part.attrs for part in parts):
         raise SpeckleError("merge needs results of a render, one or more.")
-    for number, part in enumerate(parts[1:], 2):
-        if part.attrs["fingerprint"] != parts[0].attrs["fingerprint"]:
+    names = [{part.attrs["fingerprint"], *part.attrs.get("former_fingerprints", "").split()} for part in parts]
+    newest = max(names, key=len)
+    for number, (part, own) in enumerate(zip(parts, names, strict=True), 1):
+        is_same = own & newest and names[0] & newest
+        if number > 1 and not (is_same and part.attrs["include_mean"] == parts[0].attrs["include_mean"]):
             raise SpeckleError(f"Result {number} is of another scene or other settings than the first. Leave it out.")
     seeds = [seed for part in parts for seed in str(part.attrs.get("seeds", part.attrs["seed"])).split()]
     for seed in seeds:
@@ -27,24 +33,30 @@ def merge(results: Iterable[xr.Dataset]) -> xr.Dataset:
             )
 
     samples = np.array([part.attrs["samples"] for part in parts])
-    if "field" in parts[0]:
-        merged = (
-            parts[0]
-            .drop_vars("field")
-            .assign(
-                field=xr.concat([part["field"] for part in parts], "realization"),
-                effective_terms=xr.concat([part["effective_terms"] for part in parts], "part").min("part"),
-            )
+    fullest = max(parts, key=len)
+    marks = [part["undersampled"] for part in parts if "undersampled" in part]
+    if "field" in fullest:
+        merged = fullest.drop_vars("field").assign(
+            field=xr.concat([part["field"] for part in parts], "realization"),
+            effective_terms=xr.concat([part["effective_terms"] for part in parts], "part").min("part"),
         )
-        attributes = {"samples": int(samples.min())}
+        attributes: dict[str, Any] = {"samples": int(samples.min())}
     else:
-        merged, attributes = parts[0].copy(), {"samples": int(samples.sum())}
+        merged, attributes = fullest.copy(), {"samples": int(samples.sum())}
         shares = list(zip(samples / samples.sum(), parts, strict=True))
         for name in [name for name in merged if f"{name}_stderr" in merged]:
-            merged[name] = sum(share * part[name] for share, part in shares)
-            merged[f"{name}_stderr"] = sum((share * part[f"{name}_stderr"]) ** 2 for share, part in shares) ** 0.5
+            # Legs have no bias, and no variables for it.
+            merged[name] = sum(share * part.get(name, 0) for share, part in shares)
+            merged[f"{name}_stderr"] = (
+                sum((share * part.get(f"{name}_stderr", 0)) ** 2 for share, part in shares) ** 0.5
+            )
+    if marks:
+        # Each field stands alone, but a pooled covariance has all the walks of its best part.
+        merged["undersampled"] = reduce(operator.or_ if "field" in merged else operator.and_, marks)
+    if len({part.attrs.get("estimator", "legs") for part in parts}) > 1:
+        attributes |= {"estimator": "legs and photons", "estimator_reason": "runs of both were merged"}
     if any("fourier_error" in part.attrs for part in parts):
-        attributes |= {"method": "fourier", "fourier_error": max(part.attrs.get("fourier_error", 0) for part in parts)}  # type: ignore[dict-item]
+        attributes |= {"method": "fourier", "fourier_error": max(part.attrs.get("fourier_error", 0) for part in parts)}
     return merged.assign_attrs(
         attributes, seeds=" ".join(seeds), cut_walks=sum(part.attrs["cut_walks"] for part in parts)
     )

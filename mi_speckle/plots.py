@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from .analysis import g1, memory_curve, spectral_correlation
 from .analysis.statistics import has_shifted_beams
-from .arrays import Array
+from .arrays import Array, evenly
 from .errors import SpeckleError
 
 __all__ = ["plot", "plot_covariance", "plot_decorrelation", "plot_field", "plot_memory", "plot_variance"]
@@ -70,7 +70,7 @@ def plot_decorrelation(result: xr.Dataset) -> Figure:
     for axes, curve in zip(figure.subplots(1, len(curves), squeeze=False)[0], curves, strict=True):
         *others, axis = curve.dims
         ordered = abs(curve).sortby(axis)
-        for number in _some(curve.size // curve.sizes[axis], _MOST_CURVES):
+        for number in evenly(curve.size // curve.sizes[axis], _MOST_CURVES):
             place = np.unravel_index(number, curve.shape[:-1])
             name = ", ".join(f"{dim} {row}" for dim, row in zip(others, place, strict=True))
             axes.plot(ordered[axis], ordered.values[place], marker=".", label=name)
@@ -81,7 +81,7 @@ def plot_decorrelation(result: xr.Dataset) -> Figure:
 
 def plot_covariance(result: xr.Dataset) -> Figure:
     """The covariance between the views of the first source and those of each source, over the variance."""
-    shown = _some(result.sizes["source"], 4)
+    shown = evenly(result.sizes["source"], 4)
     figure = Figure(figsize=(max(7, 3.2 * len(shown) + 1), 7), layout="constrained")
     rows = figure.add_gridspec(2, 1, height_ratios=(3, 2.4))
     top, bottom = (figure.add_subfigure(rows[n]) for n in range(2))
@@ -108,7 +108,7 @@ def _images_or_curves(result: xr.Dataset, values: xr.DataArray, errors: xr.DataA
 
 
 def _images(result: xr.Dataset, values: xr.DataArray, label: str) -> Figure:
-    shown = _some(len(values), _MOST_PANELS)
+    shown = evenly(len(values), _MOST_PANELS)
     rows = -(-len(shown) // 4)
     columns = -(-len(shown) // rows)
     side = 5.5 if len(shown) == 1 else 3.2
@@ -132,7 +132,7 @@ def _draw_curves(axes: Axes, result: xr.Dataset, values: xr.DataArray, errors: x
     positions, position_label = _abscissa(result)
     order = np.argsort(positions)
     curves = values.values.reshape(-1, len(positions))[:, order]
-    for source in _some(len(curves), _MOST_CURVES):
+    for source in evenly(len(curves), _MOST_CURVES):
         name = None if values.ndim == 1 else _panel_name(result, values, source)
         axes.plot(positions[order], curves[source], marker="." if len(order) < 50 else None, label=name)
         if errors is not None:
@@ -176,7 +176,3 @@ def _panel_name(result: xr.Dataset, values: xr.DataArray, number: int) -> str:
     """Along the first axis of ``values``."""
     axis = values.dims[0]
     return f"{axis} {float(result[axis][number]):.8g}" if axis in _FRAME_AXES else _source_name(result, number)
-
-
-def _some(count: int, most: int) -> list[int]:
-    return np.linspace(0, count - 1, min(count, most)).round().astype(int).tolist()

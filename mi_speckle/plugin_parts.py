@@ -12,8 +12,8 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from .errors import SpeckleError
-from .model.amplitudes import AmplitudeTable, interval_masses
+from .errors import SpeckleError, warn
+from .model.amplitudes import ANGLES, Amplitude, AmplitudeTable, interval_masses
 from .model.endpoints import Endpoints
 from .model.layouts import FilmSize
 from .model.mie import MieParticles
@@ -71,6 +71,9 @@ def read_sensor(props: mi.Properties, read_views: Callable[[mi.Properties, FilmS
     children = dict(props.objects())
     if any(isinstance(child, mi.Sampler) for child in children.values()):
         raise reader.error("a sampler has no effect here. Remove it; set the integrator's samples instead.")
+    for unused in ("shutter_open", "shutter_close", "srf"):
+        if unused in reader and (unused == "srf" or props.plugin_name() != "camera"):
+            warn(f"{reader.name}: {unused} has no effect here. Remove it; the integrator takes times and wavelengths.")
     key, film = next(((k, v) for k, v in children.items() if isinstance(v, mi.Film)), ("film", None))
     if film is not None and not hasattr(film, "stated_size"):
         raise reader.error(f'a {film.class_name()} cannot hold a complex field. Use <film type="sensor_array">.')
@@ -91,8 +94,12 @@ def read_sensor(props: mi.Properties, read_views: Callable[[mi.Properties, FilmS
 
 def set_up_phase(phase: mi.PhaseFunction, model: AmplitudeTable | MieParticles) -> None:
     """Keep the model for speckle renders, and its mean |s|^2 in 3D for Mitsuba's own integrators."""
-    phase.model = model
-    power = sum(a.share * np.abs(a.values) ** 2 / interval_masses(a.values, 3).sum() for a in model.preview())
+    phase.model, phase.trouble = model, None
+    try:
+        amplitudes = model.preview()
+    except SpeckleError as error:  # a 2D speckle render does without spheres
+        phase.trouble, amplitudes = error, [Amplitude(np.ones(len(ANGLES)))]
+    power = sum(a.share * np.abs(a.values) ** 2 / interval_masses(a.values, 3).sum() for a in amplitudes)
     phase.table = Tables([np.sqrt(power)], dimension=3)
     phase.m_flags = mi.PhaseFunctionFlags.Anisotropic
 
@@ -116,5 +123,7 @@ def evaluate_phase(
     outgoing: mi.Vector3f,
     active: mi.Bool = True,
 ) -> tuple[mi.Spectrum, mi.Float]:
+    if phase.trouble is not None:
+        warn(f"Mitsuba's own integrators see these particles as isotropic: {phase.trouble}")
     density = phase.table.density(mi.UInt32(0), -dr.dot(interaction.wi, outgoing))
     return mi.Spectrum(density), density

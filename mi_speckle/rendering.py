@@ -6,6 +6,7 @@ import os
 from dataclasses import replace
 from numbers import Integral, Real
 from pathlib import Path
+from time import monotonic
 from typing import Any
 
 import mitsuba as mi
@@ -54,10 +55,10 @@ def render(
         SpeckleError: The scene is bad or unsupported; this is found before any long work.
         Interrupted: On Ctrl-C, with the result so far.
     """
+    began = monotonic()
     problem, chosen = prepare(scene, sensor, integrator, samples, target_error, time_limit)
-    result = run(
-        problem, whole_number("seed", seed, least=0), progress, None if checkpoint is None else Path(checkpoint), client
-    )
+    path = None if checkpoint is None else Path(checkpoint)
+    result = run(problem, whole_number("seed", seed, least=0), progress, path, client, began)
     chosen.film().result = result
     return result
 

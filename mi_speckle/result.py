@@ -33,6 +33,8 @@ def assemble(problem: Problem, estimates: dict[str, Array], provenance: dict[str
     for name, values in estimates.items():
         if name == "effective_terms":
             axes = source_axes
+        elif name == "undersampled":
+            axes = pair
         elif name in ("field", "mean"):
             values *= amplitude
             spectrum = {axis: size for axis, size in settings.frame_axes.items() if axis == "wavelength"}

@@ -16,32 +16,45 @@ from tqdm.auto import tqdm
 
 from .checkpoint import Checkpoint
 from .cluster import add_batches
+from .deadline import limited, seconds_left
 from .errors import Interrupted, warn
 from .estimators.estimator import Estimator
+from .flaws import describe_undersampled, walks_needed, warn_before
 from .job import Job
 from .model.problem import Problem
 
-# An open-ended run whose views get no light would never reach its error.
-_DARK_WALKS = 10**7
+# An open-ended run whose views get no light, or too little, would never reach its error.
+_DARK_WALKS, _DARK_PHOTONS = 10**7, 3e8
 
 
 def run(
-    problem: Problem, seed: int, progress: bool | None, checkpoint: Path | None = None, client: Any = None
+    problem: Problem,
+    seed: int,
+    progress: bool | None,
+    checkpoint: Path | None = None,
+    client: Any = None,
+    began: float | None = None,
 ) -> xr.Dataset:
-    began, settings = monotonic(), problem.settings
+    """``began`` is the time, by ``monotonic``, from which the time limit counts."""
+    with limited(problem.settings.time_limit, monotonic() if began is None else began):
+        return _run(problem, seed, progress, checkpoint, client)
+
+
+def _run(problem: Problem, seed: int, progress: bool | None, checkpoint: Path | None, client: Any) -> xr.Dataset:
+    settings = problem.settings
     with ThreadPoolExecutor(1) as spare:
         # The digest of a megapixel's views takes a while, and the pilots leave a core idle.
         spare.submit(lambda: problem.fingerprint)
         store = None if checkpoint is None else Checkpoint(checkpoint, problem, seed)
         job, estimator = store.resume() if store else ((job := Job(problem)), job.estimator())
         job.mean  # noqa: B018  (any trouble with it shows before the long part)
-
-    def is_accurate() -> bool:
-        if settings.target_error is None or not estimator.state["walks"]:
-            return False
-        error = estimator.relative_error()
-        return error <= settings.target_error or (error == float("inf") and estimator.samples > _DARK_WALKS)
-
+        warn_before(job)
+    if seconds_left() < 0:
+        warn(
+            f"The set-up took {-seconds_left():.2g} s more than time_limit, so only a few walks are done. Raise it; "
+            "a first render also compiles its kernels."
+        )
+    goal = _Goal(job, estimator)
     batches = _add_here(job, estimator, seed) if client is None else add_batches(client, job, estimator, seed)
     bar = tqdm(
         total=None if job.is_open_ended else job.walks,
@@ -52,10 +65,9 @@ def run(
         leave=False,
     )
     with bar, closing(batches), _deferred_interrupt() as interrupt:
-        for walks in () if is_accurate() else batches:
+        for walks in () if goal.is_reached() else batches:
             bar.update(len(walks))
-            is_late = settings.time_limit is not None and monotonic() - began >= settings.time_limit
-            if interrupt.is_set() or is_late or is_accurate():
+            if interrupt.is_set() or seconds_left() <= 0 or goal.is_reached():
                 break
             if store is not None:
                 store.save(estimator, when_due=True)
@@ -63,7 +75,7 @@ def run(
         store.save(estimator)
     may_repeat = store is None and settings.time_limit is None and not interrupt.is_set()
     if may_repeat and (stricter := job.stricter(estimator)) is not None:
-        return run(stricter, seed, progress, client=client)
+        return _run(stricter, seed, progress, None, client)
     result = job.finish(estimator, seed)
     if interrupt.is_set():
         raise Interrupted(result)
@@ -72,11 +84,51 @@ def run(
     return result
 
 
+class _Goal:
+    """``target_error``, which only counts once every pair is really sampled."""
+
+    def __init__(self, job: Job, estimator: Estimator):
+        self._job, self._estimator, self._has_warned = job, estimator, False
+
+    def is_reached(self) -> bool:
+        job, estimator, target = self._job, self._estimator, self._job.problem.settings.target_error
+        if target is None or not estimator.state["walks"]:
+            return False
+        photons, error = job.approach.photons, estimator.relative_error()
+        is_hopeless = estimator.samples > (_DARK_WALKS if photons is None else _DARK_PHOTONS / photons.per_walk)
+        if error > target:
+            return is_hopeless and error == float("inf")
+        estimates = job.estimates(estimator)
+        if not estimates["undersampled"].any():
+            return True
+        if job.is_open_ended and not self._has_warned and self._is_far_off(estimates):
+            self._has_warned = True
+            warn(f"The render goes on past target_error. {describe_undersampled(job, estimates, estimator.samples)}")
+        return is_hopeless and job.is_open_ended
+
+    def _is_far_off(self, estimates: dict[str, Any]) -> bool:
+        """A few more batches need no warning."""
+        return walks_needed(self._job, estimates) > 10 * self._estimator.samples
+
+
 def _add_here(job: Job, estimator: Estimator, seed: int) -> Generator[range, None, None]:
+    start = int(estimator.state["walks"])
     with estimator.background.running():
-        for walks in job.batches(int(estimator.state["walks"])):
+        for walks in job.batches(start) if job.problem.settings.time_limit is None else _paced(job, start):
             job.add(estimator, walks, seed)
             yield walks
+
+
+def _paced(job: Job, start: int) -> Iterator[range]:
+    """Batches that begin small, and shrink again to end at the time limit."""
+    plan = job.plan
+    unit = max(1, plan.batch_size // 32) if job.problem.settings.is_field else plan.group_size
+    size = 2 * unit
+    while start < job.walks:
+        began = monotonic()
+        yield (walks := range(start, min(start + size, job.walks)))
+        affordable = len(walks) * seconds_left() / max(monotonic() - began, 1e-6)
+        start, size = walks.stop, max(1, int(min(8 * size, plan.batch_size, affordable) // unit)) * unit
 
 
 @contextmanager

@@ -19,6 +19,7 @@ def summarise(result: xr.Dataset, seconds: float) -> str:
             f"{attrs['variant']}, {attrs['method']} sum",
             *describe_estimator(attrs),
             _field_quality(result) if "field" in result else _error_reached(result),
+            *([f"undersampled: {count:,} pairs"] if (count := int(result["undersampled"].sum())) else []),
             *([f"mean: not computed, as {attrs['mean_not_computed']}"] if "mean_not_computed" in attrs else []),
         ]
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import itertools
 import os
 import shutil
@@ -17,10 +18,20 @@ from tqdm.auto import tqdm
 
 from .errors import SpeckleError
 from .files import check_writable
+from .model.problem import Problem
 from .rendering import prepare, whole_number
 from .runner import run
 
-_VARYING_ATTRIBUTES = ("samples", "seed", "wavelength", "cut_walks", "legs_checked", "legs_missed")
+_VARYING_ATTRIBUTES = (
+    "samples",
+    "seed",
+    "wavelength",
+    "cut_walks",
+    "legs_checked",
+    "legs_missed",
+    "cone_degrees",
+    "cone_bias",
+)
 _SHARED_ATTRIBUTES = ("format_version", "package_version", "integrator", "sensor")
 
 
@@ -41,7 +52,7 @@ def sweep(
     has the seed ``seed + n``. Returns the store, opened lazily, with an axis for each parameter and ``repeat``.
     """
     try:
-        import dask.array
+        import dask  # noqa: F401
         import zarr  # noqa: F401
     except ImportError:
         raise SpeckleError('A sweep needs the "cluster" extra. Run `pip install "dask[distributed]" zarr`.') from None
@@ -73,8 +84,12 @@ def sweep(
             raise SpeckleError(
                 f"The result for {values} has other axes than the first. Sweep it into a store of its own."
             )
-    record = repr([axes, seed, identity])
-    done = _progress_of(store, record) if store.exists() else np.zeros(shape, bool)
+
+    def problem_of(combination: int) -> Problem:
+        return prepare(make_scene(**combinations[combination]), samples=samples)[0]
+
+    record = [axes, seed, identity]
+    done = _progress_of(store, record, problem_of) if store.exists() else np.zeros(shape, bool)
     if not store.exists():
         check_writable(store)
 
@@ -84,18 +99,8 @@ def sweep(
     for number, place in places:
         if done[place]:
             continue
-        problem, _ = prepare(make_scene(**combinations[number // repeats]), samples=samples)
-        result = _as_entry(run(problem, seed + number, progress, client=client), swept)
-        if not store.exists():
-            blank = {
-                name: (
-                    (*axes, *v.dims),
-                    dask.array.zeros((*shape, *v.shape), dtype=v.dtype, chunks=(1,) * len(shape) + v.shape),
-                    v.attrs,
-                )
-                for name, v in result.items()
-            }
-            _create(store, xr.Dataset(blank, axes, result.attrs | {"sweep": record}))
+        result = _as_entry(run(problem_of(number // repeats), seed + number, progress, client=client), swept)
+        _make_room(store, result, axes, repr(record))
         region = {name: slice(index, index + 1) for name, index in zip(axes, place, strict=True)}
         entry = result.expand_dims(list(axes))
         # The flag goes last, so that a render cut off in mid-write is done again.
@@ -109,7 +114,11 @@ def _as_entry(result: xr.Dataset, swept: dict[str, list[Any]]) -> xr.Dataset:
     entry = result.reset_coords().drop_vars(list(result.indexes))
     entry = entry.assign({f"{name}_position": result[name].variable.to_base_variable() for name in result.indexes})
     entry = entry.assign(
-        {name: result.attrs[name] for name in _VARYING_ATTRIBUTES if name not in (*swept, *result.dims)}
+        {
+            name: result.attrs[name]
+            for name in _VARYING_ATTRIBUTES
+            if name in result.attrs and name not in (*swept, *result.dims)
+        }
         | {"done": True}
     )
     for name in set(swept) & (set(entry.variables) | set(entry.dims)):
@@ -118,21 +127,48 @@ def _as_entry(result: xr.Dataset, swept: dict[str, list[Any]]) -> xr.Dataset:
     return entry
 
 
-def _create(store: Path, blank: xr.Dataset) -> None:
-    """Whole or not at all."""
+def _make_room(store: Path, entry: xr.Dataset, axes: dict[str, list[Any]], record: str) -> None:
+    """Create the store, whole or not at all, or add the variables that earlier renders did not have."""
+    import dask.array
+
+    existing = xr.open_zarr(store, consolidated=False) if store.exists() else xr.Dataset()
+    shape, blank = [len(values) for values in axes.values()], {}
+    for name, v in entry.items():
+        if name not in existing:
+            zeros = dask.array.zeros((*shape, *v.shape), dtype=v.dtype, chunks=(1,) * len(shape) + v.shape)
+            blank[name] = xr.Variable((*axes, *v.dims), zeros, v.attrs)
+    if store.exists():
+        if blank:
+            xr.Dataset(blank, attrs=existing.attrs).to_zarr(store, mode="a", consolidated=False)
+        return
     folder = Path(tempfile.mkdtemp(dir=store.parent, prefix=".partial"))
     try:
-        blank.to_zarr(folder / "store", compute=False, consolidated=False)
+        # Under zarr 2 a chunk that was never written holds anything, so the flags are written at once.
+        blank["done"] = blank["done"].compute()
+        encoding = {"done": {"chunks": (1,) * len(shape)}}
+        whole = xr.Dataset(blank, axes, entry.attrs | {"sweep": record})
+        whole.to_zarr(folder / "store", compute=False, consolidated=False, encoding=encoding)
         (folder / "store").rename(store)
     finally:
         shutil.rmtree(folder)
 
 
-def _progress_of(store: Path, record: str) -> np.ndarray:
+def _progress_of(store: Path, record: list[Any], problems: Callable[[int], Problem]) -> np.ndarray:
     try:
         existing = xr.open_zarr(store, consolidated=False)
-    except (OSError, ValueError, KeyError):
+        *stored, identity = ast.literal_eval(existing.attrs["sweep"])
+    except (OSError, ValueError, KeyError, SyntaxError):
         raise SpeckleError(f"{store} exists and is not a sweep. Give another path.") from None
-    if existing.attrs.get("sweep") != record:
+
+    def is_same(number: int) -> bool:
+        (old, *old_rest), (new, *new_rest) = identity[number].split(), record[-1][number].split()
+        return old_rest == new_rest and (old == new or problems(number).answers_to(old))
+
+    if stored != record[:-1] or not all(map(is_same, range(len(identity)))):
         raise SpeckleError(f"{store} holds a sweep of other scenes, values or seeds. Give another path.")
-    return existing["done"].values
+    done = existing["done"].values.astype(bool)
+    if (store / "done" / ".zarray").exists():  # zarr 2, where an earlier release left the flags unwritten
+        done &= np.reshape(
+            [(store / "done" / ".".join(map(str, at))).exists() for at in np.ndindex(done.shape)], done.shape
+        )
+    return done

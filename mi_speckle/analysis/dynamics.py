@@ -9,11 +9,13 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.integrate import trapezoid
 from scipy.interpolate import PchipInterpolator
+from scipy.ndimage import uniform_filter
 
 from ..arrays import Array
 from ..errors import SpeckleError, warn
 
 _VIEW_AXES = ("view", "y", "x")
+_WINDOW = 7  # pixels
 _FEWEST_VALUES = 100  # of a field, in one average
 _STEEPEST_STEP = 0.5  # of |g1|^2, between neighbouring times
 
@@ -73,7 +75,28 @@ def expose(result: xr.Dataset, exposure: float) -> xr.DataArray:
     order = np.argsort(times)
     edges = np.concatenate([[times.min()], (times[order][1:] + times[order][:-1]) / 2, [np.inf]])
     weights = np.diff(np.minimum(edges - times.min(), exposure))[np.argsort(order)] / exposure
-    return xr.dot(abs(result["field"]) ** 2, xr.DataArray(weights, dims="time"), dim="time").rename("intensity")
+    intensity = abs(result["field"]) ** 2
+    _warn_of_few_frames(intensity.isel(time=order[: 1 + np.count_nonzero(times - times.min() < exposure * (1 - 1e-9))]))
+    return xr.dot(intensity, xr.DataArray(weights, dims="time"), dim="time").rename("intensity")
+
+
+def _warn_of_few_frames(intensity: xr.DataArray) -> None:
+    """Frames that hardly resemble their neighbours set the contrast by their number, and not by the motion."""
+    views, durations = [dim for dim in _VIEW_AXES if dim in intensity.dims], intensity["time"].diff("time")
+    before, after = (intensity.isel(time=part).drop_vars("time") for part in (slice(-1), slice(1, None)))
+    others = [dim for dim in intensity.dims if dim not in (*views, "source")]
+    change, size = (
+        (part * durations.drop_vars("time")).sum(others).transpose(..., *views).values.astype(float)
+        for part in ((after - before) ** 2, (after**2 + before**2) / 2)
+    )
+    window = [1] * (change.ndim - len(views)) + [_WINDOW ** (2 // len(views))] * len(views) if views else 1
+    # For Gaussian speckle that ratio is 1 - |g1|^2. A vessel may fill a small part of the image.
+    lost = float(np.quantile(uniform_filter(change, window) / np.maximum(uniform_filter(size, window), 1e-300), 0.97))
+    if lost > _STEEPEST_STEP:
+        warn(
+            f"The speckle changes too much from frame to frame (|g1|^2 falls to {max(1 - lost, 0):.1g} in places), so "
+            "its contrast there is set by the number of frames. Render more frames within the exposure."
+        )
 
 
 def diffusing_wave_g1(

@@ -7,7 +7,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from ..arrays import Array
-from ..errors import SpeckleError
+from ..errors import SpeckleError, warn
 
 
 def correlation(result: xr.Dataset) -> xr.DataArray:
@@ -20,7 +20,7 @@ def correlation(result: xr.Dataset) -> xr.DataArray:
 def intensity_covariance(result: xr.Dataset, *, include_mean: bool = True) -> xr.DataArray:
     """|C|^2 + 2 Re(conj(m_a) C m_b): the covariance of |u|^2 for circular Gaussian speckle about its mean."""
     covariance = _covariance(result)
-    mean = _mean(result)
+    mean = _mean(result, is_needed=include_mean)
     beating = 2 * (covariance * mean.conj() * _as_second(mean)).real if include_mean else 0
     return (abs(covariance) ** 2 + beating).rename("intensity_covariance")
 
@@ -71,7 +71,7 @@ def diffusion_memory(tilt: ArrayLike, wavelength: float, thickness: float) -> Ar
 
 def gaussian_fields(result: xr.Dataset, count: int, *, seed: int = 0, include_mean: bool = False) -> xr.DataArray:
     """Circular Gaussian fields with a result's covariance, along a new axis ``realization``."""
-    mean = _mean(result)
+    mean = _mean(result, is_needed=include_mean)
     strengths, modes = np.linalg.eigh(_covariance(result).values.reshape(mean.size, -1))
     noise = np.random.default_rng(seed).normal(scale=np.sqrt(0.5), size=(count, mean.size, 2)) @ (1, 1j)
     fields = ((noise * np.sqrt(np.maximum(strengths, 0))) @ modes.T).reshape(count, *mean.shape)
@@ -90,8 +90,10 @@ def has_shifted_beams(result: xr.Dataset) -> bool:
     return "source_focus" in result and bool(np.ptp(result["source_focus"].values, axis=0).any())
 
 
-def _mean(result: xr.Dataset) -> xr.DataArray:
+def _mean(result: xr.Dataset, is_needed: bool) -> xr.DataArray:
     """At the covariance's own wavelength."""
+    if is_needed and "mean_not_computed" in result.attrs:
+        warn(f"The mean is NaN, as {result.attrs['mean_not_computed']}. Give include_mean=False for the speckle alone.")
     return result["mean"].isel(wavelength=0, drop=True, missing_dims="ignore")
 
 

@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..arrays import Array
+from ..arrays import Array, evenly
+from ..deadline import seconds_left
 from ..estimators.covariance import Covariance
 from ..model.endpoints import Endpoints
 from ..model.problem import Problem
-from ..transport.photons.layout import Layout, can_launch_from_views, lay_out
-from ..transport.photons.neighbours import grouped
+from ..transport.photons.layout import Layout, can_launch_from_views, distinct_launchers, lay_out
 from ..transport.photons.transport import PhotonTransport
 from ..transport.term_source import PILOT_SEED
 from .approach import Photons
@@ -113,31 +113,24 @@ def _run(problem: Problem, probe: Problem, width: float, from_views: bool, noise
         covariance.count(len(walks), 0)
         estimates = covariance.results()
         excess = judge_bias(estimates, diagonal=True).noise / noise if noise < np.inf else 0
-        if excess <= 1 or walks.stop >= most:
+        if excess <= 1 or walks.stop >= most or seconds_left() < 0:
             break
         walks = range(walks.stop, min(most, walks.stop * 2 ** int(np.ceil(2 * np.log2(min(excess, 4))))))
     variance = estimates["variance"]
     errors = estimates["variance_stderr"][variance > 0] / variance[variance > 0]
     typical = float(np.quantile(errors, 0.6)) ** 2 * walks.stop * _GROUP if len(errors) else np.inf
     whole, probed = ((p.views if from_views else p.sources) for p in (problem, probe))
-    dilution = 1 if whole.pupil else _distinct(whole, width) / _distinct(probed, width)
+    dilution = 1 if whole.pupil else distinct_launchers(whole, 2 * width) / distinct_launchers(probed, 2 * width)
     return _Trial(layout, estimates, typical * dilution)
-
-
-def _distinct(endpoints: Endpoints, width: float) -> int:
-    """How many parts of the launchers need photons of their own."""
-    if endpoints.is_point.any() or endpoints.has_beams:
-        return len(endpoints)
-    return len(grouped(endpoints.vectors, 2 * width)[0])
 
 
 def _probe_problem(problem: Problem) -> Problem:
     """The covariance of a few pairs and frames that stand for all."""
     settings, sources, views = problem.settings, problem.sources, problem.views
-    source_rows = _evenly(len(sources), _MOST_PAIRS if settings.paired else _MOST_SOURCES)
+    source_rows = evenly(len(sources), _MOST_PAIRS if settings.paired else _MOST_SOURCES)
     view_rows = source_rows if settings.paired else _probe_views(views, sources.take(source_rows))
     times, wavelengths = (
-        tuple(np.take(axis, _evenly(len(axis), _MOST_FRAMES)).tolist())
+        tuple(np.take(axis, evenly(len(axis), _MOST_FRAMES)).tolist())
         for axis in (settings.times, settings.wavelengths)
     )
     # A camera's image is made of the correlations between the directions in its pupil.
@@ -154,12 +147,8 @@ def _probe_views(views: Endpoints, sources: Endpoints) -> Array:
         rows = [views.middle + np.concatenate([[0], -steps[steps < width / 2], -width * steps[steps < height / 2]])]
         rows += [] if views.pupil else [np.array([0, width - 1, len(views) - width, len(views) - 1])]
     else:
-        rows = [_evenly(len(views), _MOST_VIEWS)]
+        rows = [evenly(len(views), _MOST_VIEWS)]
     if views.pupil is None and not views.is_point[0]:  # peaks lie forward and backward
         cosines = views.vectors @ sources.vectors.T
         rows += [cosines.argmax(axis=0), cosines.argmin(axis=0)]
     return np.unique(np.concatenate(rows))
-
-
-def _evenly(count: int, most: int) -> Array:
-    return np.linspace(0, count - 1, min(count, most)).round().astype(int)

@@ -8,7 +8,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from ..arrays import Column, count_up, download
+from ..arrays import Column, count_up, download, evenly
 from ..model.endpoints import Endpoints
 from ..model.problem import Problem
 from ..transport.flight import Flight
@@ -31,7 +31,7 @@ def survey_parallel_faces(problem: Problem) -> ParallelFaces:
     if not is_plane.any():
         return ParallelFaces()
     ends = [
-        endpoints.take(np.unique(np.linspace(0, len(endpoints) - 1, _MOST_ENDPOINTS).round().astype(int)))
+        endpoints.take(evenly(len(endpoints), _MOST_ENDPOINTS))
         for endpoints in (problem.sources.reversed(), problem.views)
     ]
     shares, ripples = _follow(Endpoints.join(ends), problem, Column(mi.Bool, is_plane))

@@ -96,9 +96,10 @@ class _Choice:
             warn(f"Photons are followed, as {reason}. That is approximate here: {flaw}. See docs/meshes.md.")
         if self._cusp:
             warn(
-                f"Within {np.degrees(self._calibration.photons.layout.width):.1g} degrees of backscatter the variance may "
-                f"be up to {self._cusp:.0%} too low: the body focuses single scattering into a cusp there, which the "
-                "cones of photons blunt. Render those views with method=legs if they matter and the scene has legs."
+                f"Within {np.degrees(self._calibration.photons.layout.width):.1g} degrees of backscatter the variance "
+                f"may be up to {self._cusp:.0%} too low: the body focuses single scattering into a cusp there, which "
+                "the cones of photons blunt. Render those views with method=legs if they matter and the scene has "
+                "legs."
             )
         return Approach(reason, self._calibration.photons)
 

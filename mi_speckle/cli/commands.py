@@ -26,7 +26,7 @@ from ..summary import summarise
 
 def render(arguments: Namespace) -> None:
     """Render a scene's speckle covariance or fields."""
-    path = _find_scene(arguments.scene)
+    began, path = time.monotonic(), _find_scene(arguments.scene)
     outputs = arguments.output or _fresh_names(path.stem, ".npz", ".png")
     seed = whole_number("--seed", arguments.seed, least=0)
     select_variant(arguments.variant)
@@ -36,15 +36,14 @@ def render(arguments: Namespace) -> None:
         check_output(output, problem.largest_variable)
         if arguments.checkpoint is not None and output.resolve() == arguments.checkpoint.resolve():
             raise SpeckleError(f"{output} is both an output and the checkpoint. Give them different names.")
-    began = time.perf_counter()
 
     def deliver(result: xr.Dataset) -> None:
-        print(summarise(result, time.perf_counter() - began))
+        print(summarise(result, time.monotonic() - began))
         _save_all(result.assign_attrs(scene=path.name), outputs)
 
     with _client(arguments) as client:
         try:
-            result = run(problem, seed, None, arguments.checkpoint, client)
+            result = run(problem, seed, None, arguments.checkpoint, client, began)
         except Interrupted as interruption:
             deliver(interruption.result)
             raise

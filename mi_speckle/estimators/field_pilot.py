@@ -22,15 +22,17 @@ _FEWEST_WALKS, _MOST_WALKS = 1000, 10_000_000
 class FieldPilot:
     samples: int  # enough for Gaussian speckle
     pixels_a_grain: float  # along the grid's worse axis; infinite without a grid
+    effective_share: float = 1.0  # effective walks over walks
 
 
 def run_pilot(transport: TermSource) -> FieldPilot:
     problem, counter = transport.problem, TermCounter(transport)
-    moments, scatter = empty_moments(problem), np.zeros((4, 4))
+    moments, scatter, by_walk = empty_moments(problem), np.zeros((4, 4)), np.zeros(_WALKS)
     for terms in transport.terms(range(_WALKS), PILOT_SEED, views=None if problem.settings.paired else 1):
         probe = counter.probe(terms)
         powers = probe.terms.powers()
         moments += probe.moments()
+        by_walk += np.bincount(terms.rows.walk, powers.sum(axis=1), _WALKS)
         places = np.column_stack([download(terms.connector.vertices.position, len(powers)), np.ones(len(powers))])
         scatter += (places.T * powers.sum(axis=1)) @ places
     lit = moments[1] > 0
@@ -40,7 +42,8 @@ def run_pilot(transport: TermSource) -> FieldPilot:
     is_image = problem.views.grid is not None and not problem.views.is_point[0]
     terms_wanted = _TERMS_FOR_A_PIXEL if problem.views.pupil else _TERMS_FOR_AN_IMAGE if is_image else _TERMS_FOR_A_LIST
     needed = np.clip(terms_wanted / terms_a_walk, _FEWEST_WALKS, _MOST_WALKS)
-    return FieldPilot(int(float(f"{needed:.2g}")), _pixels_a_grain(problem, scatter / scatter[3, 3]))
+    share = by_walk.sum() ** 2 / np.square(by_walk).sum() / _WALKS
+    return FieldPilot(int(float(f"{needed:.2g}")), _pixels_a_grain(problem, scatter / scatter[3, 3]), float(share))
 
 
 def _pixels_a_grain(problem: Problem, scatter: Array) -> float:

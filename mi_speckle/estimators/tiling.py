@@ -34,6 +34,7 @@ _CHECK_PIXELS = 512
 _PILOT_WALKS = 8192
 _PIXELS_IN_CACHE = 2**18
 _MOST_PILOT_ROWS = 50_000
+_SINGLE_PRECISION = 1.2e-7
 
 Tile = tuple[slice, slice]
 Patch = tuple[int, Tile, Array]  # a realization, a tile, and sources x y x x values
@@ -78,7 +79,11 @@ class Tiling:
         height, self._width = self._grid.shape
         self._y, self._x = _Axis.of(height, tiles, order), _Axis.of(self._width, tiles, order)
         self.size = self._y.nodes.size * self._x.nodes.size
-        self._transport = transport
+        self._transport, self.shape = transport, (tiles, order)
+        self._accuracy = problem.settings.tolerance / 20
+        # In single precision a phase is off by 1e-7 for each pixel of a tile, and FINUFFT refuses to promise more.
+        longest = max(np.diff(axis.edges).max() for axis in (self._y, self._x))
+        self._needs_double = self._accuracy < _SINGLE_PRECISION * max(longest, 16)
         pupil = problem.views.pupil
         self._centre = problem.boundary.bounding_sphere[0] if pupil is None else pupil.camera.centre
         cosines = [np.sin(np.radians(axis)) for axis in (self._grid.y, self._grid.x)]
@@ -112,7 +117,7 @@ class Tiling:
             silent = np.flatnonzero(np.isin(vertex, left_out))
             # FINUFFT counts pixels from the middle of the tile.
             middle = np.array([[rows.start + len(y_weights) // 2 - y, columns.start + len(x_weights) // 2 - x]])
-            details = (silent, realizations, tile, (y_weights, x_weights), self._problem.settings.tolerance / 20)
+            details = (silent, realizations, tile, (y_weights, x_weights), self._accuracy)
             for frame, changed in frames:
                 yield frame, partial(_transform, self._points(radiators, changed, node, middle), *details)
 
@@ -170,12 +175,14 @@ class Tiling:
         """What FINUFFT takes: radians a pixel, (y, x) x legs, and strengths, sources x legs."""
         leg, source, turns, amplitudes = self._emit(radiators, terms, view, offsets)
         size = dr.opaque(mi.UInt32, radiators.size)
-        rates, strengths = (dr.empty(mi.Float, 2 * radiators.size * count) for count in (1, terms.sources.size))
+        real, pair = (mi.Float64, mi.Vector2d) if self._needs_double else (mi.Float, mi.Vector2f)
+        rates, strengths = (dr.empty(real, 2 * radiators.size * count) for count in (1, terms.sources.size))
         for axis, turn in enumerate(turns):
-            dr.scatter(rates, mi.Float(turn - dr.round(turn)) * dr.two_pi, axis * size + leg, source == 0)
-        dr.scatter(strengths, mi.Vector2f(amplitudes.real, amplitudes.imag), source * size + leg)
+            dr.scatter(rates, real(turn - dr.round(turn)) * dr.two_pi, axis * size + leg, source == 0)
+        dr.scatter(strengths, pair(real(amplitudes.real), real(amplitudes.imag)), source * size + leg)
         dr.eval(rates, strengths)
-        return rates.numpy().reshape(2, -1), strengths.numpy().view(np.complex64).reshape(-1, radiators.size)
+        kind = np.complex128 if self._needs_double else np.complex64
+        return rates.numpy().reshape(2, -1), strengths.numpy().view(kind).reshape(-1, radiators.size)
 
     def _by_vertex(self, terms: Terms, changed: Terms, view: mi.UInt32, offsets: Array) -> Array:
         """Vertices x sources: the part of one pixel."""

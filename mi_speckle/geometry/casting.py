@@ -16,7 +16,7 @@ import numpy as np
 from ..arrays import Array, Column
 from .boundary import Boundary
 from .convex import convex_body
-from .tracing_scene import mesh_of, scene_of
+from .tracing_scene import mesh_of, scenes_of, shape_of
 
 
 @dataclass
@@ -40,8 +40,6 @@ class Caster:
     def __init__(self, boundary: Boundary):
         faces = boundary.faces
         normal, offset = faces.planes
-        if boundary.masks is not None:
-            boundary.masks.scene  # noqa: B018  (it cannot be built while a kernel is being traced)
         self.convex = convex_body(boundary)
         self._has_spheres = bool(faces.radius.any())
         self._normal, self._offset = Column(mi.Vector3d, normal), Column(mi.Float64, offset)
@@ -56,7 +54,7 @@ class Caster:
         self._normal_field = None
         if boundary.has_curved_interfaces:
             self._normal_field = [Column(mi.Vector3d, part) for part in _normal_fields(boundary)]
-        self._build_scene(faces.corners[faces.radius == 0], faces.corners[faces.radius > 0, 0], faces.radius)
+        self._build_scenes(boundary)
 
     def cast(
         self,
@@ -88,6 +86,13 @@ class Caster:
             beyond=dr.select(found, dr.select(outwards, ahead, behind), 0),
             lift=mi.Vector3f(normal) * self.clearance[face],
         )
+
+    def meets_mask(self, origin: mi.Vector3d, direction: mi.Vector3d, length: mi.Float64, active: mi.Bool) -> mi.Bool:
+        if not self._mask_scenes:
+            return mi.Bool(False)
+        ray = mi.Ray3f(mi.Point3f(origin), mi.Vector3f(direction))
+        ray.maxt = dr.minimum(mi.Float(length), dr.largest(mi.Float))
+        return self._mask_scenes[0].ray_test(ray, coherent=False, active=active) & active
 
     def tangent_plane(self, face: mi.UInt32, near: mi.Vector3d) -> tuple[mi.Vector3d, mi.Float64]:
         """Normal and offset of a face's plane; for a sphere, of the one that touches it at ``near``."""
@@ -127,7 +132,9 @@ class Caster:
         shape = dr.select(found, dr.reinterpret_array(mi.UInt32, met.shape), 0)
         return found, mi.Float64(met.t), self._first_face[shape] + met.prim_index
 
-    def _build_scene(self, triangles: Array, centres: Array, radii: Array) -> None:
+    def _build_scenes(self, boundary: Boundary) -> None:
+        corners, radii = boundary.faces.corners, boundary.faces.radius
+        triangles, centres = corners[radii == 0], corners[radii > 0, 0]
         shapes, first_faces = [], []
         if len(triangles):
             shapes.append(mesh_of(triangles))
@@ -135,7 +142,8 @@ class Caster:
         for face, centre in enumerate(centres, len(triangles)):
             shapes.append(mi.load_dict({"type": "sphere", "center": centre.tolist(), "radius": radii[face]}))
             first_faces.append(face)
-        self._scene = scene_of(shapes)
+        masks = [[shape_of(*mask) for mask in boundary.masks.shapes]] if boundary.masks else []
+        self._scene, *self._mask_scenes = scenes_of(shapes, *masks)
         handles = [dr.reinterpret_array(mi.UInt32, mi.ShapePtr(shape))[0] for shape in shapes]
         table = np.zeros(max(handles) + 1)
         table[handles] = first_faces

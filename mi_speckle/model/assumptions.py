@@ -4,9 +4,15 @@ from __future__ import annotations
 
 import math
 
+import mitsuba as mi
+import numpy as np
+
 from ..errors import warn
 from ..geometry.boundary import Boundary
+from .endpoints import Endpoints
+from .introspection import are_alike, describe
 from .settings import Settings
+from .spots import drift_of
 
 _LEAST_FREE_PATH = 5  # wavelengths
 _LARGEST_INDEX_SHIFT = 0.02
@@ -63,4 +69,39 @@ def check_frames(boundary: Boundary, settings: Settings) -> None:
                 f"Particles in {medium.name} move by up to {reach:.3g} within times. That should be well under "
                 "their mean free path and the body's size, as none leaves or enters it. "
                 "Shorten times, or check the units."
+            )
+
+
+def check_linear_motion(sources: Endpoints, views: Endpoints, boundary: Boundary, settings: Settings) -> None:
+    """The phase to a point is taken as linear in a particle's displacement."""
+    points = np.concatenate([ends.vectors[ends.is_point] for ends in (sources, views) if ends.camera is None])
+    drift = drift_of(boundary, settings)
+    if not (len(points) and drift and boundary.sigma_t.any()):
+        return
+    centre, radius = boundary.bounding_sphere
+    distance = max(np.linalg.norm(points - centre, axis=1).min() - radius, min(1 / boundary.sigma_t.max(), radius))
+    if drift**2 > settings.wavelength * distance:
+        warn(
+            f"Particles move by up to {drift:.3g} within times, and a point source or view lies about {distance:.3g} "
+            f"from them. Its phase is right only for moves under {(settings.wavelength * distance) ** 0.5:.3g}. "
+            "Shorten times."
+        )
+
+
+def check_attached_media(scene: mi.Scene, sensor: mi.Sensor) -> None:
+    """Mitsuba's integrators need to be told in which medium an endpoint lies. Here the bodies alone say so."""
+    held = [shape.interior_medium() for shape in scene.shapes() if shape.interior_medium() is not None]
+    for endpoint, role in ((sensor, "sensor"), *((emitter, "emitter") for emitter in scene.emitters())):
+        medium = endpoint.get_medium()
+        if medium is None:
+            continue
+        is_point = (
+            sensor.views.is_point[0] and not sensor.views.camera
+            if role == "sensor"
+            else endpoint.class_name() == "PointLight"
+        )
+        if not (is_point and any(are_alike(medium, other) for other in held)):
+            warn(
+                f"{describe(endpoint, role)} has a medium that no shape around it holds, and is rendered as if in a "
+                "vacuum. Remove the medium, or enclose it in a shape."
             )

@@ -7,7 +7,7 @@ those in any order.
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import chain, permutations
 from typing import TypeVar
@@ -26,8 +26,8 @@ Shape = TypeVar("Shape", Solid, Mask)
 
 
 def former_boundaries(bodies: Bodies, dimension: int) -> Iterator[Boundary]:
-    for solids in _orders(bodies.solids):
-        for masks in _orders(bodies.masks):
+    for solids in _orders(bodies.solids, _merged_solids):
+        for masks in _orders(bodies.masks, _merged_masks):
             try:
                 with warnings.catch_warnings():
                     warnings.simplefilter("ignore", SpeckleWarning)  # they were given when the scene was read
@@ -38,24 +38,25 @@ def former_boundaries(bodies: Bodies, dimension: int) -> Iterator[Boundary]:
             yield section(boundary) if dimension == 2 else boundary
 
 
-def _orders(shapes: list[Shape]) -> Iterator[Sequence[Shape]]:
+def _orders(shapes: list[Shape], merged: Callable[[list[Shape]], Shape]) -> Iterator[Sequence[Shape]]:
     alike: dict[object, list[Shape]] = {}
     for shape in shapes:
         alike.setdefault(shape.materials or id(shape), []).append(shape)
     if len(alike) == len(shapes):
         return permutations(shapes)
-    return chain(permutations([_merged(group) for group in alike.values()]), [shapes])
+    return chain(permutations([merged(group) for group in alike.values()]), [shapes])
 
 
-def _merged(group: list[Shape]) -> Shape:
-    first = group[0]
-    if len(group) == 1:
-        return first
-    if isinstance(first, Mask):
-        return replace(first, triangles=np.concatenate([mask.triangles for mask in group]))
-    meshes = [solid.form for solid in group]
+def _merged_masks(group: list[Mask]) -> Mask:
+    return replace(group[0], triangles=np.concatenate([mask.triangles for mask in group]))
+
+
+def _merged_solids(group: list[Solid]) -> Solid:
+    meshes = [solid.form for solid in group if isinstance(solid.form, Mesh)]
+    if len(meshes) < 2:
+        return group[0]
     starts = np.cumsum([0, *(len(mesh.vertices) for mesh in meshes)])
     normals = [mesh.normals for mesh in meshes if mesh.normals is not None]
     vertices, faces = [mesh.vertices for mesh in meshes], [m.faces + n for m, n in zip(meshes, starts, strict=False)]
     form = Mesh(np.concatenate(vertices), np.concatenate(faces), np.concatenate(normals) if normals else None)
-    return replace(first, form=form)
+    return replace(group[0], form=form)

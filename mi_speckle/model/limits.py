@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -21,6 +23,7 @@ if TYPE_CHECKING:
 _COPIES = 5
 _BYTES_A_VIEW = 180  # the views, and the work on their mean
 _WORKING_MEMORY = 2**29
+_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 def memory_needed(problem: Problem, with_bias: bool = False) -> int:
@@ -35,10 +38,27 @@ def memory_at_hand() -> int:
     limits = [psutil.virtual_memory().total]
     if hasattr(psutil, "RLIMIT_AS"):
         limits.append(psutil.Process().rlimit(psutil.RLIMIT_AS)[0])
-    for file in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+    for file in _cgroup_limit_files():
         with suppress(OSError, ValueError):
-            limits.append(int(Path(file).read_text()))
+            limits.append(int(file.read_text()))
+    # Slurm need not enforce its limit by a cgroup.
+    with suppress(ValueError):
+        per_cpu = int(os.environ.get("SLURM_MEM_PER_CPU", 0)) * int(os.environ.get("SLURM_CPUS_ON_NODE", 1))
+        limits.append(2**20 * int(os.environ.get("SLURM_MEM_PER_NODE", per_cpu)))
     return min(limit for limit in limits if limit > 0)
+
+
+def _cgroup_limit_files() -> Iterator[Path]:
+    """Those of this process's control group and of all above it. Slurm and systemd set theirs well below the root."""
+    groups = ["0::/", "0:memory:/"]
+    with suppress(OSError):
+        groups += _OWN_CGROUPS.read_text().splitlines()
+    for line in groups:
+        _, controllers, path = line.split(":", 2)
+        if controllers == "" or "memory" in controllers.split(","):
+            root, name = (_CGROUPS / "memory", "memory.limit_in_bytes") if controllers else (_CGROUPS, "memory.max")
+            own = Path(path.lstrip("/"))
+            yield from (root / folder / name for folder in (own, *own.parents))
 
 
 def memory_to_spare(problem: Problem) -> int:

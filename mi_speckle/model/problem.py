@@ -17,7 +17,7 @@ from ..geometry.boundary import Boundary
 from ..geometry.casting import Caster
 from ..geometry.overlaps import refuse_overlaps
 from ..geometry.section import section
-from .assumptions import check_assumptions, check_frames
+from .assumptions import check_assumptions, check_attached_media, check_frames, check_linear_motion
 from .bodies import Bodies, read_bodies
 from .coefficients import coloured
 from .declared import Declared
@@ -146,8 +146,10 @@ def read_problem(scene: mi.Scene, sensor: mi.Sensor, settings: Settings) -> Prob
     refuse_too_large(problem)
     check_coincident_points(problem.before_lens)
     refuse_points_on_interfaces(problem.before_lens)
+    check_attached_media(scene, sensor)
     check_assumptions(boundary, settings.wavelength)
     check_frames(boundary, settings)
+    check_linear_motion(problem.sources, views, boundary, settings)
     return problem
 
 

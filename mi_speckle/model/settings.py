@@ -14,6 +14,7 @@ from .properties import Reader
 
 _MOST_FRAMES = 1_000_000
 CONE_MARGIN = 0.75
+LEG_THRESHOLD = 0.01
 
 
 @dataclass(frozen=True)
@@ -123,7 +124,7 @@ def read_settings(props: mi.Properties) -> Settings:
         max_depth=max_depth,
         method=reader.choice("method", "auto", "direct", "legs", "photons"),
         paired=reader.flag("paired", False),
-        leg_threshold=_fraction(reader, "leg_threshold", 0.01),
+        leg_threshold=_fraction(reader, "leg_threshold", LEG_THRESHOLD),
         target_error=_fraction(reader, "target_error") if "target_error" in reader else None,
         time_limit=reader.number("time_limit", above=0) if "time_limit" in reader else None,
         tolerance=_fraction(reader, "tolerance", 0.01),

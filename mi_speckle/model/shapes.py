@@ -9,7 +9,7 @@ import mitsuba as mi
 import numpy as np
 
 from ..arrays import Array
-from ..errors import SpeckleError
+from ..errors import SpeckleError, warn
 from ..geometry import facets
 from ..geometry.boundary import Roughness
 from ..geometry.repair import Mesh
@@ -43,9 +43,10 @@ class Mask:
 
 def read_shapes(scene: mi.Scene) -> tuple[list[Solid], list[Mask], dict[int, mi.Medium]]:
     """In the scene's order, with the media by their addresses."""
-    solids, masks, media = [], [], {}
+    solids, masks = [], []
+    media: dict[int, mi.Medium] = {}
     for shape in scene.shapes():
-        _refuse_attachments(shape)
+        _warn_of_sensor(shape)
         if is_black(shape):
             masks.append(_read_mask(shape))
             continue
@@ -59,9 +60,9 @@ def read_shapes(scene: mi.Scene) -> tuple[list[Solid], list[Mask], dict[int, mi.
     return solids, masks, media
 
 
-def _refuse_attachments(shape: mi.Shape) -> None:
+def _warn_of_sensor(shape: mi.Shape) -> None:
     if shape.class_name() != "Instance" and shape.is_sensor():
-        raise SpeckleError(f"{describe(shape, 'shape')} holds a sensor, which it would not place. Move that out of it.")
+        warn(f"{describe(shape, 'shape')} holds a sensor, but does not place it. Move that out, and give it to_world.")
 
 
 def _read_form(shape: mi.Shape, refracts: bool) -> Mesh | Shell:

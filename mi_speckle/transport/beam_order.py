@@ -6,15 +6,18 @@ from dataclasses import replace
 from functools import cache
 from itertools import pairwise
 
+import drjit as dr
+import mitsuba as mi
 import numpy as np
 
-from ..arrays import Array, download_matrix, power
-from ..errors import SpeckleError
+from ..arrays import Array, download, download_matrix, power, upload_vectors
+from ..errors import SpeckleError, warn
 from .connections import Connector
 from .legs.beam import BeamLegs
 from .legs.beam_rules import ORDERS
 
 _GOOD, _UNUSABLE = 0.005, 0.02  # relative L2 errors of the amplitude that the particles scatter
+_MOST_ABERRATION = 5  # radians
 
 
 def refined(legs: BeamLegs, starts: Connector, weights: Array) -> BeamLegs:
@@ -28,6 +31,7 @@ def refined(legs: BeamLegs, starts: Connector, weights: Array) -> BeamLegs:
         light = np.maximum(weights @ power(amplitudes(finer)), 1e-300)
         errors = np.sqrt(weights @ power(amplitudes(order) - amplitudes(finer)) / light)
         if errors.max() <= _GOOD:
+            _warn_of_aberration(legs, starts, weights, order)
             return replace(legs, order=order)
     if not errors.max() <= _UNUSABLE:
         raise SpeckleError(
@@ -35,7 +39,36 @@ def refined(legs: BeamLegs, starts: Connector, weights: Array) -> BeamLegs:
             "limit. Its cone is too wide for the particles' forward lobe, or for the aberration of the interfaces "
             "before its focus. Give a wider waist."
         )
+    warn(
+        f"gaussianbeam: the amplitude of source {np.argmax(errors)} may be off by {errors.max():.1%} or somewhat "
+        "more. Its cone is too wide for the particles' forward lobe, or for the interfaces' aberration. Give a wider "
+        "waist."
+    )
     return replace(legs, order=ORDERS[-1])
+
+
+def _warn_of_aberration(legs: BeamLegs, starts: Connector, weights: Array, order: int) -> None:
+    """Every rule keeps to the rays about one saddle, so comparing them cannot show a fringe that has others."""
+    problem, beams = legs.routes.problem, legs.endpoints
+    if not problem.boundary.refracts.any() or order == 1 or not weights.any():
+        return
+    assert beams.waist is not None
+    caster, rows = problem.caster, np.flatnonzero(beams.waist)
+    row = rows[np.argmin(beams.waist[rows])]
+    back = upload_vectors(beams.vectors[row : row + 1])
+    hit = legs.routes.flight.stretch(starts.sites.position, back, mi.Float64(dr.inf), mi.Vector3f(0), mi.Bool(True)).hit
+    cosine, index = dr.dot(hit.normal, back), caster.index[starts.sites.region]
+    divergence = problem.settings.wavelength / (np.pi * beams.waist[row])
+    # Coma and spherical aberration at the edge of the cone, from the depth beneath one flat face.
+    lag = (
+        hit.distance * cosine * (1 - index**-3) * (dr.safe_sqrt(1 - cosine**2) * divergence**3 / 2 + divergence**4 / 8)
+    )
+    radians = download(dr.select(hit.found, dr.abs(lag), 0), starts.size) * 2 * np.pi / problem.settings.wavelength
+    if (typical := np.average(radians, weights=weights)) > _MOST_ABERRATION:
+        warn(
+            f"gaussianbeam: interfaces aberrate source {row} by about {typical:.0f} radians, and the faint fringe "
+            "beyond its caustic is left out: up to 10% of the amplitude, and 1% of the power. Give a wider waist."
+        )
 
 
 def _damps_unevenly(legs: BeamLegs) -> bool:

@@ -154,7 +154,7 @@ class Flight:
         # A mask that lies on the face ahead counts, on whichever side rounding has put it.
         lifts = mi.Float64(dr.norm(lift) + dr.norm(hit.lift))
         margin = dr.select(hit.found, lifts / dr.maximum(dr.dot(hit.normal, direction), 1e-3), 0)
-        return self.boundary.masks.block(origin + mi.Vector3d(lift), direction, length + margin, active)
+        return self.caster.meets_mask(origin + mi.Vector3d(lift), direction, length + margin, active)
 
     def cross(
         self, hit: Hit, point: mi.Vector3d, direction: mi.Vector3d, ticket: mi.Float

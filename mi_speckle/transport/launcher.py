@@ -124,7 +124,7 @@ class Launcher:
     def _entry_point(
         self, direction: mi.Vector3d, rng: mi.PCG32, active: mi.Bool
     ) -> tuple[mi.Vector3d, mi.Vector3f, mi.Bool]:
-        caster, masks = self._flight.caster, self._boundary.masks
+        caster = self._flight.caster
 
         def attempt(searching: mi.Bool, rng: mi.PCG32, point: mi.Vector3d, lift: mi.Vector3f) -> tuple:
             face, point = self._outer.draw(rng)
@@ -136,6 +136,5 @@ class Launcher:
         _, after, point, lift = dr.while_loop(start, lambda searching, *_: searching, attempt, label="entry")
         rng.state = after.state
         lit = ~caster.cast(point, -direction, lift, active).found
-        if masks is not None:
-            lit &= ~masks.block(point + mi.Vector3d(lift), -direction, mi.Float64(dr.inf), active)
+        lit &= ~caster.meets_mask(point + mi.Vector3d(lift), -direction, mi.Float64(dr.inf), active)
         return point, lift, lit

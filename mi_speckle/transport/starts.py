@@ -43,7 +43,7 @@ class Starts:
     def __init__(self, problem: Problem, flight: Flight, scattering: Scattering):
         boundary = problem.boundary
         self._flight, self._scattering, self._dimension = flight, scattering, boundary.dimension
-        self.views = _launching_views(problem)
+        self.views = launching_views(problem)
         near = problem.views.take(self.views).reversed()
         launchers = Endpoints.join([problem.sources, near])
         self.launcher = Launcher(launchers, flight)
@@ -110,7 +110,7 @@ class Starts:
         return kept
 
 
-def _launching_views(problem: Problem) -> Array:
+def launching_views(problem: Problem) -> Array:
     """The rows of point views so near that little of the medium makes most of their signal; or a camera's axis."""
     views = problem.views
     if views.pupil is not None:

@@ -25,7 +25,7 @@ class Traced:
     twin: Array
     single: Array  # ``rows.singles`` x pairs: whole terms
 
-    def factors(self, rows: slice) -> tuple[Array, Array, Array, Array]:
+    def factors(self, rows: slice) -> tuple[Array, Any, Array, Any]:
         """(source, view) factors of the forward paths, then of the reversed, for the later vertices."""
         later = self.rows.later_in(rows)
         first, gain = self.rows.first[later], self.gain[later]

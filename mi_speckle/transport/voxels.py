@@ -40,7 +40,10 @@ class VoxelField:
 
         Once it has passed the budget, the integral stops growing.
         """
-        to_low, to_high = ((mi.Vector3d(corner) - origin) / direction for corner in bounds.tolist())
+        low, high = (mi.Vector3d(corner) - origin for corner in bounds.tolist())
+        # A ray along a wall of the box, as in 2D, is within it.
+        to_low = dr.select(direction == 0, dr.select(low <= 0, -dr.inf, dr.inf), low / direction)
+        to_high = dr.select(direction == 0, dr.select(high >= 0, dr.inf, -dr.inf), high / direction)
         enter = dr.maximum(dr.max(dr.minimum(to_low, to_high)), 0)
         span = mi.Float(dr.minimum(dr.min(dr.maximum(to_low, to_high)), length) - enter)
         start = self._place(origin + direction * enter)

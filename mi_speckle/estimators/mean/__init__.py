@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...arrays import Array
+from ...deadline import seconds_left
 from ...geometry.boundary import FEW_INTERFACES
 from ...model.endpoints import Endpoints
 from ...model.limits import coincide
@@ -17,10 +18,20 @@ from .shadow import shadow_mean
 from .specular import specular_mean
 from .unscattered import legs_for, unscattered
 
+NOT_COMPUTED = complex(np.nan, np.nan)
+
 
 def mean_field(problem: Problem) -> Array:
-    """Wavelengths x pairs, without ``problem.pair_amplitudes``. Motion does not change it."""
-    return np.array([_at_one_wavelength(problem.at(wavelength)) for wavelength in problem.settings.all_wavelengths])
+    """Wavelengths x pairs, without ``problem.pair_amplitudes``. Motion does not change it.
+
+    Past the time limit, the sources and wavelengths that are left have NaN.
+    """
+    wavelengths, flight = problem.settings.all_wavelengths, Flight(problem.boundary, problem.caster)
+    mean = np.empty((len(wavelengths), len(problem.sources), problem.pair_count // len(problem.sources)), complex)
+    for colour, row in np.ndindex(mean.shape[:2]):
+        is_late = (colour or row) and seconds_left() < 0
+        mean[colour, row] = NOT_COMPUTED if is_late else _of_source(problem.at(wavelengths[colour]), flight, row)
+    return mean.reshape(len(wavelengths), -1)
 
 
 def mean_obstacle(problem: Problem, by_legs: bool) -> str | None:
@@ -38,20 +49,12 @@ def mean_obstacle(problem: Problem, by_legs: bool) -> str | None:
     return None
 
 
-def _at_one_wavelength(problem: Problem) -> Array:
-    sources, views = problem.sources, problem.views
-    flight = Flight(problem.boundary, problem.caster)
-    rows = []
-    for row in range(len(sources)):
-        source, seen = (
-            sources.take(slice(row, row + 1)),
-            slice(row, row + 1) if problem.settings.paired else slice(None),
-        )
-        if views.camera is not None:
-            rows.append(imaged(problem, flight, source)[seen])
-        else:
-            rows.append(_seen_directly(problem, flight, source, views.take(seen)))
-    return np.concatenate(rows)
+def _of_source(problem: Problem, flight: Flight, row: int) -> Array:
+    source, views = problem.sources.take(slice(row, row + 1)), problem.views
+    seen = slice(row, row + 1) if problem.settings.paired else slice(None)
+    if views.camera is not None:
+        return imaged(problem, flight, source)[seen]
+    return _seen_directly(problem, flight, source, views.take(seen))
 
 
 def _seen_directly(problem: Problem, flight: Flight, source: Endpoints, views: Endpoints) -> Array:

@@ -37,7 +37,9 @@ def ray_mean(problem: Problem, flight: Flight, source: Endpoints, views: Array) 
     rays.path = upload(mi.Float64, points @ direction)
 
     mean, code = np.zeros(len(views), complex), np.zeros(len(points), np.int64)
-    for events, generation in enumerate(branch(flight, rays, len(points), settings.leg_threshold, _MOST_EVENTS)):
+    for events, generation in enumerate(
+        branch(flight, rays, len(points), settings.leg_threshold, _MOST_EVENTS, for_mean=True)
+    ):
         code = 2 * code[generation.parent] + generation.reflected
         leaves = generation.download(~generation.stretch.hit.found & ~generation.stretch.masked)
         if events == 0 or not leaves.any():

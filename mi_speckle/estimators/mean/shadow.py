@@ -157,9 +157,10 @@ def _optical_depths(flight: Flight, faces: Faces, direction: Array, points: Arra
     point, lift = (upload_vectors(part) for part in _lifted(flight, faces, direction, points, face))
     back, endless = upload_vectors(-direction[None]), mi.Float64(dr.inf)
     depths = flight.optical_depth(point, back, endless, mi.Vector3f(lift))
-    masks = flight.boundary.masks
-    if masks is not None:
+    if flight.boundary.masks is not None:
         # A mask that lies on a face hides it.
-        covered = masks.block(point - lift, back, endless, upload(mi.Bool, face < len(flight.boundary.faces)))
+        covered = flight.caster.meets_mask(
+            point - lift, back, endless, upload(mi.Bool, face < len(flight.boundary.faces))
+        )
         depths = dr.select(covered, mi.Complex2f(dr.inf, 0), depths)
     return download(depths, len(points)).astype(complex)

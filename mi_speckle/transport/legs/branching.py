@@ -11,8 +11,11 @@ import mitsuba as mi
 import numpy as np
 
 from ...arrays import Array, download, take, upload
+from ...model.settings import LEG_THRESHOLD
 from ..flight import Flight, Stretch
 from .tubes import Tube
+
+FAINTEST_ECHO = 1e-6  # amplitude: -120 dB
 
 
 @dataclass
@@ -51,10 +54,25 @@ class Generation:
         return download(values, len(self))
 
 
+def echo_threshold(threshold: float) -> float:
+    """One who raises leg_threshold wants no echoes."""
+    return min(threshold, FAINTEST_ECHO) if threshold <= LEG_THRESHOLD else threshold
+
+
 def branch(
-    flight: Flight, rays: Rays, size: int, threshold: float, most_events: int, most_reflections: int = 32
+    flight: Flight,
+    rays: Rays,
+    size: int,
+    threshold: float,
+    most_events: int,
+    most_reflections: int = 32,
+    for_mean: bool = False,
 ) -> Iterator[Generation]:
-    """A reflection is followed if it leaves an amplitude of ``threshold`` or more; a refraction always is."""
+    """A reflection is followed if it leaves an amplitude of ``threshold`` or more; a refraction always is.
+
+    For the mean, so is a ray's first reflection, which is a face's echo.
+    """
+    first_threshold = echo_threshold(threshold) if for_mean else threshold
     caster = flight.caster
     root = parent = np.arange(size)
     surface, reflected = np.zeros(size, int), np.zeros(size, bool)
@@ -70,11 +88,12 @@ def branch(
         interface = flight.interface(run.hit, origin + direction * run.hit.distance, direction)
         goes_on = run.hit.found & ~run.masked & (interface.cos_in > 0)
         passes = goes_on & ~interface.total
-        returns = goes_on & (rays.power * dr.exp(-run.optical_depth.real) * interface.reflectance >= threshold**2)
+        returning = dr.select(goes_on, rays.power * dr.exp(-run.optical_depth.real) * interface.reflectance, 0)
         met = caster.surface[run.hit.face]
-        dr.eval(passes, returns, met)
+        dr.eval(passes, returning, met)
         through = np.flatnonzero(generation.download(passes))
-        back = np.flatnonzero(generation.download(returns) & (reflections < most_reflections))
+        is_strong = generation.download(returning) >= np.where(reflections, threshold, first_threshold) ** 2
+        back = np.flatnonzero(is_strong & (reflections < most_reflections))
         parent = np.concatenate([through, back])
         if not len(parent):
             return

@@ -19,7 +19,7 @@ from ...model.endpoints import Endpoints
 from ...model.spots import aimed_at_media
 from ..flight import Flight
 from ..launcher import Launcher
-from .branching import Generation, Rays, branch
+from .branching import Generation, Rays, branch, echo_threshold
 from .tubes import Tube
 
 _MOST_EVENTS = 32
@@ -101,7 +101,7 @@ def survey(
         if len(lane):
             rays = take(Rays.starting(Tube([origin], [direction]), lift), upload(mi.UInt32, lane))
             route, previous = np.zeros(len(lane), int), None
-            for generation in branch(flight, rays, len(lane), threshold, _MOST_EVENTS):
+            for generation in branch(flight, rays, len(lane), threshold, _MOST_EVENTS, for_mean=not to_scatterers):
                 if previous is not None:
                     route = _extend(tree, flight, previous, generation, route)
                 carried = generation.rays.power
@@ -112,7 +112,9 @@ def survey(
                     power[int(route[rows[0]])] = np.bincount(owner[rows], carried[rows], count)
                 previous = generation
         numbers, table = np.array(list(power)), np.array(list(power.values()))
-        strong = table > 0.1 * threshold**2 * (table.sum(axis=0) if to_scatterers else table[0])
+        is_echo = [not to_scatterers and sum(tree.reflects[event] for event in tree.chain(n)) == 1 for n in power]
+        least = np.where(is_echo, echo_threshold(threshold), threshold)[:, None]
+        strong = table > 0.1 * least**2 * (table.sum(axis=0) if to_scatterers else table[0])
         strong[0] = True
         routes += [np.sort(numbers[column]) for column in strong.T]
     return Survey(tree, routes)

@@ -69,6 +69,18 @@ def launchers(problem: Problem, width: float, from_views: bool) -> Endpoints:
     return replace(beams, waist=np.repeat(waists, len(directions)), focus=camera.centre + 0 * beams.vectors)
 
 
+def distinct_launchers(endpoints: Endpoints, spacing: float) -> int:
+    """How many parts of a list need launches of their own, if plane waves within ``spacing`` share theirs."""
+    if endpoints.is_point.any():
+        return len(endpoints)
+    foci = (
+        1
+        if endpoints.focus is None or endpoints.waist is None
+        else len(grouped(endpoints.focus, endpoints.waist.max())[0])
+    )
+    return max(foci, len(grouped(endpoints.vectors, spacing)[0]))
+
+
 def _sharing_width(endpoints: Endpoints, width: float) -> float:
     """Launchers whose speckle may be correlated must share their photons; the others need no cone."""
     if len(endpoints) == 1:

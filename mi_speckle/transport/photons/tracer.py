@@ -49,6 +49,10 @@ class _End:
     kind: mi.UInt32  # of the nearest particle
     depth: mi.Float  # length over index, from that particle
 
+    @staticmethod
+    def blank() -> _End:
+        return _End(mi.Vector3d(0), mi.Vector3f(0), mi.UInt32(0), mi.UInt32(0), mi.Float(0))
+
 
 @dataclass
 class _Course:
@@ -59,8 +63,8 @@ class _Course:
     has_turned: mi.Bool
     scatterings: mi.UInt32
     weight: mi.Float
-    # The index times the chord between the way into the only scattering and the way out, and the interfaces met before less those
-    # after. Where both are 0 the path is its own reversed twin.
+    # The index times the chord between the way into the only scattering and the way out; and the interfaces met
+    # before it less those after. Where both are 0 the path is its own reversed twin.
     retrace: mi.Float
     imbalance: mi.Int32
     terms: mi.UInt32
@@ -129,7 +133,8 @@ class Tracer:
         photon = Photon(origin, mi.Vector3f(ray), mi.Vector3f(0), mi.UInt32(0), free_path(rng), mi.UInt32(0))
         history = History(*(mi.Float64(0) for _ in range(3))) if settings.has_frames else None
         course = _Course(
-            *(_End(mi.Vector3d(0), mi.Vector3f(0), mi.UInt32(0), mi.UInt32(0), mi.Float(0)) for _ in range(2)),
+            entry=_End.blank(),
+            exit=_End.blank(),
             has_turned=mi.Bool(False),
             scatterings=mi.UInt32(0),
             weight=mi.Float(weight),
