@@ -1,7 +1,13 @@
 """The scenes that are timed."""
 
+import tempfile
+from pathlib import Path
+
 import mitsuba as mi
 import numpy as np
+from mi_speckle.scenes.bumpy import bumpy_body
+
+from mi_speckle.geometry.facets import even_directions
 
 TILTS = "0, 0.002, 0.004, 0.006, 0.008, 0.012, 0.018, 0.025"
 TISSUE = {"type": "hg", "g": 0.9}
@@ -80,6 +86,49 @@ def focused_beams():
     return _scene(integrator, emitter, {"type": "farfield", "angles": "10"}, _slab(1.4))
 
 
+def tube():
+    def cylinder(radius, half_length, inner, outer):
+        bsdf = {"type": "dielectric", "int_ior": inner, "ext_ior": outer}
+        return {
+            "type": "cylinder",
+            "radius": radius,
+            "p0": [0, -half_length, 0],
+            "p1": [0, half_length, 0],
+            "bsdf": bsdf,
+        }
+
+    integrator = {"type": "speckle_cov", "wavelength": 0.000633, "entries": "diagonal", "samples": 10_000}
+    liquid = cylinder(5.0, 29, 1.33, 1.47) | {"interior": {"type": "homogeneous", "sigma_t": 0.1, "albedo": 1.0}}
+    ends = {"type": "gaussianbeam", "waist": 0.5}, {"type": "farfield", "count": 29, "start": 20, "stop": 160}
+    return _scene(integrator, *ends, liquid) | {"glass": cylinder(6.0, 30, 1.47, 1.0)}
+
+
+def bumpy(triangles):
+    """The installed scene's image."""
+    path = Path(tempfile.gettempdir()) / f"mi-speckle-bumpy-{triangles}.ply"
+    bumpy_body(triangles).export(path)
+    shape = {"type": "ply", "filename": str(path), "face_normals": True} | _inside(1.4, 0.5, 0.95, 0.8)
+    integrator = {"type": "speckle_field", "wavelength": 0.000633, "samples": 60_000}
+    sensor = {
+        "type": "farfield",
+        "fov": 0.1,
+        "film": _film(256),
+        "to_world": mi.ScalarTransform4f().rotate([0, 1, 0], 30),
+    }
+    return _scene(integrator, {"type": "planewave", "tilts": "0, 0.002"}, sensor, shape)
+
+
+def drop():
+    integrator = {"type": "speckle_cov", "wavelength": 0.0005, "entries": "diagonal", "samples": 30_000}
+    sensor = {"type": "farfield", "directions": even_directions(480)}
+    return _scene(integrator, {"type": "planewave"}, sensor, {"type": "sphere"} | _inside(1.33, 1.5, 0.95, 0.5))
+
+
+def _inside(index, sigma_t, albedo, g):
+    medium = {"type": "homogeneous", "sigma_t": sigma_t, "albedo": albedo, "phase": {"type": "hg", "g": g}}
+    return {"bsdf": {"type": "dielectric", "int_ior": index, "ext_ior": 1.0}, "interior": medium}
+
+
 WORKLOADS = {
     "A": square,
     "B": lambda: memory_curve(_slab()),
@@ -94,6 +143,11 @@ WORKLOADS = {
     "F-camera": lambda: movie(_camera()),
     "F-camera-loose": lambda: movie(_camera(), tolerance=0.1),
     "G": focused_beams,
+    "H": tube,
+    "I": lambda: bumpy(5000),
+    "I-50k": lambda: bumpy(50_000),
+    "I-500k": lambda: bumpy(500_000),
+    "J": drop,
     "C-x10": lambda: images(1024, samples=10_000_000),
     "C-4096": lambda: images(4096),
 }

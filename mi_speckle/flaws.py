@@ -97,11 +97,15 @@ def describe_undersampled(job: Job, estimates: dict[str, Array], walks: int) -> 
     problem, pairs = job.problem, np.flatnonzero(estimates["undersampled"])
     source, view = (pairs[0], pairs[0]) if problem.settings.paired else divmod(pairs[0], len(problem.views))
     needed = walks_needed(job, estimates)
-    mend = f"Raise samples to {needed:.0e} or more" if 4 * walks < needed < 1e30 else "Raise samples several times"
+    mend = (
+        f"Raise samples to {float(f'{needed:.1g}'):,.0f} or more"
+        if 4 * walks < needed < 1e30
+        else "Raise samples several times"
+    )
     return (
-        f"{len(pairs):,} of {problem.pair_count:,} pairs are undersampled, first source {source} with view {view}: "
-        "too few walks have taken the ways that bring most light, so their values may be far off whatever their "
-        f"errors say. {mend}."
+        f"With {walks:,} walks, {len(pairs):,} of {problem.pair_count:,} pairs are undersampled, first source {source} "
+        f"with view {view}: too few have taken the ways that bring most light, so the values may be far off whatever "
+        f"their errors say. {mend}."
     )
 
 

@@ -10,6 +10,7 @@ from time import monotonic
 from typing import Any
 
 import mitsuba as mi
+import numpy as np
 import xarray as xr
 
 from .choice.selection import refuse_without_legs
@@ -81,6 +82,7 @@ def single_scattering(
     from .estimators.single import single_scattering_estimates  # SciPy's statistics are slow to import
 
     estimates, nodes = single_scattering_estimates(problem, tolerance)
+    estimates["undersampled"] = np.zeros(problem.pair_count, bool)
     return assemble(problem, estimates | {"mean": mean_field(problem)}, {"samples": nodes, "method": "quadrature"})
 
 

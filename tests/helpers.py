@@ -1,5 +1,6 @@
 """Scene building and statistical assertions for the tests."""
 
+import gc
 import json
 from pathlib import Path
 
@@ -229,3 +230,25 @@ def camera(aperture, half_width, width, height=None, centre=(0, 0, 0), degrees=0
 def across(degrees):
     """The frame of ``ring(degrees)``: x, y and the direction itself."""
     return np.stack([ring(degrees + 90), (0, 1, 0), ring(degrees)])
+
+
+def volpath_intensity(shapes, source, view, half_width=2.2, spp=1024):
+    """Radiant intensity from stock Mitsuba: radiance summed over an orthographic image."""
+    film = {
+        "type": "hdrfilm",
+        "width": 32,
+        "height": 32,
+        "pixel_format": "luminance",
+        "rfilter": {"type": "box"},
+    }
+    to_world = transform().look_at((10 * view).tolist(), [0, 0, 0], [0, 1, 0]).scale([half_width, half_width, 1])
+    scene = {
+        "type": "scene",
+        "integrator": {"type": "volpath", "max_depth": -1, "rr_depth": 1000},
+        "emitter": {"type": "directional", "direction": source.tolist(), "irradiance": 1.0},
+        "sensor": {"type": "orthographic", "to_world": to_world, "film": film},
+    }
+    loaded = mi.load_dict(scene | shapes)
+    gc.collect()  # volpath traces every live plugin; those of earlier tests must not be freed meanwhile
+    runs = [np.mean(mi.render(loaded, spp=spp // 8, seed=n).numpy()) * (2 * half_width) ** 2 for n in range(8)]
+    return np.mean(runs), np.std(runs, ddof=1) / np.sqrt(8)

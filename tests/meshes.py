@@ -30,3 +30,21 @@ def uv_sphere(radius, rings, segments):
     vertices, merged = np.unique(vertices + 0.0, axis=0, return_inverse=True)
     faces = merged.ravel()[faces]
     return vertices, faces[(faces != np.roll(faces, 1, axis=1)).all(axis=1)]
+
+
+def tube_mesh(radius, half_length, sides):
+    """A prism along y, with a fan at each end."""
+    turn, n = 2 * np.pi * np.arange(sides) / sides, np.arange(sides)
+    rims = [
+        np.column_stack([radius * np.sin(turn), np.full(sides, y), radius * np.cos(turn)])
+        for y in (-half_length, half_length)
+    ]
+    following, low, high = (n + 1) % sides, np.full(sides, 2 * sides), np.full(sides, 2 * sides + 1)
+    corners = [
+        (n, following, following + sides),
+        (n, following + sides, n + sides),
+        (low, following, n),
+        (high, n + sides, following + sides),
+    ]
+    ends = [(0, -half_length, 0), (0, half_length, 0)]
+    return np.concatenate([*rims, ends]), np.concatenate([np.column_stack(part) for part in corners])

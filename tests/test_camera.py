@@ -24,7 +24,6 @@ from helpers import (
     render,
     ring,
     slow,
-    sphere,
     transform,
     waves,
 )
@@ -203,7 +202,6 @@ def test_the_mean_finds_a_small_window_before_a_wide_slab():
         (camera(0.5, 1e4, 2), None, {}, "4,096 is the limit"),
         (camera(0.1, 1.0, 2), None, {"dimension": 2}, "film of height 1"),
         (camera(0.1, 1.0, 1) | {"to_world": transform().rotate([1, 0, 0], 30)}, None, {"dimension": 2}, "looks out"),
-        (camera(0.1, 1.0, 2), sphere(50.0, medium(0.01), index=1.3), {}, "flat interfaces only"),
     ],
 )
 def test_refusals(sensor, shape, options, message):

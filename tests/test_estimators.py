@@ -91,7 +91,7 @@ def test_the_seed_fixes_the_result_whatever_the_chunks(integrator, name, monkeyp
     first = mi_speckle.render(scene, seed=7)
     xr.testing.assert_identical(first, mi_speckle.render(scene, seed=7))
     assert not np.allclose(first[name], mi_speckle.render(scene, seed=8)[name], rtol=1e-3)
-    monkeypatch.setattr(transport, "_LEGS_IN_MEMORY", 600)
+    monkeypatch.setattr(transport, "LEGS_IN_MEMORY", 600)
     monkeypatch.setattr(walk, "_VERTICES_IN_MEMORY", 400)
     scale = float(abs(first[name]).max())
     np.testing.assert_allclose(mi_speckle.render(scene, seed=7)[name], first[name], atol=1e-5 * scale)

@@ -235,7 +235,7 @@ def test_pruned_parts_are_joined_without_a_change(times, monkeypatch):
     scene = load(shape, waves(), image(0.1, 32), integrator="speckle_field", samples=3000, **times)
     whole = mi_speckle.render(scene)
     monkeypatch.setattr(walk, "_VERTICES_IN_MEMORY", 9000)
-    monkeypatch.setattr(transport, "_LEGS_IN_MEMORY", 50_000)
+    monkeypatch.setattr(transport, "LEGS_IN_MEMORY", 50_000)
     cut_up = mi_speckle.render(scene)
     assert relative_distance(cut_up["field"], whole["field"].values) < 1e-3
     np.testing.assert_allclose(cut_up["effective_terms"], whole["effective_terms"], rtol=1e-5)

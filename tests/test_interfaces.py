@@ -232,9 +232,9 @@ def test_a_box_with_smoothed_corners_is_still_a_box(tmp_path):
     assert len(np.unique(boundary.faces.surface)) == 6
 
 
-def test_a_faceted_ball_is_refused(tmp_path):
-    with pytest.raises(mi_speckle.SpeckleError, match="face_normals to false"):
-        render(mesh(tmp_path / "ball.obj", *uv_sphere(1, 100, 100), medium(), index=1.33))
+def test_legs_through_a_faceted_ball_are_refused(tmp_path):
+    with pytest.raises(mi_speckle.SpeckleError, match="method to photons"):
+        render(mesh(tmp_path / "ball.obj", *uv_sphere(1, 100, 100), medium(), index=1.33), method="legs")
 
 
 def test_an_outer_index_that_is_not_the_surroundings_is_pointed_out():
@@ -243,6 +243,7 @@ def test_an_outer_index_that_is_not_the_surroundings_is_pointed_out():
         render(shape, samples=2)
 
 
+@pytest.mark.filterwarnings("ignore:.*removes an echo")
 def test_missed_legs_are_counted_and_warned_of():
     shape = box((1, 1, 1), medium(1.0), index=1.5)
     with pytest.warns(mi_speckle.SpeckleWarning, match="too low"):

@@ -60,7 +60,7 @@ def small(sigma_t=2.0, **settings):
 
 def assert_same(first, second):
     assert first.attrs["samples"] == second.attrs["samples"]
-    for name in first:
+    for name in second:
         np.testing.assert_allclose(first[name], second[name], atol=1e-5 * float(abs(second[name]).max()))
 
 

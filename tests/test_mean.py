@@ -126,6 +126,7 @@ def test_points_behind_glass_see_the_refracted_wave():
     np.testing.assert_allclose(mean[0], expected, rtol=5e-3)
 
 
+@pytest.mark.filterwarnings("ignore:.*removes an echo")
 @pytest.mark.parametrize("dimension", [2, 3])
 def test_a_ball_lens_has_the_gouy_phase_beyond_its_focus(dimension):
     """On the axis, against the paraxial ray matrix."""
@@ -139,6 +140,7 @@ def test_a_ball_lens_has_the_gouy_phase_beyond_its_focus(dimension):
     np.testing.assert_allclose(mean[0], expected, rtol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:.*removes an echo")
 def test_a_view_in_a_focus_is_warned_of():
     with pytest.warns(mi_speckle.SpeckleWarning, match="caustic"):
         mean_of(sphere(1.0, medium(1.0, 0.0), index=1.5), waves(), near([(0, 0, 1.49)]), leg_threshold=0.5)

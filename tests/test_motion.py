@@ -27,6 +27,7 @@ from helpers import (
     text,
     transform,
     unit,
+    volpath_intensity,
     waves,
 )
 from mi_speckle import analysis
@@ -34,7 +35,6 @@ from mi_speckle.arrays import download_matrix
 from mi_speckle.reference import Species, ensemble
 from mi_speckle.rendering import prepare
 from mi_speckle.transport import transport, walk
-from test_transport import volpath_intensity
 
 K = 2 * np.pi / 0.0005
 HG = {"type": "hg", "g": 0.6}
@@ -153,7 +153,7 @@ def test_a_movie_is_the_same_by_fft_and_in_any_chunks_and_begins_with_the_still_
     options = {"integrator": "speckle_field", "samples": 150, "realizations": 2}
     frames = {"frames": 10, "time_step": 1.0, "wavelengths": "0.0005, 0.000499", "wavelength": None}
     fast, still = render(*scene, **options, **frames), render(*scene, **options)
-    monkeypatch.setattr(transport, "_LEGS_IN_MEMORY", 2**19)
+    monkeypatch.setattr(transport, "LEGS_IN_MEMORY", 2**19)
     monkeypatch.setattr(walk, "_VERTICES_IN_MEMORY", 1000)
     direct = render(*scene, **options, **frames, method="direct")
     assert fast.attrs["method"] == "fourier"

@@ -15,7 +15,6 @@ from helpers import (
     lamp,
     load,
     medium,
-    mesh,
     near,
     render,
     ring,
@@ -23,7 +22,6 @@ from helpers import (
     transform,
     waves,
 )
-from meshes import cut_box
 from mi_speckle import SpeckleError
 
 NAN = float("nan")
@@ -34,8 +32,7 @@ def cube(interior=None, **more):
 
 
 def refused(message):
-    # Mitsuba's loader turns a plugin's error into a RuntimeError.
-    return pytest.raises((SpeckleError, RuntimeError), match=message)
+    return pytest.raises(SpeckleError, match=message)
 
 
 def changed(changes):
@@ -57,7 +54,6 @@ CASES = {
     "dimension is 4": cov(dimension=4),
     "max_depth 0 leaves no path": cov(max_depth=0),
     "Choose one of: all, diagonal": cov(entries="diag"),
-    "realizations": cov(realizations=3),
     "timeout has no meaning": cov(timeout=3.0),
     "1 sources and 2 views": cov(paired=True) | {"sensor": far(ring([0, 1]))},
     "view 0.*leaves the plane": cov(dimension=2) | {"sensor": far([(0, 1, 1)])},
@@ -92,14 +88,15 @@ CASES = {
     "ThinDielectric": {"shape0": cube(bsdf={"type": "thindielectric"})},
     "lies on a refracting interface": {"shape0": cube(index=1.4), "sensor": near([(0.3, 0.2, 1)])},
     "leg_threshold is 2": cov(leg_threshold=2.0),
-    "test legs.*were not found": cov(leg_threshold=0.9)
+    "test legs.*were not found": cov(leg_threshold=0.9, method="legs")
     | {"shape0": cube(medium(0.3), index=2.4), "source0": waves([(1, 2, 3)])},
-    "RoughDielectric": {"shape0": cube(bsdf={"type": "roughdielectric"})},
+    "rougher one way": {"shape0": cube(bsdf={"type": "roughdielectric", "alpha_u": 0.1, "alpha_v": 0.3})},
+    "alpha 0.001": {"shape0": cube(bsdf={"type": "roughdielectric", "alpha": 0.001})},
     "shape0.*albedo is 1.5": {"shape0": cube(medium(albedo=1.5))},
     "sigma_t is -2": {"shape0": cube(medium(-2.0))},
     "sigma_t is inf": {"shape0": cube(medium(np.inf))},
     "SGGX": {"shape0": cube(medium(phase={"type": "sggx", "S": {"type": "constvolume"}}))},
-    "shape0.*not supported": {"shape0": body(medium(), type="cylinder")},
+    "shape0.*not supported": {"shape0": body(medium(), type="disk")},
     "shape0.*is open": {"shape0": body(medium(), type="rectangle")},
     "inside out": {"shape0": box((1, 1, -1), medium())},
     "Sphere. is inside out": {"shape0": sphere(1.0, medium(), flip_normals=True)},
@@ -117,11 +114,9 @@ def test_refusal(message):
         mi_speckle.render(mi.load_dict(changed(CASES[message])))
 
 
-def test_a_mesh_with_a_hole_or_a_flipped_face(tmp_path):
-    vertices, faces = cut_box((1, 1, 1), 2)
-    for broken in (faces[1:], [faces[0, ::-1], *faces[1:]]):
-        with refused("is open, or its faces disagree"):
-            render(mesh(tmp_path / "broken.obj", vertices, broken, medium()))
+def test_a_parameter_of_the_other_integrator():
+    with pytest.raises(RuntimeError, match="realizations"):
+        mi.load_dict(changed(cov(realizations=3)))
 
 
 @pytest.mark.parametrize("variant", ["llvm_ad_mono", "llvm_ad_rgb", "llvm_ad_spectral"])

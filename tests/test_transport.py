@@ -1,7 +1,5 @@
 """Absolute intensities and correlations against radiative transfer."""
 
-import gc
-
 import mitsuba as mi
 import numpy as np
 import pytest
@@ -29,6 +27,7 @@ from helpers import (
     text,
     transform,
     unit,
+    volpath_intensity,
     waves,
 )
 from meshes import cut_box, uv_sphere
@@ -130,28 +129,6 @@ def test_a_lamp_inside_loses_no_power(dimension):
     emitted = 2.0 * weights.sum()
     assert_agrees(*integrate(result, weights), emitted * -np.expm1(-1.5))
     np.testing.assert_allclose(np.abs(result["mean"]) ** 2, 2.0 * np.exp(-1.5), rtol=1e-5)
-
-
-def volpath_intensity(shapes, source, view, half_width=2.2, spp=1024):
-    """Radiant intensity from stock Mitsuba: radiance summed over an orthographic image."""
-    film = {
-        "type": "hdrfilm",
-        "width": 32,
-        "height": 32,
-        "pixel_format": "luminance",
-        "rfilter": {"type": "box"},
-    }
-    to_world = transform().look_at((10 * view).tolist(), [0, 0, 0], [0, 1, 0]).scale([half_width, half_width, 1])
-    scene = {
-        "type": "scene",
-        "integrator": {"type": "volpath", "max_depth": -1, "rr_depth": 1000},
-        "emitter": {"type": "directional", "direction": source.tolist(), "irradiance": 1.0},
-        "sensor": {"type": "orthographic", "to_world": to_world, "film": film},
-    }
-    loaded = mi.load_dict(scene | shapes)
-    gc.collect()  # volpath traces every live plugin; those of earlier tests must not be freed meanwhile
-    runs = [np.mean(mi.render(loaded, spp=spp // 8, seed=n).numpy()) * (2 * half_width) ** 2 for n in range(8)]
-    return np.mean(runs), np.std(runs, ddof=1) / np.sqrt(8)
 
 
 def assert_matches_volpath(shapes, samples=150_000):

@@ -83,6 +83,7 @@ def test_a_thick_slab_follows_diffusion_with_the_index_in_its_path_lengths():
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*removes an echo")
 def test_each_wavelength_has_the_mean_and_variance_of_its_own_render():
     scene = slab(medium(0.3), index=1.5), waves(), far(ring([0, 180]))
     wavelengths = 0.0005, 0.00050004
