@@ -163,7 +163,7 @@ def test_what_is_approximate_says_so(message):
 
 
 def test_the_time_limit_counts_the_set_up_and_cuts_the_mean_short(monkeypatch):
-    clock = iter(range(0, 10**9, 100))
+    clock = iter(range(100, 10**9, 100))
     monkeypatch.setattr(deadline, "monotonic", lambda: time.monotonic() + next(clock))
     with unwarned(), warned("set-up took"):
         result = render(box((1, 1, 1), medium()), waves(ring([0, 1, 2])), time_limit=50.0)

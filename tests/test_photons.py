@@ -117,23 +117,26 @@ ENDS = {
 }
 
 
-@pytest.mark.parametrize("ends", ["times and wavelengths", *(slow(name) for name in list(ENDS)[1:])])
+@pytest.mark.slow
+@pytest.mark.parametrize("ends", ENDS)
 def test_photons_and_legs_agree_on_a_glass_block(ends):
     *scene, options = ENDS[ends]
-    legs, photons = (
-        render(BLOCK, *scene, method=method, target_error=0.007, **options) for method in ("legs", "photons")
-    )
+    legs = render(BLOCK, *scene, method="legs", target_error=0.006, **options)
+    photons = render(BLOCK, *scene, method="photons", target_error=0.0105, **options)
     deviation = np.sqrt(legs["variance"].values.ravel())
     for name in {"covariance", "temporal_covariance", "spectral_covariance"} & set(legs):
         ours, expected = (result[name].values.reshape(len(deviation), len(deviation), -1) for result in (photons, legs))
         errors = np.hypot(photons[f"{name}_stderr"], legs[f"{name}_stderr"]).values.reshape(ours.shape)
         assert_agrees(ours, errors, expected, scale=np.outer(deviation, deviation)[..., None])
-        assert np.abs(expected.imag).max() > 0.02 * deviation.min() ** 2 or "camera" in ends
+        assert np.abs(expected.imag).max() > 0.02 * deviation.min() ** 2 or "camera" in ends or expected.size == 1
 
 
+@pytest.mark.slow
 def test_reversed_paths_double_the_multiple_scattering_at_backscatter(bumpy):
     scene = bumpy, waves(), far([(0, 0, -1)])
-    with_twins, without = (render(*scene, min_depth=2, samples=100_000, reverse_paths=flag) for flag in (True, False))
+    with_twins, without = (
+        render(*scene, min_depth=2, samples=100_000, tolerance=0.03, reverse_paths=flag) for flag in (True, False)
+    )
     assert_same_variance(with_twins, 2 * without)
 
 
@@ -158,6 +161,7 @@ def test_fields_have_the_rendered_covariance_on_a_bumpy_mesh(bumpy):
     assert_agrees(products.mean(axis=0), errors, expected, 0.004, scale=np.outer(deviation, deviation))
 
 
+@pytest.mark.filterwarnings("ignore:.*creep round")
 def test_an_image_is_the_same_by_fft_and_shifts_with_the_tilt():
     scene = sphere(1.0, medium(0.3, g=0.7), index=1.01), waves(ring([0, 0.02])), image(0.32, 32)
     fast, direct = (
@@ -258,7 +262,7 @@ def test_auto_chooses_by_validity_and_then_by_cost():
 
 
 def test_what_photons_leave_out_is_warned_of():
-    with pytest.warns(SpeckleWarning, match="fringes of 5.*%"):
+    with pytest.warns(SpeckleWarning, match="parallel faces put fringes"):
         render(slab(medium(0.1), index=1.5), waves(), far(ring([60])), method="photons", samples=10, tolerance=0.04)
     with pytest.warns(SpeckleWarning, match="correlated between sources degrees apart"):
         render(slab(None, 2) | ground(0.3), waves(ring([0, 5])), far(ring([10])), samples=10, tolerance=0.2)

@@ -122,7 +122,7 @@ def test_installed_scenes_render_and_draw(name, tmp_path):
     result = mi_speckle.render(mi.load_file(mi_speckle.scene_path(name)), samples=64)
     values = result["field" if "field" in result else "variance"]
     assert np.isfinite(values).all()
-    assert np.isfinite(result["mean"]).all()
+    assert np.isfinite(result["mean"]).all() != ("mean_not_computed" in result.attrs)
     assert abs(values).max() > 0
     mi_speckle.save(result, tmp_path / "picture.png")
     assert np.array(mi.Bitmap(str(tmp_path / "picture.png"))).std() > 10

@@ -17,7 +17,8 @@ from .parallel_faces import survey_parallel_faces
 
 _LEAST_WAVELENGTHS = 100  # in a body's radius; in smaller ones, routes interfere and correlations are wide
 _NOTABLE_SHARE = 0.1
-_CUSP = 0.3  # of single scattering at backscatter that the cones lose, as measured on a ball of index 1.33
+# Of single scattering at backscatter, what the cones lose on a ball of index 1.33; and log(cone / cusp) there.
+_CUSP, _CUSP_SHARPNESS = 0.25, 3.3
 _WORTH_FOR_A_CUSP = 20  # times the cost of photons
 # Microseconds on two cores, as measured on boxes, spheres and heads. Only their ratios decide.
 _FLAT_LEG, _CURVED_LEG, _CURVED_SEARCH = 1.4, 10.0, 100.0
@@ -109,7 +110,10 @@ class _Choice:
         boundary = self._traced.boundary
         if not boundary.media or not (boundary.has_curved_interfaces or boundary.interface_count > FEW_INTERFACES):
             return 0.0
-        loss = _CUSP * single_backscatter_share(self._traced, self._calibration.photons.layout)
+        layout, size = self._calibration.photons.layout, boundary.bounding_sphere[1] / self._traced.settings.wavelength
+        # Diffraction rounds the cusp off, at an angle of (kR)^(-2/3).
+        sharpness = np.clip(np.log(layout.width * (2 * np.pi * size) ** (2 / 3)) / _CUSP_SHARPNESS, 0, 1)
+        loss = float(_CUSP * sharpness * single_backscatter_share(self._traced, layout))
         return loss if loss > 2 * self._traced.settings.allowed_bias else 0.0
 
     @cached_property

@@ -71,7 +71,7 @@ def _instantiate(config: Any, state: Any) -> Any:
         # Mitsuba wraps a Python plugin's error in its own text and a traceback.
         if own := re.findall(r"SpeckleError: (.*)", str(error)):
             raise LoadError(own[-1]) from None
-        if "is this a triangle mesh" in str(error):
+        if re.search("is this a triangle mesh|trailing tokens after end of PLY", str(error)):
             raise LoadError(f'{error}\nFor a PLY file with quads or polygons, use <shape type="meshfile">.') from None
         raise
     for sensor in loaded.sensors() if isinstance(loaded, mi.Scene) else ():
