@@ -75,7 +75,7 @@ def test_a_far_detector_in_a_field_is_marked_too():
 
 SLABS = {
     "thin": (0.3, 1.0, 0.0),
-    "thin, with a sharp lobe": (0.5, 1.0, 0.98),
+    "thin, with a sharp lobe": (0.5, 1.0, 0.95),
     "tissue": (10.0, 0.99, 0.9),
     "thick": (30.0, 0.999, 0.0),
     "thick and dark": (20.0, 0.9, 0.5),

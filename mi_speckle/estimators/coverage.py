@@ -61,7 +61,7 @@ class Coverage:
         is_rough = (variance > 0) & ~(error <= _WORST_ERROR * variance)
         if self._is_surely_hidden_less(2 * error.min(), walks):
             return is_rough
-        return is_rough | (self._hidden(variance, walks) > 2 * error)
+        return is_rough | (np.minimum(*self._hidden(variance, walks)) > 2 * error)
 
     def of_field(self, intensities: Array, walks: int) -> Array:
         """``intensities`` are realizations x pairs. Speckle darkens any one of them, so many are pooled."""
@@ -71,7 +71,8 @@ class Coverage:
         counts = np.bincount(self._stand_ins)
         pooled = np.bincount(self._stand_ins, mean) / np.maximum(counts, 1)
         allowed = pooled * (0.5 + 10 / np.maximum(counts * len(intensities), 1))
-        return self._hidden(pooled[self._stand_ins], walks) > allowed[self._stand_ins]
+        by_chance, at_most = self._hidden(pooled[self._stand_ins], walks)
+        return (by_chance > allowed[self._stand_ins]) & (at_most > pooled[self._stand_ins] / 2)
 
     def walks_needed(self, variance: Array, pairs: Array) -> float:
         """At the least, for the worst of some pairs."""
@@ -86,14 +87,15 @@ class Coverage:
         strongest = self._source_rays.powers.max() * self._lobe * self._dilution(self._problem.sources)
         return bool(_MISSING_TERMS * strongest / walks <= limit)
 
-    def _hidden(self, variance: Array, walks: int) -> Array:
+    def _hidden(self, variance: Array, walks: int) -> tuple[Array, Array]:
+        """The light that chance may have withheld, and the most that such rare ways can bring."""
         strongest, diffuse = (part.ravel()[self._stand_ins] for part in self._bounds)
         boundary, hidden = self._problem.boundary, _MISSING_TERMS * strongest / walks
         if self._layout is not None:
-            return hidden
+            return hidden, hidden
         # A second scattering, aimed at the view by a sharp lobe, can bring as much as the first.
         repeats = min(1, boundary.mean_optical_chord * boundary.albedo.max()) * (self._problem.settings.max_depth != 1)
-        return np.minimum(hidden, diffuse + variance * repeats)
+        return hidden, diffuse + variance * repeats
 
     @cached_property
     def _stand_ins(self) -> Array:
