@@ -7,6 +7,7 @@ import mitsuba as mi
 import numpy as np
 import pytest
 
+import conftest  # noqa: F401  (sets the variant when this file is run)
 import mi_speckle
 from helpers import DATA, beam, box, camera, far, lamp, load, medium, moving, near, ring, slab, sphere, waves
 
@@ -48,5 +49,4 @@ def test_a_seed_gives_the_stored_result(name):
 
 
 if __name__ == "__main__":
-    mi.set_variant("llvm_ad_mono")
     np.savez_compressed(STORE, **{key: values for name in SCENES for key, values in outputs(name).items()})
