@@ -17,10 +17,10 @@ import numpy as np
 from scipy.linalg.blas import cherk
 
 import mi_speckle
-from mi_speckle.backend import select_variant
+from mi_speckle import tuning
+from mi_speckle.calibration.calibrate import calibrate
 from mi_speckle.rendering import prepare
-from mi_speckle.transport import starts
-from mi_speckle.transport.transport import Transport
+from mi_speckle.scene.backend import select_variant
 from workloads import WORKLOADS
 
 COMPARISONS = {
@@ -46,7 +46,7 @@ def error_of(result):
 def bare_product(scene):
     """BLAS alone, on as many rows as the render has terms."""
     problem, _ = prepare(scene)
-    chunks = Transport(problem).terms(range(problem.settings.samples), seed=0)
+    chunks = calibrate(problem).approach.estimator(problem).pilot_terms(range(problem.settings.samples), seed=0)
     rows = sum(len(terms.rows.later) + len(terms.rows.singles) for terms in chunks)
     block = np.ones((problem.pair_count, 2000), np.complex64, order="F")
     total = cherk(1.0, block)
@@ -64,7 +64,7 @@ def measure(name, variation):
     if variation == "direct":
         integrator["method"] = "direct"
     if variation == "uniform":
-        starts._DEFENSIVE_SHARE = 1.0
+        tuning.DEFENSIVE_SHARE = 1.0
     scene = mi.load_dict(description)
     if variation == "cherk":
         return bare_product(scene)

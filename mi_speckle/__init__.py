@@ -7,16 +7,16 @@ The other submodules are private.
 from importlib import import_module as _import_module
 from pathlib import Path as _Path
 
-from . import analysis, reference
-from .errors import Interrupted, SpeckleError, SpeckleWarning
-from .files import load, save
-from .merging import merge
-from .model.mie import bulk_parameters
-from .registration import install as _install
-from .rendering import render, single_scattering
-from .scene_files import scene_path
-from .sweeping import sweep
-from .version import __version__
+from mi_speckle import analysis, reference
+from mi_speckle.bindings.registration import install as _install
+from mi_speckle.errors import Interrupted, SpeckleError, SpeckleWarning
+from mi_speckle.io.files import load, save
+from mi_speckle.io.merging import merge
+from mi_speckle.media.mie import bulk_parameters
+from mi_speckle.rendering import render, single_scattering
+from mi_speckle.scene.installed import scene_path
+from mi_speckle.sweeping import sweep
+from mi_speckle.version import __version__
 
 __all__ = [
     "Interrupted",

@@ -127,3 +127,15 @@ def tangents(direction: mi.Vector3d, dimension: int) -> tuple[mi.Vector3d, mi.Ve
         return first, mi.Vector3d(0, 1, 0)
     first = dr.normalize(dr.select(dr.abs(direction.y) < 0.9, first, mi.Vector3d(0, -direction.z, direction.y)))
     return first, dr.cross(direction, first)
+
+
+def grouped(vectors: Array, step: float) -> tuple[Array, Array]:
+    """The centres and radii of the vectors in each cell of a grid."""
+    cells = np.round((vectors - (vectors.min(axis=0) + vectors.max(axis=0)) / 2) / step)
+    label = np.zeros(len(vectors), int)
+    for column in cells.T[np.ptp(cells, axis=0) > 0]:
+        label = np.unique(label * (np.ptp(column) + 1) + column - column.min(), return_inverse=True)[1]
+    centres = np.stack([np.bincount(label, part) for part in vectors.T], axis=1) / np.bincount(label)[:, None]
+    radii = np.zeros(len(centres))
+    np.maximum.at(radii, label, np.linalg.norm(vectors - centres[label], axis=1))
+    return centres, radii

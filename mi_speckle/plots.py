@@ -7,10 +7,10 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .analysis import g1, memory_curve, spectral_correlation
-from .analysis.statistics import has_shifted_beams
-from .arrays import Array, evenly
-from .errors import SpeckleError
+from mi_speckle.analysis import g1, memory_curve, spectral_correlation
+from mi_speckle.analysis.statistics import has_shifted_beams
+from mi_speckle.arrays import Array, evenly
+from mi_speckle.errors import SpeckleError
 
 __all__ = ["plot", "plot_covariance", "plot_decorrelation", "plot_field", "plot_memory", "plot_variance"]
 

@@ -13,13 +13,14 @@ import mitsuba as mi
 import numpy as np
 import xarray as xr
 
-from .choice.selection import refuse_without_legs
-from .errors import SpeckleError, warn
-from .estimators.mean import mean_field
-from .model.introspection import describe
-from .model.problem import Problem, read_problem
-from .result import assemble
-from .runner import run
+from mi_speckle.calibration.selection import refuse_without_legs
+from mi_speckle.errors import SpeckleError, warn
+from mi_speckle.inputs.introspection import describe
+from mi_speckle.io.result import assemble
+from mi_speckle.mean import mean_field
+from mi_speckle.problem.problem import Problem
+from mi_speckle.run.runner import run
+from mi_speckle.scene.reading import read_problem
 
 
 def render(
@@ -79,7 +80,7 @@ def single_scattering(
         raise SpeckleError("single_scattering takes no times or wavelengths. For those, render with max_depth=1.")
     refuse_without_legs(problem, "single_scattering needs them; render with max_depth=1 instead.")
     problem = replace(problem, settings=replace(problem.settings, min_depth=1, max_depth=1))
-    from .estimators.single import single_scattering_estimates  # SciPy's statistics are slow to import
+    from mi_speckle.run.single_scattering import single_scattering_estimates  # SciPy's statistics are slow to import
 
     estimates, nodes = single_scattering_estimates(problem, tolerance)
     estimates["undersampled"] = np.zeros(problem.pair_count, bool)

@@ -16,11 +16,13 @@ import numpy as np
 import xarray as xr
 from tqdm.auto import tqdm
 
-from .errors import SpeckleError
-from .files import check_writable
-from .model.problem import Problem
-from .rendering import prepare, whole_number
-from .runner import run
+from mi_speckle.calibration.calibrate import calibrate
+from mi_speckle.errors import SpeckleError
+from mi_speckle.io.files import check_writable
+from mi_speckle.problem.problem import Problem
+from mi_speckle.rendering import prepare, whole_number
+from mi_speckle.run.job import Job
+from mi_speckle.run.runner import run
 
 _VARYING_ATTRIBUTES = (
     "samples",
@@ -31,6 +33,7 @@ _VARYING_ATTRIBUTES = (
     "legs_missed",
     "cone_degrees",
     "cone_bias",
+    "photons_per_walk",
 )
 _SHARED_ATTRIBUTES = ("format_version", "package_version", "integrator", "sensor")
 
@@ -96,10 +99,14 @@ def sweep(
     places = tqdm(
         list(enumerate(np.ndindex(*shape))), unit=" renders", disable=None if progress is None else not progress
     )
+    job, calibrated = None, None
     for number, place in places:
         if done[place]:
             continue
-        result = _as_entry(run(problem_of(number // repeats), seed + number, progress, client=client), swept)
+        if job is None or calibrated != number // repeats:  # the repeats share one plan, and one mean
+            calibrated, problem = number // repeats, problem_of(number // repeats)
+            job = Job(problem, calibrate(problem))
+        result = _as_entry(run(job.problem, seed + number, progress, client=client, job=job), swept)
         _make_room(store, result, axes, repr(record))
         region = {name: slice(index, index + 1) for name, index in zip(axes, place, strict=True)}
         entry = result.expand_dims(list(axes))
@@ -119,7 +126,7 @@ def _as_entry(result: xr.Dataset, swept: dict[str, list[Any]]) -> xr.Dataset:
             for name in _VARYING_ATTRIBUTES
             if name in result.attrs and name not in (*swept, *result.dims)
         }
-        | {"done": True}
+        | {"mean_is_computed": "mean_not_computed" not in result.attrs, "done": True}
     )
     for name in set(swept) & (set(entry.variables) | set(entry.dims)):
         raise SpeckleError(f"The swept parameter {name} has the name of a part of the result. Rename it.")

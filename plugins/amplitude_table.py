@@ -1,9 +1,10 @@
 import mitsuba as mi
 
-from mi_speckle.model.amplitudes import AmplitudeTable
-from mi_speckle.plugin_parts import evaluate_phase, sample_phase, set_up_phase
+from mi_speckle.bindings.phases import phase_plugin, set_up_phase
+from mi_speckle.media.amplitudes import AmplitudeTable
 
 
+@phase_plugin
 class AmplitudeTablePhase(mi.PhaseFunction):
     """A particle's complex scattering amplitude, on any scale, over half or all of the circle.
 
@@ -20,10 +21,7 @@ class AmplitudeTablePhase(mi.PhaseFunction):
 
     def __init__(self, props: mi.Properties):
         super().__init__(props)
-        set_up_phase(self, AmplitudeTable(props))
-
-    sample = sample_phase
-    eval_pdf = evaluate_phase
+        set_up_phase(self, props, AmplitudeTable)
 
     def to_string(self) -> str:
         return "AmplitudeTablePhase[]"

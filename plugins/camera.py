@@ -1,9 +1,10 @@
 import mitsuba as mi
 
-from mi_speckle.model.layouts import read_camera
-from mi_speckle.plugin_parts import read_sensor
+from mi_speckle.bindings.sensors import live_views, sensor_plugin
+from mi_speckle.endpoints.camera.sensor import read_camera
 
 
+@sensor_plugin
 class Camera(mi.Sensor):
     """The image that an ideal lens makes of a plane, at unit magnification.
 
@@ -13,9 +14,9 @@ class Camera(mi.Sensor):
     """
 
     def __init__(self, props: mi.Properties):
-        views = read_sensor(props, read_camera)
+        live = live_views(props, read_camera)
         super().__init__(props)
-        self.views = views
+        self.live = live
 
     def to_string(self) -> str:
         return f"Camera[{len(self.views)} pixels]"

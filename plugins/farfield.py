@@ -1,9 +1,10 @@
 import mitsuba as mi
 
-from mi_speckle.model.layouts import read_farfield
-from mi_speckle.plugin_parts import read_sensor
+from mi_speckle.bindings.sensors import live_views, sensor_plugin
+from mi_speckle.endpoints.far_field import read_farfield
 
 
+@sensor_plugin
 class FarField(mi.Sensor):
     """Views at infinity, given as directions of travel in one of these ways.
 
@@ -15,9 +16,9 @@ class FarField(mi.Sensor):
     """
 
     def __init__(self, props: mi.Properties):
-        views = read_sensor(props, read_farfield)
+        live = live_views(props, read_farfield)
         super().__init__(props)
-        self.views = views
+        self.live = live
 
     def to_string(self) -> str:
         return f"FarField[{len(self.views)} directions]"

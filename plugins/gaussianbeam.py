@@ -1,10 +1,10 @@
 import mitsuba as mi
 
-from mi_speckle.model.layouts import read_gaussianbeam
-from mi_speckle.plugin_parts import preview_methods, set_up_source
+from mi_speckle.bindings.emitters import set_up_source, source_plugin
+from mi_speckle.endpoints.beam.source import read_gaussianbeam
 
 
-@preview_methods
+@source_plugin
 class GaussianBeam(mi.Emitter):
     """Gaussian beams, each a separate illumination.
 
@@ -18,7 +18,7 @@ class GaussianBeam(mi.Emitter):
 
     def __init__(self, props: mi.Properties):
         super().__init__(props)
-        set_up_source(self, read_gaussianbeam(props))
+        set_up_source(self, props, read_gaussianbeam)
 
     def to_string(self) -> str:
         return f"GaussianBeam[{len(self.sources)} beams]"

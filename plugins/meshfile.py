@@ -1,7 +1,11 @@
+from collections.abc import Sequence
+
 import mitsuba as mi
 import numpy as np
 
-from mi_speckle.model.mesh_files import read_mesh_file
+from mi_speckle.arrays import Array
+from mi_speckle.bindings.live import Live
+from mi_speckle.scene.mesh_files import read_mesh_file
 
 
 class MeshFile(mi.Mesh):
@@ -13,17 +17,34 @@ class MeshFile(mi.Mesh):
     """
 
     def __init__(self, props: mi.Properties):
-        vertices, faces = read_mesh_file(props)
-        is_flat = props["face_normals"] = props.get("face_normals", True)
+        live = Live(props, read_mesh_file)
+        self.is_flat = props["face_normals"] = props.get("face_normals", True)
         super().__init__(props)
+        self.live: Live | None = None  # so that filling sees a plain mesh
+        self._fill(*live.value)
+        self.live = live
+
+    def traverse(self, callback: mi.TraversalCallback) -> None:
+        mi.Mesh.traverse(self, callback)
+        if self.live is not None:
+            self.live.show(callback)
+
+    def parameters_changed(self, keys: Sequence[str] = ()) -> None:
+        if self.live is not None and {"filename", "to_world"} & set(keys):
+            self.live.update(keys)
+            self._fill(*self.live.value)
+        else:
+            mi.Mesh.parameters_changed(self, keys)
+
+    def _fill(self, vertices: Array, faces: Array) -> None:
         parameters = mi.traverse(self)
-        kinds = {key: type(parameters[key]) for key in ("vertex_positions", "faces")}
-        parameters["vertex_positions"] = kinds["vertex_positions"](vertices.ravel().astype(np.float32))
-        parameters["faces"] = kinds["faces"](faces.ravel().astype(np.uint32))
-        if not is_flat:
-            parameters["vertex_normals"] = kinds["vertex_positions"](np.zeros(vertices.size, np.float32))
+        floats, integers = type(parameters["vertex_positions"]), type(parameters["faces"])
+        parameters["vertex_positions"] = floats(vertices.ravel().astype(np.float32))
+        parameters["faces"] = integers(faces.ravel().astype(np.uint32))
+        if not self.is_flat:
+            parameters["vertex_normals"] = floats(np.zeros(vertices.size, np.float32))
         parameters.update()
-        if not is_flat:
+        if not self.is_flat:
             self.recompute_vertex_normals()
 
     def to_string(self) -> str:

@@ -1,9 +1,10 @@
 import mitsuba as mi
 
-from mi_speckle.model.mie import MieParticles
-from mi_speckle.plugin_parts import evaluate_phase, sample_phase, set_up_phase
+from mi_speckle.bindings.phases import phase_plugin, set_up_phase
+from mi_speckle.media.mie import MieParticles
 
 
+@phase_plugin
 class MiePhase(mi.PhaseFunction):
     """Spheres or, in a 2D render, cylinders. Lengths are in scene units.
 
@@ -17,10 +18,7 @@ class MiePhase(mi.PhaseFunction):
 
     def __init__(self, props: mi.Properties):
         super().__init__(props)
-        set_up_phase(self, MieParticles(props))
-
-    sample = sample_phase
-    eval_pdf = evaluate_phase
+        set_up_phase(self, props, MieParticles)
 
     def to_string(self) -> str:
         return "MiePhase[]"

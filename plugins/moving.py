@@ -1,6 +1,9 @@
+from collections.abc import Sequence
+
 import mitsuba as mi
 
-from mi_speckle.model.motion import read_moving
+from mi_speckle.bindings.live import Live, live_value
+from mi_speckle.media.motion import read_motion, read_nested
 
 
 class MovingPhase(mi.PhaseFunction):
@@ -12,8 +15,23 @@ class MovingPhase(mi.PhaseFunction):
 
     def __init__(self, props: mi.Properties):
         super().__init__(props)
-        self.nested, self.motion = read_moving(props)
+        self.nested = read_nested(props)
+        self.live = Live(props, read_motion)
         self.m_flags = self.nested.flags()
+
+    motion = live_value()
+
+    def traverse(self, callback: mi.TraversalCallback) -> None:
+        self.live.show(callback)
+        if hasattr(self.nested, "motion"):
+            callback.put("nested", self.nested, mi.ParamFlags.Differentiable)
+        else:
+            self.nested.traverse(callback)  # under the keys that it would have alone
+
+    def parameters_changed(self, keys: Sequence[str] = ()) -> None:
+        self.live.update(keys)
+        if not hasattr(self.nested, "motion"):
+            self.nested.parameters_changed(keys)
 
     def sample(self, *args: object) -> tuple[mi.Vector3f, mi.Spectrum, mi.Float]:
         return self.nested.sample(*args)

@@ -1,9 +1,10 @@
 import mitsuba as mi
 
-from mi_speckle.model.layouts import read_nearfield
-from mi_speckle.plugin_parts import read_sensor
+from mi_speckle.bindings.sensors import live_views, sensor_plugin
+from mi_speckle.endpoints.near_field import read_nearfield
 
 
+@sensor_plugin
 class NearField(mi.Sensor):
     """Views at points, outside the medium or in it, given in one of these ways.
 
@@ -15,9 +16,9 @@ class NearField(mi.Sensor):
     """
 
     def __init__(self, props: mi.Properties):
-        views = read_sensor(props, read_nearfield)
+        live = live_views(props, read_nearfield)
         super().__init__(props)
-        self.views = views
+        self.live = live
 
     def to_string(self) -> str:
         return f"NearField[{len(self.views)} points]"

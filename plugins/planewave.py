@@ -1,10 +1,10 @@
 import mitsuba as mi
 
-from mi_speckle.model.layouts import read_planewave
-from mi_speckle.plugin_parts import preview_methods, set_up_source
+from mi_speckle.bindings.emitters import set_up_source, source_plugin
+from mi_speckle.endpoints.plain_sources import read_planewave
 
 
-@preview_methods
+@source_plugin
 class PlaneWave(mi.Emitter):
     """Plane waves, each a separate illumination.
 
@@ -18,7 +18,7 @@ class PlaneWave(mi.Emitter):
 
     def __init__(self, props: mi.Properties):
         super().__init__(props)
-        set_up_source(self, read_planewave(props))
+        set_up_source(self, props, read_planewave)
 
     def to_string(self) -> str:
         return f"PlaneWave[{len(self.sources)} directions]"

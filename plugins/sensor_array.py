@@ -3,12 +3,15 @@ import os
 import mitsuba as mi
 import xarray as xr
 
+from mi_speckle.bindings.live import Live, live_parameters, live_value
+from mi_speckle.endpoints.layouts import FilmSize
 from mi_speckle.errors import SpeckleError
-from mi_speckle.files import save, to_bitmap
-from mi_speckle.model.properties import Reader
-from mi_speckle.result import as_real_pairs, main_quantity
+from mi_speckle.inputs.properties import Reader
+from mi_speckle.io.files import save, to_bitmap
+from mi_speckle.io.result import as_real_pairs, main_quantity
 
 
+@live_parameters
 class SensorArray(mi.Film):
     """Holds the complex result of the last render, as the dataset ``result``.
 
@@ -16,13 +19,14 @@ class SensorArray(mi.Film):
     """
 
     def __init__(self, props: mi.Properties):
-        reader = Reader(props)
-        self.stated_size = tuple(reader.integer(k, least=1) if k in reader else None for k in ("width", "height"))
-        unused = props.unqueried()
-        if unused:
-            raise reader.error(f"{', '.join(unused)} has no meaning here. Give only width and height.")
+        live = Live(props, _read_size)
+        if unused := props.unqueried():
+            raise Reader(props).error(f"{', '.join(unused)} has no meaning here. Give only width and height.")
         super().__init__(props)
+        self.live = live
         self.result: xr.Dataset | None = None
+
+    stated_size = live_value()
 
     def develop(self, raw: bool = False) -> mi.TensorXf:
         return mi.TensorXf(as_real_pairs(main_quantity(self._rendered()).values))
@@ -49,6 +53,12 @@ class SensorArray(mi.Film):
         if self.result is None:
             raise SpeckleError("sensor_array is empty. Render the scene first.")
         return self.result
+
+
+def _read_size(props: mi.Properties) -> FilmSize:
+    reader = Reader(props)
+    width, height = (reader.integer(key, least=1) if key in reader else None for key in ("width", "height"))
+    return width, height
 
 
 mi.register_film("sensor_array", SensorArray)

@@ -1,9 +1,11 @@
 import mitsuba as mi
 
-from mi_speckle.model.settings import read_settings
-from mi_speckle.plugin_parts import refuse_derivatives, render_for_mitsuba
+from mi_speckle.bindings.integrators import refuse_derivatives, render_for_mitsuba
+from mi_speckle.bindings.live import Live, live_parameters, live_value
+from mi_speckle.problem.settings import STOCK_KEYS, read_settings
 
 
+@live_parameters
 class SpeckleField(mi.SamplingIntegrator):
     """Random fields with the covariance that ``speckle_cov`` gives.
 
@@ -14,10 +16,11 @@ class SpeckleField(mi.SamplingIntegrator):
     """
 
     def __init__(self, props: mi.Properties):
-        settings = read_settings(props)
+        live = Live(props, read_settings, hidden=STOCK_KEYS)
         super().__init__(props)
-        self.settings = settings
+        self.live = live
 
+    settings = live_value()
     render = render_for_mitsuba
     render_forward = render_backward = refuse_derivatives
 

@@ -9,6 +9,9 @@ import numpy as np
 import pytest
 
 import mi_speckle
+from mi_speckle.calibration.leg_pilots import tune_legs
+from mi_speckle.estimators.next_event import NextEventEstimator
+from mi_speckle.rendering import prepare
 
 DATA = Path(__file__).parent / "data"
 TRANSPORT = json.loads((DATA / "transport.json").read_text())
@@ -252,3 +255,9 @@ def volpath_intensity(shapes, source, view, half_width=2.2, spp=1024):
     gc.collect()  # volpath traces every live plugin; those of earlier tests must not be freed meanwhile
     runs = [np.mean(mi.render(loaded, spp=spp // 8, seed=n).numpy()) * (2 * half_width) ** 2 for n in range(8)]
     return np.mean(runs), np.std(runs, ddof=1) / np.sqrt(8)
+
+
+def estimator_of(scene):
+    """Next-event estimation, with its pilots done."""
+    problem = prepare(scene)[0].before_optics
+    return NextEventEstimator(problem, tune_legs(problem))

@@ -1,8 +1,15 @@
-"""Everyday statistics on results and images, in NumPy. docs/analysis.md lists them."""
+"""Everyday statistics on results and images, in NumPy. docs/reference.md lists them."""
 
-from .dynamics import diffusing_wave_g1, expose, exposure_contrast, g1, g2, spectral_correlation
-from .images import autocorrelation, contrast, local_contrast, retrieve_phase
-from .statistics import correlation, diffusion_memory, gaussian_fields, half_width, intensity_covariance, memory_curve
+from mi_speckle.analysis.dynamics import diffusing_wave_g1, expose, exposure_contrast, g1, g2, spectral_correlation
+from mi_speckle.analysis.images import autocorrelation, contrast, local_contrast, retrieve_phase
+from mi_speckle.analysis.statistics import (
+    correlation,
+    diffusion_memory,
+    gaussian_fields,
+    half_width,
+    intensity_covariance,
+    memory_curve,
+)
 
 __all__ = [
     "autocorrelation",

@@ -11,8 +11,8 @@ from scipy.integrate import trapezoid
 from scipy.interpolate import PchipInterpolator
 from scipy.ndimage import uniform_filter
 
-from ..arrays import Array
-from ..errors import SpeckleError, warn
+from mi_speckle.arrays import Array
+from mi_speckle.errors import SpeckleError, warn
 
 _VIEW_AXES = ("view", "y", "x")
 _WINDOW = 7  # pixels

@@ -7,8 +7,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import fft, ndimage
 
-from ..arrays import Array
-from ..errors import SpeckleError
+from mi_speckle.arrays import Array
+from mi_speckle.errors import SpeckleError
 
 
 def contrast(image: ArrayLike, axis: int | tuple[int, ...] | None = None) -> Array:

@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..arrays import Array
-from ..errors import SpeckleError, warn
+from mi_speckle.arrays import Array
+from mi_speckle.errors import SpeckleError, warn
 
 
 def correlation(result: xr.Dataset) -> xr.DataArray:

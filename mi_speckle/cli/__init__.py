@@ -6,8 +6,8 @@ import sys
 import warnings
 from typing import Any
 
-from ..errors import SpeckleError, SpeckleWarning
-from .arguments import parser
+from mi_speckle.cli.arguments import parser
+from mi_speckle.errors import SpeckleError, SpeckleWarning
 
 
 def main(argv: list[str] | None = None) -> int:

@@ -6,8 +6,8 @@ import argparse
 from collections.abc import Callable
 from pathlib import Path
 
-from ..version import __version__
-from . import commands
+from mi_speckle.cli import commands
+from mi_speckle.version import __version__
 
 
 def parser() -> argparse.ArgumentParser:

@@ -13,15 +13,17 @@ from typing import Any
 import mitsuba as mi
 import xarray as xr
 
-from .. import cluster, merging, sweeping
-from ..backend import select_variant
-from ..description import describe_machine, describe_problem
-from ..errors import Interrupted, SpeckleError
-from ..files import check_output, load, replacing, save
-from ..rendering import prepare, whole_number
-from ..runner import run
-from ..scene_files import installed_scenes
-from ..summary import summarise
+from mi_speckle import sweeping
+from mi_speckle.cli.description import describe_machine, describe_problem
+from mi_speckle.errors import Interrupted, SpeckleError
+from mi_speckle.io import merging
+from mi_speckle.io.files import check_output, load, replacing, save
+from mi_speckle.io.summary import summarise
+from mi_speckle.rendering import prepare, whole_number
+from mi_speckle.run import cluster
+from mi_speckle.run.runner import run
+from mi_speckle.scene.backend import select_variant
+from mi_speckle.scene.installed import installed_scenes
 
 
 def render(arguments: Namespace) -> None:
@@ -84,7 +86,7 @@ def merge(arguments: Namespace) -> None:
 
 def validate(arguments: Namespace) -> int:
     """Compare the renderer with exact wave solvers; about a minute."""
-    from .. import validation  # Matplotlib is slow to import
+    from mi_speckle.cli import validation
 
     output = _picture(arguments.output, "validation")
     select_variant(arguments.variant)

@@ -1,1 +1,1 @@
-"""Sums over the terms that the transport yields, and the mean field."""
+"""The two ways from walks to terms: next-event estimation by legs, and photons followed out."""

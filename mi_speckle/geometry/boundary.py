@@ -7,10 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array, unit
-from ..model.media import Medium
-from .masks import Masks
-from .triangles import area_vectors, areas
+from mi_speckle.arrays import Array, unit
+from mi_speckle.geometry.masks import Masks
+from mi_speckle.geometry.triangles import area_vectors, areas
+from mi_speckle.media.medium import Medium
 
 FEW_INTERFACES = 200  # flat faces, up to which light takes few enough routes to list them
 

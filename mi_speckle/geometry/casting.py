@@ -13,10 +13,10 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from ..arrays import Array, Column
-from .boundary import Boundary
-from .convex import convex_body
-from .tracing_scene import mesh_of, scenes_of, shape_of
+from mi_speckle.arrays import Array, Column
+from mi_speckle.geometry.boundary import Boundary
+from mi_speckle.geometry.convex import convex_body
+from mi_speckle.geometry.tracing_scene import mesh_of, scenes_of, shape_of
 
 
 @dataclass

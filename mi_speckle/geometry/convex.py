@@ -8,8 +8,8 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from ..arrays import Array
-from .boundary import Boundary
+from mi_speckle.arrays import Array
+from mi_speckle.geometry.boundary import Boundary
 
 _MOST_PLANES = 16
 

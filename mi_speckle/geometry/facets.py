@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import ConvexHull
 
-from ..arrays import Array, unit
+from mi_speckle.arrays import Array, unit
 
 _SPHERE_POINTS, _CIRCLE_POINTS = 1500, 512
 

@@ -9,11 +9,20 @@ import numpy as np
 import shapely
 from scipy.spatial import KDTree
 
-from ..arrays import Array, plane_basis
-from ..errors import SpeckleError
-from .boundary import Boundary, Faces, Region
-from .shells import Shell
-from .triangles import area_vectors, areas, components, groups, outline, overlay, shared_edges, triangulate
+from mi_speckle.arrays import Array, plane_basis
+from mi_speckle.errors import SpeckleError
+from mi_speckle.geometry.boundary import Boundary, Faces, Region
+from mi_speckle.geometry.shells import Shell
+from mi_speckle.geometry.triangles import (
+    area_vectors,
+    areas,
+    components,
+    groups,
+    outline,
+    overlay,
+    shared_edges,
+    triangulate,
+)
 
 
 def label_faces(shells: list[Shell], parents: list[int], regions: list[Region]) -> Boundary:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from ..arrays import Array
+from mi_speckle.arrays import Array
 
 
 @dataclass(frozen=True)

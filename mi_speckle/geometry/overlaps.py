@@ -6,11 +6,11 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from ..arrays import Column
-from .boundary import Boundary
-from .casting import Caster
-from .labelling import overlap_error
-from .surface_points import SurfacePoints, random_direction
+from mi_speckle.arrays import Column
+from mi_speckle.geometry.boundary import Boundary
+from mi_speckle.geometry.casting import Caster
+from mi_speckle.geometry.labelling import overlap_error
+from mi_speckle.geometry.surface_points import SurfacePoints, random_direction
 
 _PROBES = 2**16
 _ROUNDING_FAILURES = 16  # rays that start within rounding of an edge

@@ -8,9 +8,9 @@ import numpy as np
 import shapely
 from scipy.spatial import KDTree
 
-from ..arrays import Array, plane_basis, unit
-from ..errors import SpeckleError, warn
-from .triangles import area_vectors, components, groups, shared_edges, triangulate
+from mi_speckle.arrays import Array, plane_basis, unit
+from mi_speckle.errors import SpeckleError, warn
+from mi_speckle.geometry.triangles import area_vectors, components, groups, shared_edges, triangulate
 
 # Mitsuba holds vertices in single precision, and files often in six digits.
 COORDINATE_NOISE = 1e-6

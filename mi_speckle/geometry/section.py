@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import SpeckleError
-from .boundary import Boundary, Faces
-from .triangles import area_vectors
+from mi_speckle.arrays import Array
+from mi_speckle.errors import SpeckleError
+from mi_speckle.geometry.boundary import Boundary, Faces
+from mi_speckle.geometry.triangles import area_vectors
 
 
 def section(boundary: Boundary) -> Boundary:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..arrays import Array, unit
-from ..errors import warn
-from .triangles import area_vectors, components, shared_edges
+from mi_speckle.arrays import Array, unit
+from mi_speckle.errors import warn
+from mi_speckle.geometry.triangles import area_vectors, components, shared_edges
 
 CREASE_DEGREES = 35
 

@@ -6,8 +6,8 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from ..arrays import Array, Column
-from .boundary import Boundary
+from mi_speckle.arrays import Array, Column
+from mi_speckle.geometry.boundary import Boundary
 
 
 class Lottery:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import mitsuba as mi
 import numpy as np
 
-from ..arrays import Array, upload
+from mi_speckle.arrays import Array, upload
 
 
 def mesh_of(triangles: Array) -> mi.Mesh:

@@ -5,7 +5,7 @@ import shapely
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from ..arrays import Array
+from mi_speckle.arrays import Array
 
 
 def area_vectors(triangles: Array) -> Array:

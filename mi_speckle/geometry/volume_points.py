@@ -6,10 +6,10 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from ..arrays import Array, Column, plane_basis
-from .boundary import Boundary
-from .casting import Caster
-from .surface_points import Lottery
+from mi_speckle.arrays import Array, Column, plane_basis
+from mi_speckle.geometry.boundary import Boundary
+from mi_speckle.geometry.casting import Caster
+from mi_speckle.geometry.surface_points import Lottery
 
 
 class VolumePoints:

@@ -1,0 +1,108 @@
+"""A plugin's parameters as ``mi.traverse`` shows them. After an update they are read again, as at loading."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, Generic, TypeVar
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+
+from mi_speckle.errors import SpeckleError
+from mi_speckle.inputs.coefficients import grey_texture
+from mi_speckle.inputs.properties import noting_keys
+from mi_speckle.inputs.tables import parse_numbers
+
+Value = TypeVar("Value")
+
+_TEXTS = ("filename", "layout", "columns", "unit", "phase_unit")  # that may be absent
+
+
+class Live(Generic[Value]):
+    """Every parameter that the reader asks for is shown. One that is absent, and has no default, is empty."""
+
+    def __init__(self, props: mi.Properties, read: Callable[[mi.Properties], Value], hidden: Sequence[str] = ()):
+        self._read, self._hidden = read, hidden
+        self._shown: dict[str, Any] = {}
+        with noting_keys() as self._asked:
+            self._value: Value | None = read(props)
+        self._props = mi.Properties(props)
+        for key, value in self._asked.items():
+            if isinstance(value, Path):  # the scene's folder is searched only while it loads
+                self._props[key] = str(value)
+
+    @property
+    def value(self) -> Value:
+        """While a bad update stands, this raises its refusal."""
+        if self._value is None:
+            self._value = self._read(self._props)
+        return self._value
+
+    def show(self, callback: mi.TraversalCallback) -> None:
+        for key, default in self._asked.items() if dr.is_jit_v(mi.Float) else ():
+            if key not in self._shown:
+                self._shown[key] = _holder(key, self._props.get(key, default))
+            if key not in self._hidden and self._shown[key] is not None:
+                callback.put(key, self._shown[key], mi.ParamFlags.NonDifferentiable)
+
+    def update(self, keys: Sequence[str]) -> None:
+        for key in [key for key in keys if self._shown.get(key) is not None and key not in self._hidden]:
+            if key in self._props:
+                del self._props[key]
+            if (value := _property(self._shown[key])) is not None:
+                self._props[key] = value
+        self._value = None
+        self.value  # noqa: B018  (a bad value is refused at once)
+
+
+def live_parameters(plugin: Any) -> Any:
+    """For a plugin's class whose instances have a ``live``."""
+    base = plugin.__mro__[1]
+
+    def traverse(self: Any, callback: mi.TraversalCallback) -> None:
+        base.traverse(self, callback)
+        self.live.show(callback)
+
+    def parameters_changed(self: Any, keys: Sequence[str] = ()) -> None:
+        self.live.update(keys)
+
+    for method in (traverse, parameters_changed):
+        if method.__name__ not in vars(plugin):
+            setattr(plugin, method.__name__, method)
+    return plugin
+
+
+def live_value() -> Any:
+    """An attribute of such a plugin that gives what its parameters now mean."""
+    return property(lambda plugin: plugin.live.value)
+
+
+def _holder(key: str, value: Any) -> Any:
+    """``mi.traverse`` can assign only to Mitsuba's own types. Its paths hold text, and doubles keep every digit."""
+    if key == "to_world":
+        return mi.Transform4f() if value is None else mi.Transform4f(np.array(value.matrix).tolist())
+    if isinstance(value, bool):
+        return mi.Bool(value)
+    if isinstance(value, mi.Texture):
+        return mi.Float64(grey_texture(value, key))
+    if isinstance(value, mi.Object):
+        return None
+    if isinstance(value, str) and key not in _TEXTS:
+        with suppress(SpeckleError):
+            value = parse_numbers(value, key)
+    if isinstance(value, str) or key in _TEXTS:
+        return mi.filesystem.path(value or "")
+    return mi.Float64(np.array(() if value is None else getattr(value, "values", value), float).ravel())
+
+
+def _property(held: Any) -> Any:
+    """None for one that has been emptied."""
+    if isinstance(held, mi.filesystem.path):
+        return str(held) or None
+    if isinstance(held, mi.Transform4f):
+        return mi.ScalarTransform4d(np.array(held.matrix, float).reshape(4, 4))
+    values = np.array(held)
+    return None if not values.size else values.item() if values.size == 1 else mi.TensorXd(values)

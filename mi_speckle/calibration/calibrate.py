@@ -1,0 +1,69 @@
+"""The one step that runs every pilot, and returns the plan."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mi_speckle import tuning
+from mi_speckle.calibration.field_pilot import run_pilot
+from mi_speckle.calibration.plan import Approach, Batches, FieldPilot, Photons, Plan
+from mi_speckle.calibration.selection import choose_estimator
+from mi_speckle.calibration.tiling_pilot import choose_tiling
+from mi_speckle.film.nufft.tiling import Tiling
+from mi_speckle.problem.problem import Problem
+
+ENDLESS = 2**50
+_PRODUCTS_A_LEG = 200  # entries of a full covariance that one term updates in the time of one leg
+_LEGS_A_NODE = 10  # the time of a Fourier node, for one vertex and source
+_LEGS_A_PHOTON_STEP = 20
+
+
+def calibrate(problem: Problem, approach: Approach | None = None) -> Plan:
+    """``approach`` is given where a run must go on as it began."""
+    settings, approach = problem.settings, approach or choose_estimator(problem)
+    estimator, field, tiling = approach.estimator(problem), FieldPilot(1, np.inf), None
+    if settings.is_field and estimator is not None:
+        field, tiling = run_pilot(estimator), choose_tiling(estimator)
+    default = field.samples if settings.is_field else tuning.DEFAULT_WALKS
+    if approach.photons is not None:
+        default = min(default, int(float(f"{tuning.MOST_PHOTONS_BY_DEFAULT / approach.photons.per_walk:.2g}")))
+    samples = settings.samples or (ENDLESS if settings.stops_early and estimator is not None else default)
+    batches = _batches(problem, samples, approach.photons, tiling)
+    return Plan(approach, field, None if tiling is None else tiling.shape, batches)
+
+
+def _batches(whole: Problem, samples: int, photons: Photons | None, tiling: Tiling | None) -> Batches:
+    problem = whole.before_optics
+    settings, boundary = problem.settings, problem.boundary
+    vertices = boundary.typical_vertices
+    if settings.max_depth > 0:
+        vertices = min(vertices, settings.max_depth)
+    sources = len(problem.sources)
+    if tiling is None:
+        products = whole.pair_count**2 / _PRODUCTS_A_LEG if settings.is_full_covariance else 0
+        cost = vertices * (sources + len(problem.views) + products) + problem.pair_count
+        # A frame has its overheads, so a batch of many may take longer.
+        cost *= min(settings.frame_count, 8)
+    else:
+        cost = vertices * sources * tiling.size * _LEGS_A_NODE / 4
+    slowness = 500 if boundary.has_curved_interfaces else 4 if boundary.refracts.any() else 1
+    if photons is not None:
+        # A walk has about one term for each view, or for all that share a cone.
+        cost = _LEGS_A_PHOTON_STEP * photons.per_walk * (2 + vertices) + cost / vertices
+        slowness = 1
+    # Each batch pays for its FFTs, however few its walks.
+    for_ffts = max(4096, len(problem.views) // 8, 1024 * settings.frame_count)
+    fewest = 32 if tiling is None else min(for_ffts, tuning.LARGEST_BATCH)
+    batch_size = int(np.clip(tuning.LEGS_A_BATCH / cost / slowness, fewest, tuning.LARGEST_BATCH))
+    if photons is not None:
+        batch_size = min(batch_size, max(32, tuning.MOST_PHOTONS_A_BATCH // photons.per_walk))
+    if settings.stops_early:
+        batch_size = min(batch_size, tuning.LARGEST_BATCH // 4)
+    if settings.is_field:
+        return Batches(samples, batch_size, batch_size)
+    # More blocks give steadier errors, but each costs a pass over the whole matrix.
+    is_large = settings.is_full_covariance and problem.pair_count > 256
+    block_size = min(-(-samples // (32 if is_large else 128)), batch_size)
+    if settings.stops_early:
+        block_size = min(block_size, batch_size // (4 if is_large else 32))
+    return Batches(samples, batch_size // block_size * block_size, block_size)

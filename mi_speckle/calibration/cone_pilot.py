@@ -1,0 +1,157 @@
+"""A short run that finds the widest cones whose bias is allowed, and the end from which photons do most."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from mi_speckle import tuning
+from mi_speckle.arrays import Array, evenly
+from mi_speckle.calibration.cone_bias import judge_bias
+from mi_speckle.calibration.plan import Photons
+from mi_speckle.deadline import seconds_left
+from mi_speckle.estimators.photons.estimator import PhotonEstimator
+from mi_speckle.estimators.photons.layout import Layout, can_launch_from_views, distinct_launchers, lay_out
+from mi_speckle.film.covariance import Covariance
+from mi_speckle.integrator import add_walks
+from mi_speckle.problem.endpoints import Endpoints
+from mi_speckle.problem.problem import Problem
+from mi_speckle.terms.estimator import PILOT_SEED
+
+_STEP = 4
+_MOST_STEPS = 3
+_FIRST_PHOTONS = 2**16
+_GROUP = 2**11
+_HIDDEN = 3  # standard errors of bias that a trial may not show
+_MOST_SOURCES, _MOST_VIEWS, _MOST_PAIRS, _MOST_FRAMES = 3, 40, 16, 4
+
+
+@dataclass(frozen=True)
+class ConeCalibration:
+    photons: Photons
+    needed_per_walk: float  # before the limit on it
+
+
+@dataclass
+class _Trial:
+    layout: Layout
+    estimates: dict[str, Array]
+    variance_a_photon: float  # relative, in a typical view
+
+
+def calibrate_cones(problem: Problem) -> ConeCalibration:
+    """``problem`` is the one before any lens."""
+    settings = problem.settings
+    allowed, probe = settings.cone_margin * settings.allowed_bias, _probe_problem(problem)
+    sides = [False, True] if can_launch_from_views(problem, tuning.WIDEST_CONE / _STEP) else [False]
+    if len(sides) > 1:
+        sides.sort(key=lambda side: _run(problem, probe, tuning.WIDEST_CONE, side, np.inf).variance_a_photon)
+    trial = _run(problem, probe, tuning.WIDEST_CONE, sides[0], 2 * allowed)
+    found = judge_bias(trial.estimates)
+    # Chance may hide some bias. But a dim scene is not helped by ever narrower cones.
+    width = _width_for(trial, max(found.suspected, _HIDDEN * min(found.noise, 2 * allowed)), allowed)
+    curvature = max(found.suspected, _HIDDEN * found.noise) / tuning.WIDEST_CONE**2  # of the bias, at most
+    for _ in range(_MOST_STEPS):
+        narrower = trial.layout.width / _STEP
+        if width >= narrower:
+            break
+        # So large a bias need not go as the square of the width.
+        finer = _run(problem, probe, narrower, sides[0] and can_launch_from_views(problem, narrower), 2 * allowed)
+        refound = judge_bias(finer.estimates)
+        if refound.proven > found.proven > judge_bias(trial.estimates, diagonal=True).proven:
+            # Narrow cones share too little between distant endpoints, and that bias only grows.
+            width = trial.layout.width
+            break
+        trial, found = finer, refound
+        curvature = found.suspected / narrower**2 or curvature
+        width = min(max(width, narrower / 2), _width_for(trial, found.suspected, allowed))
+    width = max(width, trial.layout.width / _STEP)
+    shrinkage = width / trial.layout.width
+    needed = trial.variance_a_photon / shrinkage ** (settings.dimension - 1) / tuning.VARIANCE_A_WALK
+    photons = Photons(
+        layout=lay_out(problem, width, trial.layout.from_views),
+        per_walk=int(float(f"{np.clip(needed, 1, tuning.MOST_PHOTONS_A_WALK):.2g}")),
+        bias=min(1.0, curvature * width**2),
+        proven_bias=found.proven * shrinkage**2,
+    )
+    return ConeCalibration(photons, needed)
+
+
+def single_backscatter_share(problem: Problem, layout: Layout) -> float:
+    """Of the variance in the far view that faces a source most nearly, if any does so within the cone."""
+    sources, views, settings = problem.sources, problem.views, problem.settings
+    rows = np.flatnonzero(~sources.is_point)
+    if views.is_point[0] or not len(rows) or settings.min_depth > 1:
+        return 0.0
+    misses, nearest = KDTree(views.vectors).query(-sources.vectors[rows], distance_upper_bound=layout.width)
+    if not np.isfinite(misses).any():
+        return 0.0
+    ends = sources.take(rows[[misses.argmin()]]), views.probe(nearest[[misses.argmin()]])
+    plain = replace(settings, integrator="speckle_cov", entries="diagonal", paired=False, times=(), wavelengths=())
+    whole, single = (
+        _run(
+            problem, problem.with_ends(replace(plain, max_depth=depth), *ends), tuning.WIDEST_CONE, False, np.inf
+        ).estimates["variance"]
+        for depth in (settings.max_depth, 1)
+    )
+    return float(single[0] / max(whole[0], 1e-300))
+
+
+def _width_for(trial: _Trial, bias: float, allowed: float) -> float:
+    return trial.layout.width * (allowed / max(bias, allowed)) ** 0.5
+
+
+def _run(problem: Problem, probe: Problem, width: float, from_views: bool, noise: float) -> _Trial:
+    """Until the bias is known to within ``noise``, or the photons run out."""
+    layout = lay_out(problem, width, from_views)
+    estimator = PhotonEstimator(probe, layout, _GROUP)
+    covariance, most = Covariance(probe, estimator, 1, with_bias=True), tuning.MOST_PILOT_PHOTONS // _GROUP
+    walks = range(_FIRST_PHOTONS // _GROUP)
+    while True:
+        add_walks(estimator, covariance, walks, PILOT_SEED)
+        estimates = covariance.results()
+        excess = judge_bias(estimates, diagonal=True).noise / noise if noise < np.inf else 0
+        if excess <= 1 or walks.stop >= most or seconds_left() < 0:
+            break
+        walks = range(walks.stop, min(most, walks.stop * 2 ** int(np.ceil(2 * np.log2(min(excess, 4))))))
+    variance = estimates["variance"]
+    errors = estimates["variance_stderr"][variance > 0] / variance[variance > 0]
+    typical = float(np.quantile(errors, 0.6)) ** 2 * walks.stop * _GROUP if len(errors) else np.inf
+    whole, probed = ((p.views if from_views else p.sources) for p in (problem, probe))
+    dilution = (
+        1
+        if from_views and whole.is_confined
+        else distinct_launchers(whole, 2 * width) / distinct_launchers(probed, 2 * width)
+    )
+    return _Trial(layout, estimates, typical * dilution)
+
+
+def _probe_problem(problem: Problem) -> Problem:
+    """The covariance of a few pairs and frames that stand for all."""
+    settings, sources, views = problem.settings, problem.sources, problem.views
+    source_rows = evenly(len(sources), _MOST_PAIRS if settings.paired else _MOST_SOURCES)
+    view_rows = source_rows if settings.paired else _probe_views(views, sources.take(source_rows))
+    times, wavelengths = (
+        tuple(np.take(axis, evenly(len(axis), _MOST_FRAMES)).tolist())
+        for axis in (settings.times, settings.wavelengths)
+    )
+    # A confined sensor's image is made of the correlations between the views before its optics.
+    entries = "all" if settings.is_field or views.is_confined else settings.entries
+    probed = replace(settings, integrator="speckle_cov", entries=entries, times=times, wavelengths=wavelengths)
+    return problem.with_ends(probed, sources.take(source_rows), views.probe(view_rows))
+
+
+def _probe_views(views: Endpoints, sources: Endpoints) -> Array:
+    if views.grid is not None:
+        height, width = views.grid.shape
+        steps = 4 ** np.arange(6)
+        rows = [views.middle + np.concatenate([[0], -steps[steps < width / 2], -width * steps[steps < height / 2]])]
+        rows += [] if views.is_confined else [np.array([0, width - 1, len(views) - width, len(views) - 1])]
+    else:
+        rows = [evenly(len(views), _MOST_VIEWS)]
+    if not views.is_confined and not views.is_point[0]:  # peaks lie forward and backward
+        cosines = views.vectors @ sources.vectors.T
+        rows += [cosines.argmax(axis=0), cosines.argmin(axis=0)]
+    return np.unique(np.concatenate(rows))

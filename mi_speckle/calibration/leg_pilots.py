@@ -1,0 +1,112 @@
+"""The pilots of next-event estimation: its launches, its search for legs, their order, and its roulette."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import mitsuba as mi
+import numpy as np
+
+from mi_speckle import tuning
+from mi_speckle.arrays import Array, count_up
+from mi_speckle.errors import NoLegs, warn
+from mi_speckle.estimators.next_event import LegTuning, NextEventEstimator
+from mi_speckle.estimators.roulette import Thresholds
+from mi_speckle.legs.audit import Audit, audit
+from mi_speckle.legs.choice import legs_to_sources, legs_to_views
+from mi_speckle.legs.clusters import cluster, leaders
+from mi_speckle.legs.interface import Legs
+from mi_speckle.paths.flight import flight_of
+from mi_speckle.paths.starts import Launches, launcher_of
+from mi_speckle.problem.endpoints import Endpoints
+from mi_speckle.problem.problem import Problem
+from mi_speckle.terms.estimator import PILOT_SEED
+
+_EFFORTS = 3
+_FEWEST_CHECKS = 3
+# Shares of the legs' power. A result loses about twice as much, once at each end.
+_GOOD, _NOTABLE, _UNUSABLE = 0.005, 0.01, 0.08
+
+
+def tune_legs(problem: Problem) -> LegTuning:
+    """``problem`` is the one before any optics. Each pilot runs with what the earlier ones found."""
+    tuned = LegTuning(_launches(problem), *_efforts(problem))
+    probes = choose_probes(problem)
+    if probes is not None:
+        tuned = replace(tuned, roulette=Thresholds(tuple(probes[0].tolist()), tuple(probes[1].tolist())))
+    elif not problem.sources.is_confined:
+        return tuned
+    estimator = NextEventEstimator(problem, tuned)
+    pilot = list(estimator.walker.walks(range(tuning.LEG_PILOT_WALKS), PILOT_SEED))
+    if problem.sources.is_confined and pilot:
+        tuned = replace(
+            tuned, order=problem.sources.choose_order(estimator.sources, *estimator.first_vertices(pilot[0]))
+        )
+    return tuned if estimator.roulette is None else replace(tuned, roulette=estimator.roulette.measure(pilot))
+
+
+def _launches(problem: Problem) -> Launches:
+    launcher = problem.built(launcher_of)
+    source = count_up(tuning.PILOT_LAUNCHES) % len(launcher.apertures)
+    collided = launcher.collide(source, mi.PCG32(tuning.PILOT_LAUNCHES), mi.Bool(True))[1]
+    share = max(int(np.sum(np.array(collided))), 1) / tuning.PILOT_LAUNCHES
+    return Launches() if share > 0.25 else Launches(min(round(4 / share), tuning.MOST_LAUNCH_TRIES), share)
+
+
+def _efforts(problem: Problem) -> tuple[tuple[int, int], Audit]:
+    source_effort, first = _search(problem, problem.sources.reversed(), legs_to_sources)
+    view_effort, second = _search(problem, problem.views, legs_to_views)
+    total = Audit(first.checked + second.checked, first.missed + second.missed)
+    if total.share > _NOTABLE:
+        finding = (
+            f"{total.missed} of {total.checked} test legs through {problem.boundary.refracting_bodies} were not found"
+        )
+        mend = "Lower leg_threshold, set method to photons, or make the interfaces fewer and smoother."
+        if total.share > _UNUSABLE:
+            raise NoLegs(finding, f"The result would be wrong. {mend}")
+        warn(f"{finding}, so the result may be {first.share + second.share:.0%} too low. {mend}")
+    return (source_effort, view_effort), total
+
+
+def _search(problem: Problem, endpoints: Endpoints, legs: Callable[[Problem, int], Legs]) -> tuple[int, Audit]:
+    """Harder, until few legs are missed or that stops helping."""
+    flight, effort = problem.built(flight_of), 0
+    if not flight.refracts:
+        return effort, Audit()
+    found = audit(problem.built(legs, effort), endpoints, flight)
+    while effort + 1 < _EFFORTS and found.share > _GOOD:
+        improved = audit(problem.built(legs, effort + 1), endpoints, flight)
+        if improved.share > 0.7 * found.share:
+            break
+        effort, found = effort + 1, improved
+    if found.checked < _FEWEST_CHECKS and endpoints.is_point.any() and not problem.boundary.has_curved_interfaces:
+        warn(
+            f"Only {found.checked} test rays from the point at {endpoints.vectors[endpoints.is_point][0]} met a "
+            f"medium, so ways through {problem.boundary.refracting_bodies} may be missed and the result too low. "
+            "Make clear bodies no wider than the light needs."
+        )
+    return effort, found
+
+
+def choose_probes(problem: Problem) -> tuple[Array, Array] | None:
+    """Sources and views that stand for the rest, if so few do that probing pays."""
+
+    def representatives(endpoints: Endpoints, resolution: float) -> Array:
+        some = np.unique(np.linspace(0, len(endpoints) - 1, 4001).astype(int))
+        sample = endpoints.take(some)
+        return some[leaders(sample, cluster(sample, problem.indices_at(sample), problem.boundary, resolution))]
+
+    if problem.boundary.has_curved_interfaces or (problem.settings.max_depth == 1 and not problem.views.is_confined):
+        return None
+    if problem.views.is_confined:
+        # Its pupil has so many directions that probing always pays.
+        return representatives(problem.sources, 0.2), representatives(problem.views, 0.3)
+    if len(problem.views.launching_rows(problem.boundary)):
+        return None
+    legs = (len(problem.sources) + len(problem.views)) * problem.settings.frame_count
+    for resolution in (0.05, 0.2):
+        sources, views = (representatives(endpoints, resolution) for endpoints in (problem.sources, problem.views))
+        if len(sources) + len(views) <= min(tuning.MOST_PROBES, legs / 4):
+            return sources, views
+    return None

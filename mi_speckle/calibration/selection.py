@@ -1,0 +1,159 @@
+"""Legs or photons: by what is valid, and then by cost."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from mi_speckle.calibration.cone_pilot import ConeCalibration, calibrate_cones, single_backscatter_share
+from mi_speckle.calibration.leg_pilots import tune_legs
+from mi_speckle.calibration.parallel_faces import survey_parallel_faces
+from mi_speckle.calibration.plan import Approach
+from mi_speckle.errors import NoLegs, SpeckleError, warn
+from mi_speckle.geometry.boundary import FEW_INTERFACES
+from mi_speckle.problem.memory import refuse_too_large
+from mi_speckle.problem.problem import Problem
+
+_LEAST_WAVELENGTHS = 100  # in a body's radius; in smaller ones, routes interfere and correlations are wide
+_NOTABLE_SHARE = 0.1
+# Of single scattering at backscatter, what the cones lose on a ball of index 1.33; and log(cone / cusp) there.
+_CUSP, _CUSP_SHARPNESS = 0.25, 3.3
+_WORTH_FOR_A_CUSP = 20  # times the cost of photons
+# Microseconds on two cores, as measured on boxes, spheres and heads. Only their ratios decide.
+_FLAT_LEG, _CURVED_LEG, _CURVED_SEARCH = 1.4, 10.0, 100.0
+_PHOTON_STEP, _MESH_SLOWNESS = 0.2, 2.5
+_CHEAP_WALK = 500.0  # with flat faces, below which photons are not considered
+_NODES_AN_IMAGE = 8
+
+
+def choose_estimator(problem: Problem) -> Approach:
+    """With the estimator's own pilots done, since only they prove that legs are found."""
+    if not problem.boundary.scatters:
+        return Approach("nothing scatters")
+    choice = _Choice(problem)
+    approach = choice.preferred()
+    try:
+        return approach if approach.photons else replace(approach, legs=tune_legs(problem.before_optics))
+    except NoLegs as refusal:
+        if problem.settings.method == "legs":
+            raise
+        return choice.by_photons(f"legs failed ({refusal.cause})")
+
+
+def refuse_without_legs(problem: Problem, mend: str) -> None:
+    obstacle = _obstacle_to_legs(problem)
+    if obstacle is not None:
+        raise SpeckleError(f"Legs cannot be solved for here: {obstacle}. {mend}")
+
+
+def _obstacle_to_legs(problem: Problem) -> str | None:
+    boundary = problem.boundary
+    if boundary.is_rough:
+        return "a surface is rough"
+    if boundary.has_curved_interfaces and (problem.sources.is_confined or problem.views.is_confined):
+        return "beams and cameras have no legs through curved interfaces"
+    return None
+
+
+class _Choice:
+    def __init__(self, problem: Problem):
+        self._problem, self._inner = problem, problem.before_optics
+
+    def preferred(self) -> Approach:
+        problem, settings, boundary = self._problem, self._problem.settings, self._problem.boundary
+        obstacle, is_curved = _obstacle_to_legs(problem), boundary.has_curved_interfaces
+        if settings.method == "legs":
+            refuse_without_legs(problem, "Set method to auto.")
+            return Approach("method is legs")
+        if settings.method == "photons" or obstacle is not None:
+            return self.by_photons(obstacle or "method is photons")
+        if not boundary.refracts.any():
+            return Approach("nothing refracts, so legs are straight")
+        has_few_faces = boundary.interface_count <= FEW_INTERFACES
+        if not is_curved and has_few_faces and self._cost_by_legs() < _CHEAP_WALK:
+            return Approach("the interfaces are few and flat")
+        if flaws := self._flaws_of_photons:
+            return Approach(flaws[0])
+        if boundary.bounding_sphere[1] < _LEAST_WAVELENGTHS * settings.wavelength and (is_curved or has_few_faces):
+            return Approach("the bodies are too few wavelengths across for photons to be safe")
+        if not (is_curved or has_few_faces):
+            return self.by_photons(f"legs cannot be found through {boundary.interface_count:,} flat faces")
+        if settings.include_mean:
+            return Approach("include_mean needs legs for the mean")
+        if self._calibration.photons.proven_bias > settings.allowed_bias:
+            return Approach("the cones of photons would blur the result")
+        ratio = self._cost_by_legs() / self._cost_by_photons()
+        if ratio < _WORTH_FOR_A_CUSP and self._cusp:
+            return Approach("single scattering has a sharp peak at backscatter, which the cones of photons would blunt")
+        if ratio < 1:
+            return Approach("legs are valid here, and should be quicker than photons")
+        return self.by_photons(f"legs would take about {float(f'{ratio:.1g}'):g} times as long")
+
+    def by_photons(self, reason: str) -> Approach:
+        refuse_too_large(self._problem, with_bias=True)
+        for flaw in self._flaws_of_photons:
+            warn(f"Photons are followed, as {reason}. That is approximate here: {flaw}. See docs/meshes.md.")
+        if self._cusp:
+            warn(
+                f"Within {np.degrees(self._calibration.photons.layout.width):.1g} degrees of backscatter the variance "
+                f"may be up to {self._cusp:.0%} too low: the body focuses single scattering into a cusp there, which "
+                "the cones of photons blunt. Render those views with method=legs if they matter and the scene has "
+                "legs."
+            )
+        return Approach(reason, self._calibration.photons)
+
+    @cached_property
+    def _cusp(self) -> float:
+        """What the cones may take off it, if that is notable. It is logarithmic, so narrowing them shows little."""
+        boundary = self._inner.boundary
+        if not boundary.media or not (boundary.has_curved_interfaces or boundary.interface_count > FEW_INTERFACES):
+            return 0.0
+        layout, size = self._calibration.photons.layout, boundary.bounding_sphere[1] / self._inner.settings.wavelength
+        # Diffraction rounds the cusp off, at an angle of (kR)^(-2/3).
+        sharpness = np.clip(np.log(layout.width * (2 * np.pi * size) ** (2 / 3)) / _CUSP_SHARPNESS, 0, 1)
+        loss = float(_CUSP * sharpness * single_backscatter_share(self._inner, layout))
+        return loss if loss > 2 * self._inner.settings.allowed_bias else 0.0
+
+    @cached_property
+    def _calibration(self) -> ConeCalibration:
+        return calibrate_cones(self._inner)
+
+    @cached_property
+    def _flaws_of_photons(self) -> list[str]:
+        problem, settings, boundary = self._inner, self._inner.settings, self._inner.boundary
+        parallel = survey_parallel_faces(problem)
+        flaws = []
+        if parallel.ripple > settings.allowed_bias:
+            flaws.append(
+                f"parallel faces put fringes of {parallel.ripple:.1%} on the variance, which photons leave out"
+            )
+        keeps_wide_tilts = (
+            parallel.share > _NOTABLE_SHARE or boundary.is_rough or boundary.sigma_t[boundary.indices == 1].any()
+        )
+        if keeps_wide_tilts and (settings.is_field or settings.is_full_covariance) and _has_wide_tilts(problem):
+            flaws.append("single scattering may stay correlated between sources degrees apart, which photons leave out")
+        return flaws
+
+    def _cost_by_legs(self) -> float:
+        problem, boundary = self._inner, self._inner.boundary
+        is_image = problem.settings.is_field and problem.views.grid is not None and not problem.views.is_point[0]
+        ends = len(problem.sources) + (min(_NODES_AN_IMAGE, len(problem.views)) if is_image else len(problem.views))
+        if not boundary.has_curved_interfaces:
+            # Photons pay for each point, and for each direction in a pupil, as legs do.
+            is_sparse = problem.views.grid is None
+            return boundary.typical_vertices * (ends if is_sparse else 1) * _FLAT_LEG
+        return boundary.typical_vertices * (_CURVED_SEARCH + ends * _CURVED_LEG) * self._slowness()
+
+    def _cost_by_photons(self) -> float:
+        steps = 2 + self._inner.boundary.typical_vertices
+        return self._calibration.needed_per_walk * steps * _PHOTON_STEP * self._slowness()
+
+    def _slowness(self) -> float:
+        return 1 if self._inner.caster.convex is not None else _MESH_SLOWNESS
+
+
+def _has_wide_tilts(problem: Problem) -> bool:
+    directions = problem.sources.vectors[~problem.sources.is_point]
+    return len(directions) > 1 and bool(np.ptp(directions, axis=0).max() > np.radians(1))

@@ -1,0 +1,1 @@
+"""The kinds of source and sensor, each in one place."""

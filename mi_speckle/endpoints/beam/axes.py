@@ -1,0 +1,51 @@
+"""A list of Gaussian beams as data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from mi_speckle.arrays import Array, grouped
+from mi_speckle.endpoints.beam.profile import BeamProfile
+from mi_speckle.paths.free_waves import Profile
+from mi_speckle.problem.endpoints import Endpoints
+from mi_speckle.problem.problem import Problem
+
+Axes = TypeVar("Axes", bound="BeamAxes")
+
+
+@dataclass(frozen=True, kw_only=True)
+class BeamAxes(Endpoints):
+    """The field at a focus is e^(-r^2 / waist^2). Rows with a waist of 0 are plain directions or points."""
+
+    waist: Array
+    focus: Array
+
+    def take(self: Axes, rows: Array | slice) -> Axes:
+        return replace(super().take(rows), waist=self.waist[rows], focus=self.focus[rows])
+
+    @property
+    def fingerprint_items(self) -> tuple[Any, ...]:
+        return *super().fingerprint_items, "beams", self.waist, self.focus
+
+    @property
+    def is_confined(self) -> bool:
+        return bool(self.waist.any())
+
+    @property
+    def centres(self) -> Array | None:
+        return self.focus if self.is_confined else None
+
+    @property
+    def place_count(self) -> int:
+        return (
+            len(self) if self.is_point.any() or not self.is_confined else len(grouped(self.focus, self.waist.max())[0])
+        )
+
+    def divergences(self, wavelength: float) -> Array:
+        return wavelength / (np.pi * np.where(self.waist > 0, self.waist, np.inf))
+
+    def profile(self, problem: Problem) -> Profile | None:
+        return BeamProfile(self.waist, self.focus, problem.settings) if self.is_confined else None

@@ -1,0 +1,79 @@
+"""How many plane waves stand for a beam at each vertex: as few as keep its error small, on a pilot's vertices."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cache
+from itertools import pairwise
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+
+from mi_speckle.arrays import Array, download, download_matrix, power, upload_vectors
+from mi_speckle.endpoints.beam.legs import BeamLegs
+from mi_speckle.endpoints.beam.rules import ORDERS
+from mi_speckle.errors import SpeckleError, warn
+from mi_speckle.terms.connections import Connector
+
+_GOOD, _UNUSABLE = 0.005, 0.02  # relative L2 errors of the amplitude that the particles scatter
+_MOST_ABERRATION = 5  # radians
+
+
+def least_order(legs: BeamLegs, starts: Connector, weights: Array) -> int:
+    """``starts`` holds first vertices, and ``weights`` their weights in an integral over the medium."""
+
+    @cache
+    def amplitudes(order: int) -> Array:
+        return download_matrix(starts.connect(replace(legs, order=order)).amplitudes, starts.size, legs.size)
+
+    for order, finer in pairwise(ORDERS[_damps_unevenly(legs) :]):
+        light = np.maximum(weights @ power(amplitudes(finer)), 1e-300)
+        errors = np.sqrt(weights @ power(amplitudes(order) - amplitudes(finer)) / light)
+        if errors.max() <= _GOOD:
+            _warn_of_aberration(legs, starts, weights, order)
+            return order
+    if not errors.max() <= _UNUSABLE:
+        raise SpeckleError(
+            f"gaussianbeam: source {np.argmax(errors)} could be off by {errors.max():.1%}, and {_UNUSABLE:.0%} is the "
+            "limit. Its cone is too wide for the particles' forward lobe, or for the aberration of the interfaces "
+            "before its focus. Give a wider waist."
+        )
+    warn(
+        f"gaussianbeam: the amplitude of source {np.argmax(errors)} may be off by {errors.max():.1%} or somewhat "
+        "more. Its cone is too wide for the particles' forward lobe, or for the interfaces' aberration. Give a wider "
+        "waist."
+    )
+    return ORDERS[-1]
+
+
+def _warn_of_aberration(legs: BeamLegs, starts: Connector, weights: Array, order: int) -> None:
+    """Every rule keeps to the rays about one saddle, so comparing them cannot show a fringe that has others."""
+    problem, beams = legs.routes.problem, legs.endpoints
+    if not problem.boundary.refracts.any() or order == 1 or not weights.any():
+        return
+    caster, rows = problem.caster, np.flatnonzero(beams.waist)
+    row = rows[np.argmin(beams.waist[rows])]
+    back = upload_vectors(beams.vectors[row : row + 1])
+    hit = legs.routes.flight.stretch(starts.sites.position, back, mi.Float64(dr.inf), mi.Vector3f(0), mi.Bool(True)).hit
+    cosine, index = dr.dot(hit.normal, back), caster.index[starts.sites.region]
+    divergence = problem.settings.wavelength / (np.pi * beams.waist[row])
+    # Coma and spherical aberration at the edge of the cone, from the depth beneath one flat face.
+    lag = (
+        hit.distance * cosine * (1 - index**-3) * (dr.safe_sqrt(1 - cosine**2) * divergence**3 / 2 + divergence**4 / 8)
+    )
+    radians = download(dr.select(hit.found, dr.abs(lag), 0), starts.size) * 2 * np.pi / problem.settings.wavelength
+    if (typical := np.average(radians, weights=weights)) > _MOST_ABERRATION:
+        warn(
+            f"gaussianbeam: interfaces aberrate source {row} by about {typical:.0f} radians, and the faint fringe "
+            "beyond its caustic is left out: up to 10% of the amplitude, and 1% of the power. Give a wider waist."
+        )
+
+
+def _damps_unevenly(legs: BeamLegs) -> bool:
+    """Whether particles diffuse so far that, in a covariance, the beam's waves fade at rates of their own."""
+    problem, waists = legs.routes.problem, legs.endpoints.waist
+    if problem.settings.is_field:
+        return False
+    diffusion = max(kind.motion.diffusion for medium in problem.boundary.media for kind in medium.types)
+    return bool(4 * diffusion * problem.settings.duration > _GOOD * waists[waists > 0].min() ** 2)

@@ -1,0 +1,116 @@
+"""The sensor ``camera``: pixels on the focal plane of an ideal lens."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import mitsuba as mi
+import numpy as np
+
+from mi_speckle.arrays import Array
+from mi_speckle.endpoints.beam.axes import BeamAxes
+from mi_speckle.endpoints.camera.lens import Lens
+from mi_speckle.endpoints.camera.mean import imaged
+from mi_speckle.endpoints.camera.pupil import pupil_directions
+from mi_speckle.endpoints.camera.stops import WIDEST_APERTURE, Camera
+from mi_speckle.endpoints.layouts import FilmSize, point_grid
+from mi_speckle.errors import SpeckleError, warn
+from mi_speckle.geometry.boundary import Boundary
+from mi_speckle.inputs.properties import Reader
+from mi_speckle.paths.flight import flight_of
+from mi_speckle.problem.endpoints import Endpoints
+from mi_speckle.problem.problem import Problem
+from mi_speckle.problem.sensor import Optics, Sensor
+from mi_speckle.problem.settings import Settings
+from mi_speckle.problem.source import Source
+
+
+@dataclass(frozen=True, kw_only=True)
+class CameraPixels(Sensor):
+    camera: Camera
+
+    name = "camera"
+
+    def in_scene(self, boundary: Boundary, settings: Settings) -> CameraPixels:
+        pixels = super().in_scene(boundary, settings)
+        if settings.dimension == 2 and np.abs(self.camera.grid.axes[1, ::2]).max() > 1e-6:
+            raise SpeckleError("dimension is 2, but the camera looks out of the plane y = 0. Turn it about y alone.")
+        return pixels
+
+    @property
+    def fingerprint_items(self) -> tuple[Any, ...]:
+        return *super().fingerprint_items, "camera", self.camera.numerical_aperture, self.camera.grid.axes
+
+    @property
+    def is_confined(self) -> bool:
+        return True
+
+    @property
+    def positions(self) -> Array:
+        """None: the pixels are seen from outside, wherever their plane lies."""
+        return np.empty((0, 3))
+
+    @property
+    def attributes(self) -> dict[str, Any]:
+        return super().attributes | {"numerical_aperture": self.camera.numerical_aperture}
+
+    def describe(self, problem: Problem) -> str:
+        return (
+            f"views: {len(self):,} pixels at numerical aperture {self.camera.numerical_aperture:g}, "
+            f"from {len(problem.before_optics.views):,} directions"
+        )
+
+    def mean(self, problem: Problem, source: Source, rows: slice) -> Array:
+        return imaged(problem, problem.built(flight_of), source)[rows]
+
+    def warn_of_mean(self, problem: Problem) -> None:
+        cosines = problem.sources.vectors[~problem.sources.is_point] @ self.camera.grid.axes[:, 2]
+        if problem.boundary.masks and ((cosines > 0) & (1 - cosines**2 > self.camera.numerical_aperture**2)).any():
+            warn(
+                "A source passes the masks outside the camera's aperture. The mean leaves out what their edges "
+                "diffract into it, as in a dark field. The speckle is not affected."
+            )
+
+    def before_optics(self, boundary: Boundary, settings: Settings) -> Sensor:
+        return pupil_directions(self.camera, boundary, settings).in_scene(boundary, settings)
+
+    def optics(self, problem: Problem) -> Optics | None:
+        return Lens(problem)
+
+    def as_emitters(self, problem: Problem) -> tuple[Endpoints, Array | float]:
+        """A pixel sees as a focused beam shines, and takes in the aperture's solid angle."""
+        sides, aperture = problem.settings.dimension - 1, self.camera.numerical_aperture
+        waist, axes = (
+            0.45 * problem.settings.wavelength / aperture,
+            np.tile(self.camera.grid.axes[:, 2], (len(self), 1)),
+        )
+        beams = BeamAxes.of(axes, points=False, waist=np.full(len(self), waist), focus=self.vectors)
+        return beams, (np.pi * aperture**2 if sides == 2 else 2 * aperture) / (np.sqrt(np.pi / 2) * waist) ** sides
+
+    def launches_views(self, problem: Problem) -> Array:
+        return np.ones(len(self), bool)
+
+    def sights(self, wavelength: float) -> float:
+        return float((1 + 2 * self.camera.half_size * self.camera.numerical_aperture / wavelength).prod())
+
+
+def read_camera(props: mi.Properties, film: FilmSize) -> CameraPixels:
+    reader = Reader(props)
+    aperture, to_world = reader.number("numerical_aperture", above=0), reader.to_world()
+    if aperture > WIDEST_APERTURE:
+        raise reader.error(
+            f"numerical_aperture is {aperture:g}, at which polarisation matters. Give {WIDEST_APERTURE} or less."
+        )
+    if "shutter_open" in reader or "shutter_close" in reader:
+        raise reader.error("a shutter has no effect here. Give the integrator times, and use analysis.expose.")
+    if "to_world" not in reader:
+        raise reader.error("to_world is missing. Give one that scales the square from -1 to 1 to the field of view.")
+    points, grid = point_grid(reader, film, to_world[:3, :3])
+    if abs(grid.axes[:, 0] @ grid.axes[:, 1]) > 1e-5:
+        raise reader.error("to_world shears the field of view. Scale it before you rotate it.")
+    # The lens lies along +z, also where to_world mirrors.
+    left, _, right = np.linalg.svd(grid.axes * (1, 1, -1 if grid.axes[:, 2] @ to_world[:3, 2] < 0 else 1))
+    grid = replace(grid, axes=left @ right)
+    pixels = points * np.linalg.norm(to_world[:3, :3], axis=0) @ grid.axes.T + to_world[:3, 3]
+    return CameraPixels.of(pixels, points=True, grid=grid, camera=Camera(aperture, to_world[:3, 3], grid))

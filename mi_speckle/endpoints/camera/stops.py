@@ -1,0 +1,49 @@
+"""A camera, and its stops, as data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mi_speckle.arrays import Array
+from mi_speckle.problem.pixels import Grid
+from mi_speckle.problem.problem import Problem
+
+WIDEST_APERTURE = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Camera:
+    numerical_aperture: float
+    centre: Array
+    grid: Grid
+
+    @property
+    def half_size(self) -> Array:
+        return np.array([self.grid.x[-1], self.grid.y[-1]])
+
+
+@dataclass(frozen=True, eq=False)
+class Stop:
+    """Passes the rays that cross the focal plane within ``half_size``, and fades out over ``taper`` beyond that."""
+
+    camera: Camera
+    half_size: Array
+    taper: float
+    slope: float = 0.0  # by which it widens with the defocus of a ray's vertex
+
+
+@dataclass(frozen=True, eq=False)
+class Pupil:
+    camera: Camera
+    cosines: tuple[Array, Array]  # along x and y
+    areas: Array  # y x x: the solid angle of each direction; 0 outside the aperture
+    stop: Stop
+    reach: Stop  # just wide enough for the vertices that light a pixel
+
+
+def pupil_of(problem: Problem) -> Pupil:
+    views: Any = problem.before_optics.views
+    return views.pupil

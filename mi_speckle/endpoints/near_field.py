@@ -1,0 +1,59 @@
+"""Views at points. Each gives the field there, whose squared modulus is the fluence rate."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import mitsuba as mi
+import numpy as np
+
+from mi_speckle import tuning
+from mi_speckle.arrays import Array
+from mi_speckle.endpoints.layouts import FilmSize, point_grid, read_angles, ring_of
+from mi_speckle.geometry.boundary import Boundary
+from mi_speckle.inputs.properties import Reader
+from mi_speckle.problem.endpoints import Endpoints
+from mi_speckle.problem.pixels import grains_and_steps
+from mi_speckle.problem.problem import Problem
+from mi_speckle.problem.sensor import Sensor
+
+
+@dataclass(frozen=True)
+class NearField(Sensor):
+    name = "nearfield"
+
+    def launching_rows(self, boundary: Boundary) -> Array:
+        """The 1 / r^2 of a point among the bodies would otherwise give an infinite variance."""
+        centre, radius = boundary.bounding_sphere
+        rows = np.flatnonzero(np.linalg.norm(self.vectors - centre, axis=1) < radius)
+        if len(rows) > tuning.MOST_LAUNCHING_VIEWS:
+            rows = np.random.default_rng(0).choice(rows, tuning.MOST_LAUNCHING_VIEWS, replace=False)
+        return rows
+
+    def photon_launchers(self, problem: Problem, width: float) -> Endpoints | None:
+        return self
+
+    def pixels_a_grain(self, wavelength: float, glow: Array) -> float:
+        sides = [] if self.grid is None else grains_and_steps(self.grid, wavelength, glow)
+        distance = float(np.linalg.norm(self.vectors[self.middle] - glow[3, :3]))
+        return float(min((max(grain * distance, wavelength / 2) / step for grain, step in sides), default=np.inf))
+
+
+def read_nearfield(props: mi.Properties, film: FilmSize) -> NearField:
+    reader = Reader(props)
+    layout = reader.one_of("angles", "count", "points", "filename")
+    to_world = reader.to_world()
+    angles = grid = None
+    if layout is None:
+        if "radius" in reader or "to_world" not in reader:
+            raise reader.error(
+                "no points are given. Give to_world (a grid on a rectangle), radius with count or angles "
+                "(a ring or arc), points or filename."
+            )
+        points, grid = point_grid(reader, film, to_world[:3, :3])
+    elif layout in ("angles", "count"):
+        angles = read_angles(reader, layout)
+        points = reader.number("radius", above=0) * ring_of(angles)
+    else:
+        points = reader.triples(layout)
+    return NearField.of(points @ to_world[:3, :3].T + to_world[:3, 3], points=True, angles=angles, grid=grid)

@@ -1,0 +1,183 @@
+"""Next-event estimation: every vertex of a walk is joined to every endpoint by its legs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+
+from mi_speckle import tuning
+from mi_speckle.arrays import Array, Column, count_up, download, download_matrix, phasor, take, upload, upload_vectors
+from mi_speckle.estimators.roulette import Roulette, Thresholds
+from mi_speckle.legs.audit import Audit
+from mi_speckle.legs.choice import legs_to_sources, legs_to_views
+from mi_speckle.legs.envelope import EnvelopeLegs
+from mi_speckle.paths.flight import flight_of
+from mi_speckle.paths.scattering import scattering_of
+from mi_speckle.paths.starts import Launches, Starts
+from mi_speckle.paths.walk import Vertex, Walker, Walks, ranges_within
+from mi_speckle.problem.problem import Problem
+from mi_speckle.terms.connections import Connection, Connector
+from mi_speckle.terms.estimator import Estimator
+from mi_speckle.terms.frames import Frames, Motions
+from mi_speckle.terms.rows import Rows
+from mi_speckle.terms.terms import Terms
+
+
+@dataclass(frozen=True)
+class LegTuning:
+    """What the pilots found. None of it changes what the estimate converges to, beyond the legs that are missed."""
+
+    launches: Launches
+    efforts: tuple[int, int]  # of the search for legs to the sources, and to the views
+    audit: Audit
+    order: int = 1  # of the sources' shaped legs
+    roulette: Thresholds | None = None
+
+
+class NextEventEstimator(Estimator[Walks]):
+    def __init__(self, problem: Problem, tuned: LegTuning):
+        self.problem, settings = problem, problem.settings
+        self._flight, scattering = problem.built(flight_of), problem.built(scattering_of)
+        self._scattering, self._starts = scattering, problem.built(Starts, tuned.launches)
+        self.walker = Walker(self._flight, scattering, self._starts, settings)
+        self.frames = Frames(problem, Motions(scattering.velocity, scattering.diffusion, scattering.diffuses))
+        # Flux-normalised fields: a solid angle inside index n counts n^2 times, or n times in 2D.
+        self._etendue = problem.boundary.indices ** (settings.dimension - 1)
+        self._etendues = Column(mi.Float64, self._etendue)
+        # Walks are launched as from plain directions and points, whatever shapes or filters their light.
+        self._launching_sources = problem.built(legs_to_sources, tuned.efforts[0])
+        self.open_views = problem.built(legs_to_views, tuned.efforts[1])
+        self._launching_views = self.open_views.subset(self._starts.views) if len(self._starts.views) else None
+        self.sources = problem.sources.shaped_legs(self._launching_sources, problem, tuned.order)
+        self.views = problem.views.filtered(self.open_views, problem)
+        self.roulette = None if tuned.roulette is None else self._roulette_for(tuned.roulette)
+
+    def sample_paths(self, walks: range, seed: int, note_cut: Callable[[int], None]) -> Iterator[Walks]:
+        """What Russian roulette leaves of them. Small remains are joined, since each chunk has its overheads."""
+        held: list[Walks] = []
+        for whole in self.walker.walks(walks, seed):
+            note_cut(whole.cut)
+            kept = whole if self.roulette is None else self.roulette.prune(whole)
+            held += [kept] if kept else []
+            if sum(part.size for part in held) >= tuning.ROWS_WORTH_A_CHUNK:
+                yield Walks.join(held)
+                held = []
+        if held:
+            yield Walks.join(held)
+
+    def evaluate(self, paths: Walks, seed: int, views: int | None) -> Iterator[Terms]:
+        pairs = self.problem.pair_count if views is None else self.sources.size * views
+        legs = self.sources.size * self.sources.load + (views or self.views.size) * self.views.load
+        first, walk = (np.repeat(part, paths.lengths) for part in (paths.first_rows, paths.indices))
+        # A row costs about as much memory as eight legs before it has any.
+        costs = np.full(len(walk), 8 + legs)
+        costs[paths.first_rows] += pairs * (download(paths.vertices.weight, len(walk))[paths.first_rows] > 0)
+        for part in ranges_within(costs, tuning.LEGS_IN_MEMORY):
+            yield self._chunk(paths, part, first, walk, seed)
+
+    def first_vertices(self, walks: Walks) -> tuple[Connector, Array]:
+        """With their weights in an integral over the medium's scattering."""
+        starts = self._connector(take(walks.vertices, upload(mi.UInt32, walks.first_rows)))
+        return starts, download(mi.Float64(starts.vertices.weight) / self._densities(starts)[0], starts.size)
+
+    def single_terms(self, region: int, points: Array, tickets: Array) -> Array:
+        """Points x pairs: single scattering per unit volume at those of the points that lie in a region."""
+        problem, media = self.problem, self._flight.media
+        inside = download(problem.caster.region_at(upload_vectors(points), mi.Bool(True)), len(points)) == region
+        size = int(inside.sum())
+        if not size:
+            return np.empty((0, problem.pair_count), np.complex64)
+        position, regions = upload_vectors(points[inside]), upload(mi.UInt32, np.full(size, region))
+        kinds = self._scattering.draw_type(regions, position, upload(mi.Float, tickets[inside]))
+        sigma_s = media.sigma_t(regions, position) * media.albedo(regions, position)
+        dr.eval(kinds, sigma_s)
+        connector = self._connector(
+            Vertex(position, mi.Vector3f(0), regions, kinds, mi.Vector3f(0), mi.UInt32(1), sigma_s)
+        )
+        rows = count_up(size)
+        terms = connector.single(rows, connector.tabulate_all(rows, self.sources), self.views, problem.settings.paired)
+        gains = np.sqrt(download(sigma_s, size) / self._etendue[region], dtype=np.float32)
+        return download_matrix(terms, size, problem.pair_count) * gains[:, None]
+
+    def _roulette_for(self, thresholds: Thresholds) -> Roulette:
+        problem, source_rows = self.problem, np.array(thresholds.sources)
+        sources, views = self._launching_sources.subset(source_rows), self.probes(np.array(thresholds.views))
+        if problem.sources.is_confined:
+            sources = EnvelopeLegs(sources, self._starts.launcher, source_rows)
+        densities = self._densities if problem.views.is_confined or problem.sources.is_confined else None
+        return Roulette(sources, views, self._connector, problem, densities, thresholds)
+
+    def _connector(self, vertices: Vertex) -> Connector:
+        return Connector(vertices, self._scattering, self._starts)
+
+    def _chunk(self, walks: Walks, part: slice, first: Array, walk: Array, seed: int) -> Terms:
+        settings = self.problem.settings
+        # A walk that began in an earlier chunk lends its first vertex.
+        lent = int(first[part.start] != part.start)
+        span = slice(part.start - lent, part.stop)
+        size, local_first = span.stop - span.start, np.maximum(first[span] - span.start, 0)
+        row, first_row = count_up(size), upload(mi.UInt32, local_first)
+        start, lender, lends = (dr.opaque(mi.UInt32, int(n)) for n in (span.start, first[part.start], lent))
+        vertices = take(walks.vertices, dr.select(row < lends, lender, start + row))
+        dr.eval(vertices)
+        connector = self._connector(vertices)
+        launched = connector.connect(self._launching_sources, first_launcher=0)
+        lit = launched if self.sources is self._launching_sources else connector.connect(self.sources)
+        weight_root, single_weight_root = self._mis_weights(vertices, *self._densities(connector, launched), first_row)
+        single_weight_root = dr.select(row < lends, 0, single_weight_root)
+        phase, twin = (phasor(mi.Float64(vertices.tickets[n])) for n in range(2))
+        # A random phase stops the reversed path from interfering, while the MIS weight still counts on it.
+        twin = mi.Complex2f(1, 0) if settings.reverse_paths else twin
+        dr.eval(lit.amplitudes, weight_root, single_weight_root, phase, twin)
+        later, singles = (np.flatnonzero(download(part, size) != 0) for part in (weight_root, single_weight_root))
+        return Terms(
+            connector=connector,
+            sources=self.sources,
+            views=self.views,
+            paired=settings.paired,
+            rows=Rows(walk[span], local_first, later, singles),
+            first=first_row,
+            source=lit.amplitudes,
+            weight_root=mi.Complex2f(weight_root, 0),
+            single_weight_root=single_weight_root,
+            twin=twin,
+            phase=phase,
+            seed=seed,
+            wavelength=settings.wavelength,
+        )
+
+    def _densities(self, connector: Connector, launched: Connection | None = None) -> tuple[mi.Float64, mi.Float64]:
+        """With which walks begin at each vertex, over sigma_s: with its direction, and without."""
+        vertices, launchers = connector.vertices, [launched or connector.connect(self._launching_sources, 0)]
+        if self._launching_views is not None:
+            launchers.append(connector.connect(self._launching_views, first_launcher=self.sources.size))
+        even = mi.Float64(self._starts.even_density(vertices.region, vertices.position))
+        albedo = mi.Float64(dr.maximum(self._flight.media.albedo(vertices.region, vertices.position), 1e-30))
+        start = sum((mi.Float64(c.start_density) for c in launchers), even / self.problem.boundary.full_angle) / albedo
+        position = sum((mi.Float64(c.position_density) for c in launchers), even) / albedo
+        dr.eval(start, position)
+        return start, position
+
+    def _mis_weights(
+        self, vertices: Vertex, start: mi.Float64, position: mi.Float64, first: mi.UInt32
+    ) -> tuple[mi.Float, mi.Float]:
+        """The roots of each vertex's weight in multiple and in single scattering.
+
+        The first is the MIS weight 1 / (n_B^2 h(x_1, w_1) + n_1^2 h(x_B, -w_B)), and the second sigma_s / (q(x) n^2).
+
+        Args:
+            vertices: Rows of whole walks.
+            start: h = q(x) q(w | x) / sigma_s at each, per area and solid angle.
+            position: q(x) / sigma_s at each, per area.
+            first: The row of each one's first vertex.
+        """
+        min_depth, etendue = self.problem.settings.min_depth, self._etendues[vertices.region]
+        both_ways, weight = etendue * take(start, first) + take(etendue, first) * start, mi.Float64(vertices.weight)
+        return (
+            mi.Float(dr.select(vertices.depth >= max(2, min_depth), dr.sqrt(weight / both_ways), 0)),
+            mi.Float(dr.select((vertices.depth == 1) & (min_depth == 1), dr.sqrt(weight / (etendue * position)), 0)),
+        )

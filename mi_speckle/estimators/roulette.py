@@ -1,0 +1,113 @@
+"""Russian roulette on terms that add next to nothing, before their many legs are traced.
+
+A term is kept with a probability that follows its power at a few probe endpoints, and is then boosted to make
+up for the others. No probability is 0, so the result is unbiased however badly the probes choose.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+
+from mi_speckle import tuning
+from mi_speckle.arrays import Column, count_up, download, power, split_lanes, take, upload
+from mi_speckle.legs.interface import Legs
+from mi_speckle.paths.walk import Vertex, Walks
+from mi_speckle.problem.problem import Problem
+from mi_speckle.terms.connections import Connector
+
+Densities = Callable[[Connector], tuple[Any, Any]]  # of each vertex as a start: with its direction, and without
+
+
+@dataclass(frozen=True)
+class Thresholds:
+    sources: tuple[int, ...]  # the probes' rows
+    views: tuple[int, ...]
+    floor: float = 0.0  # of light, which stands for the walks that begin evenly
+    inverses: tuple[float, ...] = ()  # for each probe view, 1 / the power above which every term is kept
+
+
+class Roulette:
+    def __init__(
+        self,
+        sources: Legs,
+        views: Legs,
+        connector: Callable[[Vertex], Connector],
+        problem: Problem,
+        densities: Densities | None,
+        thresholds: Thresholds,
+    ):
+        """Without ``densities``, walks are taken to begin as the probe sources' light falls."""
+        self._sources, self._views, self._connector, self._densities = sources, views, connector, densities
+        self._min_depth, self._thresholds = problem.settings.min_depth, thresholds
+        self._harshness = tuning.IMAGE_HARSHNESS if problem.views.is_confined and problem.settings.is_field else 1
+        self._least_chance = tuning.LEAST_CHANCE / self._harshness
+        self._floor = dr.opaque(mi.Float, thresholds.floor)
+        self._inverse_thresholds = Column(mi.Float, thresholds.inverses or [1e30] * views.size)
+
+    def measure(self, pilot: list[Walks]) -> Thresholds:
+        lights = [self._light(walks).numpy()[walks.first_rows] for walks in pilot]
+        floor = 1e-3 * float(np.mean(np.concatenate(lights or [[0]]))) + 1e-30
+        self._floor, moments = dr.opaque(mi.Float, floor), np.zeros((2, self._views.size))
+        for walks in pilot:
+            powers = self._powers(walks).numpy().reshape(-1, self._views.size).astype(float)
+            moments += [powers.sum(axis=0), np.square(powers).sum(axis=0)]
+        # Where the pilot saw no light, everything is kept.
+        inverses = np.where(
+            moments[1] > 0, moments[0] / np.maximum(self._harshness * tuning.WEAK_TERM * moments[1], 1e-300), 1e30
+        )
+        return replace(self._thresholds, floor=floor, inverses=tuple(np.minimum(inverses, 1e30).tolist()))
+
+    def prune(self, walks: Walks) -> Walks | None:
+        vertices, size, probes = walks.vertices, walks.size, self._views.size
+        strengths = self._powers(walks) * self._inverse_thresholds[split_lanes(size, probes)[1]]
+        chance = dr.clip(dr.block_reduce(dr.ReduceOp.Max, strengths, probes), self._least_chance, 1)
+        boost, row = dr.select(vertices.tickets.z < chance, 1 / chance, 0), count_up(size)
+        # Later terms need their first vertex, whether or not its own term survives.
+        needed = dr.zeros(mi.Bool, size)
+        dr.scatter(needed, True, row + 1 - vertices.depth, boost > 0)
+        dr.eval(needed, boost)
+        rows = dr.compress(needed | (boost > 0))
+        if not dr.width(rows):
+            return None
+        kept = take(replace(vertices, weight=vertices.weight * boost), rows)
+        alive = take(needed, upload(mi.UInt32, walks.first_rows))
+        dr.eval(kept, alive)
+        lengths = np.diff(np.flatnonzero(kept.depth.numpy() == 1), append=dr.width(rows))
+        return Walks(kept, walks.indices[download(alive, len(walks.indices))], lengths, walks.cut)
+
+    def _light(self, walks: Walks) -> mi.Float:
+        light = dr.block_sum(
+            power(self._connector(walks.vertices).connect(self._sources).amplitudes), self._sources.size
+        )
+        dr.eval(light)
+        return light
+
+    def _powers(self, walks: Walks) -> mi.Float:
+        """Lanes of vertices x probe views: about the power of each term."""
+        connector, sources, probes = self._connector(walks.vertices), self._sources.size, self._views.size
+        light, seen = self._light(walks), power(connector.connect(self._views).amplitudes)
+        starts = None if self._densities is None else [mi.Float(part) for part in self._densities(connector)]
+        start = light + self._floor / 2 if starts is None else starts[0]
+        dr.eval(seen, starts)
+        row, probe = split_lanes(connector.size, probes)
+        depth, own_light = take([walks.vertices.depth, light], row)
+        first_light, first_seen = take(light, row + 1 - depth), take(seen, (row + 1 - depth) * probes + probe)
+        powers = (first_light * seen + own_light * first_seen) / (take(start, row + 1 - depth) + take(start, row))
+        if self._min_depth > 1:
+            return dr.select(depth >= self._min_depth, powers, 0)
+        first = upload(mi.UInt32, walks.first_rows)
+        once = power(connector.single(first, connector.tabulate_all(first, self._sources), self._views, paired=False))
+        arriving = (
+            connector.irradiance(first, self._sources) + self._floor if starts is None else take(starts[1], first)
+        )
+        dr.eval(once, arriving, powers)
+        walk, probe = split_lanes(len(walks.indices), probes)
+        total = sum(take(once, (walk * sources + source) * probes + probe) for source in range(sources))
+        dr.scatter(powers, total / take(arriving, walk), take(first, walk) * probes + probe)
+        return powers

@@ -1,0 +1,1 @@
+"""Sums over terms: covariances and fields."""

@@ -1,0 +1,1 @@
+"""Far-field images by non-uniform FFT."""

@@ -1,0 +1,61 @@
+"""The effective number of terms in a field, (sum of p)^2 / (sum of p^2) over their powers p at one view."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mi_speckle.arrays import Array
+from mi_speckle.problem.problem import Problem
+from mi_speckle.terms.estimator import Estimator
+from mi_speckle.terms.host_terms import HostTerms
+from mi_speckle.terms.terms import Terms
+
+
+@dataclass
+class Probe:
+    """One chunk, as ``TermCounter`` sees it. Its work needs no Dr.Jit."""
+
+    terms: HostTerms
+    blurs: Array | None
+
+    def moments(self) -> Array:
+        """The chunk's part of ``empty_moments``."""
+        powers = self.terms.powers()
+        if self.blurs is None:
+            return np.array([powers.sum(axis=0), np.square(powers).sum(axis=0)])
+        *places, radius = self.blurs.T
+        grains = 1 + (np.pi * radius**2 if len(places) == 2 else 2 * radius)
+        spread = [part @ powers for place in places for part in (place, place**2 + radius**2 / (2 + len(places)))]
+        return np.array([powers.sum(axis=0), (1 / grains) @ np.square(powers), *spread])
+
+
+class TermCounter:
+    """Takes the powers at the middle view or, for pairs, at each source's own.
+
+    A confined sensor's pixel sees only the terms whose blur covers it, so there the terms' places and blurs count too.
+    """
+
+    def __init__(self, estimator: Estimator):
+        problem = self._problem = estimator.problem
+        self._legs = None if problem.settings.paired else estimator.probes(np.array([problem.views.middle]))
+
+    def probe(self, terms: Terms) -> Probe:
+        blurs = None if self._legs is None else self._problem.views.blurs(self._problem, terms.connector, self._legs)
+        return Probe(terms.on_host(self._legs), blurs)
+
+
+def empty_moments(problem: Problem) -> Array:
+    """By source, the sums of p and p^2; for a confined sensor also of p x and p x^2 along each side."""
+    sides = problem.settings.dimension - 1 if problem.views.is_confined else 0
+    return np.zeros((2 + 2 * sides, len(problem.sources)))
+
+
+def effective_terms(moments: Array) -> Array:
+    total, squares, *spread = moments
+    terms = total**2 / np.maximum(squares, 1e-300)
+    for first, second in zip(spread[::2], spread[1::2], strict=True):
+        mean, square = (part / np.maximum(total, 1e-300) for part in (first, second))
+        terms /= np.sqrt(1 + 12 * np.maximum(square - mean**2, 0))  # grains across the glow
+    return terms

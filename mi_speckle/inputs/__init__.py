@@ -1,0 +1,1 @@
+"""A plugin's parameters and a user's tables, read and checked."""

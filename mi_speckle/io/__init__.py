@@ -1,0 +1,1 @@
+"""Results: their variables, files, pooling and summary."""

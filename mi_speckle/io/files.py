@@ -1,0 +1,178 @@
+"""Results on disk. The extension chooses the format."""
+
+from __future__ import annotations
+
+import json
+import os
+import uuid
+import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import mitsuba as mi
+import numpy as np
+import scipy.io
+import xarray as xr
+
+from mi_speckle.arrays import Array
+from mi_speckle.errors import SpeckleError
+from mi_speckle.io.result import FORMAT_VERSION, as_image
+
+MAT_LIMIT = 2**31  # bytes in one variable
+_LAYOUT = "layout"
+_COMPLEX_AXIS = "complex"
+
+
+def save(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
+    """Write a result as .npz, .nc or .mat (whole), .exr (its main quantity) or .png (a labelled picture).
+
+    The file appears complete or not at all.
+    """
+    target = Path(path)
+    check_output(target, max(variable.nbytes for variable in result.data_vars.values()))
+    with replacing(target) as temporary:
+        _WRITERS[target.suffix.lower()](result, temporary)
+
+
+def load(path: str | os.PathLike[str]) -> xr.Dataset:
+    """Read a result back from .npz, .nc or .mat. Nothing is unpickled."""
+    source = Path(path)
+    reader = _READERS.get(source.suffix.lower())
+    if reader is None:
+        raise SpeckleError(f"{source} does not hold a whole result. Load one of: {', '.join(_READERS)}.")
+    try:
+        result = reader(source)
+        version = result.attrs["format_version"]
+    except (
+        OSError,
+        ValueError,
+        KeyError,
+        EOFError,
+        zipfile.BadZipFile,
+        scipy.io.matlab.MatReadError,
+    ) as error:
+        raise SpeckleError(f"Cannot read {source} as a result of mi-speckle: {error}") from None
+    if version > FORMAT_VERSION:
+        raise SpeckleError(f"{source} has format version {version}, from a later release. Upgrade mi-speckle.")
+    return result
+
+
+def check_output(path: Path, largest_variable: int = 0) -> None:
+    """Refuse a file that could not be written, so that no work is spent on it."""
+    if path.suffix.lower() not in _WRITERS:
+        raise SpeckleError(f"Cannot tell the format of {path}. End its name in one of: {', '.join(_WRITERS)}.")
+    if path.suffix.lower() == ".mat" and largest_variable >= MAT_LIMIT:
+        raise SpeckleError(f"{path}: a .mat variable holds under 2 GiB. Write .nc, which MATLAB reads too.")
+    check_writable(path)
+
+
+def check_writable(path: Path) -> None:
+    if path.is_dir():
+        raise SpeckleError(f"Cannot write {path}: it is a folder. Give a file's name.")
+    probe = _beside(path)
+    try:
+        probe.touch()
+        probe.unlink()
+    except OSError as error:
+        raise SpeckleError(
+            f"Cannot write {path}: {error.strerror}. Choose a folder that exists and that you may write to."
+        ) from None
+
+
+@contextmanager
+def replacing(target: Path) -> Iterator[Path]:
+    """A temporary path that takes the target's place once it is written in full."""
+    temporary = _beside(target)
+    try:
+        yield temporary
+        with temporary.open("r+b") as written:
+            os.fsync(written.fileno())
+        temporary.replace(target)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def to_bitmap(result: xr.Dataset) -> mi.Bitmap:
+    return mi.Bitmap(as_image(result), mi.Bitmap.PixelFormat.MultiChannel, ["real", "imag"])
+
+
+def _beside(path: Path) -> Path:
+    return path.with_name(f".{uuid.uuid4().hex}.partial{path.suffix.lower()}")
+
+
+def _flatten(result: xr.Dataset) -> dict[str, Any]:
+    """Plain arrays by name. Axis names, types and attributes go into one JSON string."""
+    layout = {
+        "attrs": result.attrs,
+        "variables": {
+            name: {
+                "dims": variable.dims,
+                "shape": variable.shape,
+                "dtype": variable.dtype.str,
+                "attrs": variable.attrs,
+                "is_coordinate": name in result.coords,
+            }
+            for name, variable in result.variables.items()
+        },
+    }
+    scalars = {name: value for name, value in result.attrs.items() if isinstance(value, str | int | float)}
+    arrays = {str(name): variable.values for name, variable in result.variables.items()}
+    return scalars | arrays | {_LAYOUT: json.dumps(layout, default=lambda value: value.tolist())}
+
+
+def _unflatten(arrays: Any) -> xr.Dataset:
+    layout = json.loads(arrays[_LAYOUT].item())
+    variables: dict[str, Any] = {}
+    coordinates: dict[str, Any] = {}
+    for name, entry in layout["variables"].items():
+        values: Array = arrays[name].reshape(entry["shape"]).astype(entry["dtype"], copy=False)
+        (coordinates if entry["is_coordinate"] else variables)[name] = (entry["dims"], values, entry["attrs"])
+    return xr.Dataset(variables, coordinates, layout["attrs"])
+
+
+def _read_npz(path: Path) -> xr.Dataset:
+    with np.load(path, allow_pickle=False) as arrays:
+        return _unflatten(arrays)
+
+
+def _write_netcdf(result: xr.Dataset, path: Path) -> None:
+    """NetCDF has no complex type; a last axis of two is the form that its readers agree on."""
+    split = {
+        name: ((*v.dims, _COMPLEX_AXIS), np.stack([v.values.real, v.values.imag], axis=-1), v.attrs)
+        for name, v in result.data_vars.items()
+        if v.dtype.kind == "c"
+    }
+    result.assign(split).to_netcdf(path, engine="h5netcdf")
+
+
+def _read_netcdf(path: Path) -> xr.Dataset:
+    result = xr.load_dataset(path, engine="h5netcdf")
+    joined = {
+        name: (v.dims[:-1], v.values[..., 0] + 1j * v.values[..., 1], v.attrs)
+        for name, v in result.data_vars.items()
+        if _COMPLEX_AXIS in v.dims
+    }
+    result.attrs = {k: v.item() if isinstance(v, np.generic) else v for k, v in result.attrs.items()}
+    return result.assign(joined)
+
+
+def _write_picture(result: xr.Dataset, path: Path) -> None:
+    from mi_speckle.plots import plot  # Matplotlib is slow to import
+
+    plot(result).savefig(path, dpi=130)
+
+
+_WRITERS: dict[str, Callable[[xr.Dataset, Path], None]] = {
+    ".npz": lambda result, path: np.savez(path, **_flatten(result)),
+    ".nc": _write_netcdf,
+    ".mat": lambda result, path: scipy.io.savemat(path, _flatten(result), oned_as="column"),
+    ".exr": lambda result, path: to_bitmap(result).write(str(path)),
+    ".png": _write_picture,
+}
+_READERS: dict[str, Callable[[Path], xr.Dataset]] = {
+    ".npz": _read_npz,
+    ".nc": _read_netcdf,
+    ".mat": lambda path: _unflatten(scipy.io.loadmat(str(path))),
+}

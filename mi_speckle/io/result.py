@@ -1,0 +1,105 @@
+"""Results as labelled datasets."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import mitsuba as mi
+import numpy as np
+import xarray as xr
+
+from mi_speckle.arrays import Array
+from mi_speckle.problem.problem import Problem
+from mi_speckle.version import __version__
+
+FORMAT_VERSION = 1
+_LAST_AXES = {"temporal": "time", "spectral": "wavelength"}
+_MAIN_QUANTITIES = ("field", "temporal_covariance", "spectral_covariance", "covariance", "variance")
+
+
+def assemble(problem: Problem, estimates: dict[str, Array], provenance: dict[str, Any]) -> xr.Dataset:
+    """``estimates`` are flat over the pairs, have their frames before those, and lack ``problem.pair_amplitudes``."""
+    settings, sources, views = problem.settings, problem.sources, problem.views
+    source_axes = {"pair" if settings.paired else "source": len(sources)}
+    if views.grid is not None:
+        view_axes = dict(zip(("y", "x"), views.grid.shape, strict=True))
+    else:
+        view_axes = {"pair" if settings.paired else "view": len(views)}
+    pair = source_axes | view_axes
+    two_pairs = pair | {f"{name}2": size for name, size in pair.items()}
+
+    amplitude = problem.pair_amplitudes
+    variables = {}
+    for name, values in estimates.items():
+        if name == "effective_terms":
+            axes = source_axes
+        elif name == "undersampled":
+            axes = pair
+        elif name in ("field", "mean"):
+            values *= amplitude
+            spectrum = {axis: size for axis, size in settings.frame_axes.items() if axis == "wavelength"}
+            axes = (spectrum if name == "mean" else {"realization": len(values)} | settings.frame_axes) | pair
+        else:
+            is_matrix = "covariance" in name and settings.is_full_covariance
+            values *= amplitude
+            values *= amplitude[:, None] if is_matrix else amplitude
+            axes = two_pairs if is_matrix else pair
+            last = _LAST_AXES.get(name.split("_")[0])
+            if last is not None:
+                values, axes = np.moveaxis(values, 0, -1), axes | {last: len(values)}
+        variables[name] = _labelled(values, axes)
+    if provenance.get("include_mean", settings.include_mean):
+        variables["field"] += variables["mean"]
+    variables["sources"] = _labelled(sources.vectors, source_axes | {"xyz": 3})
+    variables["views"] = _labelled(views.vectors, view_axes | {"xyz": 3})
+    variables["source_is_point"] = _labelled(sources.is_point, source_axes)
+    for name, values in sources.variables().items():
+        variables[name] = _labelled(values, source_axes | ({"xyz": 3} if values.ndim > 1 else {}))
+    coordinates = {}
+    for name, axis in (("time", settings.times), ("wavelength", settings.wavelengths)):
+        if axis:
+            coordinates[name] = xr.Variable(name, np.array(axis))
+    if views.grid is not None:
+        for name, values in (("x", views.grid.x), ("y", views.grid.y)):
+            coordinates[name] = xr.Variable(name, values, {"units": views.grid.units})
+    for name, endpoints, axes in (("source_angle", sources, source_axes), ("view_angle", views, view_axes)):
+        if endpoints.angles is not None:
+            coordinates[name] = xr.Variable(list(axes), endpoints.angles, {"units": "degrees"})
+
+    attributes = {
+        "format_version": FORMAT_VERSION,
+        "package_version": __version__,
+        "fingerprint": problem.fingerprint,
+        "variant": mi.variant(),
+        "integrator": settings.integrator,
+        "wavelength": settings.wavelength,
+        "dimension": settings.dimension,
+        "reverse_paths": int(settings.reverse_paths),
+        "min_depth": settings.min_depth,
+        "max_depth": settings.max_depth,
+        "include_mean": int(settings.include_mean),
+    } | views.attributes
+    if problem.likely_former_fingerprints:
+        attributes["former_fingerprints"] = " ".join(problem.likely_former_fingerprints)
+    return xr.Dataset(variables, coordinates, attributes | provenance)
+
+
+def main_quantity(result: xr.Dataset) -> xr.DataArray:
+    """What the integrator was asked for."""
+    return next(result[name] for name in _MAIN_QUANTITIES if name in result)
+
+
+def as_real_pairs(values: Array) -> Array:
+    """Single precision, with (real, imaginary) as a last axis."""
+    return np.stack([values.real, values.imag], axis=-1).astype(np.float32)
+
+
+def as_image(result: xr.Dataset) -> Array:
+    """Rows x columns x (real, imaginary): a covariance as its matrix, anything else stacked by rows."""
+    values = main_quantity(result)
+    columns = result["variance"].size if values.name == "covariance" else values.shape[-1]
+    return as_real_pairs(values.values.reshape(-1, columns))
+
+
+def _labelled(values: Array, axes: dict[str, int]) -> xr.Variable:
+    return xr.Variable(list(axes), values.reshape(list(axes.values())))

@@ -1,0 +1,130 @@
+"""A leg, traced from its vertex once its direction is known. This also proves that nothing is in its way."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import drjit as dr
+import mitsuba as mi
+
+from mi_speckle.arrays import phasor
+from mi_speckle.geometry.casting import Hit
+from mi_speckle.legs.interface import Leg, Target
+from mi_speckle.paths.flight import Flight
+from mi_speckle.problem.settings import Settings
+
+_AIM = 1e-3  # radians by which the last stretch may miss; the phase is stationary in that error
+
+
+class Program(Protocol):
+    """What a leg is to do at each interface."""
+
+    def is_over(self, code: mi.UInt32) -> mi.Bool: ...
+
+    def step(self, code: mi.UInt32, hit: Hit) -> tuple[mi.Bool, mi.Bool, mi.UInt32]:
+        """Whether this is the right face, whether to reflect, and the rest of the program."""
+
+
+@dataclass
+class Trace:
+    valid: mi.Bool
+    position: mi.Vector3d
+    direction: mi.Vector3d
+    lift: mi.Vector3f
+    region: mi.UInt32
+    code: mi.UInt32
+    fresnel: mi.Complex2f
+    optical_depth: mi.Complex2f
+    path: mi.Float64
+    narrowing: mi.Float  # of a plane wave from the endpoint, if every face on the way is flat
+
+
+@dataclass
+class Focus:
+    """What a tube of rays does between the vertex and the endpoint."""
+
+    spread: mi.Float
+    capped_spread: mi.Float  # finite on a caustic
+    caustics: mi.UInt32
+
+
+class Follower:
+    def __init__(self, flight: Flight, program: Program, settings: Settings):
+        self._flight, self._program = flight, program
+        self._general = settings.method == "direct"
+        self._inverse_wavelength = dr.opaque(mi.Float64, 1 / settings.wavelength)
+
+    def follow(
+        self,
+        point: mi.Vector3d,
+        region: mi.UInt32,
+        direction: mi.Vector3d,
+        code: mi.UInt32,
+        target: Target,
+        active: mi.Bool,
+    ) -> Trace:
+        flight = self._flight
+        start = Trace(
+            mi.Bool(active),
+            mi.Vector3d(point),
+            mi.Vector3d(direction),
+            mi.Vector3f(0),
+            mi.UInt32(region),
+            mi.UInt32(code),
+            mi.Complex2f(1, 0),
+            mi.Complex2f(0, 0),
+            mi.Float64(0),
+            mi.Float(1),
+        )
+        (trace,) = dr.while_loop(
+            (start,), lambda t: t.valid & ~self._program.is_over(t.code), lambda t: (self._cross(t),), label="follow"
+        )
+        aim, distance = target.seen_from(trace.position)
+        trace.valid &= dr.squared_norm(aim - trace.direction) < _AIM**2
+        trace.path += target.path_from(trace.position)
+        to_check = trace.valid
+        if flight.caster.convex is not None and flight.boundary.masks is None:
+            to_check = to_check & ((trace.region != 0) | (code == trace.code))  # nothing else is outside
+
+        def last_stretch() -> tuple[mi.Bool, mi.Complex2f]:
+            run = flight.stretch(trace.position, aim, distance, trace.lift, mi.Bool(True), self._general)
+            return ~(run.hit.found | run.masked), run.optical_depth
+
+        clear, depth = dr.if_stmt((), to_check, last_stretch, lambda: (mi.Bool(True), mi.Complex2f(0, 0)))
+        trace.valid &= clear
+        trace.optical_depth += depth
+        return trace
+
+    def leg(self, trace: Trace, direction: mi.Vector3d, focus: Focus) -> Leg:
+        turns = trace.path * self._inverse_wavelength - 0.25 * mi.Float64(focus.caustics)
+        wave = trace.fresnel * phasor(turns) * dr.sqrt(focus.capped_spread)
+        spread = focus.spread * (trace.fresnel.real**2 + trace.fresnel.imag**2)
+        found = trace.valid & dr.isfinite(spread)
+        value, uncapped = self._flight.media.attenuate(wave, trace.optical_depth), focus.capped_spread / focus.spread
+        return Leg(
+            found, value, mi.Vector3f(direction), trace.optical_depth.real, spread, trace.position, trace.path, uncapped
+        )
+
+    def _cross(self, trace: Trace) -> Trace:
+        flight = self._flight
+        run = flight.stretch(
+            trace.position, trace.direction, mi.Float64(dr.inf), trace.lift, mi.Bool(True), self._general
+        )
+        hit = run.hit
+        position = trace.position + trace.direction * hit.distance
+        expected, reflects, rest = self._program.step(trace.code, hit)
+        interface = flight.interface(hit, position, trace.direction)
+        return Trace(
+            valid=hit.found & ~run.masked & expected & (reflects | ~interface.total) & (interface.cos_in > 0),
+            position=position,
+            direction=interface.onward(reflects),
+            lift=dr.select(reflects, -hit.lift, hit.lift),
+            region=dr.select(reflects, hit.before, hit.beyond),
+            code=rest,
+            fresnel=trace.fresnel * interface.amplitude(reflects),
+            optical_depth=trace.optical_depth + run.optical_depth,
+            path=trace.path + flight.caster.index[hit.before] * hit.distance,
+            narrowing=trace.narrowing
+            * dr.select(reflects, 1, mi.Float(interface.cos_out) / mi.Float(interface.cos_in)),
+        )

@@ -1,0 +1,113 @@
+"""What every kind of leg offers, and the table of endpoints that they all read."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Protocol
+
+import drjit as dr
+import mitsuba as mi
+
+from mi_speckle.arrays import Array, Column, upload_vectors
+from mi_speckle.geometry.casting import Caster
+from mi_speckle.problem.endpoints import Endpoints
+from mi_speckle.problem.problem import Problem
+
+
+@dataclass
+class Leg:
+    found: mi.Bool
+    value: mi.Complex2f
+    direction: mi.Vector3f  # in which it leaves the vertex
+    optical_depth: mi.Float
+    spread: mi.Float  # irradiance that a unit source at the endpoint would bring this way through a clear medium
+    exit: mi.Vector3d  # where its last straight stretch begins
+    path: mi.Float64  # optical length
+    uncapped: mi.Float = 1.0  # the share of its power that the cap on caustics leaves
+
+
+@dataclass
+class Sites:
+    """The points at which legs begin."""
+
+    position: mi.Vector3d
+    region: mi.UInt32
+
+    @cached_property
+    def memory(self) -> dict[Any, Any]:
+        """What solvers have worked out for these sites, kept for their next call."""
+        return {}
+
+    @staticmethod
+    def at(points: Array, caster: Caster) -> Sites:
+        position = upload_vectors(points)
+        sites = Sites(position, caster.region_at(position, mi.Bool(True)))
+        dr.eval(sites)
+        return sites
+
+
+Visit = Callable[[Any, Leg], Any]
+
+
+class Legs(Protocol):
+    """The legs to one list of endpoints. A site may have any number to each."""
+
+    size: int  # endpoints
+    load: float  # memory for one site and endpoint, in straight legs
+    most_legs: int  # of one site to one endpoint, so far
+
+    def subset(self, rows: Array) -> Legs:
+        """The same legs, to some of the endpoints."""
+
+    def fold(self, sites: Sites, row: mi.UInt32, endpoint: mi.UInt32, visit: Visit, state: Any) -> Any:
+        """In each lane, apply ``state = visit(state, leg)`` to every leg from site ``row`` to ``endpoint``."""
+
+
+class Wrapper:
+    """Legs that alter those of others."""
+
+    def __init__(self, legs: Legs):
+        self._legs, self.size, self.load = legs, legs.size, legs.load
+
+    @property
+    def most_legs(self) -> int:
+        return self._legs.most_legs
+
+    @most_legs.setter
+    def most_legs(self, count: int) -> None:
+        self._legs.most_legs = count
+
+
+@dataclass
+class Target:
+    """One endpoint a lane."""
+
+    vector: mi.Vector3d
+    is_point: mi.Bool
+    index: mi.Float64
+
+    def seen_from(self, point: mi.Vector3d) -> tuple[mi.Vector3d, mi.Float64]:
+        """Direction and distance."""
+        offset = self.vector - point
+        distance = dr.norm(offset)
+        direction = dr.select(self.is_point, offset * dr.rcp(distance), self.vector)
+        return direction, dr.select(self.is_point, distance, dr.inf)
+
+    def path_from(self, point: mi.Vector3d) -> mi.Float64:
+        """Optical length of a straight line; to a direction, counted from the origin's wavefront."""
+        return dr.select(self.is_point, self.index * dr.norm(self.vector - point), -dr.dot(self.vector, point))
+
+
+class Targets:
+    def __init__(self, endpoints: Endpoints, problem: Problem):
+        self._kinds = {bool(endpoints.is_point.any()), bool(endpoints.is_point.all())}
+        self._vectors, self._is_point = Column(mi.Vector3d, endpoints.vectors), Column(mi.Bool, endpoints.is_point)
+        self.indices = problem.indices_at(endpoints)
+        self._index = Column(mi.Float64, self.indices) if (self.indices != 1).any() else None
+
+    def __getitem__(self, row: mi.UInt32) -> Target:
+        # Constants let the compiler drop the branch that no endpoint takes.
+        is_point = self._is_point[row] if len(self._kinds) > 1 else mi.Bool(True in self._kinds)
+        return Target(self._vectors[row], is_point, mi.Float64(1) if self._index is None else self._index[row])

@@ -1,0 +1,1 @@
+"""Legs through smooth interfaces, flat or curved."""

@@ -1,0 +1,158 @@
+"""Legs through curved interfaces, of which a vertex can have several to one endpoint.
+
+1. A fan of tubes from each vertex branches through the interfaces. Every interface met is a seed.
+2. For each cluster of endpoints, the seeds whose Newton step is short are solved, and the repeats dropped.
+3. Each endpoint polishes its cluster's solutions, so neighbouring endpoints have the same legs.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+
+from mi_speckle.arrays import Array, Column, download, take, upload
+from mi_speckle.geometry.casting import Hit
+from mi_speckle.legs.clusters import cluster, leaders
+from mi_speckle.legs.following import Focus, Follower
+from mi_speckle.legs.interface import Leg, Sites, Target, Targets, Visit
+from mi_speckle.legs.specular.newton import Trial, solve
+from mi_speckle.legs.specular.seeds import fan_size, sow
+from mi_speckle.legs.specular.tubes import Tube
+from mi_speckle.paths.flight import Flight
+from mi_speckle.problem.endpoints import Endpoints
+from mi_speckle.problem.problem import Problem
+
+_CLUSTER_ANGLE = 0.004
+_SAME_LEG = 1e-4  # radians
+
+
+class BitProgram:
+    """A code lists the events from its lowest bit up, 1 for a reflection, and ends in a leading 1."""
+
+    def is_over(self, code: mi.UInt32) -> mi.Bool:
+        return code <= 1
+
+    def step(self, code: mi.UInt32, hit: Hit) -> tuple[mi.Bool, mi.Bool, mi.UInt32]:
+        return mi.Bool(True), (code & 1) == 1, code >> 1
+
+
+@dataclass
+class _Solutions:
+    """Keys number the (site, cluster) pairs."""
+
+    searched: Array
+    keys: Array
+    codes: Array  # the events before the last
+    directions: Array
+
+
+class CurvedLegs:
+    def __init__(self, endpoints: Endpoints, problem: Problem, flight: Flight, effort: int):
+        self.size = len(endpoints)
+        self._flight, self._settings = flight, problem.settings
+        self._endpoints, self._problem, self._effort = endpoints, problem, effort
+        self.most_legs = 8
+        self.load = 8 + 6 * fan_size(problem.settings.dimension, effort) / self.size
+        self._targets = Targets(endpoints, problem)
+        self._clusters = cluster(endpoints, self._targets.indices, problem.boundary, _CLUSTER_ANGLE / 4**effort)
+        self._leaders = leaders(endpoints, self._clusters)
+        self._follower = Follower(flight, BitProgram(), problem.settings)
+
+    def subset(self, rows: Array) -> CurvedLegs:
+        return CurvedLegs(self._endpoints.take(rows), self._problem, self._flight, self._effort)
+
+    def fold(self, sites: Sites, row: mi.UInt32, endpoint: mi.UInt32, visit: Visit, state: Any) -> Any:
+        lanes, clusters = dr.width((row, endpoint)), len(self._leaders)
+        keys = download(row, lanes).astype(np.int64) * clusters + self._clusters[download(endpoint, lanes)]
+        if self not in sites.memory or not np.isin(keys, sites.memory[self].searched).all():
+            sites.memory[self] = self._search(sites, np.unique(keys))
+        found = sites.memory[self]
+        begin, end = (upload(mi.UInt32, np.searchsorted(found.keys, keys, side)) for side in ("left", "right"))
+        code = Column(mi.UInt32, np.append(found.codes, 1))
+        guess = Column(mi.Vector3d, np.vstack([found.directions, (0, 0, 1)]))
+        site, target = take(sites, row), self._targets[endpoint]
+
+        def visit_solution(entry: mi.UInt32, state: Any) -> tuple[mi.UInt32, Any]:
+            return entry + 1, visit(state, self._leg(site, target, code[entry], guess[entry]))
+
+        start = (begin, visit(state, self._straight_leg(site, target)))
+        return dr.while_loop(start, lambda entry, _: entry < end, visit_solution, label="solutions")[1]
+
+    def _straight_leg(self, site: Sites, target: Target) -> Leg:
+        direction, distance = target.seen_from(site.position)
+        possible = self._flight.caster.index[site.region] == target.index
+        trace = self._follower.follow(site.position, site.region, direction, mi.UInt32(1), target, possible)
+        spread = dr.select(target.is_point, dr.rcp(mi.Float(distance)) ** (self._settings.dimension - 1), 1)
+        return self._follower.leg(trace, direction, Focus(spread, spread, mi.UInt32(0)))
+
+    def _leg(self, site: Sites, target: Target, code: mi.UInt32, guess: mi.Vector3d) -> Leg:
+        solved, direction, focus, reflects = self._solve(site, target, code, guess)
+        end = mi.UInt32(1) << dr.log2i(code)
+        whole = (code ^ dr.select(reflects, 0, end)) | (end << 1)
+        trace = self._follower.follow(site.position, site.region, direction, whole, target, solved)
+        return self._follower.leg(trace, direction, focus)
+
+    def _solve(
+        self, site: Sites, target: Target, code: mi.UInt32, guess: mi.Vector3d, fallback: mi.Vector3d | None = None
+    ) -> tuple[mi.Bool, mi.Vector3d, Focus, mi.Bool]:
+        dimension, index = self._settings.dimension, self._flight.caster.index[site.region]
+
+        def trace(direction: mi.Vector3d) -> Trial:
+            return self._trace(Tube.from_point(site.position, direction, dimension), code, target)
+
+        return solve(trace, target, guess, guess if fallback is None else fallback, index, dimension, 3, mi.Bool(True))
+
+    def _trace(self, tube: Tube, code: mi.UInt32, target: Target) -> Trial:
+        """Through the events of ``code`` and on to the next interface."""
+        flight, index = self._flight, self._flight.caster.index
+
+        def advance(going: mi.Bool, code: mi.UInt32, lift: mi.Vector3f, trial: Trial) -> tuple:
+            origin, direction = trial.tube.origins[0], trial.tube.directions[0]
+            hit = flight.stretch(origin, direction, mi.Float64(dr.inf), lift, going).hit
+            tube = trial.tube.moved_to(origin + direction * hit.distance, hit.normal)
+            interfaces = tube.interfaces(partial(flight.interface, hit))
+            last, reflects = code == 1, (code & 1) == 1
+            borders_target = (index[hit.before] == target.index) | (index[hit.beyond] == target.index)
+            valid = hit.found & dr.select(last, borders_target, reflects | ~interfaces[0].total)
+            trial = Trial(
+                valid,
+                dr.select(last, tube, tube.bent(interfaces, reflects)),
+                [interface.normal for interface in interfaces],
+                index[hit.before],
+                trial.length + hit.distance,
+                trial.caustics + trial.tube.caustics(hit.distance),
+            )
+            return valid & ~last, code >> 1, dr.select(reflects, -hit.lift, hit.lift), trial
+
+        normals = [mi.Vector3d(0) for _ in range(3)]
+        trial = Trial(mi.Bool(False), tube, normals, mi.Float64(1), mi.Float64(0), mi.UInt32(0))
+        start = (mi.Bool(True), mi.UInt32(code), mi.Vector3f(0), trial)
+        return dr.while_loop(start, lambda going, *_: going, advance, label="trial")[3]
+
+    def _search(self, sites: Sites, keys: Array) -> _Solutions:
+        rows, clusters = np.divmod(keys, len(self._leaders))
+        ends = self._leaders[clusters]
+        if self._effort not in sites.memory:
+            sites.memory[self._effort] = sow(self._flight, sites, self._settings.leg_threshold, self._effort)
+        seeds = sites.memory[self._effort]
+        job, seed = seeds.promising(rows, self._targets[upload(mi.UInt32, ends)])
+        if not len(job):
+            return _Solutions(keys, job, job, np.empty((0, 3)))
+
+        site, target = take(sites, upload(mi.UInt32, rows[job])), self._targets[upload(mi.UInt32, ends[job])]
+        codes, guess, start = seeds.first_guess(upload(mi.UInt32, seed), target)
+        solved, directions, _, _ = self._solve(site, target, codes, guess, start)
+        dr.eval(solved, codes, directions)
+        kept = download(solved, len(job))
+        job, code, direction = job[kept], download(codes, len(kept))[kept], download(directions, len(kept))[kept]
+
+        order = np.lexsort((direction @ (0.61, 0.53, 0.59), code, job))
+        job, code, direction = job[order], code[order], direction[order]
+        fresh = np.ones(len(job), bool)
+        fresh[1:] = (np.diff(job) != 0) | (np.diff(code) != 0) | (np.abs(np.diff(direction, axis=0)) > _SAME_LEG).any(1)
+        return _Solutions(keys, keys[job[fresh]], code[fresh], direction[fresh])

@@ -1,0 +1,121 @@
+"""Newton's method for the direction in which a leg leaves its vertex.
+
+A trial tube is traced to its last interface. There Snell's law, or the mirror's, must lead on to the
+endpoint: N x (n d - n_e e) = 0, with e the direction to it. Unlike the miss distance, this stays smooth
+through the critical angle.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import drjit as dr
+import mitsuba as mi
+
+from mi_speckle.arrays import tangents
+from mi_speckle.legs.following import Focus
+from mi_speckle.legs.interface import Target
+from mi_speckle.legs.specular.tubes import OPENING, Tube
+from mi_speckle.paths.optics import Interface
+
+_TOLERANCE = 1e-7
+_LONGEST_STEP = 0.5
+# Geometric optics is infinite on a caustic. A leg's intensity may rise to this many times an unfocused one's.
+CAUSTIC_GAIN = 300
+
+
+@dataclass
+class Trial:
+    """A tube at its last interface."""
+
+    valid: mi.Bool
+    tube: Tube
+    normals: list[mi.Vector3d]
+    index: mi.Float64  # on the side that it comes from
+    length: mi.Float64
+    caustics: mi.UInt32
+
+
+def mismatches(trial: Trial, target: Target) -> list[mi.Vector3d]:
+    rays = zip(trial.tube.origins, trial.tube.directions, trial.normals, strict=True)
+    return [dr.cross(n, d * trial.index - target.seen_from(o)[0] * target.index) for o, d, n in rays]
+
+
+def newton_step(error: mi.Vector3d, first: mi.Vector3d, second: mi.Vector3d, dimension: int) -> tuple:
+    """The least-squares (a, b) for which error + a first + b second = 0."""
+    aa, ae = dr.dot(first, first), dr.dot(first, error)
+    if dimension == 2:
+        return -ae / aa, 0 * ae
+    ab, bb, be = dr.dot(first, second), dr.dot(second, second), dr.dot(second, error)
+    scale = dr.rcp(aa * bb - ab * ab)
+    return (ab * be - bb * ae) * scale, (ab * ae - aa * be) * scale
+
+
+def solve(
+    trace: Callable[[mi.Vector3d], Trial],
+    target: Target,
+    guess: mi.Vector3d,
+    fallback: mi.Vector3d,
+    site_index: mi.Float64,
+    dimension: int,
+    patience: int,
+    active: mi.Bool,
+) -> tuple[mi.Bool, mi.Vector3d, Focus, mi.Bool]:
+    """Returns: converged, the direction, the tube's focus, and whether the last event is a reflection.
+
+    A step that does not help is halved, ``patience`` times in a row at most; a guess that cannot be traced
+    moves half way to ``fallback``.
+    """
+
+    def iterate(
+        searching: mi.Bool,
+        count: mi.UInt32,
+        failures: mi.UInt32,
+        guess: mi.Vector3d,
+        best: mi.Vector3d,
+        least: mi.Float64,
+        focus: Focus,
+        reflects: mi.Bool,
+    ) -> tuple:
+        trial = trace(guess)
+        error, first, second = mismatches(trial, target)
+        size = dr.norm(error)
+        better = trial.valid & (size < least)
+        a, b = (part * OPENING for part in newton_step(error, first - error, second - error, dimension))
+        across, up = tangents(guess, dimension)
+        stepped = guess + (across * a + up * b) * dr.minimum(1, _LONGEST_STEP * dr.rsqrt(a * a + b * b))
+        best, least = dr.select(better, guess, best), dr.select(better, size, least)
+        failures = dr.select(better, 0, failures + 1)
+        searching = (least > _TOLERANCE) & (failures < patience) & (count < 4 * patience)
+        reflects = trial.index == target.index
+        focus = _focus(trial, target, reflects, site_index, dimension)
+        guess = dr.normalize(dr.select(better, stepped, guess + best))
+        return searching, count + 1, failures, guess, best, least, focus, reflects
+
+    blank = Focus(mi.Float(0), mi.Float(0), mi.UInt32(0))
+    counters = (mi.UInt32(0), mi.UInt32(0))
+    start = (
+        mi.Bool(active),
+        *counters,
+        mi.Vector3d(guess),
+        mi.Vector3d(fallback),
+        mi.Float64(dr.inf),
+        blank,
+        mi.Bool(False),
+    )
+    *_, best, least, focus, reflects = dr.while_loop(start, lambda searching, *_: searching, iterate, label="newton")
+    return least <= _TOLERANCE, best, focus, reflects
+
+
+def _focus(trial: Trial, target: Target, reflects: mi.Bool, site_index: mi.Float64, dimension: int) -> Focus:
+    rays = zip(trial.tube.directions, trial.normals, strict=True)
+    tube = trial.tube.bent([Interface.of(d, n, trial.index / target.index) for d, n in rays], reflects)
+    distance = target.seen_from(tube.origins[0])[1]
+    c0, c1, c2 = tube.area()
+    # Per unit angle at the vertex: an area at a point, an angle at infinity.
+    area = dr.abs(dr.select(target.is_point, c0 + distance * (c1 + distance * c2), c2 if dimension == 3 else c1))
+    spread = mi.Float(OPENING**2 / area * (site_index / target.index) ** (dimension - 1))
+    unfocused = dr.select(target.is_point, mi.Float(dr.rcp(trial.length + distance)) ** (dimension - 1), 1)
+    caustics = trial.caustics + tube.caustics(dr.select(target.is_point, distance, 1e6 * trial.length))
+    return Focus(spread, dr.minimum(spread, CAUSTIC_GAIN * unfocused), caustics)

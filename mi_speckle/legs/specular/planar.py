@@ -1,0 +1,182 @@
+"""Legs through flat interfaces. Each route has one leg at most: Snell's to a direction, Newton's to a point."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+
+from mi_speckle.arrays import Array, Column, take
+from mi_speckle.errors import NoLegs
+from mi_speckle.geometry.triangles import groups
+from mi_speckle.legs.clusters import cluster
+from mi_speckle.legs.following import Focus, Follower
+from mi_speckle.legs.interface import Leg, Sites, Target, Targets, Visit
+from mi_speckle.legs.specular.itineraries import plan_itineraries
+from mi_speckle.legs.specular.newton import Trial, solve
+from mi_speckle.legs.specular.routes import RouteProgram, Survey, survey
+from mi_speckle.legs.specular.tubes import Tube
+from mi_speckle.paths.flight import Flight
+from mi_speckle.paths.optics import Interface
+from mi_speckle.problem.endpoints import Endpoints
+from mi_speckle.problem.problem import Problem
+
+_CLUSTER_ANGLE = 0.1
+_SURVEY_RAYS = 2**19
+_MOST_ROUTES = 2000
+
+
+def planar_legs(endpoints: Endpoints, problem: Problem, flight: Flight, effort: int, to_scatterers: bool) -> PlanarLegs:
+    clusters = cluster(endpoints, problem.indices_at(endpoints), problem.boundary, _CLUSTER_ANGLE)
+    found = find_routes(endpoints, clusters, problem, flight, effort, to_scatterers)
+    return PlanarLegs(endpoints, problem, flight, found, clusters)
+
+
+def find_routes(
+    endpoints: Endpoints, clusters: Array, problem: Problem, flight: Flight, effort: int, to_scatterers: bool
+) -> Survey:
+    boundary = problem.boundary
+    rays_each = int(np.clip(_SURVEY_RAYS // (clusters.max() + 1), 2048, 16384)) * 4**effort
+    found = survey(endpoints.reversed(), clusters, flight, problem.settings.leg_threshold, rays_each, to_scatterers)
+    most = max(len(routes) for routes in found.routes)
+    if most > _MOST_ROUTES:
+        raise NoLegs(
+            f"Light takes {most} routes through the flat faces of {boundary.refracting_bodies}, and {_MOST_ROUTES} is "
+            "the limit",
+            "Set method to photons, or raise leg_threshold.",
+        )
+    if to_scatterers:
+        # A straight leg cannot begin in one index and end in another.
+        first = np.unique(clusters, return_index=True)[1]
+        straight = np.isin(problem.indices_at(endpoints.take(first)), boundary.indices[boundary.sigma_t > 0])
+        found.routes = [routes if keeps else routes[1:] for routes, keeps in zip(found.routes, straight, strict=True)]
+    return found
+
+
+@dataclass
+class _Entries:
+    """One for each endpoint and each route that Snell's law allows it."""
+
+    first: Column  # by endpoint
+    route: Column
+    direction: Column
+    gradients: list[Column]
+    low: Column
+    high: Column
+
+
+class PlanarLegs:
+    def __init__(self, endpoints: Endpoints, problem: Problem, flight: Flight, found: Survey, clusters: Array):
+        self.size, self.most_legs = len(endpoints), 1
+        self.load = max(1.0, max(len(routes) for routes in found.routes) / 4)
+        self._endpoints, self._problem, self._found, self._clusters = endpoints, problem, found, clusters
+        self._flight, self._dimension = flight, problem.settings.dimension
+        self._any_point = bool(endpoints.is_point.any())
+        self._program = RouteProgram(found.tree, flight)
+        self._follower = Follower(flight, self._program, problem.settings)
+
+    def subset(self, rows: Array) -> PlanarLegs:
+        return PlanarLegs(self._endpoints.take(rows), self._problem, self._flight, self._found, self._clusters[rows])
+
+    @cached_property
+    def _targets(self) -> Targets:
+        return Targets(self._endpoints, self._problem)
+
+    @cached_property
+    def _entries(self) -> _Entries:
+        members = [(rows, self._found.routes[self._clusters[rows[0]]]) for rows in groups(self._clusters)]
+        # A spare entry at the end keeps the tables from being empty.
+        owner = np.concatenate([*(np.repeat(rows, len(routes)) for rows, routes in members), [0]])
+        route = np.concatenate([*(np.tile(routes, len(rows)) for rows, routes in members), [0]])
+        far_route, faces = np.where(self._endpoints.is_point[owner], 0, route), self._problem.boundary.faces
+        plans = plan_itineraries(self._found.tree, faces, far_route, self._endpoints.vectors[owner])
+        kept = np.flatnonzero(plans.possible[:-1])
+        kept = np.append(kept[np.argsort(owner[kept], kind="stable")], -1)
+        return _Entries(
+            first=Column(mi.UInt32, np.searchsorted(owner[kept[:-1]], np.arange(self.size + 1))),
+            route=Column(mi.UInt32, route[kept]),
+            direction=Column(mi.Vector3d, plans.direction[kept]),
+            gradients=[Column(mi.Vector3f, plans.gradients[kept, n]) for n in range(2)],
+            low=Column(mi.Vector2f, plans.low[kept]),
+            high=Column(mi.Vector2f, plans.high[kept]),
+        )
+
+    def fold(self, sites: Sites, row: mi.UInt32, endpoint: mi.UInt32, visit: Visit, state: Any) -> Any:
+        site, target, end = take(sites, row), self._targets[endpoint], self._entries.first[endpoint + 1]
+        point = mi.Vector3f(site.position)
+
+        def out_of_reach(entry: mi.UInt32) -> mi.Bool:
+            place = mi.Vector2f(*(dr.dot(gradient[entry], point) for gradient in self._entries.gradients))
+            return (entry < end) & dr.any((place < self._entries.low[entry]) | (place > self._entries.high[entry]))
+
+        def next_in_reach(entry: mi.UInt32) -> mi.UInt32:
+            return dr.while_loop((entry,), out_of_reach, lambda entry: (entry + 1,), label="skip")[0]
+
+        def visit_entry(entry: mi.UInt32, state: Any) -> tuple[mi.UInt32, Any]:
+            return next_in_reach(entry + 1), visit(state, self._leg(site, target, entry))
+
+        start = (next_in_reach(self._entries.first[endpoint]), state)
+        return dr.while_loop(start, lambda entry, _: entry < end, visit_entry, label="routes")[1]
+
+    def _leg(self, site: Sites, target: Target, entry: mi.UInt32) -> Leg:
+        route, direction, possible = self._entries.route[entry], self._entries.direction[entry], mi.Bool(True)
+        if self._any_point:
+            solved, aimed, spread = self._aim_at_point(site, target, route)
+            direction, possible = dr.select(target.is_point, aimed, direction), solved | ~target.is_point
+        trace = self._follower.follow(site.position, site.region, direction, route, target, possible)
+        spread = dr.select(target.is_point, spread, trace.narrowing) if self._any_point else trace.narrowing
+        return self._follower.leg(trace, direction, Focus(spread, spread, mi.UInt32(0)))
+
+    def _aim_at_point(self, site: Sites, target: Target, route: mi.UInt32) -> tuple[mi.Bool, mi.Vector3d, mi.Float]:
+        program, dimension = self._program, self._dimension
+        site_index, bends = self._flight.caster.index[site.region], route != 0
+        normal = program.normal[route]
+        before_plane = (dr.dot(normal, site.position) < program.offset[route]) != program.reflects[route]
+        active = target.is_point & bends & before_plane & (program.index[route] == site_index)
+        guess, fallback = self._towards_image(site.position, target, route), -program.direction[route]
+
+        def trace(direction: mi.Vector3d) -> Trial:
+            return self._trace_planes(Tube.from_point(site.position, direction, dimension), route, target)
+
+        solved, direction, focus, _ = solve(trace, target, guess, fallback, site_index, dimension, 10, active)
+        straight, distance = target.seen_from(site.position)
+        spread = dr.select(bends, focus.spread, dr.rcp(mi.Float(distance)) ** (dimension - 1))
+        return solved | ~bends, dr.select(bends, direction, straight), spread
+
+    def _towards_image(self, point: mi.Vector3d, target: Target, route: mi.UInt32) -> mi.Vector3d:
+        """The direction that the leg would have if the planes only reflected."""
+        program = self._program
+
+        def unfold(route: mi.UInt32, image: mi.Vector3d, axes: list[mi.Vector3d]) -> tuple:
+            normal = dr.select(program.reflects[route], program.normal[route], 0)
+            image = image - normal * (2 * (dr.dot(normal, image) - program.offset[route]))
+            return program.parent[route], image, [axis - normal * (2 * dr.dot(normal, axis)) for axis in axes]
+
+        start = (mi.UInt32(route), mi.Vector3d(point), [mi.Vector3d(axis) for axis in np.eye(3).tolist()])
+        _, image, axes = dr.while_loop(start, lambda route, *_: route != 0, unfold, label="image")
+        return dr.normalize(mi.Vector3d(*(dr.dot(axis, target.vector - image) for axis in axes)))
+
+    def _trace_planes(self, tube: Tube, route: mi.UInt32, target: Target) -> Trial:
+        """Through the route's planes as if they had no edges, which keeps Newton's method from falling off."""
+        program = self._program
+
+        def reach(tube: Tube, route: mi.UInt32) -> tuple[mi.Bool, Tube, mi.Vector3d]:
+            facing, sign = program.normal[route], dr.select(program.reflects[route], mi.Float64(-1), 1)
+            moved = tube.moved_to(facing * program.offset[route], facing)
+            return dr.dot(tube.directions[0], facing) * sign > 0, moved, facing * sign
+
+        def cross(valid: mi.Bool, route: mi.UInt32, tube: Tube) -> tuple[mi.Bool, mi.UInt32, Tube]:
+            approaches, tube, normal = reach(tube, route)
+            parent, reflects = program.parent[route], program.reflects[route]
+            ratio = program.index[route] / program.index[parent]
+            interfaces = tube.interfaces(lambda _, direction: Interface.of(direction, normal, ratio))
+            return approaches & (reflects | ~interfaces[0].total), parent, tube.bent(interfaces, reflects)
+
+        start = (mi.Bool(True), mi.UInt32(route), tube)
+        valid, last, tube = dr.while_loop(start, lambda ok, route, _: ok & (program.parent[route] != 0), cross)
+        approaches, tube, normal = reach(tube, last)
+        return Trial(valid & approaches, tube, [normal] * 3, program.index[last], mi.Float64(0), mi.UInt32(0))

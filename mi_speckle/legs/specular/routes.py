@@ -1,0 +1,147 @@
+"""Routes: the sequences of flat surfaces by which light from an endpoint gets anywhere.
+
+They are found by shooting rays from the endpoints, so their number follows the faces that the light meets
+rather than the triangles, or all the combinations of faces.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+
+from mi_speckle.arrays import Array, Column, download, take, upload
+from mi_speckle.geometry.casting import Hit
+from mi_speckle.geometry.triangles import groups
+from mi_speckle.legs.specular.branching import Generation, Rays, branch, echo_threshold
+from mi_speckle.legs.specular.tubes import Tube
+from mi_speckle.paths.flight import Flight
+from mi_speckle.paths.launcher import Launcher
+from mi_speckle.problem.endpoints import Endpoints
+from mi_speckle.problem.footprints import aimed_at_media
+
+_MOST_EVENTS = 32
+_RAYS_IN_MEMORY = 2**18
+_MEMBERS_TRIED = 16
+
+
+class RouteTree:
+    """Route 0 is the straight line. Any other is its parent, which is nearer the endpoint, plus one event."""
+
+    def __init__(self) -> None:
+        self._numbers: dict[tuple[int, int, bool, int], int] = {}
+        self.parent, self.surface, self.reflects = [0], [0], [False]
+        # One ray on each: the plane that it met, facing the endpoint; the index and its direction beyond that.
+        self.normal, self.offset, self.index, self.direction = [np.zeros(3)], [0.0], [1.0], [np.zeros(3)]
+
+    def add(self, key: tuple[int, int, bool, int], normal: Array, offset: float, index: float, direction: Array) -> int:
+        """``key`` is the parent, the surface, whether it reflects, and the region from which it is met."""
+        if key not in self._numbers:
+            self._numbers[key] = len(self.parent)
+            columns: tuple[list, ...] = (
+                self.parent,
+                self.surface,
+                self.reflects,
+                self.normal,
+                self.offset,
+                self.index,
+                self.direction,
+            )
+            for column, value in zip(columns, (*key[:3], normal, offset, index, direction), strict=True):
+                column.append(value)
+        return self._numbers[key]
+
+    def chain(self, route: int) -> list[int]:
+        """The events from the endpoint onwards."""
+        return [*self.chain(self.parent[route]), route] if route else []
+
+
+class RouteProgram:
+    """A route tree for kernels, which read it from the vertex outwards."""
+
+    def __init__(self, tree: RouteTree, flight: Flight):
+        self._caster = flight.caster
+        self.parent, self._surface = Column(mi.UInt32, tree.parent), Column(mi.UInt32, tree.surface)
+        self.reflects = Column(mi.Bool, tree.reflects)
+        self.normal, self.offset = Column(mi.Vector3d, tree.normal), Column(mi.Float64, tree.offset)
+        self.index, self.direction = Column(mi.Float64, tree.index), Column(mi.Vector3d, tree.direction)
+
+    def is_over(self, route: mi.UInt32) -> mi.Bool:
+        return route == 0
+
+    def step(self, route: mi.UInt32, hit: Hit) -> tuple[mi.Bool, mi.Bool, mi.UInt32]:
+        return self._caster.surface[hit.face] == self._surface[route], self.reflects[route], self.parent[route]
+
+
+@dataclass
+class Survey:
+    tree: RouteTree
+    routes: list[Array]  # for each cluster
+
+
+def survey(
+    sources: Endpoints, clusters: Array, flight: Flight, threshold: float, rays_each: int, to_scatterers: bool
+) -> Survey:
+    """The routes that carry a share of each cluster's light: to a collision, or else anywhere."""
+    members = [rows[np.linspace(0, len(rows) - 1, _MEMBERS_TRIED).astype(int)] for rows in groups(clusters)]
+    tried = sources.take(np.concatenate(members))
+    launcher = Launcher(aimed_at_media(tried, flight.boundary) if to_scatterers else tried, flight)
+    tree, routes = RouteTree(), []
+    step = max(1, _RAYS_IN_MEMORY // rays_each)
+    for start in range(0, len(members), step):
+        count = min(step, len(members) - start)
+        lane = np.arange(count * rays_each)
+        source = upload(mi.UInt32, (start + lane // rays_each) * _MEMBERS_TRIED + lane % _MEMBERS_TRIED)
+        origin, direction, lift, lit = launcher.emit(source, mi.PCG32(len(lane)), mi.Bool(True))
+        dr.eval(origin, direction, lift, lit)
+        lane = lane[download(lit, len(lane))]
+        power: dict[int, Array] = {0: np.zeros(count)}
+        if len(lane):
+            rays = take(Rays.starting(Tube([origin], [direction]), lift), upload(mi.UInt32, lane))
+            route, previous = np.zeros(len(lane), int), None
+            for generation in branch(flight, rays, len(lane), threshold, _MOST_EVENTS, for_mean=not to_scatterers):
+                if previous is not None:
+                    route = _extend(tree, flight, previous, generation, route)
+                carried = generation.rays.power
+                if to_scatterers:
+                    carried *= 1 - dr.exp(-mi.Float64(generation.stretch.optical_depth.real))
+                owner, carried = lane[generation.root] // rays_each, generation.download(carried)
+                for rows in groups(route):
+                    power[int(route[rows[0]])] = np.bincount(owner[rows], carried[rows], count)
+                previous = generation
+        numbers, table = np.array(list(power)), np.array(list(power.values()))
+        is_echo = [not to_scatterers and sum(tree.reflects[event] for event in tree.chain(n)) == 1 for n in power]
+        least = np.where(is_echo, echo_threshold(threshold), threshold)[:, None]
+        strong = table > 0.1 * least**2 * (table.sum(axis=0) if to_scatterers else table[0])
+        strong[0] = True
+        routes += [np.sort(numbers[column]) for column in strong.T]
+    return Survey(tree, routes)
+
+
+def _extend(tree: RouteTree, flight: Flight, previous: Generation, generation: Generation, route: Array) -> Array:
+    surfaces = int(flight.boundary.faces.surface.max()) + 1
+    # Endpoints on the two sides of a surface meet it in different events.
+    side = previous.download(previous.stretch.hit.before)[generation.parent]
+    keys = (route[generation.parent] * surfaces + generation.surface) * 2 + generation.reflected
+    keys = keys * len(flight.boundary.regions) + side
+    _, examples, which = np.unique(keys, return_index=True, return_inverse=True)
+    parents = generation.parent[examples]
+    hit, tube = (
+        take(previous.stretch.hit, upload(mi.UInt32, parents)),
+        take(generation.rays.tube, upload(mi.UInt32, examples)),
+    )
+    facing = -hit.normal
+    regions = dr.select(upload(mi.Bool, generation.reflected[examples]), hit.before, hit.beyond)
+    details = (facing, dr.dot(facing, tube.origins[0]), flight.caster.index[regions], tube.directions[0])
+    dr.eval(details)
+    columns = [download(detail, len(examples)) for detail in details]
+    events = zip(
+        route[parents].tolist(),
+        generation.surface[examples].tolist(),
+        generation.reflected[examples].tolist(),
+        side[examples].tolist(),
+        strict=True,
+    )
+    return np.array([tree.add(*row) for row in zip(events, *columns, strict=True)])[which]

@@ -1,0 +1,43 @@
+"""The mean field. It is computed, never sampled: its noise would drown the speckle of a wide body."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mi_speckle.arrays import Array
+from mi_speckle.deadline import seconds_left
+from mi_speckle.geometry.boundary import FEW_INTERFACES
+from mi_speckle.problem.problem import Problem
+
+NOT_COMPUTED = complex(np.nan, np.nan)
+
+
+def mean_field(problem: Problem) -> Array:
+    """Wavelengths x pairs, without ``problem.pair_amplitudes``. Motion does not change it.
+
+    Past the time limit, the sources and wavelengths that are left have NaN.
+    """
+    wavelengths, is_paired = problem.settings.all_wavelengths, problem.settings.paired
+    mean = np.empty((len(wavelengths), len(problem.sources), problem.pair_count // len(problem.sources)), complex)
+    for colour, wavelength in enumerate(wavelengths):
+        coloured = problem.at(wavelength)
+        for row in range(len(problem.sources)):
+            source, seen = problem.sources.take(slice(row, row + 1)), slice(row, row + 1) if is_paired else slice(None)
+            is_late = (colour or row) and seconds_left() < 0
+            mean[colour, row] = NOT_COMPUTED if is_late else problem.views.mean(coloured, source, seen)
+    return mean.reshape(len(wavelengths), -1)
+
+
+def mean_obstacle(problem: Problem, by_legs: bool) -> str | None:
+    """Why the mean cannot be computed, if so. It adds up whole routes, which photons do without."""
+    boundary = problem.boundary
+    curved = boundary.refracts & boundary.faces.is_curved
+    if by_legs:
+        return None
+    if boundary.is_rough:
+        return "a surface is rough"
+    if curved.any() and (problem.sources.is_confined or problem.views.is_confined):
+        return "a beam or a camera meets a curved interface"
+    if (boundary.faces.radius[curved] == 0).any() or boundary.interface_count > FEW_INTERFACES:
+        return "its phase needs the true surface to within a wavelength, which a mesh of facets does not give"
+    return None

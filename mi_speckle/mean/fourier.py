@@ -1,0 +1,97 @@
+"""Fourier transforms of triangles, in closed form."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+
+from mi_speckle.arrays import Array, Column, download_matrix, split_lanes, upload
+from mi_speckle.mean.quadrature import transform_by_quadrature
+
+_SLOW_SUM = 1e8  # triangles x views
+_ITEMS_A_LANE = 64
+_LANES_IN_MEMORY = 2**21
+
+
+def sum_for_each(vectors: Array, items: int, term: Callable[[mi.Vector3d, mi.UInt32], mi.Complex2d]) -> Array:
+    """For each vector, the sum of ``term(vector, item)`` over the items."""
+    blocks = 1 << (max(1, items // _ITEMS_A_LANE) - 1).bit_length()
+    count = dr.opaque(mi.UInt32, items)
+
+    def sums(part: Array) -> Array:
+        row, block = split_lanes(len(part), blocks)
+        vector = dr.gather(mi.Vector3d, upload(mi.Float64, part), row)
+        _, total = dr.while_loop(
+            (block, dr.zeros(mi.Complex2d)),
+            lambda item, _: item < count,
+            lambda item, total: (item + blocks, total + term(vector, item)),
+            label="mean",
+        )
+        dr.eval(total)
+        return download_matrix(mi.Complex2d(*(dr.block_sum(values, blocks) for values in total)), len(part), 1)[:, 0]
+
+    step = max(1, _LANES_IN_MEMORY // blocks)
+    return np.concatenate([sums(vectors[start : start + step]) for start in range(0, len(vectors), step)])
+
+
+def aperture_sum(
+    corners: Array, optical_depths: Array, areas: Array, direction: Array, views: Array, k: float
+) -> Array:
+    """Kirchhoff's integral of a plane wave over triangles with the given area vectors, without its factor -i c."""
+    areas = areas * np.sign(areas @ direction)[:, None]
+    # The obliquity is (n.d + n.v) / 2, where v = d - q / k.
+    return fourier_sum(corners, optical_depths, areas @ direction, k * (direction - views), -areas / (2 * k))
+
+
+def fourier_sum(corners: Array, optical_depths: Array, weights: Array, q: Array, slopes: Array | None = None) -> Array:
+    """For each q, the sum over triangles of (weight + slope.q) x the mean of e^(i q.x - tau / 2), with tau linear."""
+    used = (weights != 0) & np.isfinite(optical_depths).all(axis=1)
+    if not used.any():
+        return np.zeros(len(q), complex)
+    if used.sum() * len(q) > _SLOW_SUM:
+        tilted = np.zeros((len(weights), 3)) if slopes is None else slopes
+        quick = transform_by_quadrature(
+            corners[used], optical_depths[used], np.column_stack([weights, tilted])[used], q
+        )
+        if quick is not None:
+            return quick
+    origins = Column(mi.Vector3d, corners[used, 0])
+    edges = [Column(mi.Vector3d, corners[used, n] - corners[used, 0]) for n in (1, 2)]
+    levels, delays = (Column(mi.Vector3d, -part / 2) for part in (optical_depths[used].real, optical_depths[used].imag))
+    scales = Column(mi.Float64, weights[used])
+    tilts = None if slopes is None else Column(mi.Vector3d, slopes[used])
+
+    def term(wave: mi.Vector3d, triangle: mi.UInt32) -> mi.Complex2d:
+        level, delay = levels[triangle], delays[triangle]
+        phases = [mi.Float64(0), *(dr.dot(wave, edge[triangle]) for edge in edges)]
+        average = _mean_exponential([mi.Complex2d(level[n], phases[n] + delay[n]) for n in range(3)])
+        scale = scales[triangle] + (0 if tilts is None else dr.dot(tilts[triangle], wave))
+        return average * dr.exp(mi.Complex2d(0, dr.dot(wave, origins[triangle]))) * scale
+
+    return sum_for_each(q, int(used.sum()), term)
+
+
+def _mean_exponential(nodes: list[mi.Complex2d]) -> mi.Complex2d:
+    """The mean of e^z over a triangle with z linear: twice the second divided difference of exp."""
+    values = [dr.exp(node) for node in nodes]
+    steps = [nodes[(n + 1) % 3] - nodes[n] for n in range(3)]
+    sizes = [step.real**2 + step.imag**2 for step in steps]
+    inverses = [dr.conj(step) * dr.rcp(size) for step, size in zip(steps, sizes, strict=True)]
+    slopes = []
+    for n in range(3):
+        this, following = values[n], values[(n + 1) % 3]
+        slopes.append(dr.select(sizes[n] > 1e-8, (following - this) * inverses[n], (following + this) * 0.5))
+    # Divide by the longest step, which loses the fewest digits.
+    mean, longest = (values[0] + values[1] + values[2]) * (1 / 3), mi.Float64(1e-6)
+    for n in range(3):
+        mean = dr.select(sizes[n] > longest, (slopes[(n + 1) % 3] - slopes[(n + 2) % 3]) * inverses[n] * 2, mean)
+        longest = dr.maximum(longest, sizes[n])
+    return mean
+
+
+def kirchhoff_factor(k: float, dimension: int) -> complex:
+    """c, with which an aperture radiates -i c times the transform of its field."""
+    return k / (2 * np.pi) if dimension == 3 else np.sqrt(1j * k / (2 * np.pi))

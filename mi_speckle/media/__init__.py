@@ -1,0 +1,1 @@
+"""What a medium is: its coefficients, its particles and their motion."""

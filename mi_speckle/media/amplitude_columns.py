@@ -1,0 +1,229 @@
+"""One complex amplitude over the angle from a table, by the titles of its columns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from mi_speckle.arrays import Array
+from mi_speckle.errors import SpeckleError, warn
+from mi_speckle.inputs.tables import Table, listed, read_table, words_of
+from mi_speckle.media.amplitude_titles import Meaning, meaning_of, meanings_of
+
+RADIANS_PER = {"degrees": np.pi / 180, "radians": 1}
+_PLAIN_TITLES = ("theta", "angle", "angles", "f", "amplitude", "real", "re", "imag", "im", "imaginary")
+_IN_TURN = (("angle", "cosine"), ("real", "value"), ("imag",))
+_SET_COLUMNS = (
+    'Set columns to a title for each, such as "theta, real, imag", "theta, magnitude, phase" or "theta, intensity"; '
+    '"skip" leaves one out.'
+)
+
+
+@dataclass(frozen=True)
+class Samples:
+    angles: Array
+    values: Array
+    unit: str = ""  # of the angles, if the table says
+    are_cosines: bool = False  # the table held cosines, so the angles are in radians whatever unit says
+    is_mie_s: bool = False
+    has_two_polarisations: bool = False
+    is_modulus: bool = False
+
+
+def read_samples(path: Path, layout: str, titles: tuple[str, ...], phase_unit: str) -> Samples:
+    """``titles`` replace the file's own, and ``phase_unit`` is for a phase whose title has none."""
+    table = read_table(path, lambda title: bool(meaning_of(title).kind), (len(titles),) if titles else (2, 3), layout)
+    return _Columns(_retitled(table, titles) if titles else _titled(table), phase_unit).samples()
+
+
+def _retitled(table: Table, titles: tuple[str, ...]) -> Table:
+    if len(titles) != table.width:
+        own = f" ({listed(table.titles)})" if table.titles else ""
+        raise table.error(f"it has {table.width} columns of numbers{own}, but columns names {len(titles)}. Name each.")
+    kept = [n for n, title in enumerate(titles) if title.lower() != "skip"]
+    titles = tuple(titles[n] for n in kept)
+    for title, meaning in zip(titles, meanings_of(titles, True), strict=True):
+        if not meaning.kind:
+            raise table.error(f"{title!r} in columns is no known title. {_SET_COLUMNS}")
+    return Table(table.path, table.values[:, kept], titles)
+
+
+def _titled(table: Table) -> Table:
+    """Supplies the titles that are missing or unknown, where the order of the columns can."""
+    kinds = [meaning.kind for meaning in meanings_of(table.titles, table.is_ordered)]
+    if table.is_ordered and kinds and kinds[0] not in ("", *_IN_TURN[0]) and not any(kinds[1:]):
+        table, kinds = replace(table, titles=(), caption=" ".join(table.titles)), []  # such as "Amplitude table"
+    if table.numbers_rows(0) and table.width > 2:
+        # pandas leaves its index untitled, and that may be the angle.
+        counts_up = (np.diff(table.values[:, 0]) == 1).all()
+        if {"angle", "cosine"} & set(kinds[1:]) or (not kinds[1] and (counts_up or table.width > 3)):
+            table, kinds = table.without_first_column(), kinds[1:]
+    titles, kinds = list(table.titles or [""] * table.width), kinds or [""] * table.width
+    if table.is_ordered and not kinds[0] and not {"angle", "cosine"} & set(kinds):
+        titles[0], kinds[0] = "theta", "angle"
+    unknown = [n for n, kind in enumerate(kinds) if not kind]
+    is_complex = np.count_nonzero(table.values.imag, axis=0) > 0
+    if table.width == 2 and len(unknown) == 1 and {"angle", "cosine"} & set(kinds):
+        titles[unknown[0]], reading = "f", "" if is_complex[unknown[0]] else "the amplitude, not the intensity"
+    elif table.width == 3 and unknown and table.is_ordered and not is_complex.any() and _may_be_in_turn(kinds):
+        if kinds[1:] == ["value", ""]:
+            raise table.error(f"its column {titles[2]!r} could be an imaginary part or not. {_SET_COLUMNS}")
+        for n in unknown:
+            titles[n] = ("theta", "real", "imag")[n]
+        reading = "the real and the imaginary part"
+    elif not table.titles:
+        raise table.error(f"it has {table.width} columns, and no header that says what they are. {_SET_COLUMNS}")
+    else:
+        reading = ""
+    if reading and table.titles:
+        warn(f"{table.path}: {listed(table.titles)} are read as the angle and {reading}. {_SET_COLUMNS}")
+    elif not table.titles and _contradicts_order(table.caption):
+        warn(
+            f"{table.path} says {table.caption[-120:]!r}, but has no title for each column. "
+            f"They are read as the angle and {reading or 'f'}. {_SET_COLUMNS}"
+        )
+    return replace(table, titles=tuple(titles))
+
+
+def _may_be_in_turn(kinds: list[str]) -> bool:
+    return all(kind in ("", *allowed) for kind, allowed in zip(kinds, _IN_TURN, strict=True))
+
+
+def _contradicts_order(caption: str) -> bool:
+    meanings = [meaning_of(word) for word in words_of(caption)]
+    parts = [meaning.kind for meaning in meanings if meaning.kind in ("real", "imag")]
+    return parts[:1] == ["imag"] or any(
+        meaning.is_mie_s or meaning.kind in ("intensity", "magnitude", "phase", "polarised") for meaning in meanings
+    )
+
+
+class _Columns:
+    def __init__(self, table: Table, phase_unit: str):
+        self._table, self._phase_unit = table, phase_unit
+        self._meanings = meanings_of(table.titles, table.is_ordered)
+        self._used: set[int] = set()
+
+    def samples(self) -> Samples:
+        angles, angle_meaning = self._angles()
+        amplitudes = [values for one in self._polarisations() if (values := self._amplitude(one)) is not None]
+        used = [self._meanings[place] for place in self._used]
+        kinds = {meaning.kind for meaning in used}
+        if not amplitudes:
+            raise self._error("none of them gives the size of the amplitude")
+        values = amplitudes[0] if len(amplitudes) == 1 else _unpolarised(*amplitudes)
+        every = {meaning.kind for meaning in (*self._meanings, *map(meaning_of, self._table.left_out))}
+        if every & {"imag", "phase"} and not kinds & {"imag", "phase"} and not values.imag.any():
+            raise self._error("the phase or imaginary part has no partner of its length")
+        if self._phase_unit and "phase" not in kinds:
+            raise self._table.error("phase_unit is set, but no column is read as a phase. Remove it, or set columns.")
+        self._table.warn_of_unused(self._used, 'Remove them, or call them "skip" in columns.')
+        are_cosines = angle_meaning.kind == "cosine"
+        return Samples(
+            angles,
+            values,
+            "radians" if are_cosines else angle_meaning.unit,
+            are_cosines,
+            is_mie_s=any(meaning.is_mie_s for meaning in used),
+            has_two_polarisations=len(amplitudes) == 2,
+            is_modulus=not (kinds & {"real", "value", "phase"} or values.imag.any()),
+        )
+
+    def _angles(self) -> tuple[Array, Meaning]:
+        titles = self._table.titles
+        places = [n for kind in ("angle", "cosine") for n, one in enumerate(self._meanings) if one.kind == kind]
+        if not places:
+            raise self._error("none of them is the angle")
+        place = min(places, key=lambda n: (titles[n].lower() not in _PLAIN_TITLES, "phi" in words_of(titles[n])))
+        values, meaning = self._real(place), self._meanings[place]
+        if meaning.kind == "angle":
+            return values, meaning
+        if np.abs(values).max() > 1 + 1e-6:
+            raise self._error(f"{titles[place]!r} leaves the range of a cosine")
+        return np.arccos(np.clip(values, -1, 1)), meaning
+
+    def _polarisations(self) -> tuple[int, ...]:
+        """The scalar columns, unless only the polarised ones have a phase or a size."""
+        for kinds in (("value", "real", "phase"), ("magnitude", "intensity", "polarised")):
+            if found := {meaning.polarisation for meaning in self._meanings if meaning.kind in kinds}:
+                return (0,) if 0 in found else (1, 2)
+        return ()
+
+    def _amplitude(self, polarisation: int) -> Array | None:
+        def find(*kinds: str) -> int | None:
+            return next((place for kind in kinds if (place := self._find(kind, polarisation)) is not None), None)
+
+        real = find("real", "value")
+        if real is not None and not self._is_complex(real) and (imag := find("imag")) is not None:
+            return self._real(real) + 1j * self._real(imag)
+        size = find("value", "real", "magnitude", "intensity", "polarised")
+        if size is None:
+            return None
+        if self._is_complex(size) and self._meanings[size].kind in ("value", "real", "polarised"):
+            return self._take(size) + 0j
+        phase = None if self._meanings[size].kind == "real" else find("phase")
+        return self._size(size) + 0j if phase is None else self._size(size) * np.exp(1j * self._phase(phase))
+
+    def _find(self, kind: str, polarisation: int) -> int | None:
+        titles = self._table.titles
+        places = [n for n, one in enumerate(self._meanings) if (one.kind, one.polarisation) == (kind, polarisation)]
+        places = [n for n in places if titles[n].lower() in _PLAIN_TITLES] or places
+        if len(places) > 1:
+            raise self._error(f"{listed([titles[n] for n in places])} mean the same")
+        return places[0] if places else None
+
+    def _size(self, place: int) -> Array:
+        title, meaning = self._table.titles[place], self._meanings[place]
+        if meaning.scale == "log":
+            raise self._error(f"{title!r} does not say whether it is log10, ln or dB")
+        values = self._real(place, may_be_scaled=True)
+        if meaning.scale == "db":
+            return 10 ** (values / 20)  # of an amplitude or an intensity alike
+        if meaning.scale:
+            values = 10**values if meaning.scale == "log10" else np.exp(values)
+        if meaning.kind in ("value", "real"):
+            return values
+        if values.min() < 0:
+            raise self._table.error(
+                f"{title!r} is negative in row {values.argmin() + 1}. Mend it, add dB, log10 or ln to its title if it "
+                "is a logarithm, or set columns if it is neither a modulus nor an intensity."
+            )
+        if meaning.kind == "polarised":
+            warn(f"{self._table.path}: {title!r} is read as an intensity. Add intensity or magnitude to its title.")
+        return values if meaning.kind == "magnitude" else np.sqrt(values)
+
+    def _phase(self, place: int) -> Array:
+        title, unit, values = self._table.titles[place], self._meanings[place].unit, self._real(place)
+        if unit and self._phase_unit not in ("", unit):
+            raise self._table.error(f"{title!r} is in {unit}, but phase_unit is {self._phase_unit}. Remove phase_unit.")
+        if not (unit or self._phase_unit) and values.any():
+            raise self._table.error(
+                f"{title!r} runs from {values.min():.3g} to {values.max():.3g}, and its title gives no unit. "
+                'Set phase_unit to "radians" or "degrees".'
+            )
+        return values * RADIANS_PER[unit or self._phase_unit or "radians"]
+
+    def _is_complex(self, place: int) -> bool:
+        return bool(self._table.values[:, place].imag.any())
+
+    def _real(self, place: int, *, may_be_scaled: bool = False) -> Array:
+        if self._is_complex(place):
+            raise self._error(f"{self._table.titles[place]!r} holds complex numbers")
+        return self._take(place, may_be_scaled=may_be_scaled)
+
+    def _take(self, place: int, *, may_be_scaled: bool = False) -> Array:
+        if self._meanings[place].scale and not may_be_scaled:
+            raise self._error(f"{self._table.titles[place]!r} is a logarithm, which only a size may be")
+        self._used.add(place)
+        return self._table.column(place)
+
+    def _error(self, cause: str) -> SpeckleError:
+        others = f" ({listed(self._table.left_out)}: empty or of another length)" if self._table.left_out else ""
+        return self._table.error(f"its columns are {listed(self._table.titles)}{others}, and {cause}. {_SET_COLUMNS}")
+
+
+def _unpolarised(perpendicular: Array, parallel: Array) -> Array:
+    """As for ``mie``: the size of unpolarised light's amplitude, and the phase of the perpendicular one."""
+    size = np.hypot(np.abs(perpendicular), np.abs(parallel)) / np.sqrt(2)
+    return size * np.where(perpendicular == 0, 1, np.sign(perpendicular))

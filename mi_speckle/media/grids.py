@@ -1,0 +1,127 @@
+"""Coefficients that vary in space."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, replace
+from itertools import product
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+from scipy.ndimage import map_coordinates
+
+from mi_speckle.arrays import Array, download, upload_vectors
+from mi_speckle.errors import SpeckleError, warn
+from mi_speckle.inputs.coefficients import coloured, grey_texture
+from mi_speckle.inputs.introspection import members
+
+
+@dataclass(frozen=True, eq=False)
+class Voxels:
+    """Values at voxel centres. Beyond the outermost ones they stay as they are there."""
+
+    values: Array  # x, y, z
+    to_index: Array  # 3 x 4: from the world to coordinates in which the centres are whole numbers
+    trilinear: bool
+
+    def at(self, points: Array) -> Array:
+        indices = points @ self.to_index[:, :3].T + self.to_index[:, 3]
+        return map_coordinates(self.values, indices.T, order=int(self.trilinear), mode="nearest")
+
+    def to_world(self, indices: Array) -> Array:
+        return np.linalg.solve(self.to_index[:, :3], (indices - self.to_index[:, 3]).T).T
+
+
+Coefficient = float | Voxels
+
+
+def values_of(coefficient: Coefficient) -> Array:
+    return coefficient.values if isinstance(coefficient, Voxels) else np.array([coefficient])
+
+
+def read_volume(volume: mi.Volume, owner: str, bounds: Array) -> Coefficient:
+    """``bounds`` are the corners of the box within which the volume is used."""
+    if volume.class_name() == "ConstVolume":
+        return grey_texture(members(volume)["value"], owner)
+    if volume.class_name() != "GridVolume":
+        raise SpeckleError(f"{owner} is a {volume.class_name()}. Give a number or a gridvolume.")
+    data = np.array(members(volume)["data"])
+    if not (np.isfinite(data).all() and data.min() >= 0) and data.shape[3] == 1:
+        raise SpeckleError(f"{owner} has voxels that are negative, NaN or infinite. Give finite values, 0 or more.")
+    if data.shape[3] > 3 or not (np.ptp(data, axis=3) <= 1e-5 * data.max(axis=3)).all():
+        raise SpeckleError(f"{coloured(owner)} A grid needs a single channel.")
+    values = np.ascontiguousarray(data[..., 0].T)
+
+    voxels = Voxels(values, _to_index(volume, values.shape), trilinear=False)
+    voxels = replace(voxels, trilinear=_is_trilinear(volume, voxels))
+    _check_wrapping(volume, voxels, owner, bounds)
+    return voxels
+
+
+def _to_index(volume: mi.Volume, shape: tuple[int, ...]) -> Array:
+    """Mitsuba gives a volume's box exactly, but how that is turned only in print, to six digits."""
+    printed = re.search(r"to_local = .*?(\[\[.*?\]\])", str(volume), re.DOTALL)
+    assert printed is not None
+    linear = np.array(re.findall(r"[^\s,\[\]]+", printed[1]), float).reshape(4, 4)[:3, :3]
+    low, high = bounds_of(volume)
+    if np.count_nonzero(linear) == np.count_nonzero(linear.diagonal() > 0) == 3:
+        to_local = np.column_stack([np.diag(1 / (high - low)), -low / (high - low)])
+    else:
+        to_local = np.column_stack([linear, 0.5 - linear @ (low + high) / 2])
+    return to_local * np.array(shape)[:, None] - np.array([0, 0, 0, 0.5])
+
+
+def _is_trilinear(volume: mi.Volume, voxels: Voxels) -> bool:
+    """Mitsuba does not name the filter. It is asked for its value a third of the way across the steepest step."""
+    steps = [np.abs(np.diff(voxels.values, axis=axis)) for axis in range(3)]
+    axis = int(np.argmax([step.max(initial=0) for step in steps]))
+    if not steps[axis].any():
+        return False
+    place = np.array([np.unravel_index(steps[axis].argmax(), steps[axis].shape)]) + np.eye(3)[axis] / 3
+    point = voxels.to_world(place)
+    nearest, blended = (
+        replace(voxels, trilinear=trilinear).at(point) - _ask(volume, point) for trilinear in (False, True)
+    )
+    return bool(abs(blended) < abs(nearest))
+
+
+def _check_wrapping(volume: mi.Volume, voxels: Voxels, owner: str, bounds: Array) -> None:
+    """Beyond its outermost centres a grid must stay as it is there. Along each axis, its most varied line is asked."""
+    corners = np.array(list(product(*bounds.T))) @ voxels.to_index[:, :3].T + voxels.to_index[:, 3]
+    for axis, size in enumerate(voxels.values.shape):
+        lines = np.moveaxis(voxels.values, axis, -1)
+        spread = np.abs(lines[..., -1] - lines[..., 0]) + np.ptp(lines, axis=-1)
+        line = np.unravel_index(spread.argmax(), spread.shape)
+        for end, way, reach in ((0, -1, -corners[:, axis].min()), (size - 1, 1, corners[:, axis].max() - size + 1)):
+            beyond = np.append(0.4, np.arange(1, size + 1))
+            beyond = beyond[beyond < reach + 0.49 * (beyond >= 1)]
+            if not len(beyond) or not spread.any():
+                continue
+            places = np.insert(np.tile(np.array(line, float), (len(beyond), 1)), axis, end + way * beyond, axis=1)
+            differs = np.abs(_ask(volume, voxels.to_world(places)) - lines[line][end]) > 0.05 * np.ptp(lines[line])
+            mend = "Use wrap_mode clamp, or a grid that covers it."
+            if differs[beyond >= 1].any():
+                raise SpeckleError(f"{owner} repeats or mirrors within its body. {mend}")
+            if differs.any():
+                warn(f"{owner} repeats, but its outermost half voxel is rendered as if it were clamped. {mend}")
+                return
+
+
+def _ask(volume: mi.Volume, points: Array) -> Array:
+    interaction = dr.zeros(mi.Interaction3f)
+    interaction.p = mi.Point3f(upload_vectors(points))
+    return download(volume.eval_1(interaction), len(points))
+
+
+def bounds_of(volume: mi.Volume) -> Array:
+    box = volume.bbox()
+    return np.array([box.min, box.max], float)
+
+
+def scaled(coefficient: Coefficient, factor: float) -> Coefficient:
+    return (
+        replace(coefficient, values=coefficient.values * factor)
+        if isinstance(coefficient, Voxels)
+        else coefficient * factor
+    )

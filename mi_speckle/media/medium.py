@@ -1,0 +1,147 @@
+"""Mitsuba's media as bulk parameters and particle types."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import mitsuba as mi
+import numpy as np
+
+from mi_speckle.arrays import Array
+from mi_speckle.errors import SpeckleError, warn
+from mi_speckle.inputs.introspection import members, scalar
+from mi_speckle.media.amplitudes import Amplitude
+from mi_speckle.media.grids import Coefficient, Voxels, bounds_of, read_volume, scaled, values_of
+from mi_speckle.media.motion import Motion
+from mi_speckle.media.own_phase import tabulate_phase
+
+_STOCK_PHASES = {
+    "IsotropicPhaseFunction": "isotropic",
+    "HGPhaseFunction": "hg",
+    "RayleighPhaseFunction": "rayleigh",
+    "TabulatedPhaseFunction": "tabphase",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class ParticleType:
+    stock: dict[str, Any]  # a stock phase function, whose root is the amplitude unless that is given
+    amplitude: Amplitude | None = None
+    share: float = 1.0  # of the scattering, times ...
+    share_grids: tuple[Voxels, ...] = ()
+    motion: Motion = field(default_factory=Motion)
+
+    @property
+    def mean_share(self) -> float:
+        return self.share * float(np.prod([grid.values.mean() for grid in self.share_grids]))
+
+
+@dataclass(frozen=True, eq=False)
+class Medium:
+    name: str
+    sigma_t: Coefficient
+    albedo: Coefficient
+    types: list[ParticleType]
+    bounds: Array | None = None  # a heterogeneous medium is empty outside this box
+    is_uniform: bool = True  # in sigma_t, throughout its bodies
+
+    @cached_property
+    def typical_sigma_t(self) -> float:
+        """As the particles see it: empty voxels do not count."""
+        values = values_of(self.sigma_t)
+        return float(np.square(values, dtype=float).sum() / values.sum(dtype=float)) if values.any() else 0.0
+
+    @cached_property
+    def typical_albedo(self) -> float:
+        return float(values_of(self.albedo).mean())
+
+    def delay_of(self, kind: ParticleType) -> float:
+        """Re dk / Im dk if all particles were of one type. Absorption by the host adds no delay."""
+        amplitude = kind.amplitude
+        if amplitude is None:
+            return 0.0
+        return amplitude.delay * (min(1, self.typical_albedo / amplitude.albedo) if amplitude.albedo else 1)
+
+    @cached_property
+    def delay(self) -> float:
+        return sum(kind.mean_share * self.delay_of(kind) for kind in self.types)
+
+
+def read_medium(medium: mi.Medium, owner: str, bounds: Array, dimension: int) -> Medium:
+    """``bounds`` hold the shapes that it fills."""
+    name = f"the medium of {owner}"
+    if medium.class_name() not in ("HomogeneousMedium", "HeterogeneousMedium"):
+        raise SpeckleError(f"{name} is a {medium.class_name()}. Use homogeneous or heterogeneous.")
+    parameters = members(medium)
+    support = None if medium.is_homogeneous() else bounds_of(parameters["sigma_t"])
+    used = bounds if support is None else np.clip(bounds, *support)
+    scale = scalar(parameters["scale"])
+    if not 0 <= scale < np.inf:
+        raise SpeckleError(f"{name}: scale is {scale:g}. Give a finite scale, 0 or more.")
+    sigma_t = scaled(read_volume(parameters["sigma_t"], f"{name}: sigma_t", used), scale)
+    if support is None and isinstance(sigma_t, Voxels):
+        raise SpeckleError(f'{name} is homogeneous, but its sigma_t is a grid. Use type="heterogeneous".')
+    covers = np.allclose(used, bounds, rtol=0, atol=1e-5 * np.abs(bounds).max())
+    if support is not None:
+        if not np.ptp(used, axis=0).all() or not (covers or isinstance(sigma_t, Voxels)):
+            warn(
+                f"{name} fills only the box {support.tolist()} of its sigma_t. "
+                "Give that volume a to_world that covers the shape."
+            )
+        if not isinstance(sigma_t, Voxels):
+            sigma_t = Voxels(np.full((1, 1, 1), sigma_t, np.float32), np.eye(4)[:3], trilinear=False)
+    albedo = _fraction(parameters["albedo"], f"{name}: albedo", used)
+    result = Medium(
+        name,
+        sigma_t,
+        albedo,
+        _read_types(medium.phase_function(), name, used, dimension),
+        support,
+        covers and not np.ptp(values_of(sigma_t)),
+    )
+    if result.delay and any(kind.share_grids for kind in result.types):
+        raise SpeckleError(
+            f"{name} blends particles that delay the wave with a weight that varies in space. "
+            "Give a constant weight, or put the particles in separate bodies."
+        )
+    return result
+
+
+def _fraction(volume: mi.Volume, owner: str, bounds: Array) -> Coefficient:
+    value = read_volume(volume, owner, bounds)
+    if values_of(value).max() > 1 + 1e-6:
+        raise SpeckleError(f"{owner} is {values_of(value).max():g}. Give 1 or less.")
+    return value if isinstance(value, Voxels) else min(value, 1.0)
+
+
+def _read_types(phase: mi.PhaseFunction, owner: str, bounds: Array, dimension: int) -> list[ParticleType]:
+    if hasattr(phase, "motion"):
+        if dimension == 2 and phase.motion.velocity[1]:
+            raise SpeckleError(f"{owner}: dimension is 2, but its velocity leaves the plane y = 0. Set its y to 0.")
+        kinds = _read_types(phase.nested, owner, bounds, dimension)
+        return [replace(kind, motion=kind.motion + phase.motion) for kind in kinds]
+    if hasattr(phase, "model"):
+        return [ParticleType({}, amplitude, share=amplitude.share) for amplitude in phase.model.amplitudes(dimension)]
+    parameters = members(phase)
+    if phase.class_name() == "BlendPhaseFunction":
+        weight = _fraction(parameters["weight"], f"{owner}: the weight of blendphase", bounds)
+        rest = replace(weight, values=1 - weight.values) if isinstance(weight, Voxels) else 1 - weight
+        return [
+            replace(kind, share_grids=(*kind.share_grids, part))
+            if isinstance(part, Voxels)
+            else replace(kind, share=kind.share * part)
+            for part, key in ((rest, "phase_0"), (weight, "phase_1"))
+            for kind in _read_types(parameters[key], owner, bounds, dimension)
+        ]
+    if phase.class_name() not in _STOCK_PHASES:
+        return [ParticleType({}, tabulate_phase(phase, owner, bounds))]
+    stock: dict[str, Any] = {"type": _STOCK_PHASES[phase.class_name()]}
+    if "g" in parameters:
+        stock["g"] = scalar(parameters["g"])
+        if not abs(stock["g"]) < 1:
+            raise SpeckleError(f"{owner}: g is {stock['g']}. Give a number between -1 and 1.")
+    if "values" in parameters:
+        stock["values"] = " ".join(map(repr, np.array(parameters["values"]).tolist()))
+    return [ParticleType(stock)]

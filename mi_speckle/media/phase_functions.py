@@ -1,0 +1,120 @@
+"""Single particle types in kernels: the amplitude s between two directions, and the turn of a walk."""
+
+from __future__ import annotations
+
+from typing import Any, Protocol
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+
+from mi_speckle.arrays import Array, Column, download, upload
+from mi_speckle.media.amplitudes import ANGLES, INTERVALS, interval_masses
+
+
+class Scatterer(Protocol):
+    def density(self, cosine: mi.Float) -> mi.Float:
+        """|s|^2, which integrates to 1 over the sphere or circle; s is its root."""
+
+    def turn(self, direction: mi.Vector3f, sample: mi.Point2f) -> mi.Vector3f:
+        """A new direction of travel, drawn from the density."""
+
+
+class StockPhase:
+    """One of Mitsuba's phase functions, in 3D."""
+
+    def __init__(self, description: dict[str, Any]):
+        self._phase = mi.load_dict(description)
+        self._context = mi.PhaseFunctionContext(None)
+        if "g" in description:
+            # As a literal, each new value would compile every kernel anew.
+            parameters = mi.traverse(self._phase)
+            parameters["g"] = dr.opaque(mi.Float, description["g"])
+            parameters.update()
+
+    def density(self, cosine: mi.Float) -> mi.Float:
+        outgoing = mi.Vector3f(dr.safe_sqrt(1 - cosine * cosine), 0, cosine)
+        return self._phase.eval_pdf(self._context, arriving(mi.Vector3f(0, 0, 1)), outgoing)[1]
+
+    def turn(self, direction: mi.Vector3f, sample: mi.Point2f) -> mi.Vector3f:
+        return dr.normalize(self._phase.sample(self._context, arriving(direction), 0.0, sample)[0])
+
+    def tabulated(self) -> Array:
+        return np.sqrt(download(self.density(upload(mi.Float, np.cos(ANGLES))), len(ANGLES)))
+
+
+class FlatHenyeyGreenstein:
+    """Henyey-Greenstein on the circle, which is the wrapped Cauchy distribution."""
+
+    def __init__(self, g: float):
+        self._g = dr.opaque(mi.Float, g)
+        self._peak, self._gap, self._ratio = (
+            dr.opaque(mi.Float, value) for value in ((1 - g * g) / (2 * np.pi), (1 - g) ** 2, (1 - g) / (1 + g))
+        )
+
+    def density(self, cosine: mi.Float) -> mi.Float:
+        return self._peak / (self._gap + 2 * self._g * (1 - cosine))
+
+    def turn(self, direction: mi.Vector3f, sample: mi.Point2f) -> mi.Vector3f:
+        half_tangent = self._ratio * dr.tan(dr.pi * (sample.x - 0.5))
+        return rotate_in_plane(direction, 2 * dr.atan(half_tangent))
+
+
+class Tables:
+    """Complex amplitudes at ANGLES, one a row. Directions are drawn evenly within each interval."""
+
+    def __init__(self, amplitudes: list[Array], dimension: int):
+        self._dimension = dimension
+        masses = np.array([interval_masses(values, dimension) for values in amplitudes])
+        totals = masses.sum(axis=1, keepdims=True)
+        normalised = np.array(amplitudes, complex) / np.sqrt(totals)
+        self._values = Column(mi.Complex2f, normalised.ravel())
+        padded = np.pad(masses / totals, ((0, 0), (1, 0)))
+        self._cumulative = Column(mi.Float64, np.cumsum(padded, axis=1).ravel())
+        self._densities = Column(
+            mi.Float,
+            np.roll(padded, -1, axis=1).ravel()
+            / np.tile(np.append(interval_masses(np.ones(len(ANGLES)), dimension), 1), len(masses)),
+        )
+
+    def amplitude(self, row: mi.UInt32, cosine: mi.Float) -> mi.Complex2f:
+        entry, within = self._locate(row, cosine)
+        low = self._values[entry]
+        return low + (self._values[entry + 1] - low) * within
+
+    def density(self, row: mi.UInt32, cosine: mi.Float) -> mi.Float:
+        """That of ``turn``, exactly."""
+        return self._densities[self._locate(row, cosine)[0]]
+
+    def turn(self, row: mi.UInt32, direction: mi.Vector3f, sample: mi.Point2f) -> mi.Vector3f:
+        first, ticket = row * len(ANGLES), mi.Float64(sample.x)
+        interval = mi.UInt32(
+            dr.binary_search(0, INTERVALS - 1, lambda n: self._cumulative[first + mi.UInt32(n) + 1] <= ticket)
+        )
+        low, high = self._cumulative[first + interval], self._cumulative[first + interval + 1]
+        within, step = dr.clip(mi.Float((ticket - low) / (high - low)), 0, 1), dr.pi / INTERVALS
+        if self._dimension == 2:
+            return rotate_in_plane(direction, dr.copysign((mi.Float(interval) + within) * step, sample.y - 0.5))
+        # sin^2 of half the angle is linear in the cosine, and keeps its digits near forward.
+        drop = dr.lerp(*(dr.sin((mi.Float(interval) + n) * (step / 2)) ** 2 for n in (0, 1)), within)
+        sin, cos = dr.sincos(dr.two_pi * sample.y)
+        sideways = 2 * dr.safe_sqrt(drop * (1 - drop))
+        return dr.normalize(mi.Frame3f(direction).to_world(mi.Vector3f(sideways * cos, sideways * sin, 1 - 2 * drop)))
+
+    def _locate(self, row: mi.UInt32, cosine: mi.Float) -> tuple[mi.UInt32, mi.Float]:
+        place = dr.safe_acos(cosine) * (INTERVALS / dr.pi)
+        interval = dr.minimum(mi.UInt32(place), INTERVALS - 1)
+        return row * len(ANGLES) + interval, place - mi.Float(interval)
+
+
+def rotate_in_plane(direction: Any, angle: Any) -> Any:
+    sin, cos = dr.sincos(angle)
+    x, z = direction.x, direction.z
+    return dr.normalize(type(direction)(cos * x + sin * z, 0, cos * z - sin * x))
+
+
+def arriving(direction: mi.Vector3f) -> mi.MediumInteraction3f:
+    interaction = dr.zeros(mi.MediumInteraction3f)
+    interaction.wi = -direction  # Mitsuba's wi points back along the ray
+    interaction.sh_frame = mi.Frame3f(interaction.wi)
+    return interaction

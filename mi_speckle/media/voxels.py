@@ -1,0 +1,110 @@
+"""Voxel grids in kernels: their value at a point, and its exact integral along a ray."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+
+from mi_speckle.arrays import Array, upload
+from mi_speckle.media.grids import Voxels
+
+_BISECTIONS = 22
+Polynomial = list[Any]  # coefficients, the constant first
+
+
+class VoxelField:
+    def __init__(self, voxels: Voxels):
+        self._values, self._shape = upload(mi.Float, voxels.values), voxels.values.shape
+        self._trilinear = voxels.trilinear
+        # Cells, between which the formula changes, have whole-number corners in these coordinates.
+        self._to_cell = (voxels.to_index + np.array([0, 0, 0, 0 if voxels.trilinear else 0.5])).tolist()
+
+    def at(self, point: mi.Vector3d) -> mi.Float:
+        place = self._place(point)
+        cell = dr.floor(place)
+        return self._along(cell, place - cell, mi.Vector3f(0))[0]
+
+    def march(
+        self,
+        origin: mi.Vector3d,
+        direction: mi.Vector3d,
+        length: mi.Float64,
+        bounds: Array,
+        budget: mi.Float,
+        active: mi.Bool,
+    ) -> tuple[mi.Float, mi.Float64]:
+        """The integral over the part of a segment within ``bounds``, and the distance at which it reaches ``budget``.
+
+        Once it has passed the budget, the integral stops growing.
+        """
+        low, high = (mi.Vector3d(corner) - origin for corner in bounds.tolist())
+        # A ray along a wall of the box, as in 2D, is within it.
+        to_low = dr.select(direction == 0, dr.select(low <= 0, -dr.inf, dr.inf), low / direction)
+        to_high = dr.select(direction == 0, dr.select(high >= 0, dr.inf, -dr.inf), high / direction)
+        enter = dr.maximum(dr.max(dr.minimum(to_low, to_high)), 0)
+        span = mi.Float(dr.minimum(dr.min(dr.maximum(to_low, to_high)), length) - enter)
+        start = self._place(origin + direction * enter)
+        pace = mi.Vector3f(mi.Vector3d(*(dr.dot(mi.Vector3d(row[:3]), direction) for row in self._to_cell)))
+        ahead, slowness = dr.select(pace > 0, mi.Vector3f(1), 0), 1 / pace
+        outermost = mi.Vector3f(self._shape) - 1
+
+        def cross_cell(
+            going: mi.Bool, cell: mi.Vector3f, near: mi.Float, _: mi.Float, total: mi.Float, __: Polynomial
+        ) -> tuple:
+            wall = cell + ahead
+            exits = dr.select((pace != 0) & (wall >= 0) & (wall <= outermost), (wall - start) * slowness, dr.inf)
+            far = dr.clip(dr.min(exits), near, span)
+            density = self._along(cell, start - cell + pace * near, pace)
+            total = total + _integral(density, far - near)
+            going = (far < span) & (total <= budget)
+            cell = cell + dr.select(exits <= far, 2 * ahead - 1, 0)
+            return going, cell, far, far - near, total, density
+
+        blank = [mi.Float(0) for _ in range(4 if self._trilinear else 1)]
+        state = (
+            active & (span > 0),
+            dr.clip(dr.floor(start), -1, outermost),
+            mi.Float(0),
+            mi.Float(0),
+            mi.Float(0),
+            blank,
+        )
+        _, _, far, width, total, density = dr.while_loop(state, lambda going, *_: going, cross_cell, label="voxels")
+
+        wanted, low, step = _integral(density, width) - (total - budget), mi.Float(0), width
+        for _ in range(_BISECTIONS):
+            step = step * 0.5
+            low = dr.select(_integral(density, low + step) < wanted, low + step, low)
+        return total, enter + mi.Float64(far - width) + mi.Float64(low + 0.5 * step)
+
+    def _place(self, point: mi.Vector3d) -> mi.Vector3f:
+        return mi.Vector3f(mi.Vector3d(*(dr.dot(mi.Vector3d(row[:3]), point) + row[3] for row in self._to_cell)))
+
+    def _along(self, cell: mi.Vector3f, within: mi.Vector3f, pace: mi.Vector3f) -> Polynomial:
+        """The value in one cell as a polynomial in the distance along a line: a constant, or a cubic."""
+        strides = (self._shape[1] * self._shape[2], self._shape[2], 1)
+
+        def blend(axis: int, offset: mi.UInt32) -> Polynomial:
+            if axis == 3:
+                return [dr.gather(mi.Float, self._values, offset)]
+            low, high = (
+                offset + mi.UInt32(dr.clip(cell[axis] + n, 0, self._shape[axis] - 1)) * strides[axis] for n in (0, 1)
+            )
+            first = blend(axis + 1, low)
+            if not self._trilinear:
+                return first
+            rise = [b - a for a, b in zip(first, blend(axis + 1, high), strict=True)]
+            level = [a + r * within[axis] for a, r in zip(first, rise, strict=True)]
+            return [a + r * pace[axis] for a, r in zip([*level, 0], [0, *rise], strict=True)]
+
+        return blend(0, mi.UInt32(0))
+
+
+def _integral(polynomial: Polynomial, length: mi.Float) -> mi.Float:
+    total = mi.Float(0)
+    for power, coefficient in reversed(list(enumerate(polynomial, 1))):
+        total = (total + coefficient * (1 / power)) * length
+    return total

@@ -1,0 +1,1 @@
+"""Where light goes: launches, free flights and walks."""

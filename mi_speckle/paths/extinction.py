@@ -1,0 +1,66 @@
+"""The media's coefficients in kernels, region by region."""
+
+from __future__ import annotations
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+
+from mi_speckle.arrays import Column
+from mi_speckle.geometry.boundary import Boundary
+from mi_speckle.media.grids import Voxels
+from mi_speckle.media.voxels import VoxelField
+
+
+class Extinction:
+    """An optical depth is complex: the wave gains e^(-depth / 2), so its imaginary part holds the delay."""
+
+    def __init__(self, boundary: Boundary):
+        media = boundary.media
+        self._medium = Column(mi.UInt32, [media.index(r.medium) if r.medium else len(media) for r in boundary.regions])
+        self._sigma_t, self._albedo = Column(mi.Float, boundary.sigma_t), Column(mi.Float, boundary.albedo)
+        delays = np.array([region.medium.delay if region.medium else 0 for region in boundary.regions])
+        self._delay = Column(mi.Float, delays) if delays.any() else None
+        self._densities = {
+            n: (VoxelField(m.sigma_t), m.bounds) for n, m in enumerate(media) if isinstance(m.sigma_t, Voxels)
+        }
+        self._albedos = {n: VoxelField(m.albedo) for n, m in enumerate(media) if isinstance(m.albedo, Voxels)}
+
+    def sigma_t(self, region: mi.UInt32, point: mi.Vector3d) -> mi.Float:
+        value = self._sigma_t[region]
+        for medium, (field, bounds) in self._densities.items():
+            assert bounds is not None
+            low, high = (mi.Vector3d(corner) for corner in bounds.tolist())
+            inside = dr.all((point >= low) & (point <= high))
+            value = dr.select(self._medium[region] == medium, dr.select(inside, field.at(point), 0), value)
+        return value
+
+    def albedo(self, region: mi.UInt32, point: mi.Vector3d) -> mi.Float:
+        value = self._albedo[region]
+        for medium, field in self._albedos.items():
+            value = dr.select(self._medium[region] == medium, field.at(point), value)
+        return value
+
+    def march(
+        self, region: mi.UInt32, origin: mi.Vector3d, direction: mi.Vector3d, length: mi.Float64, budget: mi.Float
+    ) -> tuple[mi.Float, mi.Float64]:
+        """A segment's real optical depth and, if that exceeds ``budget``, the distance at which it gets there."""
+        sigma_t = self._sigma_t[region]
+        depth, distance = sigma_t * mi.Float(length), mi.Float64(budget / sigma_t)
+        for medium, (field, bounds) in self._densities.items():
+            assert bounds is not None
+            here = self._medium[region] == medium
+            depth, distance = dr.select(
+                here, field.march(origin, direction, length, bounds, budget, here), (depth, distance)
+            )
+        return depth, distance
+
+    def optical_depth(
+        self, region: mi.UInt32, origin: mi.Vector3d, direction: mi.Vector3d, length: mi.Float64
+    ) -> mi.Complex2f:
+        """It is deterministic, because legs take the root of its exponential."""
+        depth = self.march(region, origin, direction, length, mi.Float(dr.inf))[0]
+        return mi.Complex2f(depth, 0 if self._delay is None else -self._delay[region] * depth)
+
+    def attenuate(self, wave: mi.Complex2f, depth: mi.Complex2f) -> mi.Complex2f:
+        return wave * dr.exp(-0.5 * depth.real if self._delay is None else depth * -0.5)

@@ -1,0 +1,177 @@
+"""Travel through the regions: sampled for the walk, measured for the legs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import drjit as dr
+import mitsuba as mi
+
+from mi_speckle.geometry.boundary import Boundary
+from mi_speckle.geometry.casting import Caster, Hit
+from mi_speckle.paths.extinction import Extinction
+from mi_speckle.paths.optics import Interface
+from mi_speckle.problem.problem import Problem
+
+# Ends a ray that total reflection, or rounding on an edge, has caught.
+MOST_CROSSINGS = 100_000
+
+
+@dataclass
+class Photon:
+    position: mi.Vector3d
+    direction: mi.Vector3f
+    lift: mi.Vector3f  # keeps the next ray off the face just met
+    region: mi.UInt32
+    budget: mi.Float  # optical depth still to go before the next collision
+    crossings: mi.UInt32  # faces met since the last collision
+
+
+@dataclass
+class Move:
+    """A photon's straight way to its collision, or else to the next face."""
+
+    hit: Hit
+    position: mi.Vector3d
+    optical_depth: mi.Float  # as far as the face
+    collided: mi.Bool
+    remains: mi.Bool  # it has neither left the scene nor met a mask
+
+    def leaving(self, photon: Photon, direction: mi.Vector3f, reflected: mi.Bool) -> Photon:
+        hit = self.hit
+        return Photon(
+            position=self.position,
+            direction=direction,
+            lift=dr.select(self.collided, 0, dr.select(reflected, -hit.lift, hit.lift)),
+            region=dr.select(self.collided | reflected, hit.before, hit.beyond),
+            budget=photon.budget - self.optical_depth,
+            crossings=dr.select(self.collided, 0, photon.crossings + 1),
+        )
+
+
+@dataclass
+class Stretch:
+    """A straight run, through any index-matched faces, to an interface or to the end of its length."""
+
+    hit: Hit  # the interface, if it is found; its distance counts from the start of the run
+    optical_depth: mi.Complex2f
+    masked: mi.Bool
+
+
+def free_path(rng: mi.PCG32) -> mi.Float:
+    return -dr.log(1 - rng.next_float32())
+
+
+class Flight:
+    def __init__(self, boundary: Boundary, caster: Caster):
+        self.boundary, self.caster = boundary, caster
+        self.media = Extinction(boundary)
+        self.refracts = bool(boundary.refracts.any())
+
+    def step(self, photon: Photon, rng: mi.PCG32, active: mi.Bool) -> tuple[Photon, mi.Bool, mi.Bool]:
+        """Move to the collision or past the next face. Also returns: collided, still in the scene."""
+        move = self.move(photon, active)
+        onward, reflected = photon.direction, mi.Bool(False)
+        if self.refracts:
+            direction = dr.normalize(mi.Vector3d(photon.direction))
+            bent, reflected = self.cross(move.hit, move.position, direction, rng.next_float32())
+            bends = ~move.collided & self.caster.refracts(move.hit)
+            onward, reflected = dr.select(bends, mi.Vector3f(bent), onward), reflected & bends
+        moved = move.leaving(photon, onward, reflected)
+        return moved, move.collided & move.remains, move.remains & self.may_meet_more(moved)
+
+    def move(self, photon: Photon, active: mi.Bool) -> Move:
+        direction = mi.Vector3d(photon.direction)
+        hit = self.caster.cast(photon.position, direction, photon.lift, active)
+        depth, reach = self.media.march(hit.before, photon.position, direction, hit.distance, photon.budget)
+        collided = hit.found & (photon.budget < depth)
+        distance = dr.select(collided, reach, hit.distance)
+        position = dr.select(hit.found, photon.position + distance * direction, photon.position)
+        remains = hit.found & ~self._masked(photon.position, direction, distance, photon.lift, hit, active)
+        return Move(hit, position, depth, collided, remains)
+
+    def may_meet_more(self, photon: Photon) -> mi.Bool:
+        is_free = photon.crossings < MOST_CROSSINGS
+        return is_free if self.caster.convex is None else is_free & (photon.region != 0)
+
+    def interface(self, hit: Hit, point: mi.Vector3d, direction: mi.Vector3d) -> Interface:
+        return Interface.of(direction, self.caster.smooth_normal(hit, point), self.caster.ratio(hit))
+
+    def optical_depth(
+        self, origin: mi.Vector3d, direction: mi.Vector3d, length: mi.Float64, lift: mi.Vector3f, general: bool = False
+    ) -> mi.Complex2f:
+        """Along a segment; infinite if a mask or an interface is in the way."""
+        body = self.caster.convex
+        if body is not None and not (general or self.refracts or self.boundary.masks):
+            span = body.span(origin, direction)
+            enter = dr.maximum(span.enter, 0)
+            inside = dr.maximum(dr.minimum(span.leave, length) - enter, 0)
+            return self.media.optical_depth(mi.UInt32(body.region), origin + direction * enter, direction, inside)
+        run = self.stretch(origin, direction, length, lift, mi.Bool(True), general)
+        return dr.select(run.hit.found | run.masked, mi.Complex2f(dr.inf, 0), run.optical_depth)
+
+    def stretch(
+        self,
+        origin: mi.Vector3d,
+        direction: mi.Vector3d,
+        length: mi.Float64,
+        lift: mi.Vector3f,
+        active: mi.Bool,
+        general: bool = False,
+    ) -> Stretch:
+        def advance(
+            active: mi.Bool, travelled: mi.Float64, lift: mi.Vector3f, depth: mi.Complex2f, crossings: mi.UInt32, _: Hit
+        ) -> tuple:
+            hit = self.caster.cast(origin + direction * travelled, direction, lift, active, general)
+            inside = dr.select(hit.found, dr.minimum(hit.distance, length - travelled), 0)
+            reached = hit.found & (travelled + hit.distance < length)
+            stops = reached & self.caster.refracts(hit) if self.refracts else mi.Bool(False)
+            active = reached & ~stops & (crossings < MOST_CROSSINGS)
+            if self.caster.convex is not None:
+                active &= hit.beyond != 0
+            depth = depth + self.media.optical_depth(hit.before, origin + direction * travelled, direction, inside)
+            last = replace(hit, found=stops, distance=dr.select(stops, travelled + inside, length))
+            return active, travelled + inside, hit.lift, depth, crossings + 1, last
+
+        state = (mi.Bool(active), mi.Float64(0), mi.Vector3f(lift), mi.Complex2f(0, 0), mi.UInt32(0), Hit.nothing())
+        if self.boundary.refracts.all():
+            state = advance(*state)
+        else:
+            state = dr.while_loop(state, lambda active, *_: active, advance, label="stretch")
+        hit = state[5]
+        return Stretch(hit, state[3], self._masked(origin, direction, hit.distance, lift, hit, active))
+
+    def _masked(
+        self,
+        origin: mi.Vector3d,
+        direction: mi.Vector3d,
+        length: mi.Float64,
+        lift: mi.Vector3f,
+        hit: Hit,
+        active: mi.Bool,
+    ) -> mi.Bool:
+        if self.boundary.masks is None:
+            return mi.Bool(False)
+        # A mask that lies on the face ahead counts, on whichever side rounding has put it.
+        lifts = mi.Float64(dr.norm(lift) + dr.norm(hit.lift))
+        margin = dr.select(hit.found, lifts / dr.maximum(dr.dot(hit.normal, direction), 1e-3), 0)
+        return self.caster.meets_mask(origin + mi.Vector3d(lift), direction, length + margin, active)
+
+    def cross(
+        self, hit: Hit, point: mi.Vector3d, direction: mi.Vector3d, ticket: mi.Float
+    ) -> tuple[mi.Vector3d, mi.Bool]:
+        interface = self.interface(hit, point, direction)
+        reflected = ticket < interface.reflectance
+        onward = interface.onward(reflected)
+        if self.boundary.has_curved_interfaces:
+            # Near grazing, a smooth normal can send the ray to the wrong side of its flat triangle.
+            wrong = (interface.cos_in <= 0) | ((dr.dot(onward, hit.normal) < 0) != reflected)
+            flat = Interface.of(direction, hit.normal, interface.ratio)
+            reflected = dr.select(wrong, ticket < flat.reflectance, reflected)
+            onward = dr.select(wrong, flat.onward(reflected), onward)
+        return onward, reflected
+
+
+def flight_of(problem: Problem) -> Flight:
+    """For ``problem.built``."""
+    return Flight(problem.boundary, problem.caster)

@@ -1,0 +1,119 @@
+"""The free wave of each endpoint: its value at a point, and rays drawn from it.
+
+As in legs, directions point towards the endpoint, so a source enters as ``sources.reversed()``.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import product
+from typing import Protocol
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+
+from mi_speckle.arrays import Array, Column, plane_basis, unit
+from mi_speckle.geometry.boundary import Boundary
+from mi_speckle.legs.interface import Targets
+from mi_speckle.paths.launcher import Cones
+from mi_speckle.problem.endpoints import Endpoints
+from mi_speckle.problem.problem import Problem
+
+
+@dataclass
+class Wave:
+    direction: mi.Vector3d
+    distance: mi.Float64  # infinite but for a point
+    index: mi.Float64
+    amplitude: mi.Float
+    path: mi.Float64  # optical length
+    gouy_turns: mi.Float64
+    curvature: mi.Float64  # of the wavefront
+
+
+class Profile(Protocol):
+    """How the waves of a list differ from plane and spherical ones. Each method gets what those would give."""
+
+    def wave(self, endpoint: mi.UInt32, point: mi.Vector3d, plain: Wave) -> Wave: ...
+
+    def powers(self, plain: Array) -> Array: ...
+
+    def centres(self, plain: Array) -> Array:
+        """About which rays are drawn."""
+
+    def scatter(self, endpoint: mi.UInt32, plain: mi.Float64, rng: mi.PCG32) -> tuple[mi.Float64, mi.Float64]:
+        """A ray's offset from that centre along one axis, and its direction cosine along it."""
+
+
+class Waves:
+    def __init__(self, endpoints: Endpoints, problem: Problem):
+        self._targets, self._sides = Targets(endpoints, problem), problem.settings.dimension - 1
+        self._profile = endpoints.profile(problem)
+
+    def at(self, endpoint: mi.UInt32, point: mi.Vector3d) -> Wave:
+        target = self._targets[endpoint]
+        direction, distance = target.seen_from(point)
+        curvature = dr.select(target.is_point, dr.rcp(distance), 0)
+        amplitude = dr.select(target.is_point, mi.Float(curvature) ** (self._sides / 2), 1)
+        wave = Wave(direction, distance, target.index, amplitude, target.path_from(point), mi.Float64(0), curvature)
+        return wave if self._profile is None else self._profile.wave(endpoint, point, wave)
+
+
+class FreeRays:
+    """FreeRays as dense as each wave's power, wherever they can meet a body."""
+
+    def __init__(self, endpoints: Endpoints, problem: Problem):
+        boundary = self._boundary = problem.boundary
+        self._sides, sources = boundary.dimension - 1, endpoints.reversed()
+        self._cones = Cones(sources.vectors, boundary)
+        directions = np.where(sources.is_point[:, None], (0, 0, 1), sources.vectors)
+        centres, axes, half_sizes = _shadows(boundary, directions)
+        self.powers = np.where(sources.is_point, self._cones.angles, (2 * half_sizes).prod(axis=1))
+        self._profile = endpoints.profile(problem)
+        if self._profile is not None:
+            self.powers, centres = self._profile.powers(self.powers), self._profile.centres(centres)
+        self._vector, self._is_point = Column(mi.Vector3d, sources.vectors), Column(mi.Bool, sources.is_point)
+        self._centre, self._has_points = Column(mi.Vector3d, centres), bool(sources.is_point.any())
+        self._axes = [Column(mi.Vector3d, axes[:, side]) for side in range(self._sides)]
+        self._half_sizes = [Column(mi.Float64, half_sizes[:, side]) for side in range(self._sides)]
+
+    def draw(self, endpoint: mi.UInt32, rng: mi.PCG32) -> tuple[mi.Vector3d, mi.Vector3d, mi.Float]:
+        """A ray's origin, its direction of travel, and a factor on its power."""
+        vector, point, tilt = self._vector[endpoint], self._centre[endpoint], mi.Vector3d(0)
+        for axis, half_size in zip(self._axes, self._half_sizes, strict=True):
+            offset = half_size[endpoint] * (2 * rng.next_float64() - 1)
+            if self._profile is not None:
+                offset, slope = self._profile.scatter(endpoint, offset, rng)
+                tilt += axis[endpoint] * slope
+            point += axis[endpoint] * offset
+        cosine = dr.safe_sqrt(1 - dr.squared_norm(tilt))
+        direction = vector * cosine + tilt
+        middle = mi.Vector3d(self._boundary.bounding_sphere[0].tolist())
+        point -= direction * (dr.dot(point - middle, direction) + self._boundary.clear_radius)
+        if self._has_points:
+            from_point = (vector, self._cones.draw(endpoint, rng))
+            point, direction = dr.select(self._is_point[endpoint], from_point, (point, direction))
+        return point, direction, mi.Float(cosine)
+
+
+def _shadows(boundary: Boundary, directions: Array) -> tuple[Array, Array, Array]:
+    """For each direction, a rectangle across it that covers the bodies: its centre, axes and half sizes."""
+    sides, faces = boundary.dimension - 1, boundary.faces
+    points, radii = boundary.points_of(faces).reshape(-1, 3), np.repeat(faces.radius, 3)[:, None]
+    if len(points) * len(directions) > 1e7:
+        low, high = (points - radii).min(axis=0), (points + radii).max(axis=0)
+        points = np.array(list(product(*zip(low, high, strict=True)))) * (1, sides - 1, 1)
+        radii = np.zeros((len(points), 1))
+    some = points[:: 1 + len(points) // 4096]
+    centres, frames, half_sizes = [], [], []
+    for direction in directions:
+        frame = plane_basis(direction, boundary.dimension)[:sides]
+        if sides == 2:  # along the shadow's own length, which matters for a tube
+            frame = unit(np.linalg.eigh(np.cov(frame @ some.T))[1].T @ frame)
+        places = points @ frame.T
+        low, high = (places - radii).min(axis=0), (places + radii).max(axis=0)
+        centres.append((low + high) / 2 @ frame)
+        frames.append(frame)
+        half_sizes.append((high - low) / 2)
+    return np.array(centres), np.array(frames), np.array(half_sizes)

@@ -1,0 +1,142 @@
+"""Light sent out from endpoints towards the bodies."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+
+from mi_speckle import tuning
+from mi_speckle.arrays import Array, Column, tangents
+from mi_speckle.geometry.boundary import Boundary
+from mi_speckle.geometry.surface_points import SurfacePoints
+from mi_speckle.media.phase_functions import rotate_in_plane
+from mi_speckle.paths.flight import Flight, Photon, free_path
+from mi_speckle.paths.footprints import Footprints
+from mi_speckle.problem.endpoints import Endpoints
+
+
+class Cones:
+    """From each point, the directions in which the bodies may lie."""
+
+    def __init__(self, points: Array, boundary: Boundary):
+        self._dimension, (centre, radius) = boundary.dimension, boundary.bounding_sphere
+        towards = centre - points
+        distance = np.maximum(np.linalg.norm(towards, axis=1), radius)
+        half_angles = np.where(distance > radius, np.arcsin(radius / distance), np.pi)
+        self.angles = 4 * np.pi * np.sin(half_angles / 2) ** 2 if boundary.dimension == 3 else 2 * half_angles
+        self._axis = Column(mi.Vector3d, np.where(distance[:, None] > radius, towards / distance[:, None], (0, 0, 1)))
+        self._half_angle = Column(mi.Float64, half_angles)
+
+    def draw(self, point: mi.UInt32, rng: mi.PCG32) -> mi.Vector3d:
+        axis, half_angle = self._axis[point], self._half_angle[point]
+        if self._dimension == 2:
+            return rotate_in_plane(axis, half_angle * (2 * rng.next_float64() - 1))
+        drop = 2 * dr.sin(half_angle / 2) ** 2 * rng.next_float64()  # 1 - cos, kept exact for a narrow cone
+        return tilted(axis, drop, rng.next_float64())
+
+
+def tilted(axis: mi.Vector3d, drop: mi.Float64, turns: mi.Float64) -> mi.Vector3d:
+    """The direction whose cosine with ``axis`` is 1 - ``drop``, at a bearing about it."""
+    sin, cos = dr.sincos(dr.two_pi * turns)
+    first, second = tangents(axis, 3)
+    return axis * (1 - drop) + (first * cos + second * sin) * dr.sqrt(drop * (2 - drop))
+
+
+class Launcher:
+    """Rays spread evenly over each endpoint's aperture: the bodies' shadow, or the cone that holds them.
+
+    A beam or a camera keeps to its footprint instead.
+    """
+
+    def __init__(self, sources: Endpoints, flight: Flight):
+        self._sources, self._flight = sources, flight
+        boundary = self._boundary = flight.boundary
+        self._cones = Cones(sources.vectors, boundary)
+        self._vectors, self._is_point = Column(mi.Vector3d, sources.vectors), Column(mi.Bool, sources.is_point)
+        self._is_outer = (boundary.faces.sides == 0).any(axis=1)
+        self._outer = SurfacePoints(boundary, boundary.measures * self._is_outer)
+        self._outwards = Column(mi.Float64, np.where(boundary.faces.sides[:, 1] == 0, 1, -1))
+        self._footprints = (
+            None if sources.footprint is None else Footprints(sources.footprint, self.apertures, boundary)
+        )
+        self._aperture = Column(mi.Float, self.apertures)
+
+    @cached_property
+    def apertures(self) -> Array:
+        """An angle for a point, an area for a plane wave."""
+        boundary, apertures = self._boundary, self._cones.angles.copy()
+        flat = self._is_outer & (boundary.faces.radius == 0)
+        vectors = boundary.faces.planes[0][flat] * boundary.measures[flat, None]
+        round_shadow = boundary.measures[self._is_outer & ~flat].sum() / (4 if boundary.dimension == 3 else np.pi)
+        for row in np.flatnonzero(~self._sources.is_point):
+            # On a closed surface, half of the projected area faces the light.
+            apertures[row] = np.abs(vectors @ self._sources.vectors[row]).sum() / 2 + round_shadow
+        return apertures
+
+    @cached_property
+    def thickening(self) -> Column:
+        """The factor on sigma_t with which collisions are drawn."""
+        boundary = self._boundary
+        through_shadow = boundary.sigma_t @ boundary.volumes / self.apertures
+        depth = np.where(self._sources.is_point, boundary.mean_optical_chord, through_shadow)
+        # Clear or thin bodies lower that average, but not the depth where the particles are.
+        own = np.average(boundary.sigma_t * boundary.chords, weights=boundary.sigma_t * boundary.volumes)
+        depth *= max(1, own / boundary.mean_optical_chord)
+        return Column(mi.Float, np.maximum(1, tuning.LEAST_LAUNCH_DEPTH / depth))
+
+    def emit(
+        self, source: mi.UInt32, rng: mi.PCG32, active: mi.Bool
+    ) -> tuple[mi.Vector3d, mi.Vector3d, mi.Vector3f, mi.Bool]:
+        """A ray's origin, direction and lift, and whether the light gets that far."""
+        vector, is_point = self._vectors[source], self._is_point[source]
+        origin, in_open = vector, is_point
+        if self._footprints is not None:
+            origin = dr.select(is_point, vector, self._footprints.origin(source, vector, rng))
+            in_open = is_point | self._footprints.confines[source]
+        entry, lift, lit = self._entry_point(vector, rng, active & ~in_open)
+        direction = dr.select(is_point, self._cones.draw(source, rng), vector)
+        return dr.select(in_open, origin, entry), direction, dr.select(in_open, 0, lift), active & (in_open | lit)
+
+    def concentration(self, source: mi.UInt32, point: mi.Vector3d) -> mi.Float:
+        """How dense the rays are about one that passes a point, against an even spread over the aperture."""
+        if self._footprints is None:
+            return mi.Float(1)
+        return dr.select(
+            self._footprints.confines[source], self._footprints.density(source, point) * self._aperture[source], 1
+        )
+
+    def collide(self, source: mi.UInt32, rng: mi.PCG32, active: mi.Bool) -> tuple[Photon, mi.Bool]:
+        """Follow a ray, through any interfaces, to its first collision if it has one."""
+        origin, direction, lift, active = self.emit(source, rng, active)
+        budget = free_path(rng) / self.thickening[source]
+        photon = Photon(origin, mi.Vector3f(direction), lift, mi.UInt32(0), budget, mi.UInt32(0))
+
+        def fly(flying: mi.Bool, rng: mi.PCG32, photon: Photon, collided: mi.Bool) -> tuple:
+            photon, collided, remains = self._flight.step(photon, rng, flying)
+            return remains & ~collided, rng, photon, collided
+
+        start = (active, rng, photon, mi.Bool(False))
+        _, after, photon, collided = dr.while_loop(start, lambda flying, *_: flying, fly, label="launch")
+        rng.state = after.state
+        return photon, collided
+
+    def _entry_point(
+        self, direction: mi.Vector3d, rng: mi.PCG32, active: mi.Bool
+    ) -> tuple[mi.Vector3d, mi.Vector3f, mi.Bool]:
+        caster = self._flight.caster
+
+        def attempt(searching: mi.Bool, rng: mi.PCG32, point: mi.Vector3d, lift: mi.Vector3f) -> tuple:
+            face, point = self._outer.draw(rng)
+            normal = caster.tangent_plane(face, point)[0] * self._outwards[face]
+            rejected = rng.next_float64() >= -dr.dot(normal, direction)
+            return rejected, rng, point, mi.Vector3f(normal) * caster.clearance[face]
+
+        start = (mi.Bool(active), rng, mi.Vector3d(0), mi.Vector3f(0))
+        _, after, point, lift = dr.while_loop(start, lambda searching, *_: searching, attempt, label="entry")
+        rng.state = after.state
+        lit = ~caster.cast(point, -direction, lift, active).found
+        lit &= ~caster.meets_mask(point + mi.Vector3d(lift), -direction, mi.Float64(dr.inf), active)
+        return point, lift, lit

@@ -1,0 +1,100 @@
+"""The particle types of all media, chosen lane by lane. A vertex keeps its type for every path through it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import drjit as dr
+import mitsuba as mi
+
+from mi_speckle.arrays import Column
+from mi_speckle.geometry.boundary import Boundary
+from mi_speckle.media.medium import ParticleType
+from mi_speckle.media.phase_functions import FlatHenyeyGreenstein, Scatterer, StockPhase, Tables
+from mi_speckle.media.voxels import VoxelField
+from mi_speckle.problem.problem import Problem
+
+
+class Scattering:
+    """Types are numbered: those with a formula first, then those with a table."""
+
+    def __init__(self, boundary: Boundary):
+        flat = boundary.dimension == 2
+        every = [kind for medium in boundary.media for kind in medium.types]
+        every = every or [ParticleType({"type": "isotropic"})]  # ground glass has none, but tables need a row
+        tabulated = [
+            kind
+            for kind in every
+            if kind.amplitude is not None or (flat and kind.stock["type"] not in ("hg", "isotropic"))
+        ]
+        self.types = [kind for kind in every if kind not in tabulated] + tabulated
+        self._formulas: list[Scatterer] = [
+            FlatHenyeyGreenstein(kind.stock.get("g", 0)) if flat else StockPhase(kind.stock)
+            for kind in every
+            if kind not in tabulated
+        ]
+        self.diffusion = Column(mi.Float64, [kind.motion.diffusion for kind in self.types])
+        self.velocity = Column(mi.Vector3d, [kind.motion.velocity for kind in self.types])
+        self.diffuses = any(kind.motion.diffusion for kind in every)
+        rows = [kind.amplitude.values if kind.amplitude else StockPhase(kind.stock).tabulated() for kind in tabulated]
+        self._tables = Tables(rows, boundary.dimension) if rows else None
+        regions = [region.medium.types if region.medium else self.types[:1] for region in boundary.regions]
+        self._first = Column(mi.UInt32, [self.types.index(kinds[0]) for kinds in regions])
+        self._mixtures = [
+            (
+                Column(mi.Bool, [region.medium is medium for region in boundary.regions]),
+                [
+                    (self.types.index(k), dr.opaque(mi.Float, k.share), [VoxelField(grid) for grid in k.share_grids])
+                    for k in medium.types[1:]
+                ],
+            )
+            for medium in boundary.media
+            if len(medium.types) > 1
+        ]
+
+    def draw_type(self, region: mi.UInt32, point: mi.Vector3d, ticket: mi.Float) -> mi.UInt32:
+        kind = self._first[region]
+        for fills, others in self._mixtures:
+            left = dr.select(fills[region], ticket, -1)
+            for number, share, grids in others:
+                for grid in grids:
+                    share = share * grid.at(point)
+                kind = dr.select((left >= 0) & (left < share), number, kind)
+                left = left - share
+        return kind
+
+    def density(self, kind: mi.UInt32, cosine: mi.Float) -> mi.Float:
+        cosine = dr.clip(cosine, -1, 1)
+        return self._choose(kind, lambda one: one.density(cosine), lambda tables, row: tables.density(row, cosine))
+
+    def amplitude(self, kind: mi.UInt32, cosine: mi.Float) -> mi.Float | mi.Complex2f:
+        if self._tables is None:
+            return dr.sqrt(self.density(kind, cosine))
+        cosine = dr.clip(cosine, -1, 1)
+        return self._choose(
+            kind,
+            lambda one: mi.Complex2f(dr.sqrt(one.density(cosine)), 0),
+            lambda tables, row: tables.amplitude(row, cosine),
+        )
+
+    def turn(self, kind: mi.UInt32, direction: mi.Vector3f, rng: mi.PCG32) -> mi.Vector3f:
+        sample = mi.Point2f(rng.next_float32(), rng.next_float32())
+        return self._choose(
+            kind, lambda one: one.turn(direction, sample), lambda tables, row: tables.turn(row, direction, sample)
+        )
+
+    def _choose(
+        self, kind: mi.UInt32, by_formula: Callable[[Scatterer], Any], by_table: Callable[[Tables, mi.UInt32], Any]
+    ) -> Any:
+        count = len(self._formulas)
+        result = None if self._tables is None else by_table(self._tables, dr.maximum(kind, count) - count)
+        for number, scatterer in enumerate(self._formulas):
+            value = by_formula(scatterer)
+            result = value if result is None else dr.select(kind == number, value, result)
+        return result
+
+
+def scattering_of(problem: Problem) -> Scattering:
+    """For ``problem.built``."""
+    return Scattering(problem.boundary)

@@ -1,0 +1,108 @@
+"""Where walks begin: the first vertex x, the first direction w, and their density h = q(x) q(w|x) / sigma_s.
+
+The density is a mixture. Most walks follow the light of a source to its first collision and turn by the
+phase function. Near views launch walks too, or a point in the medium would have infinite variance, and
+so does a camera, which may see a small part of what is lit. A defensive share starts evenly in the medium, so that
+h is never 0.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+
+from mi_speckle import tuning
+from mi_speckle.arrays import Column
+from mi_speckle.geometry.surface_points import Lottery, random_direction
+from mi_speckle.geometry.volume_points import VolumePoints
+from mi_speckle.paths.flight import flight_of
+from mi_speckle.paths.launcher import Launcher
+from mi_speckle.paths.scattering import scattering_of
+from mi_speckle.problem.endpoints import Endpoints
+from mi_speckle.problem.problem import Problem
+
+
+@dataclass
+class Start:
+    weight: mi.Float  # a factor on the walk's power, of mean 1; 0 where no walk begins
+    position: mi.Vector3d
+    direction: mi.Vector3f
+    region: mi.UInt32
+    kind: mi.UInt32  # the particle's type
+
+
+@dataclass(frozen=True)
+class Launches:
+    """Where few collide, as behind a pinhole, each walk tries several."""
+
+    tries: int = 1
+    share: float = 1.0  # that collides, as a pilot found
+
+
+def launcher_of(problem: Problem) -> Launcher:
+    """Of the sources, and then of the views that launch walks. For ``problem.built``."""
+    near = problem.views.take(problem.views.launching_rows(problem.boundary)).reversed()
+    return Launcher(Endpoints.join([problem.sources, near]), problem.built(flight_of))
+
+
+class Starts:
+    def __init__(self, problem: Problem, launches: Launches):
+        boundary, flight = problem.boundary, problem.built(flight_of)
+        self._flight, self._scattering, self._dimension = flight, problem.built(scattering_of), boundary.dimension
+        self.views, self.launcher = problem.views.launching_rows(boundary), problem.built(launcher_of)
+        self._tries, self._yield = launches.tries, launches.share
+        # A walk from the depths of a thick medium is long and adds little.
+        defensive = tuning.DEFENSIVE_SHARE / max(1.0, boundary.mean_optical_chord / 20)
+        parts = [part for part in (problem.sources.vectors, self.views) if len(part)]
+        shares = np.concatenate([np.full(len(part), (1 - defensive) / len(parts) / len(part)) for part in parts])
+        self._lottery = Lottery(np.append(defensive, shares))
+        self._rate = Column(mi.Float, shares / self.launcher.apertures / self._yield)
+
+        scatterers = boundary.sigma_t * boundary.albedo * boundary.volumes
+        self._inner = VolumePoints(boundary, flight.caster, scatterers)
+        self._even_density = Column(mi.Float, defensive * boundary.sigma_t * boundary.albedo / scatterers.sum())
+
+    def draw(self, rng: mi.PCG32) -> Start:
+        choice = self._lottery.draw(rng)
+        even = choice == 0
+        launched = self._launch(dr.select(even, 0, choice - 1), rng, ~even)
+        region, point = dr.select(even, self._inner.draw(rng, even), (launched.region, launched.position))
+        kind = self._scattering.draw_type(region, point, rng.next_float32())
+        lobe = self._scattering.turn(kind, launched.direction, rng)
+        media = self._flight.media
+        scatters = (media.sigma_t(region, point) > 0) & (media.albedo(region, point) > 0)
+        return Start(
+            weight=dr.select(scatters, dr.select(even, 1, launched.weight), 0),
+            position=point,
+            direction=dr.select(even, mi.Vector3f(random_direction(rng, self._dimension)), lobe),
+            region=region,
+            kind=kind,
+        )
+
+    def launch_density(self, launcher: mi.UInt32, exit_: mi.Vector3d, spread: mi.Float, depth: mi.Float) -> mi.Float:
+        """One leg's part of q(x) / sigma_t. The arguments after its launcher are those of ``Leg``."""
+        thickening = self.launcher.thickening[launcher]
+        rate = self._rate[launcher] * self.launcher.concentration(launcher, exit_)
+        return rate * spread * thickening * dr.exp(-thickening * depth)
+
+    def even_density(self, region: mi.UInt32, point: mi.Vector3d) -> mi.Float:
+        """The defensive share's part of q(x) / sigma_t. Its direction is even as well."""
+        return self._even_density[region] / dr.maximum(self._flight.media.sigma_t(region, point), 1e-30)
+
+    def _launch(self, launcher: mi.UInt32, rng: mi.PCG32, active: mi.Bool) -> Start:
+        """Keeps the last launch that collides, weighted by how many did. That is unbiased for any yield."""
+        tries, worth = dr.opaque(mi.UInt32, self._tries), dr.opaque(mi.Float, 1 / (self._tries * self._yield))
+
+        def attempt(tried: mi.UInt32, rng: mi.PCG32, kept: Start) -> tuple[mi.UInt32, mi.PCG32, Start]:
+            photon, collided = self.launcher.collide(launcher, rng, mi.Bool(True))
+            found = Start(kept.weight + worth, photon.position, photon.direction, photon.region, kept.kind)
+            return tried + 1, rng, dr.select(collided, found, kept)
+
+        nothing = Start(mi.Float(0), mi.Vector3d(0), mi.Vector3f(0, 0, 1), mi.UInt32(0), mi.UInt32(0))
+        start = (dr.select(active, mi.UInt32(0), tries), rng, nothing)
+        _, after, kept = dr.while_loop(start, lambda tried, *_: tried < tries, attempt, label="tries")
+        rng.state = after.state
+        return kept

@@ -1,0 +1,227 @@
+"""Analog volume walks, stored as one table of vertices.
+
+A walk's random numbers depend on the seed and its own index alone. Each walk runs twice, once to count its
+vertices and once to store them, so that memory is known beforehand and the table has a fixed order.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+
+from mi_speckle import tuning
+from mi_speckle.arrays import Array, count_up, take, upload
+from mi_speckle.paths.flight import MOST_CROSSINGS, Flight, Photon, free_path
+from mi_speckle.paths.scattering import Scattering
+from mi_speckle.paths.starts import Start, Starts
+from mi_speckle.problem.settings import Settings
+
+LONGEST_WALK = 2**22
+_SORTED_RUN = 512
+_START_STREAM, _WALK_STREAM, MOTION_STREAM, PHOTON_STREAM = 1, 2, 3, 4
+
+
+@dataclass
+class History:
+    """The sub-path between a walk's first vertex and a later one, both left out. A turn is n (w_in - w_out)."""
+
+    length: mi.Float64  # optical
+    drift: mi.Float64  # the sum of turn . velocity
+    diffusion: mi.Float64  # the sum of turn^2 x diffusion
+
+
+@dataclass
+class Vertex:
+    position: mi.Vector3d
+    # The walk's direction on arrival. At a first vertex, that of the reversed walk: minus the first direction.
+    arrival: mi.Vector3f
+    region: mi.UInt32
+    kind: mi.UInt32  # the particle's type
+    tickets: mi.Vector3f  # random numbers: for its phase, its reversed twin's, and for pruning
+    depth: mi.UInt32  # from 1
+    weight: mi.Float  # of its term's power
+    history: History | None = None  # only for times and wavelengths
+    blur: mi.Float | None = None  # Brownian motion leaves e^(-blur (w_in - w_out)^2) of its amplitude
+
+
+@dataclass
+class Walks:
+    """Consecutive walks; each one's vertices are consecutive rows."""
+
+    vertices: Vertex
+    indices: Array
+    lengths: Array
+    cut: int  # how many of them were ended by force
+
+    @property
+    def first_rows(self) -> Array:
+        return np.cumsum(self.lengths) - self.lengths
+
+    @property
+    def size(self) -> int:
+        return int(self.lengths.sum())
+
+    @staticmethod
+    def join(parts: list[Walks]) -> Walks:
+        if len(parts) == 1:
+            return parts[0]
+        table, start = empty_table(sum(part.size for part in parts), parts[0].vertices.history is not None), 0
+        for part in parts:
+            rows = count_up(part.size) + dr.opaque(mi.UInt32, start)
+            for column, values in zip(columns_of(table), columns_of(part.vertices), strict=True):
+                dr.scatter(column, values, rows)
+            dr.eval(table)
+            start += part.size
+        indices, lengths = np.concatenate([p.indices for p in parts]), np.concatenate([p.lengths for p in parts])
+        return Walks(table, indices, lengths, sum(part.cut for part in parts))
+
+
+def ranges_within(costs: Array, budget: float) -> Iterator[slice]:
+    """Consecutive slices whose costs add up to the budget at most, or that hold a single item.
+
+    They are about equal, since a small remainder has the overheads of a full slice.
+    """
+    totals = np.cumsum(costs)
+    start = 0
+    while start < len(costs):
+        before = totals[start] - costs[start]
+        left = totals[-1] - before
+        even, most = np.searchsorted(totals, [before + left / np.ceil(left / budget), before + budget], "right")
+        stop = max(start + 1, int(min(even + 1, most)))
+        yield slice(start, stop)
+        start = stop
+
+
+class Walker:
+    def __init__(self, flight: Flight, scattering: Scattering, starts: Starts, settings: Settings):
+        max_depth, self._keeps_history = settings.max_depth, settings.has_frames
+        self._flight, self._scattering, self._starts = flight, scattering, starts
+        self._may_cut = not 0 < max_depth <= LONGEST_WALK
+        self._longest = LONGEST_WALK if self._may_cut else max_depth
+
+    def walks(self, indices: range, seed: int) -> Iterator[Walks]:
+        lanes = count_up(len(indices))
+        starts = self._starts.draw(stream(seed, _START_STREAM, indices.start, lanes))
+        dr.eval(starts)
+        counts, trapped = self._run(starts, stream(seed, _WALK_STREAM, indices.start, lanes), None)
+        dr.eval(counts, trapped)
+        lengths = np.array(counts, np.int64)
+        cut = np.array(trapped) | (self._may_cut & (lengths == self._longest))
+        found = np.flatnonzero(lengths)
+        for part in ranges_within(lengths[found], tuning.VERTICES_IN_MEMORY):
+            rows = found[part]
+            sizes = lengths[rows]
+            order = _alike_together(sizes)
+            chosen = upload(mi.UInt32, rows[order])
+            rng = stream(seed, _WALK_STREAM, indices.start, chosen)
+            vertices = self._record(take(starts, chosen), rng, sizes, order)
+            yield Walks(vertices, indices.start + rows, sizes, int(cut[rows].sum()))
+
+    def _record(self, starts: Start, rng: mi.PCG32, lengths: Array, order: Array) -> Vertex:
+        """Lane n holds walk ``order[n]`` of the table."""
+        table = empty_table(int(lengths.sum()), self._keeps_history)
+        offsets, expected = (upload(mi.UInt32, part[order]) for part in (np.cumsum(lengths) - lengths, lengths))
+
+        def store(vertex: Vertex, depth: mi.UInt32, active: mi.Bool) -> None:
+            for column, value in zip(columns_of(table), columns_of(vertex), strict=True):
+                dr.scatter(column, value, offsets + depth, active & (depth < expected))
+
+        self._run(starts, rng, store)
+        dr.eval(table)
+        return table
+
+    def _run(
+        self, start: Start, rng: mi.PCG32, store: Callable[[Vertex, mi.UInt32, mi.Bool], None] | None
+    ) -> tuple[mi.UInt32, mi.Bool]:
+        """Returns each walk's number of vertices, and whether it got trapped between faces."""
+
+        def emit(
+            photon: Photon,
+            arrival: mi.Vector3f,
+            kind: mi.UInt32,
+            rng: mi.PCG32,
+            depth: mi.UInt32,
+            history: History | None,
+            active: mi.Bool,
+        ) -> None:
+            tickets = mi.Vector3f(rng.next_float32(), rng.next_float32(), rng.next_float32())
+            if store is not None:
+                store(
+                    Vertex(photon.position, arrival, photon.region, kind, tickets, depth + 1, start.weight, history),
+                    depth,
+                    active,
+                )
+
+        def advance(active: mi.Bool, photon: Photon, rng: mi.PCG32, depth: mi.UInt32, history: History | None) -> tuple:
+            origin, index = photon.position, self._flight.caster.index[photon.region]
+            photon, collided, remains = self._flight.step(photon, rng, active)
+            if history is not None:
+                history = replace(history, length=history.length + index * dr.norm(photon.position - origin))
+            scattered = collided & (rng.next_float32() < self._flight.media.albedo(photon.region, photon.position))
+            kind = self._scattering.draw_type(photon.region, photon.position, rng.next_float32())
+            emit(photon, photon.direction, kind, rng, depth, history, scattered)
+            turned = self._scattering.turn(kind, photon.direction, rng)
+            if history is not None:
+                turn = dr.select(scattered, mi.Vector3d(photon.direction) - mi.Vector3d(turned), 0) * index
+                history = History(
+                    history.length,
+                    history.drift + dr.dot(turn, self._scattering.velocity[kind]),
+                    history.diffusion + dr.squared_norm(turn) * self._scattering.diffusion[kind],
+                )
+            photon.direction = dr.select(scattered, turned, photon.direction)
+            photon.budget = dr.select(scattered, free_path(rng), photon.budget)
+            depth += dr.select(scattered, 1, 0)
+            return remains & (scattered | ~collided) & (depth < self._longest), photon, rng, depth, history
+
+        # The first vertex faces no absorption test: its weight holds sigma_s.
+        found = start.weight > 0
+        photon = Photon(
+            mi.Vector3d(start.position),
+            mi.Vector3f(start.direction),
+            mi.Vector3f(0),
+            mi.UInt32(start.region),
+            free_path(rng),
+            mi.UInt32(0),
+        )
+        history = History(*(mi.Float64(0) for _ in range(3))) if self._keeps_history and store else None
+        emit(photon, -start.direction, start.kind, rng, mi.UInt32(0), history, found)
+        state = (found & (self._longest > 1), photon, rng, dr.select(found, mi.UInt32(1), 0), history)
+        _, photon, _, depth, _ = dr.while_loop(state, lambda active, *_: active, advance, label="walk")
+        return depth, photon.crossings >= MOST_CROSSINGS
+
+
+def _alike_together(lengths: Array) -> Array:
+    """An order in which neighbouring lanes end together. It keeps to short runs, so each core gets as much work."""
+    runs = np.arange(len(lengths)) // _SORTED_RUN
+    return np.argsort((runs * 128 + np.minimum(lengths, 127)).astype(np.uint16), kind="stable")
+
+
+def empty_table(size: int, has_history: bool) -> Vertex:
+    kinds = (mi.Vector3d, mi.Vector3f, mi.UInt32, mi.UInt32, mi.Vector3f, mi.UInt32, mi.Float)
+    table = Vertex(*(dr.empty(kind, size) for kind in kinds))
+    if has_history:
+        table.history = History(*(dr.empty(mi.Float64, size) for _ in range(3)))
+    return table
+
+
+def columns_of(vertex: Vertex) -> list:
+    parts = vars(vertex) | (vars(vertex.history) if vertex.history else {})
+    return [part for part in parts.values() if dr.is_array_v(part)]
+
+
+def stream(seed: int, purpose: int, first_index: int, lanes: mi.UInt32 | mi.UInt64) -> mi.PCG32:
+    key = _mix(dr.opaque(mi.UInt64, seed)) + purpose
+    index = dr.opaque(mi.UInt64, first_index) + mi.UInt64(lanes)
+    state = _mix(_mix(key) + index)
+    return mi.PCG32(initstate=state, initseq=_mix(state + key))
+
+
+def _mix(bits: mi.UInt64) -> mi.UInt64:
+    """The SplitMix64 finaliser: PCG streams from neighbouring numbers would be correlated."""
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        bits = (bits ^ (bits >> shift)) * mi.UInt64(factor)
+    return bits ^ (bits >> 31)

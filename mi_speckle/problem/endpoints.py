@@ -1,0 +1,129 @@
+"""Lists of the places where paths begin and end.
+
+Legs know two kinds of endpoint: a direction, at infinity, and a point. A source or sensor is a list of those. Where it
+is more, as a beam or a camera is, its class overrides what differs, and no other code asks for its kind.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+
+import numpy as np
+
+from mi_speckle.arrays import Array
+from mi_speckle.errors import SpeckleError
+from mi_speckle.geometry.boundary import Boundary
+from mi_speckle.problem.pixels import Grid
+from mi_speckle.problem.settings import Settings
+
+if TYPE_CHECKING:
+    from mi_speckle.paths.free_waves import Profile
+    from mi_speckle.problem.problem import Problem
+
+Kind = TypeVar("Kind", bound="Endpoints")
+
+
+@dataclass(frozen=True)
+class Endpoints:
+    vectors: Array  # n x 3: a position where is_point, else a unit direction of travel
+    is_point: Array
+    amplitude: Array
+    angles: Array | None = None  # degrees, where the list was given as angles
+    grid: Grid | None = None
+    footprint: Array | None = None  # for each, None or the Footprint to which its launches keep
+
+    role: ClassVar[str] = "endpoint"
+
+    @classmethod
+    def of(cls: type[Kind], vectors: Array, *, points: bool, amplitude: float = 1.0, **others: Any) -> Kind:
+        return cls(vectors, np.full(len(vectors), points), np.full(len(vectors), amplitude), **others)
+
+    @staticmethod
+    def join(parts: Sequence[Endpoints]) -> Endpoints:
+        """As plain directions and points."""
+        footprints = [np.full(len(part), None) if part.footprint is None else part.footprint for part in parts]
+        vectors, is_point, amplitude = (
+            np.concatenate([getattr(part, name) for part in parts]) for name in ("vectors", "is_point", "amplitude")
+        )
+        has_any = any(part.footprint is not None for part in parts)
+        return Endpoints(vectors, is_point, amplitude, footprint=np.concatenate(footprints) if has_any else None)
+
+    def __len__(self) -> int:
+        return len(self.vectors)
+
+    def take(self: Kind, rows: Array | slice) -> Kind:
+        return replace(
+            self,
+            vectors=self.vectors[rows],
+            is_point=self.is_point[rows],
+            amplitude=self.amplitude[rows],
+            angles=None,
+            grid=None,
+            footprint=None if self.footprint is None else self.footprint[rows],
+        )
+
+    def reversed(self: Kind) -> Kind:
+        """The same endpoints with the light travelling the other way: sources as views, or the converse."""
+        return replace(self, vectors=np.where(self.is_point[:, None], self.vectors, -self.vectors))
+
+    @property
+    def middle(self) -> int:
+        """The middle row, or that of the middle pixel."""
+        height, width = self.grid.shape if self.grid else (1, len(self))
+        return height // 2 * width + width // 2
+
+    def in_scene(self: Kind, boundary: Boundary, settings: Settings) -> Kind:
+        """Checked against the bodies and the settings, and made ready for them."""
+        if settings.dimension == 3:
+            return self
+        vectors = self.vectors.copy()
+        # The allowance is for the rounding that a single-precision rotation leaves.
+        off_plane = np.abs(vectors[:, 1]) > 1e-6 * np.linalg.norm(vectors, axis=1)
+        if off_plane.any():
+            row = int(np.argmax(off_plane))
+            raise SpeckleError(
+                f"dimension is 2, but {self.role} {row}, {vectors[row]}, leaves the plane y = 0. "
+                "Set its y to 0; a grid needs a film of height 1."
+            )
+        vectors[:, 1] = 0
+        return replace(self, vectors=vectors)
+
+    @property
+    def fingerprint_items(self) -> tuple[Any, ...]:
+        """All that tells this list from another."""
+        return self.vectors, self.is_point, self.amplitude
+
+    @property
+    def is_confined(self) -> bool:
+        """Whether it lights or sees only a part of the bodies. Such endpoints have no legs through curved faces."""
+        return False
+
+    @property
+    def positions(self) -> Array:
+        """Those of the points that lie in the scene, and so in some region."""
+        return self.vectors[self.is_point]
+
+    @property
+    def centres(self) -> Array | None:
+        """n x 3: where the light of each direction is concentrated, unless they are all endless."""
+        return None
+
+    @property
+    def place_count(self) -> int:
+        """How many separate places its light comes from or is concentrated in."""
+        return len(self) if self.is_point.any() else 1
+
+    def divergences(self, wavelength: float) -> Array:
+        """For each, the spread of its light about its own direction, in radians."""
+        return np.zeros(len(self))
+
+    def profile(self, problem: Problem) -> Profile | None:
+        """How its waves differ from plane and spherical ones."""
+        return None
+
+
+def coincide(points: np.ndarray, position: np.ndarray) -> np.ndarray:
+    """Equal as far as a stock emitter's single-precision position can tell."""
+    return np.linalg.norm(points - position, axis=-1) <= 2e-7 * np.linalg.norm(position)

@@ -1,0 +1,79 @@
+"""A digest of everything that decides what a render converges to.
+
+Checkpoints and results of earlier releases hold it, so they must be able to find it again: a new parameter enters only
+when it differs from its default, and where the digest of a scene has changed, ``former_fingerprints`` has the old one.
+"""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mi_speckle.arrays import Array
+from mi_speckle.geometry.boundary import Boundary
+from mi_speckle.media.grids import Voxels
+
+if TYPE_CHECKING:
+    from mi_speckle.problem.problem import Problem
+
+
+def fingerprint(problem: Problem) -> str:
+    masks = problem.boundary.masks
+    # As one sorted list, so that it does not matter which masks were merged.
+    rows = [np.concatenate(masks.triangles).reshape(-1, 9)] if masks else []
+    return _finished(_of_ends(problem), problem, problem.boundary, [part[np.lexsort(part.T)] for part in rows])
+
+
+def former_fingerprints(problem: Problem) -> Iterator[str]:
+    """Those that release 0.1.0 may have given the scene. They depended on the order of its shapes."""
+    ends = _of_ends(problem)
+    for boundary in problem.former_boundaries():
+        yield _finished(ends.copy(), problem, boundary, boundary.masks.triangles if boundary.masks else [])
+
+
+def _of_ends(problem: Problem) -> Any:
+    digest, settings = hashlib.sha256(), problem.settings
+    _add(digest, settings.integrator, settings.wavelength, settings.dimension, settings.reverse_paths, settings.paired)
+    _add(
+        digest, settings.min_depth, settings.max_depth, settings.leg_threshold, settings.entries, settings.include_mean
+    )
+    _add(digest, *problem.sources.fingerprint_items, *problem.views.fingerprint_items)
+    return digest
+
+
+def _finished(digest: Any, problem: Problem, boundary: Boundary, masks: list[Array]) -> str:
+    faces, settings = boundary.faces, problem.settings
+    _add(digest, faces.corners, faces.radius, faces.sides, faces.normals, boundary.indices, *masks)
+    if boundary.finishes:
+        _add(digest, "rough", faces.finish, *(part for rough in boundary.finishes for part in vars(rough).values()))
+    for region in boundary.regions:
+        _add(digest, "region")
+        if region.medium is not None:
+            _add(digest, region.medium.sigma_t, region.medium.albedo, region.medium.bounds, region.medium.delay)
+            for kind in region.medium.types:
+                scattering = (kind.amplitude.values,) if kind.amplitude else kind.stock.values()
+                _add(digest, kind.share, *kind.share_grids, *scattering)
+                if kind.motion:
+                    _add(digest, "motion", kind.motion.diffusion, kind.motion.velocity)
+    for name, values in (("times", settings.times), ("wavelengths", settings.wavelengths)):
+        if values:
+            _add(digest, name, repr(values))
+    return digest.hexdigest()[:32]
+
+
+def _add(digest: Any, *items: Any) -> None:
+    for item in items:
+        if isinstance(item, Voxels):
+            _add(digest, item.values, item.to_index, item.trilinear)
+        elif item is None or isinstance(item, str):
+            digest.update(repr(item).encode())
+        else:
+            values = np.asarray(item)
+            # Nine digits: the last ones of a sine differ from one machine's library to the next.
+            for part in (values.real, values.imag) if values.dtype.kind == "c" else (values,):
+                scale = float(np.abs(part).max(initial=0)) or 1
+                digest.update(f"{values.shape}{scale:.8e}".encode())
+                digest.update(np.rint(part.astype(float) / scale * 2**30).astype("<i8").tobytes())

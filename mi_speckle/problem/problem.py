@@ -1,0 +1,117 @@
+"""Everything that a render needs to know of its scene."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import islice
+from typing import Any, TypeVar
+
+import mitsuba as mi
+import numpy as np
+
+from mi_speckle.arrays import Array, download, upload_vectors
+from mi_speckle.geometry.boundary import Boundary
+from mi_speckle.geometry.casting import Caster
+from mi_speckle.problem.endpoints import Endpoints
+from mi_speckle.problem.fingerprint import fingerprint, former_fingerprints
+from mi_speckle.problem.sensor import Sensor
+from mi_speckle.problem.settings import Settings
+from mi_speckle.problem.source import Source
+
+_FEW_FORMER_ORDERS, _MOST_FORMER_ORDERS, _FEW_FACES = 7, 5041, 20_000
+
+Built = TypeVar("Built")
+
+
+@dataclass(frozen=True)
+class Problem:
+    settings: Settings
+    sources: Source
+    views: Sensor
+    boundary: Boundary
+    # The boundaries that an earlier release may have made of the scene, by which its files are recognised.
+    former_boundaries: Callable[[], Iterable[Boundary]] = tuple
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Plain data only, for the workers of a cluster."""
+        return Problem, (self.settings, self.sources, self.views, self.boundary)
+
+    @cached_property
+    def caster(self) -> Caster:
+        return Caster(self.boundary)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        return fingerprint(self)
+
+    def answers_to(self, digest: str) -> bool:
+        """Whether a stored fingerprint is this scene's, in this release or an earlier one."""
+        return digest == self.fingerprint or digest in islice(former_fingerprints(self), _MOST_FORMER_ORDERS)
+
+    @cached_property
+    def likely_former_fingerprints(self) -> list[str]:
+        """The few that cost next to nothing, for a result to carry."""
+        boundary = self.boundary
+        if len(boundary.faces) > _FEW_FACES or (len(boundary.regions) == 2 and boundary.masks is None):
+            return []
+        return sorted(set(islice(former_fingerprints(self), _FEW_FORMER_ORDERS)) - {self.fingerprint})
+
+    def built(self, make: Callable[..., Built], *arguments: Any) -> Built:
+        """``make(self, *arguments)``, made once, so that the pilots and the render share what is slow to build."""
+        kept = vars(self).setdefault("_built", {})
+        if (make, arguments) not in kept:
+            kept[make, arguments] = make(self, *arguments)
+        return kept[make, arguments]
+
+    @property
+    def before_optics(self) -> Problem:
+        """The problem that walks and legs solve: its views are those before the sensor's optics, if it has any."""
+        return self._before_optics or self
+
+    @cached_property
+    def _before_optics(self) -> Problem | None:
+        views = self.views.before_optics(self.boundary, self.settings)
+        return (
+            None if views is self.views else self.with_ends(replace(self.settings, paired=False), self.sources, views)
+        )
+
+    @property
+    def pair_count(self) -> int:
+        return len(self.sources) * (1 if self.settings.paired else len(self.views))
+
+    def at(self, wavelength: float) -> Problem:
+        """With another of its wavelengths in the place of the first."""
+        if wavelength == self.settings.wavelength:
+            return self
+        return self.with_ends(replace(self.settings, wavelength=wavelength), self.sources, self.views)
+
+    def with_ends(self, settings: Settings, sources: Source, views: Sensor) -> Problem:
+        """Among the same bodies, whose ray caster is slow to build."""
+        other = Problem(settings, sources, views, self.boundary)
+        vars(other)["caster"] = self.caster
+        return other
+
+    def indices_at(self, endpoints: Endpoints) -> Array:
+        """The refractive index at each point; 1 for any other endpoint."""
+        if not (len(endpoints.positions) and self.boundary.refracts.any()):
+            return np.ones(len(endpoints))
+        points = upload_vectors(endpoints.vectors)
+        regions = download(self.caster.region_at(points, mi.Bool(True)), len(endpoints))
+        return np.where(endpoints.is_point, self.boundary.indices[regions], 1)
+
+    @property
+    def pair_amplitudes(self) -> Array:
+        """What the estimators leave out: each source's strength, and the index at each view."""
+        at_views = self.indices_at(self.views) ** ((self.settings.dimension - 1) / 2)
+        strengths = self.sources.amplitude
+        return strengths * at_views if self.settings.paired else np.outer(strengths, at_views).ravel()
+
+    @property
+    def largest_variable(self) -> int:
+        """Bytes of the result's largest array."""
+        settings = self.settings
+        if settings.is_field:
+            return 8 * self.pair_count * max(2, settings.realizations * settings.frame_count)
+        return 16 * self.pair_count ** (1 + settings.is_full_covariance) * settings.frame_count

@@ -1,0 +1,128 @@
+"""What the renderer asks of a sensor. The kinds are in ``endpoints``.
+
+A new kind needs only ``name``: the defaults are those of plain directions or points.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol
+
+import mitsuba as mi
+import numpy as np
+
+from mi_speckle import tuning
+from mi_speckle.arrays import Array
+from mi_speckle.geometry.boundary import Boundary
+from mi_speckle.problem.endpoints import Endpoints
+from mi_speckle.problem.settings import Settings
+from mi_speckle.problem.source import Source
+
+if TYPE_CHECKING:
+    from mi_speckle.legs.interface import Legs
+    from mi_speckle.problem.problem import Problem
+    from mi_speckle.terms.connections import Connector
+    from mi_speckle.terms.host_terms import HostTerms
+    from mi_speckle.terms.terms import Terms
+
+Chance = Callable[["mi.Vector3d"], "mi.Float"]
+
+
+class Optics(Protocol):
+    """A linear map from the views that legs reach to those of the result."""
+
+    def pairs(self, values: Array, wavelength: float) -> Array:
+        """Along the last axis, from sources x reached views to the result's pairs."""
+
+    def terms(self, terms: Terms) -> HostTerms:
+        """With the result's views."""
+
+
+@dataclass(frozen=True)
+class Sensor(Endpoints):
+    """Each row is a view. They are all directions, or all points."""
+
+    role = "view"
+    name: ClassVar[str]  # the plugin's
+
+    @property
+    def attributes(self) -> dict[str, Any]:
+        """For a result."""
+        return {"sensor": self.name}
+
+    def describe(self, problem: Problem) -> str:
+        return f"views: {len(self):,} {'points' if self.is_point[0] else 'directions'}"
+
+    def mean(self, problem: Problem, source: Source, rows: slice) -> Array:
+        """The mean field of one source at some of the views."""
+        return source.unscattered(problem, self.take(rows))
+
+    def warn_of_mean(self, problem: Problem) -> None:
+        """Of what ``mean`` leaves out in a scene."""
+
+    # A sensor with optics has a second sensor before them, which the legs reach.
+
+    def before_optics(self, boundary: Boundary, settings: Settings) -> Sensor:
+        return self
+
+    def optics(self, problem: Problem) -> Optics | None:
+        return None
+
+    def filtered(self, legs: Legs, problem: Problem, rows: Array | slice = slice(None)) -> Legs:
+        """The legs to some of the views, less the light that the sensor keeps out."""
+        return legs
+
+    def probe(self, rows: Array) -> Sensor:
+        """Some views that stand for all in a pilot."""
+        return self.take(rows)
+
+    # Where walks and photons begin.
+
+    def launching_rows(self, boundary: Boundary) -> Array:
+        """The views that launch walks, because little of the medium makes most of their signal."""
+        return np.empty(0, int)
+
+    def photon_launchers(self, problem: Problem, width: float) -> Endpoints | None:
+        """What could launch photons for the sensor, into cones of a width."""
+        return None
+
+    def reception(self, problem: Problem) -> Chance | None:
+        """The chance to keep a photon, from the image of its last particle. It is 0 only where no view sees that."""
+        return None
+
+    def as_emitters(self, problem: Problem) -> tuple[Endpoints, Array | float]:
+        """Waves that shine where the views see, and a factor on their power."""
+        return self, 1.0
+
+    def launches_views(self, problem: Problem) -> Array:
+        """For each view, whether walks begin in its sight."""
+        return np.isin(np.arange(len(self)), self.launching_rows(problem.boundary))
+
+    def sights(self, wavelength: float) -> float:
+        """How many separate places the views see, among which their launches are shared out."""
+        return self.place_count
+
+    # Images.
+
+    @property
+    def terms_wanted(self) -> int:
+        """Effective terms for Gaussian speckle."""
+        return tuning.TERMS_FOR_A_LIST
+
+    @property
+    def used_rows(self) -> Array | int:
+        """The views that reach the result, or their number if all do."""
+        return len(self)
+
+    def phase_centre(self, boundary: Boundary) -> Array:
+        """The point about which the phases of far views vary least."""
+        return boundary.bounding_sphere[0]
+
+    def pixels_a_grain(self, wavelength: float, glow: Array) -> float:
+        """Along a grid's worse axis. ``glow`` is the 4 x 4 mean of (x, 1) (x, 1)^T over the light's vertices."""
+        return np.inf
+
+    def blurs(self, problem: Problem, connector: Connector, legs: Legs) -> Array | None:
+        """If a term lights only part of the image: by vertex, its place along each side and its radius, in grains."""
+        return None

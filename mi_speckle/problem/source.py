@@ -1,0 +1,50 @@
+"""What the renderer asks of a list of sources. The kinds are in ``endpoints``."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from mi_speckle.arrays import Array
+from mi_speckle.problem.endpoints import Endpoints
+from mi_speckle.problem.settings import Settings
+
+if TYPE_CHECKING:
+    from mi_speckle.legs.interface import Legs
+    from mi_speckle.problem.problem import Problem
+    from mi_speckle.terms.connections import Connector
+
+
+@dataclass(frozen=True)
+class Source(Endpoints):
+    """Each row is a separate illumination."""
+
+    role = "source"
+
+    def joined(self, parts: Sequence[Source]) -> Source:
+        """Several emitters' sources as one list of this kind, which is the richest among them."""
+        return type(self)(**vars(Endpoints.join(parts)))
+
+    def unscattered(self, problem: Problem, views: Endpoints) -> Array:
+        """The mean field of its only row at each view, for an amplitude of 1."""
+        raise NotImplementedError
+
+    def shaped_legs(self, plain: Legs, problem: Problem, order: int) -> Legs:
+        """The legs to these sources, from those to their directions and points. ``order`` sets their accuracy."""
+        return plain
+
+    def choose_order(self, legs: Legs, starts: Connector, weights: Array) -> int:
+        """For a confined source: what ``shaped_legs`` needs at a pilot's first vertices, which have ``weights``."""
+        return 1
+
+    def variables(self) -> dict[str, Array]:
+        """Further variables of a result, by row."""
+        return {}
+
+    def describe(self, settings: Settings, order: int | None) -> str:
+        points = int(self.is_point.sum())
+        return f"sources: {len(self) - points} plane waves, {points} points"
+
+    def warn_of_limits(self, problem: Problem) -> None:
+        """Of what is approximate about it in a scene."""

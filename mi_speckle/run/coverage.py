@@ -1,0 +1,231 @@
+"""Which (source, view) pairs the walks have not really sampled.
+
+A standard error knows only of the terms that have come. Where the strongest kind is too rare to have come, the estimate
+can be far too low and yet steady. So two things are worked out beforehand, from rays that each endpoint sends to their
+first collisions: how strong a term can be, and the most light that such terms could bring, which for distant ends is
+diffusion theory's. A pair is undersampled while the light that chance may still hide exceeds its error.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+
+from mi_speckle.arrays import Array, Column, count_up, download, evenly
+from mi_speckle.estimators.photons.cone_legs import cone_angle
+from mi_speckle.estimators.photons.layout import Layout, distinct_launchers
+from mi_speckle.media.amplitudes import ANGLES, interval_masses
+from mi_speckle.media.medium import Medium
+from mi_speckle.media.phase_functions import StockPhase
+from mi_speckle.paths.flight import Photon, flight_of, free_path
+from mi_speckle.paths.free_waves import FreeRays, Waves
+from mi_speckle.problem.endpoints import Endpoints
+from mi_speckle.problem.problem import Problem
+
+_MOST_SOURCES, _MOST_VIEWS, _RAYS, _POINTS = 16, 64, 512, 48
+# Strong terms that chance may withhold. Against two errors, this asks for twenty of them.
+_MISSING_TERMS = 9
+_WORST_ERROR = 0.25  # beyond which the error itself is unreliable
+_LEAST_STEPS = 3  # transport lengths between two points, for light to diffuse between them
+_LAUNCHER_SPACING = 0.1  # radians, within which plane waves share their walks
+
+
+@dataclass
+class _Reach:
+    """Where some endpoints' light first collides."""
+
+    powers: Array  # that collides
+    brightnesses: Array  # |leg|^2 there, typically
+    points: list[Array]
+    regions: list[Array]
+
+
+class Coverage:
+    def __init__(self, problem: Problem, layout: Layout | None = None, photons_a_walk: int = 1):
+        """``layout`` is that of photons, or None for legs."""
+        self._problem, self._layout, self._photons = problem, layout, photons_a_walk
+        is_paired = problem.settings.paired
+        self._source_rows = evenly(len(problem.sources), _MOST_VIEWS if is_paired else _MOST_SOURCES)
+        self._view_rows = self._source_rows if is_paired else evenly(len(problem.views), _MOST_VIEWS)
+        self._source_shares = distinct_launchers(problem.sources, _LAUNCHER_SPACING)
+        self._sources = problem.sources.take(self._source_rows).reversed()
+
+    def of_covariance(self, variance: Array, error: Array, walks: int) -> Array:
+        """Flat over the pairs, as are the arguments."""
+        is_rough = (variance > 0) & ~(error <= _WORST_ERROR * variance)
+        if self._is_surely_hidden_less(2 * error.min(), walks):
+            return is_rough
+        return is_rough | (np.minimum(*self._hidden(variance, walks)) > 2 * error)
+
+    def of_field(self, intensities: Array, walks: int) -> Array:
+        """``intensities`` are realizations x pairs. Speckle darkens any one of them, so many are pooled."""
+        mean = intensities.mean(axis=0)
+        if self._is_surely_hidden_less(mean.reshape(len(self._problem.sources), -1).mean(axis=1).min() / 100, walks):
+            return np.zeros(len(mean), bool)
+        counts = np.bincount(self._stand_ins)
+        pooled = np.bincount(self._stand_ins, mean) / np.maximum(counts, 1)
+        allowed = pooled * (0.5 + 10 / np.maximum(counts * len(intensities), 1))
+        by_chance, at_most = self._hidden(pooled[self._stand_ins], walks)
+        return (by_chance > allowed[self._stand_ins]) & (at_most > pooled[self._stand_ins] / 2)
+
+    def walks_needed(self, variance: Array, pairs: Array) -> float:
+        """At the least, for the worst of some pairs."""
+        strongest, diffuse = (part.ravel()[self._stand_ins[pairs]] for part in self._bounds)
+        return float((20 * strongest / np.maximum(variance[pairs] + diffuse, 1e-300)).max())
+
+    def _is_surely_hidden_less(self, limit: float, walks: int) -> bool:
+        """Spares the rays in the usual case: no leg to a far view is brighter than 1."""
+        views = self._problem.views
+        if views.is_point[0] or self._layout is not None:
+            return False
+        strongest = self._source_rays.powers.max() * self._lobe * self._source_shares
+        return bool(_MISSING_TERMS * strongest / walks <= limit)
+
+    def _hidden(self, variance: Array, walks: int) -> tuple[Array, Array]:
+        """The light that chance may have withheld, and the most that such rare ways can bring."""
+        strongest, diffuse = (part.ravel()[self._stand_ins] for part in self._bounds)
+        boundary, hidden = self._problem.boundary, _MISSING_TERMS * strongest / walks
+        if self._layout is not None:
+            return hidden, hidden
+        # A second scattering, aimed at the view by a sharp lobe, can bring as much as the first.
+        repeats = min(1, boundary.mean_optical_chord * boundary.albedo.max()) * (self._problem.settings.max_depth != 1)
+        return hidden, diffuse + variance * repeats
+
+    @cached_property
+    def _stand_ins(self) -> Array:
+        """For each pair, the number of the probed pair that is most like it."""
+        problem = self._problem
+        if problem.settings.paired:
+            return np.abs(np.arange(len(problem.sources))[:, None] - self._source_rows).argmin(axis=1)
+        sources, views = _nearest(problem.sources, self._source_rows), _nearest(problem.views, self._view_rows)
+        return (sources[:, None] * len(self._view_rows) + views).ravel()
+
+    @cached_property
+    def _bounds(self) -> tuple[Array, Array]:
+        """By probed pair: what a strong term adds to its walk, and a generous guess at the diffuse light."""
+        problem, layout = self._problem, self._layout
+        sources, views = self._reach(self._sources, self._source_rays), self._reach_of_views()
+        from_sources = np.outer(sources.powers, views.brightnesses) * self._source_shares
+        from_views = np.outer(sources.brightnesses, views.powers) * problem.views.sights(problem.settings.wavelength)
+        if layout is not None:
+            strongest = (from_views if layout.from_views else from_sources) / self._photons
+        else:
+            launches = problem.views.launches_views(problem)[self._view_rows]
+            strongest = np.where(launches, 2 * np.minimum(from_sources, from_views), from_sources)
+        if problem.settings.paired:
+            pairs = [(row, row) for row in range(len(self._source_rows))]
+        else:
+            pairs = [(source, view) for source in range(len(self._source_rows)) for view in range(len(self._view_rows))]
+        diffuse = [self._diffuse(sources, source, views, view) if layout is None else 0 for source, view in pairs]
+        return strongest[tuple(np.transpose(pairs))] * self._lobe, np.array(diffuse)
+
+    def _diffuse(self, sources: _Reach, source: int, views: _Reach, view: int) -> float:
+        """By the Green's function of an endless medium, which boundaries can only lower."""
+        settings, (transport_rates, decay) = self._problem.settings, self._diffusion
+        if not (len(sources.points[source]) and len(views.points[view])):
+            return 0.0
+        distance = cdist(sources.points[source], views.points[view])
+        rate = np.maximum.outer(transport_rates[sources.regions[source]], transport_rates[views.regions[view]])
+        steps = distance * rate
+        diffuses = (steps > _LEAST_STEPS) & ((settings.max_depth < 0) | (steps**2 < settings.max_depth))
+        spread = 3 / (4 * np.pi * np.maximum(distance, 1e-300)) if settings.dimension == 3 else 1 / np.pi
+        fluence = np.mean(np.where(diffuses, rate * spread * np.exp(-decay * distance), 0))
+        return float(sources.powers[source] * views.powers[view] * fluence / self._problem.boundary.full_angle)
+
+    @cached_property
+    def _diffusion(self) -> tuple[Array, float]:
+        """Each region's inverse transport length, and the slowest rate at which diffuse light fades in any."""
+        boundary = self._problem.boundary
+        g = np.array(
+            [_lobe_of(region.medium, boundary.dimension)[0] if region.medium else 0 for region in boundary.regions]
+        )
+        rate, absorption = boundary.sigma_t * (1 - boundary.albedo * g), boundary.sigma_t * (1 - boundary.albedo)
+        held = rate > 0
+        width = boundary.chords[held].sum() + 4 / rate[held]
+        decays = np.sqrt(np.minimum(3 * absorption * rate, rate**2)[held] + (np.pi / width) ** 2)
+        return rate, float(decays.min())
+
+    @cached_property
+    def _lobe(self) -> float:
+        """The typical value, in a strong term, of the phase function or the cone, and of the leg's attenuation."""
+        dimension = self._problem.settings.dimension
+        if self._layout is not None:
+            return 0.5 / cone_angle(self._layout.width, dimension)
+        return 0.5 * max(_lobe_of(medium, dimension)[1] for medium in self._problem.boundary.media)
+
+    @cached_property
+    def _source_rays(self) -> FreeRays:
+        return FreeRays(self._sources, self._problem)
+
+    def _reach_of_views(self) -> _Reach:
+        emitters, scale = self._problem.views.take(self._view_rows).as_emitters(self._problem)
+        reach = self._reach(emitters, FreeRays(emitters, self._problem))
+        return replace(reach, powers=reach.powers * scale, brightnesses=reach.brightnesses * scale)
+
+    def _reach(self, endpoints: Endpoints, rays: FreeRays) -> _Reach:
+        """For photons, a ray gets as far as its first turn."""
+        problem, size = self._problem, len(endpoints) * _RAYS
+        flight, rng, endpoint = problem.built(flight_of), mi.PCG32(size), count_up(size) // _RAYS
+        origin, direction, _ = rays.draw(endpoint, rng)
+        stops = Column(mi.Bool, problem.boundary.refracts & (self._layout is not None))
+
+        def fly(flying: mi.Bool, rng: mi.PCG32, photon: Photon, arrived: mi.Bool, slant: mi.Float) -> tuple:
+            move = flight.move(photon, flying)
+            moved, collided, remains = flight.step(photon, rng, flying)
+            arrived = collided | (move.remains & stops[move.hit.face])
+            bends = ~arrived & flight.caster.refracts(move.hit)
+            slant = dr.select(
+                bends, dr.minimum(slant, dr.abs(dr.dot(mi.Vector3f(move.hit.normal), photon.direction))), slant
+            )
+            return remains & ~arrived, rng, moved, arrived, slant
+
+        photon = Photon(origin, mi.Vector3f(direction), mi.Vector3f(0), mi.UInt32(0), free_path(rng), mi.UInt32(0))
+        start = (dr.ones(mi.Bool, size), rng, photon, mi.Bool(False), mi.Float(1))
+        _, _, photon, arrived, slant = dr.while_loop(start, lambda flying, *_: flying, fly, label="reach")
+        # Refraction moves a beam, so its brightness is taken where it would have been.
+        unbent = origin + direction * dr.norm(photon.position - origin)
+        brightness = Waves(endpoints, problem).at(endpoint, unbent).amplitude ** 2 * slant
+        dr.eval(photon, arrived, brightness)
+        found, brightness, points, regions = (
+            download(part, size).reshape(len(endpoints), _RAYS, *shape)
+            for part, shape in ((arrived, ()), (brightness, ()), (photon.position, (3,)), (photon.region, ()))
+        )
+        shares = found.mean(axis=1) if self._layout is None else found.any(axis=1)
+        return _Reach(
+            powers=rays.powers * shares,
+            brightnesses=np.array(
+                [np.median(own[hit]) if hit.any() else 0 for own, hit in zip(brightness, found, strict=True)]
+            ),
+            points=[own[hit][:_POINTS] for own, hit in zip(points, found, strict=True)],
+            regions=[own[hit][:_POINTS] for own, hit in zip(regions, found, strict=True)],
+        )
+
+
+def _nearest(endpoints: Endpoints, rows: Array) -> Array:
+    places = endpoints.vectors if endpoints.centres is None else np.column_stack([endpoints.vectors, endpoints.centres])
+    nearest = KDTree(places[rows]).query(places)[1]
+    nearest[rows] = np.arange(len(rows))
+    return nearest
+
+
+def _lobe_of(medium: Medium, dimension: int) -> tuple[float, float]:
+    """The mean cosine of a medium's scattering, and the mean of its phase function, over the same directions."""
+    moments, measure = np.zeros(2), interval_masses(np.ones(len(ANGLES)), dimension)
+    for kind in medium.types:
+        if kind.amplitude is not None:
+            values = kind.amplitude.values
+        elif kind.stock["type"] in ("hg", "isotropic"):
+            g = kind.stock.get("g", 0)
+            values = (1 + g * g - 2 * g * np.cos(ANGLES)) ** (-dimension / 4)
+        else:
+            values = StockPhase(kind.stock).tabulated()
+        masses = interval_masses(values, dimension)
+        masses /= masses.sum()
+        moments += kind.mean_share * np.array([masses @ np.cos(ANGLES[1:]), masses @ (masses / measure)])
+    return float(moments[0]), float(moments[1])

@@ -1,0 +1,121 @@
+"""Warnings of what is slow, undersampled or approximate in a job."""
+
+from __future__ import annotations
+
+import numpy as np
+import xarray as xr
+
+from mi_speckle.arrays import Array, power
+from mi_speckle.calibration.cone_bias import judge_bias
+from mi_speckle.errors import warn
+from mi_speckle.mean.doubts import warn_of_far_mean, warn_of_lost_echoes
+from mi_speckle.run.job import Job
+
+_FEWEST_TERMS = 100
+_LEAST_MATRIX, _EIGENVALUE_EXCESS = 16, 0.2
+_MANY_PHOTONS = 1e8  # over three minutes on two cores
+
+
+def warn_before(job: Job) -> None:
+    settings, photons = job.problem.settings, job.plan.approach.photons
+    if job.plan.field.pixels_a_grain < 1:
+        warn(
+            f"A speckle grain is {job.plan.field.pixels_a_grain:.2g} pixels wide, so neighbouring pixels are "
+            "independent and the image looks like noise. Narrow the field of view, or use more pixels."
+        )
+    if job.mean_obstacle is not None and settings.include_mean:
+        warn(
+            f"include_mean is true, but the mean is not computed: {job.mean_obstacle}. The field is its speckle alone."
+        )
+    job.problem.sources.warn_of_limits(job.problem)
+    if job.problem.boundary.is_rough and len(settings.wavelengths) > 1:
+        warn(
+            "A rough surface is taken as a screen without height, so the correlation between wavelengths is too high "
+            "once they differ by about wavelength^2 / (10 x its true height)."
+        )
+    if photons is not None and not job.is_open_ended and job.walks * photons.per_walk > _MANY_PHOTONS:
+        warn(
+            f"The render follows {job.walks * photons.per_walk:.1e} photons, and two cores do about 5e5 a second on a "
+            "mesh. Lower samples, raise tolerance, or give a time_limit."
+        )
+
+
+def warn_of_estimates(job: Job, estimates: dict[str, Array], walks: int) -> None:
+    problem, allowed, photons = job.problem, job.problem.settings.allowed_bias, job.plan.approach.photons
+    if photons is not None:
+        bias = judge_bias(estimates).proven if "variance" in estimates else photons.proven_bias
+        if bias > allowed:
+            warn(
+                f"The cones of the photons bias the result by {bias:.1%} or more, and {allowed:.1%} is allowed. "
+                "A covariance has the bias of each entry. Lower tolerance, or set method to legs if the scene has any."
+            )
+    if estimates["undersampled"].any():
+        warn(f"{describe_undersampled(job, estimates, walks)} The result marks them as `undersampled`.")
+    _warn_of_matrix(job, walks)
+    if job.mean_obstacle is None:
+        warn_of_far_mean(problem, job.mean[0], _intensity(estimates))
+        warn_of_lost_echoes(problem)
+        problem.views.warn_of_mean(problem)
+
+
+def walks_needed(job: Job, estimates: dict[str, Array]) -> float:
+    return job.coverage.walks_needed(_intensity(estimates), np.flatnonzero(estimates["undersampled"]))
+
+
+def describe_undersampled(job: Job, estimates: dict[str, Array], walks: int) -> str:
+    problem, pairs = job.problem, np.flatnonzero(estimates["undersampled"])
+    source, view = (pairs[0], pairs[0]) if problem.settings.paired else divmod(pairs[0], len(problem.views))
+    needed = walks_needed(job, estimates)
+    mend = (
+        f"Raise samples to {float(f'{needed:.1g}'):,.0f} or more"
+        if 4 * walks < needed < 1e30
+        else "Raise samples several times"
+    )
+    return (
+        f"With {walks:,} walks, {len(pairs):,} of {problem.pair_count:,} pairs are undersampled, first source {source} "
+        f"with view {view}: too few have taken the ways that bring most light, so the values may be far off whatever "
+        f"their errors say. {mend}."
+    )
+
+
+def _intensity(estimates: dict[str, Array]) -> Array:
+    return estimates["variance"] if "variance" in estimates else power(estimates["field"][:, 0]).mean(axis=0)
+
+
+def _warn_of_matrix(job: Job, walks: int) -> None:
+    """A walk adds about two parts of rank one to a field over sources x views."""
+    problem, sides = job.problem, (len(job.problem.sources), len(job.problem.views))
+    if not problem.settings.is_field or problem.settings.paired or job.estimator is None or min(sides) < _LEAST_MATRIX:
+        return
+    modes = max(sides[0], sides[1] / max(job.plan.field.pixels_a_grain, 1) ** 2 if problem.views.grid else sides[1])
+    excess = modes / (walks * job.plan.field.effective_share)
+    if excess > _EIGENVALUE_EXCESS:
+        warn(
+            f"The field has too few walks for a matrix of {sides[0]:,} x {sides[1]:,}: the variance of its "
+            f"eigenvalues is about {1 + excess:.2g} times too large. Each image is right. For singular values, set "
+            f"samples to {1.3 * walks * excess / _EIGENVALUE_EXCESS:.1e}."
+        )
+
+
+def warn_after(job: Job, result: xr.Dataset) -> None:
+    problem, settings, attrs = job.problem, job.problem.settings, result.attrs
+    if attrs["cut_walks"]:
+        warn(f"{attrs['cut_walks']} walks were cut short, so the result is too low. Lower the albedo or optical depth.")
+    if attrs.get("fourier_error", 0) > settings.tolerance:
+        warn(
+            f"The Fourier sum is off by about {attrs['fourier_error']:.1%}, more than its pilot foresaw. "
+            "Lower tolerance, or set method to direct."
+        )
+    if job.estimator is None:
+        return
+    light = result["effective_terms" if settings.is_field else "variance"]
+    if (problem.sources.is_confined or problem.views.is_confined) and not light.any():
+        warn("No scattered light reaches the views. Check that each beam, and the camera's view, meets a medium.")
+    elif settings.is_field and light.min() < _FEWEST_TERMS:
+        terms, mend = float(light.min()), f"{job.plan.field.samples:,}, or leave it out"
+        if terms and (attrs["samples"] >= job.plan.field.samples or settings.samples is None):
+            mend = f"{attrs['samples'] * 2 * _FEWEST_TERMS / terms:.1e}"
+        warn(
+            f"The field has only {terms:.0f} effective terms, too few for Gaussian speckle. "
+            f"Set samples to {mend}; 0 terms means no light."
+        )

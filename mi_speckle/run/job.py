@@ -1,0 +1,117 @@
+"""A problem and its plan made ready to run: the estimator, the film, the batches and the result."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mi_speckle.arrays import Array, power
+from mi_speckle.calibration.calibrate import ENDLESS
+from mi_speckle.calibration.cone_bias import judge_bias
+from mi_speckle.calibration.plan import Plan
+from mi_speckle.deadline import seconds_left
+from mi_speckle.errors import NoLegs
+from mi_speckle.film.covariance import Covariance
+from mi_speckle.film.field import Field
+from mi_speckle.film.film import Film
+from mi_speckle.film.nufft.fourier_field import FourierField
+from mi_speckle.film.nufft.tiling import Tiling
+from mi_speckle.integrator import add_walks
+from mi_speckle.io.result import assemble
+from mi_speckle.mean import NOT_COMPUTED, mean_field, mean_obstacle
+from mi_speckle.problem.problem import Problem
+from mi_speckle.problem.settings import CONE_MARGIN
+from mi_speckle.run.coverage import Coverage
+
+
+class Job:
+    def __init__(self, problem: Problem, plan: Plan):
+        self.problem, self.plan = problem, plan
+        self.estimator = plan.approach.estimator(problem)
+        self.is_open_ended = plan.batches.samples == ENDLESS
+        self.walks = plan.batches.samples * problem.settings.realizations
+        self.method = "direct" if plan.tiling is None else "fourier"
+        self.mean_obstacle = mean_obstacle(problem, by_legs=plan.approach.photons is None)
+
+    def batches(self, start: int) -> Iterator[range]:
+        size = self.plan.batches.batch_size
+        return (range(n, min(n + size, self.walks)) for n in range(start, self.walks, size))
+
+    def film(self) -> Film:
+        """An empty one."""
+        problem, batches = self.problem, self.plan.batches
+        if not problem.settings.is_field:
+            return Covariance(problem, self.estimator, batches.block_size, self.plan.approach.photons is not None)
+        if self.plan.tiling is None or self.estimator is None:
+            return Field(problem.before_optics, self.estimator, batches.samples)
+        return FourierField(problem.before_optics, self.estimator, batches.samples, self._tiling)
+
+    def add(self, film: Film, walks: range, seed: int) -> None:
+        if self.estimator is None:
+            film.add(walks, ())
+        else:
+            add_walks(self.estimator, film, walks, seed)
+
+    def estimates(self, film: Film) -> dict[str, Array]:
+        """The film's results behind the sensor's optics, with the pairs that are undersampled."""
+        problem, estimates = self.problem, film.results()
+        if "field" in estimates and (optics := problem.views.optics(problem)) is not None:
+            wavelengths = problem.settings.all_wavelengths
+            colours = zip(np.split(estimates["field"], len(wavelengths), axis=1), wavelengths, strict=True)
+            estimates["field"] = np.concatenate([optics.pairs(*colour) for colour in colours], axis=1)
+        if self.estimator is None:
+            marks = np.zeros(problem.pair_count, bool)
+        elif "field" in estimates:
+            marks = self.coverage.of_field(power(estimates["field"][:, 0]), film.samples)
+        else:
+            marks = self.coverage.of_covariance(estimates["variance"], estimates["variance_stderr"], film.samples)
+        return estimates | {"undersampled": marks}
+
+    def result(self, estimates: dict[str, Array], film: Film, seed: int) -> xr.Dataset:
+        mean, cut = self.mean.copy(), int(film.state["cut_walks"])
+        provenance: dict[str, Any] = {"seed": seed, "samples": film.samples, "method": self.method, "cut_walks": cut}
+        provenance |= self.plan.approach.attributes | film.details()
+        if self.mean_obstacle is not None:
+            provenance |= {"mean_not_computed": self.mean_obstacle, "include_mean": 0}
+        return assemble(self.problem, estimates | {"mean": mean}, provenance)
+
+    @cached_property
+    def mean(self) -> Array:
+        if self.mean_obstacle is None:
+            try:
+                mean = mean_field(self.problem)
+                if seconds_left() < 0 and np.isnan(mean[-1, -1]):
+                    self.mean_obstacle = "time_limit was reached before the last of its sources and wavelengths"
+                return mean
+            except NoLegs as refusal:
+                self.mean_obstacle = refusal.cause
+        return np.full((len(self.problem.settings.all_wavelengths), self.problem.pair_count), NOT_COMPUTED)
+
+    def stricter(self, film: Film) -> Problem | None:
+        """The problem with a more cautious pilot, if the run shows that this one missed something."""
+        settings = self.problem.settings
+        if film.details().get("fourier_error", 0) > settings.tolerance:
+            # Rare vertices beside an edge can escape the pilot. This ends, at worst, with the direct sum.
+            return replace(self.problem, settings=replace(settings, pilot_margin=settings.pilot_margin / 2))
+        if self.plan.approach.photons is not None and not settings.is_field and settings.cone_margin == CONE_MARGIN:
+            # So can a sharp peak at a view that the pilot did not try. The cones are narrowed once.
+            bias = judge_bias(film.results(), diagonal=True)
+            if bias.proven > settings.allowed_bias:
+                margin = CONE_MARGIN**2 * settings.allowed_bias / bias.suspected
+                return replace(self.problem, settings=replace(settings, cone_margin=margin))
+        return None
+
+    @cached_property
+    def coverage(self) -> Coverage:
+        photons = self.plan.approach.photons
+        return Coverage(self.problem) if photons is None else Coverage(self.problem, photons.layout, photons.per_walk)
+
+    @cached_property
+    def _tiling(self) -> Tiling:
+        assert self.estimator is not None and self.plan.tiling is not None
+        return Tiling(self.estimator, *self.plan.tiling)

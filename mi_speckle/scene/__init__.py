@@ -1,0 +1,1 @@
+"""The reading of Mitsuba's objects into a problem, and its refusals."""

@@ -1,0 +1,62 @@
+"""Choosing a Mitsuba variant, and turning unusable ones into messages rather than aborts."""
+
+import re
+
+import drjit as dr
+import mitsuba as mi
+
+from mi_speckle.errors import SpeckleError, warn
+
+_INSTALL_LLVM = (
+    "Install LLVM 15 or newer (Debian, Ubuntu: `sudo apt install libllvm15`; macOS: `brew install llvm`; "
+    "conda: `conda install -c conda-forge llvmdev`). If it is installed, name its library: "
+    "`export DRJIT_LIBLLVM_PATH=/path/to/libLLVM.so`."
+)
+
+
+def select_variant(name: str | None = None) -> None:
+    """Activate the named variant; by default CUDA where it works, else LLVM."""
+    if name is None:
+        name = "cuda_ad_mono" if dr.has_backend(dr.JitBackend.CUDA) else "llvm_ad_mono"
+        if name.startswith("cuda") and (trouble := _trouble_with_optix(name)):
+            warn(f"The GPU cannot trace rays ({trouble}), so LLVM is used. Give `-m llvm_ad_mono` to skip this test.")
+            name = "llvm_ad_mono"
+    if name not in mi.variants():
+        known = ", ".join(v for v in mi.variants() if v.startswith(("llvm_", "cuda_")))
+        raise SpeckleError(f"Mitsuba has no variant {name!r}. Choose one of: {known}.")
+    require_usable(name)
+    if name.startswith("cuda") and (trouble := _trouble_with_optix(name)):
+        raise SpeckleError(f"Variant {name} cannot trace rays here ({trouble}). Use `-m llvm_ad_mono`.")
+    mi.set_variant(name)
+
+
+def _trouble_with_optix(variant: str) -> str | None:
+    """Every CUDA scene needs OptiX, which WSL 2 and some drivers lack. Only loading one tells."""
+    try:
+        mi.set_variant(variant)
+        mi.load_dict({"type": "scene", "shape": {"type": "sphere"}})
+    except (RuntimeError, ImportError) as error:
+        return re.sub(r"^.*\]\s*", "", str(error).splitlines()[0]).rstrip(".!")
+    return None
+
+
+def require_usable(variant: str | None) -> None:
+    if variant is None or not variant.startswith(("llvm_", "cuda_")):
+        raise SpeckleError(
+            f"mi-speckle needs an llvm_* or cuda_* variant, not {variant}. Call "
+            "mi.set_variant('llvm_ad_mono') before loading the scene, or give the command `-m llvm_ad_mono`."
+        )
+    if variant.startswith("cuda_"):
+        if not dr.has_backend(dr.JitBackend.CUDA):
+            raise SpeckleError(
+                f"Variant {variant} needs an NVIDIA GPU and driver, and Dr.Jit found none. Use `-m llvm_ad_mono`."
+            )
+        return
+    if not dr.has_backend(dr.JitBackend.LLVM):
+        raise SpeckleError(f"LLVM is missing, or too old for Dr.Jit to load. {_INSTALL_LLVM}")
+    llvm = dr.detail.llvm_version()[0]
+    if dr.__version__.startswith("1.5.0") and llvm < 17:
+        raise SpeckleError(
+            f"Dr.Jit {dr.__version__} (Mitsuba 3.9.1) aborts the process under LLVM {llvm}. "
+            "Run `pip install mitsuba==3.9.0`, or install LLVM 19 and name it in DRJIT_LIBLLVM_PATH."
+        )

@@ -1,0 +1,144 @@
+"""Solids nested in each other, as regions with a medium and an index. Their order in the scene is of no account."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import mitsuba as mi
+import numpy as np
+
+from mi_speckle.errors import SpeckleError, warn
+from mi_speckle.geometry.boundary import Boundary, Region
+from mi_speckle.geometry.labelling import label_faces
+from mi_speckle.geometry.masks import Masks
+from mi_speckle.geometry.shells import Shell, find_parents, split_mesh
+from mi_speckle.inputs.introspection import are_alike
+from mi_speckle.media.medium import Medium, read_medium
+from mi_speckle.scene.shapes import Mask, Solid, read_shapes
+
+Owned = list[tuple[Shell, Solid]]  # shell n bounds region n + 1
+
+
+@dataclass(frozen=True, eq=False)
+class Bodies:
+    """What a boundary is made from."""
+
+    solids: list[Solid]
+    masks: list[Mask]
+    media: dict[int, Medium]
+
+
+def read_boundary(
+    scene: mi.Scene, dimension: int = 3, stated_indices: tuple[tuple[float, float], ...] = ()
+) -> Boundary:
+    return read_bodies(scene, dimension, stated_indices)[0]
+
+
+def read_bodies(
+    scene: mi.Scene, dimension: int, stated_indices: tuple[tuple[float, float], ...]
+) -> tuple[Boundary, Bodies]:
+    """``stated_indices`` are the (int_ior, ext_ior) of the dielectrics, where the loader has seen them."""
+    solids, masks, loaded = read_shapes(scene)
+    if not any(solid.interior is not None or solid.roughness for solid in solids):
+        raise SpeckleError(
+            'The scene has no medium. Give a closed shape <bsdf type="null"/> or "dielectric", and '
+            '<medium type="homogeneous" name="interior">.'
+        )
+    owned = sorted(((shell, solid) for solid in solids for shell in shells_of(solid)), key=lambda pair: pair[0].rank)
+    parents, inside = find_parents([shell for shell, _ in owned]), _media_inside(owned)
+
+    def same(first: int | None, second: int | None) -> bool:
+        return first == second or (
+            first is not None and second is not None and are_alike(loaded[first], loaded[second])
+        )
+
+    for region, (shell, solid) in enumerate(owned, 1):
+        parent = parents[region]
+        if shell.inverted and (parent == 0 or owned[parent - 1][1] is not solid):
+            raise SpeckleError(
+                f"{shell.name} is inside out: its normals point inwards. Reverse its faces, or set "
+                "flip_normals; a to_world that mirrors also turns a mesh inside out."
+            )
+        if not shell.inverted:
+            _check_exterior(shell, solid.exterior, inside, parents, region, same)
+            _check_outer_index(shell, solid, _index_of(parent, owned, parents), stated_indices)
+    media = {}
+    for key in dict.fromkeys(key for key in inside if key is not None):
+        filled = [shell for (shell, _), own in zip(owned, inside[1:], strict=True) if own == key]
+        corners = np.concatenate([shell.bounds for shell in filled])
+        media[key] = read_medium(loaded[key], filled[0].name, np.array([corners.min(0), corners.max(0)]), dimension)
+    ranked = sorted(masks, key=lambda mask: mask.triangles.min(axis=(0, 1)).tolist())
+    return assemble(owned, parents, media, ranked), Bodies(solids, masks, media)
+
+
+def shells_of(solid: Solid, tidy: bool = True) -> list[Shell]:
+    return [solid.form] if isinstance(solid.form, Shell) else split_mesh(solid.name, solid.form, tidy)
+
+
+def assemble(owned: Owned, parents: list[int], media: dict[int, Medium], masks: list[Mask]) -> Boundary:
+    finishes = sorted({solid.roughness for _, solid in owned if solid.roughness})
+    shells = [replace(shell, finish=finishes.index(s.roughness) + 1) if s.roughness else shell for shell, s in owned]
+    regions = [Region("the outside", None)] + [
+        Region(shell.name, None if key is None else media[key], _index_of(region, owned, parents))
+        for region, (shell, key) in enumerate(zip(shells, _media_inside(owned)[1:], strict=True), 1)
+    ]
+    boundary = replace(label_faces(shells, parents, _share_indices(regions)), finishes=tuple(finishes))
+    if not masks:
+        return boundary
+    plain = [(mask.plugin, mask.triangles if mask.to_world is None else mask.to_world) for mask in masks]
+    return replace(boundary, masks=Masks(plain, [mask.triangles for mask in masks], max(mask.sag for mask in masks)))
+
+
+def _media_inside(owned: Owned) -> list[int | None]:
+    """By region. An inward-facing shell is a cavity: what its shape calls the exterior lies within it."""
+    return [None, *(solid.exterior if shell.inverted else solid.interior for shell, solid in owned)]
+
+
+def _index_of(region: int, owned: Owned, parents: list[int]) -> float:
+    if region == 0:
+        return 1.0
+    shell, solid = owned[region - 1]
+    if shell.inverted:
+        return _index_of(parents[parents[region]], owned, parents)
+    return solid.eta * _index_of(parents[region], owned, parents)
+
+
+def _share_indices(regions: list[Region]) -> list[Region]:
+    """Products of single-precision ratios leave equal indices a rounding apart, which would be an interface."""
+    indices = [region.index for region in regions]
+    return [replace(r, index=next(n for n in indices if abs(n / r.index - 1) < 3e-7)) for r in regions]
+
+
+def _check_outer_index(shell: Shell, solid: Solid, around: float, declared: tuple[tuple[float, float], ...]) -> None:
+    stated = [outer for inner, outer in declared if solid.is_dielectric and abs(inner / outer / solid.eta - 1) < 1e-6]
+    if stated and not any(abs(outer / around - 1) < 2e-3 for outer in stated):
+        warn(
+            f"{shell.name} has ext_ior {stated[0]:.4g} but lies in index {around:.4g}. Mitsuba keeps only the "
+            f"ratio, so the index inside is taken as {solid.eta * around:.4g}. Set ext_ior to the index around it. The "
+            "outside has index 1: for a body in a bath, divide the indices and the wavelength by the bath's."
+        )
+
+
+def _check_exterior(
+    shell: Shell,
+    declared: int | None,
+    inside: list[int | None],
+    parents: list[int],
+    region: int,
+    same: Callable[[int | None, int | None], bool],
+) -> None:
+    """The declared exterior must be the enclosing medium, or that of a neighbour which may touch."""
+    parent = parents[region]
+    neighbours = [inside[r] for r in range(1, len(inside)) if parents[r] == parent and r != region]
+    if same(declared, inside[parent]) or (declared is not None and any(same(declared, m) for m in neighbours)):
+        return
+    if inside[parent] is None:
+        raise SpeckleError(
+            f"{shell.name} has an exterior medium, but no shape around it holds that medium. "
+            "Remove the exterior, or enclose the medium in a shape."
+        )
+    raise SpeckleError(
+        f"{shell.name} overlaps the medium of another shape. If it lies wholly inside and replaces that "
+        'medium, say so with <ref name="exterior" id="..."/>; otherwise move the two apart.'
+    )

@@ -1,0 +1,131 @@
+"""Mitsuba's three loaders, wrapped. A description without any plugin of ours is left to them.
+
+One with a plugin of ours is loaded without merging its meshes, which would lose their ids and their order. Its speckle
+sensors get a note of what it declared, its dicts may hold arrays, and a refusal comes without a traceback in its text.
+"""
+
+from __future__ import annotations
+
+import functools
+import re
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import mitsuba as mi
+import numpy as np
+
+from mi_speckle.errors import LoadError
+from mi_speckle.scene.declarations import read_declarations
+
+_LOADERS = {
+    "load_file": ("parse_file", "path"),
+    "load_string": ("parse_string", "value"),
+    "load_dict": ("parse_dict", "dict"),
+}
+
+
+_own_plugins: set[str] = set()
+
+
+def watch_loaders(own_plugins: Iterable[str]) -> None:
+    _own_plugins.update(own_plugins)
+    for loader, (parser, argument) in _LOADERS.items():
+        original = getattr(mi, loader)
+        if not hasattr(original, "watched_by_speckle"):
+            setattr(mi, loader, _watched(original, parser, argument))
+
+
+def _watched(loader: Callable[..., Any], parser: str, argument: str) -> Callable[..., Any]:
+    @functools.wraps(loader)
+    def load(*args: Any, **options: Any) -> Any:
+        defines = dict(zip((argument, "parallel", "optimize"), args, strict=False)) | options
+        source, config = defines.pop(argument, None), mi.parser.ParserConfig(mi.variant())
+        config.parallel, config.merge_equivalent = defines.pop("parallel", True), defines.pop("optimize", True)
+        config.merge_meshes = False
+        if argument == "dict" and not (isinstance(source, dict) and _names_own_plugin(source)):
+            return loader(*args, **options)
+        with _searching(source if argument == "path" else None):
+            try:
+                state = getattr(mi.parser, parser)(config, _with_tensors(source), **defines)
+            except (RuntimeError, TypeError):
+                if argument == "dict":
+                    raise
+            else:
+                if any(node.props.plugin_name() in _own_plugins for node in state.nodes):
+                    return _instantiate(config, state)
+        return loader(*args, **options)
+
+    load.watched_by_speckle = True  # type: ignore[attr-defined]
+    return load
+
+
+def _instantiate(config: Any, state: Any) -> Any:
+    # From copies, since reading a parameter hides it from Mitsuba's search for unused ones.
+    declared = read_declarations([mi.Properties(node.props) for node in state.nodes])
+    mi.parser.transform_all(config, state)
+    try:
+        loaded = mi.parser.instantiate(config, state)
+    except RuntimeError as error:
+        # Mitsuba wraps a Python plugin's error in its own text and a traceback.
+        if own := re.findall(r"SpeckleError: (.*)", str(error)):
+            raise LoadError(own[-1]) from None
+        if re.search("is this a triangle mesh|trailing tokens after end of PLY", str(error)):
+            raise LoadError(f'{error}\nFor a PLY file with quads or polygons, use <shape type="meshfile">.') from None
+        raise
+    if isinstance(loaded, mi.Scene):
+        for sensor in loaded.sensors():
+            if hasattr(sensor, "views"):
+                sensor.declarations = declared
+        # Without an id, mi.traverse would name them by their addresses.
+        for role, parts in (
+            ("integrator", [loaded.integrator()]),
+            ("sensor", loaded.sensors()),
+            ("emitter", loaded.emitters()),
+        ):
+            for part in parts:
+                if hasattr(part, "live") and (not part.id() or part.id().startswith(("_unnamed", "_arg"))):
+                    part.set_id(role)
+    return loaded
+
+
+@contextmanager
+def _searching(scene_file: Any) -> Iterator[None]:
+    """File names are looked up beside the scene file."""
+    before = mi.file_resolver()
+    resolver = mi.FileResolver(before)
+    if isinstance(scene_file, str):
+        resolver.prepend(str(Path(scene_file).parent))
+    mi.set_file_resolver(resolver)
+    try:
+        yield
+    finally:
+        mi.set_file_resolver(before)
+
+
+def _names_own_plugin(description: dict[str, Any]) -> bool:
+    return description.get("type") in _own_plugins or any(
+        _names_own_plugin(value) if isinstance(value, dict) else hasattr(value, "views")
+        for value in description.values()
+    )
+
+
+def _with_tensors(description: Any) -> Any:
+    """Mitsuba takes no list but one of three numbers, and rounds that to single precision."""
+    if not isinstance(description, dict):
+        return description
+
+    def converted(key: str, value: Any) -> Any:
+        is_list = isinstance(value, list | tuple | range | np.ndarray) and key != "to_world"
+        if not (is_list and description.get("type") in _own_plugins):
+            return _with_tensors(value)
+        try:
+            values = np.asarray(value).astype(float, casting="safe")
+        except (TypeError, ValueError):
+            raise LoadError(
+                f"{description['type']}: {key} is no array of real numbers. Give rows of one length."
+            ) from None
+        return values.item() if values.ndim == 0 else mi.TensorXd(np.ascontiguousarray(values)) if values.size else ""
+
+    return {key: converted(key, value) for key, value in description.items()}

@@ -1,0 +1,70 @@
+"""A loaded scene, read into a problem and checked as a whole."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import mitsuba as mi
+
+from mi_speckle.errors import SpeckleError
+from mi_speckle.geometry.casting import Caster
+from mi_speckle.geometry.overlaps import refuse_overlaps
+from mi_speckle.geometry.section import section
+from mi_speckle.inputs.coefficients import coloured
+from mi_speckle.inputs.introspection import describe
+from mi_speckle.problem.memory import refuse_too_large
+from mi_speckle.problem.problem import Problem
+from mi_speckle.problem.sensor import Sensor
+from mi_speckle.problem.settings import Settings
+from mi_speckle.problem.source import Source
+from mi_speckle.scene.assumptions import check_assumptions, check_attached_media, check_frames, check_linear_motion
+from mi_speckle.scene.backend import require_usable
+from mi_speckle.scene.bodies import read_bodies
+from mi_speckle.scene.declarations import Declarations
+from mi_speckle.scene.former_orders import former_boundaries
+from mi_speckle.scene.points import check_coincident_points, refuse_points_on_interfaces
+from mi_speckle.scene.sources import read_sources
+
+
+def read_problem(scene: mi.Scene, sensor: mi.Sensor, settings: Settings) -> Problem:
+    require_usable(mi.variant())
+    if scene.variant_name() != mi.variant():
+        raise SpeckleError(
+            f"The scene was loaded in {scene.variant_name()}, but the variant is now {mi.variant()}. "
+            "Load it again, or switch back."
+        )
+    if not hasattr(sensor, "views"):
+        raise SpeckleError(f"{describe(sensor, 'sensor')} cannot record a field. Use farfield, nearfield or camera.")
+    declared = getattr(sensor, "declarations", Declarations())
+    if declared.averaged_colours:
+        raise coloured(declared.averaged_colours[0])
+    sources, views = read_sources(scene), sensor.views
+    if settings.paired:
+        views = _check_pairs(sources, views)
+    boundary, bodies = read_bodies(scene, settings.dimension, declared.indices)
+    caster = Caster(boundary)
+    refuse_overlaps(boundary, caster)
+    if settings.dimension == 2:
+        boundary = section(boundary)
+    sources, views = sources.in_scene(boundary, settings), views.in_scene(boundary, settings)
+    problem = Problem(settings, sources, views, boundary, partial(former_boundaries, bodies, settings.dimension))
+    if settings.dimension == 3:
+        vars(problem)["caster"] = caster
+    refuse_too_large(problem)
+    check_coincident_points(problem.before_optics)
+    refuse_points_on_interfaces(problem.before_optics)
+    check_attached_media(scene, sensor)
+    check_assumptions(boundary, settings.wavelength)
+    check_frames(boundary, settings)
+    check_linear_motion(problem.sources, views, boundary, settings)
+    return problem
+
+
+def _check_pairs(sources: Source, views: Sensor) -> Sensor:
+    if len(sources) != len(views):
+        raise SpeckleError(
+            f"paired is true, but the scene has {len(sources)} sources and {len(views)} views. "
+            "Give one view for each source, or set paired to false."
+        )
+    return replace(views, grid=None)

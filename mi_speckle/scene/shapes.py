@@ -1,0 +1,122 @@
+"""Mitsuba's shapes as plain data: solids with a medium and an index inside, and black masks."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import mitsuba as mi
+import numpy as np
+
+from mi_speckle.arrays import Array
+from mi_speckle.errors import SpeckleError, warn
+from mi_speckle.geometry import facets
+from mi_speckle.geometry.boundary import Roughness
+from mi_speckle.geometry.repair import Mesh
+from mi_speckle.geometry.shells import Shell
+from mi_speckle.inputs.introspection import describe, members
+from mi_speckle.scene.surfaces import is_black, relative_index, roughness
+
+_ROUND_MASKS = {"Sphere": facets.sphere, "Disk": facets.disk, "Cylinder": facets.cylinder}
+
+
+@dataclass(frozen=True, eq=False)
+class Solid:
+    name: str
+    form: Mesh | Shell  # as the scene gives it: a mesh is not yet known to be closed
+    is_dielectric: bool
+    eta: float
+    roughness: Roughness | None
+    interior: int | None  # media, by their addresses
+    exterior: int | None
+    materials: tuple[Any, ...] | None  # equal for the meshes that Mitsuba's loader would merge
+
+
+@dataclass(frozen=True, eq=False)
+class Mask:
+    plugin: str  # "mesh", or that of a round shape
+    to_world: Array | None
+    triangles: Array  # a round shape in facets ...
+    sag: float  # ... that stray from it by this much at most
+    materials: tuple[Any, ...] | None
+
+
+def read_shapes(scene: mi.Scene) -> tuple[list[Solid], list[Mask], dict[int, mi.Medium]]:
+    """In the scene's order, with the media by their addresses."""
+    solids, masks = [], []
+    media: dict[int, mi.Medium] = {}
+    for shape in scene.shapes():
+        _warn_of_sensor(shape)
+        if is_black(shape):
+            masks.append(_read_mask(shape))
+            continue
+        eta, sides = relative_index(shape), (shape.interior_medium(), shape.exterior_medium())
+        if eta != 1 or shape.is_medium_transition():
+            media |= {medium.ptr: medium for medium in sides if medium is not None}
+            interior, exterior = (None if medium is None else medium.ptr for medium in sides)
+            form = _read_form(shape, refracts=eta != 1)
+            surface = (shape.bsdf().class_name() != "Null", eta, roughness(shape))
+            solids.append(Solid(describe(shape, "shape"), form, *surface, interior, exterior, _materials(shape)))
+    return solids, masks, media
+
+
+def _warn_of_sensor(shape: mi.Shape) -> None:
+    if shape.class_name() != "Instance" and shape.is_sensor():
+        warn(f"{describe(shape, 'shape')} holds a sensor, but does not place it. Move that out, and give it to_world.")
+
+
+def _read_form(shape: mi.Shape, refracts: bool) -> Mesh | Shell:
+    name = describe(shape, "shape")
+    if shape.is_mesh():
+        vertices, faces = _mesh_arrays(shape)
+        faces = faces[:, ::-1] if shape.has_flipped_normals() else faces
+        smooth = refracts and shape.has_vertex_normals() and not shape.has_face_normals()
+        normals = np.array(shape.vertex_normals_buffer(), float).reshape(-1, 3)[faces] if smooth else None
+        return Mesh(vertices, faces, normals)
+    if shape.class_name() not in ("Sphere", "Cylinder"):
+        raise SpeckleError(f"{name} is not supported. Use cube, sphere, cylinder, or a closed mesh.")
+    linear, centre = _placement(shape)
+    radius, length = (
+        float(np.linalg.norm(linear[:, axis])) for axis in (0, 0 if shape.class_name() == "Sphere" else 2)
+    )
+    sizes = np.array([radius, radius, length])
+    if not (0 < sizes.prod() < np.inf and np.allclose((linear / sizes).T @ (linear / sizes), np.eye(3), atol=1e-4)):
+        raise SpeckleError(f"{name} is stretched or has no size. Scale it evenly, or use a mesh.")
+    if shape.class_name() == "Sphere":
+        return Shell.sphere(name, centre, radius, inverted=shape.has_flipped_normals())
+    # A fine prism, whose sides refract with the round cylinder's own normals.
+    vertices, faces, normals = facets.capped_cylinder()
+    order = slice(None, None, 1 if np.linalg.det(linear) > 0 else -1)
+    normals = normals[:, order] @ (linear / sizes).T if refracts else None
+    return Shell(name, vertices @ linear.T + centre, faces[:, order], 0.0, shape.has_flipped_normals(), normals)
+
+
+def _read_mask(shape: mi.Shape) -> Mask:
+    kind = shape.class_name()
+    if shape.is_mesh():
+        vertices, faces = _mesh_arrays(shape)
+        return Mask("mesh", None, vertices[faces], 0.0, _materials(shape))
+    if kind not in _ROUND_MASKS:
+        raise SpeckleError(f"{describe(shape, 'mask')} is not supported. Use a mesh, disk, sphere or cylinder.")
+    linear, centre = _placement(shape)
+    to_world = np.vstack([np.column_stack([linear, centre]), (0, 0, 0, 1)])
+    sag = 0 if kind == "Disk" else 4e-3 * float(np.linalg.norm(linear[:, 0]))
+    return Mask(kind.lower(), to_world, _ROUND_MASKS[kind]() @ linear.T + centre, sag, None)
+
+
+def _materials(shape: mi.Shape) -> tuple[Any, ...] | None:
+    if not shape.is_mesh():
+        return None
+    parts = (shape.bsdf(), shape.interior_medium(), shape.exterior_medium())
+    flags = (shape.has_vertex_normals(), shape.has_vertex_texcoords(), shape.has_face_normals())
+    return *(None if part is None else part.ptr for part in parts), *flags
+
+
+def _mesh_arrays(shape: mi.Mesh) -> tuple[Array, Array]:
+    vertices = np.array(shape.vertex_positions_buffer(), float).reshape(-1, 3)
+    return vertices, np.array(shape.faces_buffer(), np.int64).reshape(-1, 3)
+
+
+def _placement(shape: mi.Shape) -> tuple[Array, Array]:
+    to_world = np.array(members(shape)["to_world"].matrix, float).reshape(4, 4)
+    return to_world[:3, :3], to_world[:3, 3]

@@ -1,0 +1,162 @@
+"""The next-event connection: vertices joined to endpoints by their legs.
+
+For a vertex x and an endpoint e it is P(x, e), the sum over the legs L of L times the amplitude s between that leg and
+the walk's own segment. |s|^2 is the phase function, per steradian. Kernels hold P in lanes of vertices x endpoints.
+"""
+
+from __future__ import annotations
+
+from copy import copy
+from dataclasses import dataclass, replace
+from typing import Any
+
+import drjit as dr
+import mitsuba as mi
+
+from mi_speckle.arrays import power, split_lanes, take
+from mi_speckle.legs.interface import Leg, Legs, Sites
+from mi_speckle.paths.scattering import Scattering
+from mi_speckle.paths.starts import Starts
+from mi_speckle.paths.walk import Vertex
+
+
+@dataclass
+class Connection:
+    amplitudes: mi.Complex2f  # in lanes of vertices x endpoints: P, each leg times s between it and the walk's segment
+    start_density: mi.Float  # per vertex: these endpoints' part of q(x) q(w | x) / sigma_t ...
+    position_density: mi.Float  # ... and of q(x) / sigma_t
+
+
+@dataclass
+class LegTable:
+    """The legs themselves: ``slots`` places for each entry, of which ``counts`` are filled."""
+
+    values: mi.Complex2f
+    directions: mi.Vector3f
+    exits: mi.Vector3d | None
+    paths: mi.Float64 | None
+    counts: mi.UInt32
+    entries: int
+    slots: int
+
+    def leg(self, entry: mi.UInt32, slot: mi.UInt32) -> list:
+        return take([self.values, self.directions], entry * self.slots + slot)
+
+
+class Connector:
+    """Joins one table of vertices to any endpoints."""
+
+    def __init__(self, vertices: Vertex, scattering: Scattering, starts: Starts):
+        self.vertices, self.size = vertices, dr.width(vertices.position)
+        self.sites = Sites(vertices.position, vertices.region)
+        self._scattering, self._starts = scattering, starts
+
+    def blurred(self, blur: mi.Float) -> Connector:
+        """The same vertices, averaged over their Brownian motion."""
+        dr.eval(blur)
+        other = copy(self)
+        other.vertices = replace(self.vertices, blur=blur)
+        return other
+
+    def connect(self, legs: Legs, first_launcher: int | None = None) -> Connection:
+        """``first_launcher`` is the first endpoint's number among the launchers, if they launch walks."""
+        row, endpoint = split_lanes(self.size, legs.size)
+        if first_launcher is None:
+            return Connection(self.amplitudes(row, endpoint, legs), mi.Float(0), mi.Float(0))
+        vertex = take(self.vertices, row)
+
+        def add(sums: tuple, leg: Leg) -> tuple:
+            amplitude, start, position = sums
+            amplitude += dr.select(leg.found, leg.value * self.turning(vertex, leg.direction), 0)
+            cosine = dr.dot(leg.direction, vertex.arrival)
+            density = self._starts.launch_density(endpoint + first_launcher, leg.exit, leg.spread, leg.optical_depth)
+            launches = dr.select(leg.found, density, 0)
+            start += dr.select(leg.found, launches * self._scattering.density(vertex.kind, cosine), 0)
+            return amplitude, start, position + launches
+
+        empty = (dr.zeros(mi.Complex2f), mi.Float(0), mi.Float(0))
+        amplitude, *densities = legs.fold(self.sites, row, endpoint, add, empty)
+        dr.eval(amplitude, densities)
+        return Connection(amplitude, *(dr.block_sum(part, legs.size) for part in densities))
+
+    def amplitudes(self, row: mi.UInt32, endpoint: mi.UInt32, legs: Legs) -> mi.Complex2f:
+        """Those of ``connect``, for any lanes of (vertex, endpoint)."""
+        vertex = take(self.vertices, row)
+
+        def add(total: mi.Complex2f, leg: Leg) -> mi.Complex2f:
+            return total + dr.select(leg.found, leg.value * self.turning(vertex, leg.direction), 0)
+
+        return legs.fold(self.sites, row, endpoint, add, dr.zeros(mi.Complex2f))
+
+    def single(self, rows: mi.UInt32, incoming: LegTable, views: Legs, paired: bool) -> mi.Complex2f:
+        """Single scattering in lanes of chosen vertices x pairs: over both legs, L s(the angle between them) L.
+
+        ``incoming`` is ``tabulate_all`` for those vertices and the sources.
+        """
+        sources, outgoing = incoming.entries // dr.width(rows), self.tabulate_all(rows, views)
+        pairs = sources if paired else sources * views.size
+        row, pair = split_lanes(dr.width(rows), pairs)
+        source = pair if paired else pair // views.size
+        view_entry = row * views.size + (pair if paired else pair - source * views.size)
+        vertex, view_legs = take(self.vertices, take(rows, row)), take(outgoing.counts, view_entry)
+
+        def add(slot: mi.UInt32, total: mi.Complex2f) -> tuple[mi.UInt32, mi.Complex2f]:
+            value, onwards = outgoing.leg(view_entry, slot)
+            return slot + 1, total + value * self.scatter_once(incoming, row * sources + source, vertex, onwards)
+
+        start = (dr.zeros(mi.UInt32, dr.width(row)), dr.zeros(mi.Complex2f))
+        return dr.while_loop(start, lambda slot, _: slot < view_legs, add, label="single scattering")[1]
+
+    def irradiance(self, rows: mi.UInt32, sources: Legs) -> mi.Float:
+        """At the chosen vertices, from all the sources together."""
+        row, source = split_lanes(dr.width(rows), sources.size)
+
+        def add(total: mi.Float, leg: Leg) -> mi.Float:
+            return total + dr.select(leg.found, power(leg.value), 0)
+
+        total = sources.fold(self.sites, take(rows, row), source, add, dr.zeros(mi.Float, len(row)))
+        return dr.block_sum(total, sources.size)
+
+    def turning(self, vertex: Vertex, onwards: mi.Vector3f, back: mi.Vector3f | None = None) -> Any:
+        """The amplitude of the turn into a leg: from the walk's own segment, or from the leg that leads ``back``."""
+        arrival = vertex.arrival if back is None else -back
+        amplitude = self._scattering.amplitude(vertex.kind, dr.dot(arrival, onwards))
+        return (
+            amplitude if vertex.blur is None else amplitude * dr.exp(-vertex.blur * dr.squared_norm(arrival - onwards))
+        )
+
+    def scatter_once(
+        self, incoming: LegTable, entry: mi.UInt32, vertex: Vertex, onwards: mi.Vector3f, active: mi.Bool = True
+    ) -> mi.Complex2f:
+        count = dr.select(active, take(incoming.counts, entry), 0)
+
+        def add(slot: mi.UInt32, total: mi.Complex2f) -> tuple[mi.UInt32, mi.Complex2f]:
+            value, back = incoming.leg(entry, slot)
+            return slot + 1, total + value * self.turning(vertex, onwards, back)
+
+        return dr.while_loop((mi.UInt32(0), dr.zeros(mi.Complex2f)), lambda slot, _: slot < count, add)[1]
+
+    def tabulate_all(self, rows: mi.UInt32, legs: Legs) -> LegTable:
+        row, endpoint = split_lanes(dr.width(rows), legs.size)
+        return self.tabulate(take(rows, row), endpoint, legs)
+
+    def tabulate(self, row: mi.UInt32, endpoint: mi.UInt32, legs: Legs, exits: bool = False) -> LegTable:
+        size, slots = dr.width(endpoint), legs.most_legs
+        first, room = dr.arange(mi.UInt32, size) * dr.opaque(mi.UInt32, slots), dr.opaque(mi.UInt32, slots)
+        kinds = (mi.Complex2f, mi.Vector3f, mi.Vector3d, mi.Float64)
+        wanted = (True, True, exits, exits and self.vertices.history is not None)
+        columns = [dr.empty(kind, size * slots) if wants else None for kind, wants in zip(kinds, wanted, strict=True)]
+
+        def store(count: mi.UInt32, leg: Leg) -> mi.UInt32:
+            for column, value in zip(columns, (leg.value, leg.direction, leg.exit, leg.path), strict=True):
+                if column is not None:
+                    dr.scatter(column, value, first + count, leg.found & (count < room))
+            return count + dr.select(leg.found, 1, 0)
+
+        counts = legs.fold(self.sites, row, endpoint, store, dr.zeros(mi.UInt32, size))
+        dr.eval(counts, columns)
+        needed = int(dr.max(counts)[0])
+        if needed <= slots:
+            return LegTable(columns[0], columns[1], columns[2], columns[3], counts, size, slots)
+        legs.most_legs = 1 << (needed - 1).bit_length()
+        return self.tabulate(row, endpoint, legs, exits)

@@ -1,0 +1,47 @@
+"""What an estimator does: sample paths, and evaluate them into terms."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from typing import Generic, TypeVar
+
+from mi_speckle.arrays import Array
+from mi_speckle.legs.interface import Legs
+from mi_speckle.problem.problem import Problem
+from mi_speckle.terms.frames import Frames
+from mi_speckle.terms.terms import Terms
+
+# Pilot runs tune the render. They have a seed that no user can give, so they are independent of it.
+PILOT_SEED = 2**63
+
+Paths = TypeVar("Paths")
+
+
+class Estimator(ABC, Generic[Paths]):
+    """``sources`` and ``views`` are the legs to the problem's endpoints, and ``open_views`` those before any filter."""
+
+    problem: Problem
+    frames: Frames
+    sources: Legs
+    views: Legs
+    open_views: Legs
+
+    @abstractmethod
+    def sample_paths(self, walks: range, seed: int, note_cut: Callable[[int], None]) -> Iterator[Paths]:
+        """Where the light goes, in parts of bounded memory. It depends on the seed and the walks' numbers alone.
+
+        ``note_cut`` is told how many walks were ended by force, whether or not any of their vertices are kept.
+        """
+
+    @abstractmethod
+    def evaluate(self, paths: Paths, seed: int, views: int | None) -> Iterator[Terms]:
+        """What the paths are worth, in chunks for which ``views`` views at a time fit in memory; None is all."""
+
+    def pilot_terms(self, walks: range, views: int | None = None, seed: int = PILOT_SEED) -> Iterator[Terms]:
+        for paths in self.sample_paths(walks, seed, lambda _: None):
+            yield from self.evaluate(paths, seed, views)
+
+    def probes(self, rows: Array) -> Legs:
+        """The legs to some views, to judge terms by."""
+        return self.problem.views.probe(rows).filtered(self.open_views.subset(rows), self.problem)

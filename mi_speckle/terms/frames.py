@@ -1,0 +1,122 @@
+"""The same terms at other times and wavelengths.
+
+Walks and weights stay as they are. A vertex that turns the wave by q = k n (w_in - w_out) and moves by d adds the phase
+q.d, and another wavenumber k adds its difference times the optical length. The legs take their own parts of both; the
+rest is common to a sub-path and its reversed path.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+
+from mi_speckle.arrays import Column, phasor, take, upload
+from mi_speckle.legs.perturbation import Perturbation, perturbed
+from mi_speckle.paths.walk import LONGEST_WALK, MOTION_STREAM, stream
+from mi_speckle.problem.problem import Problem
+from mi_speckle.terms.terms import Terms
+
+
+@dataclass
+class _Jitter:
+    """The Brownian part of the motion: of each vertex, and of the optical path between its sub-path's ends."""
+
+    shift: mi.Vector3d
+    path: mi.Float64
+
+
+@dataclass
+class Motions:
+    """Of the vertices at the legs' ends, by kind."""
+
+    velocity: Column
+    diffusion: Column
+    diffuses: bool  # whether any particle does, at the ends or between
+
+
+class Frames:
+    def __init__(self, problem: Problem, motions: Motions):
+        self._settings, self._motions = problem.settings, motions
+        self._index = Column(mi.Float64, problem.boundary.indices)
+        self._lags = [time - self._settings.times[0] for time in self._settings.times] or [0.0]
+        self._wavelengths = self._settings.all_wavelengths
+
+    def of_field(self, terms: Terms) -> Iterator[tuple[int, Terms]]:
+        """Every wavelength at every time, by its number in that order. The particles take one random course."""
+        if not self._settings.has_frames:
+            yield 0, terms
+            return
+        for moment, jitter in self._courses(terms, self._lags):
+            for colour, wavelength in enumerate(self._wavelengths):
+                yield colour * len(self._lags) + moment, self._at(terms, wavelength, self._lags[moment], jitter)
+
+    def farthest(self, terms: Terms) -> Terms:
+        """Like the frame of a field whose phases vary fastest from view to view."""
+        if not self._settings.has_frames:
+            return terms
+        *_, (_, jitter) = self._courses(terms, [min(self._lags), max(self._lags)])
+        return self._at(terms, min(self._wavelengths), max(self._lags, key=abs), jitter)
+
+    def over_time(self, terms: Terms) -> Iterator[Terms]:
+        """Averaged over the Brownian motion, which is all that a covariance with the first time needs."""
+        return (self._at(terms, self._settings.wavelength, lag, None) for lag in self._lags)
+
+    def over_wavelength(self, terms: Terms) -> Iterator[Terms]:
+        return (self._at(terms, wavelength, 0.0, None) for wavelength in self._wavelengths)
+
+    def _courses(self, terms: Terms, lags: Sequence[float]) -> Iterator[tuple[int, _Jitter]]:
+        """In the order of time. A vertex's course depends on the seed, its walk and its depth alone."""
+        vertices, walk = terms.connector.vertices, terms.rows.walk
+        assert vertices.history is not None
+        first_walk = int(walk[0])
+        lanes = mi.UInt64(upload(mi.UInt32, walk - first_walk)) * LONGEST_WALK + mi.UInt64(vertices.depth - 1)
+        rng = stream(terms.seed, MOTION_STREAM, first_walk * LONGEST_WALK % 2**64, lanes)
+        jitter, now = _Jitter(mi.Vector3d(0), mi.Float64(0)), min(lags)
+        for moment in np.argsort(lags).tolist():
+            if self._motions.diffuses:
+                step, now = dr.opaque(mi.Float64, 2 * (lags[moment] - now)), lags[moment]
+                *normals, along = (mi.Float64(rng.next_float32_normal()) for _ in range(4))
+                jitter = _Jitter(
+                    jitter.shift + mi.Vector3d(*normals) * dr.sqrt(step * self._motions.diffusion[vertices.kind]),
+                    jitter.path + along * dr.sqrt(step * vertices.history.diffusion),
+                )
+                dr.eval(jitter, rng)
+            yield moment, jitter
+
+    def _at(self, terms: Terms, wavelength: float, lag: float, jitter: _Jitter | None) -> Terms:
+        vertices = terms.connector.vertices
+        history, index, time = vertices.history, self._index[vertices.region], dr.opaque(mi.Float64, lag)
+        assert history is not None
+        inverse_wavelength, detuning = (
+            dr.opaque(mi.Float64, 1 / wavelength - k) for k in (0, 1 / self._settings.wavelength)
+        )
+        shift, path, kept = self._motions.velocity[vertices.kind] * time, history.drift * time, mi.Float(1)
+        connector = terms.connector
+        if jitter is not None:
+            shift, path = shift + jitter.shift, path + jitter.path
+        elif self._motions.diffuses:
+            rate = (dr.two_pi * inverse_wavelength) ** 2 * dr.abs(time)
+            kept = dr.exp(-mi.Float(rate * history.diffusion))
+            connector = connector.blurred(mi.Float(rate * index**2 * self._motions.diffusion[vertices.kind]))
+        end = index * dr.dot(mi.Vector3d(vertices.arrival), shift)
+        dr.eval(shift, index, end)
+        path += end + take(end, terms.first)
+        weight_root = terms.weight_root * phasor(path * inverse_wavelength + history.length * detuning) * kept
+        perturbation = Perturbation(inverse_wavelength, detuning, shift, index)
+        sources = perturbed(terms.sources, perturbation)
+        source = connector.connect(sources).amplitudes
+        dr.eval(source, weight_root)
+        return replace(
+            terms,
+            connector=connector,
+            sources=sources,
+            views=perturbed(terms.views, perturbation),
+            source=source,
+            weight_root=weight_root,
+            wavelength=wavelength,
+            perturbation=perturbation,
+        )

@@ -1,0 +1,123 @@
+"""What the estimators sum: chunks of weighted terms, in the order of their walks.
+
+Each vertex gives one term, a vector a over the pairs. The covariance is the sum of a a^H over the terms,
+divided by the number of walks; a field is the sum of z a, divided by its root.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+
+from mi_speckle.arrays import Array, download_matrix, split_lanes, take, upload
+from mi_speckle.legs.interface import Legs
+from mi_speckle.legs.perturbation import Perturbation
+from mi_speckle.terms.connections import Connector, LegTable
+from mi_speckle.terms.host_terms import HostTerms
+from mi_speckle.terms.rows import Rows
+
+
+@dataclass
+class Terms:
+    """Rows are vertices. A later vertex r, whose walk began at row f = first[r], has the term
+
+        a[s, v] = weight_root[r] (source[f, s] view[r, v] + twin[r] source[r, s] view[f, v])
+
+    and a first vertex has ``single_weight_root`` times its single scattering. Legs to the views are traced on demand.
+    """
+
+    connector: Connector
+    sources: Legs
+    views: Legs
+    paired: bool
+    rows: Rows
+    first: mi.UInt32
+    source: mi.Complex2f  # in lanes of vertices x sources
+    weight_root: mi.Complex2f  # 0 at first vertices
+    single_weight_root: mi.Float  # 0 at later ones
+    twin: mi.Complex2f  # 1; or, without reversed paths, a random phase that stops the two from interfering
+    phase: mi.Complex2f  # z
+    seed: int
+    wavelength: float
+    perturbation: Perturbation | None = None  # in another frame; ``sources`` and ``views`` include it
+    narrowed: Callable[[], Terms] | None = None  # of photons: the same with cones of half the squared width
+
+    def on_host(self, views: Legs | None = None) -> HostTerms:
+        """With the legs to the views, or to other ``views``."""
+        views = views or self.views
+        view = download_matrix(self.connector.connect(views).amplitudes, self.rows.size, views.size)
+        return self.with_views(view, self._single(views))
+
+    def with_views(self, view: Any, single: Array) -> HostTerms:
+        size = self.rows.size
+        return HostTerms(
+            paired=self.paired,
+            rows=self.rows,
+            source=download_matrix(self.source, size, self.sources.size),
+            view=view,
+            weight_root=download_matrix(self.weight_root, size, 1),
+            twin=download_matrix(self.twin, size, 1),
+            single=single,
+        )
+
+    @cached_property
+    def view_weights(self) -> mi.Complex2f:
+        """In lanes of vertices x sources: what multiplies each vertex's view legs in a field's multiple scattering.
+
+        A later vertex carries its own forward path; a first vertex carries all reversed paths of its walk.
+        """
+        sources, edges = self.sources.size, self.rows.edges
+        forward = self.weight_root * self.phase
+        backward = forward * self.twin
+        dr.eval(forward, backward)
+        walk, source = split_lanes(dr.width(edges) - 1, sources)
+        start, stop = take(edges, walk), take(edges, walk + 1)
+        first, weights = take(self.source, start * sources + source), dr.empty(mi.Complex2f, self.rows.size * sources)
+
+        def add(row: mi.UInt32, total: mi.Complex2f) -> tuple[mi.UInt32, mi.Complex2f]:
+            dr.scatter(weights, take(forward, row) * first, row * sources + source)
+            return row + 1, total + take(backward, row) * take(self.source, row * sources + source)
+
+        # A loop, since atomic additions would come in any order and change the last digits.
+        state = (start + 1, dr.zeros(mi.Complex2f))
+        reversed_ = dr.while_loop(state, lambda row, _: row < stop, add, label="view weights")[1]
+        dr.scatter(weights, reversed_, start * sources + source)
+        dr.eval(weights)
+        return weights
+
+    @cached_property
+    def incoming(self) -> LegTable | None:
+        """The legs from ``rows.singles`` to the sources."""
+        singles = self.rows.singles
+        return self.connector.tabulate_all(upload(mi.UInt32, singles), self.sources) if len(singles) else None
+
+    def radiated(self, row: mi.UInt32, source: mi.UInt32) -> Callable[[mi.Vector3f], mi.Complex2f]:
+        """In a field, the factor on a leg that leaves a vertex, as a function of the leg's direction."""
+        connector, sources, incoming = self.connector, self.sources.size, self.incoming
+        vertex, weight = take(connector.vertices, row), take(self.view_weights, row * sources + source)
+        number, weight_root, phase = take([self.rows.single_number, self.single_weight_root, self.phase], row)
+
+        def towards(direction: mi.Vector3f) -> mi.Complex2f:
+            total = weight * connector.turning(vertex, direction)
+            if incoming is None:
+                return total
+            once = connector.scatter_once(incoming, number * sources + source, vertex, direction, weight_root > 0)
+            return total + once * phase * weight_root
+
+        return towards
+
+    def _single(self, views: Legs) -> Array:
+        size, pairs = len(self.rows.singles), self.sources.size * (1 if self.paired else views.size)
+        if self.incoming is None:
+            return np.empty((0, pairs), np.complex64)
+        rows = upload(mi.UInt32, self.rows.singles)
+        single = self.connector.single(rows, self.incoming, views, self.paired)
+        return download_matrix(
+            single * take(self.single_weight_root, take(rows, split_lanes(size, pairs)[0])), size, pairs
+        )

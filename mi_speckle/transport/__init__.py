@@ -1,1 +1,0 @@
-"""Walks and legs, vectorised in Dr.Jit."""

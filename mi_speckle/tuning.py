@@ -1,0 +1,86 @@
+"""Constants that trade speed and memory against noise. None changes what a render converges to."""
+
+# Memory. Each bounds one kind of work in progress, so that a render takes about 1 GiB however many its walks.
+
+# A stored vertex takes about 70 bytes.
+VERTICES_IN_MEMORY = 3 * 2**20
+# Vertices x endpoints in one chunk of terms.
+LEGS_IN_MEMORY = 2**22
+# Each has room for one term, of about 200 bytes.
+PHOTONS_IN_MEMORY = 2**20
+# With fewer, tracing kernels in Python and the FFTs cost more than the legs.
+ROWS_WORTH_A_CHUNK = 2**18
+
+# Batches.
+
+# Enough for a covariance's error to be 1 or 2%.
+DEFAULT_WALKS = 20_000
+# About a minute on a mesh.
+MOST_PHOTONS_BY_DEFAULT = 3e7
+# About a second, so that checkpoints, Ctrl-C and the progress bar keep up.
+LEGS_A_BATCH = 1e8
+# More walks at once gain no speed.
+LARGEST_BATCH = 2**17
+# A few seconds.
+MOST_PHOTONS_A_BATCH = 2**21
+
+# Effective terms that a field aims for.
+
+# The speckle's statistics are then right to 2%.
+TERMS_FOR_A_LIST = 2500
+# An image has so many grains that chance correlations between them would show.
+TERMS_FOR_AN_IMAGE = 10_000
+# Of a camera, each of whose grains has terms of its own. The contrast is then 0.3% too high.
+TERMS_FOR_A_PIXEL = 150
+
+# Where walks begin.
+
+# Of even starts, which keep the density of starts above 0 wherever a term is.
+DEFENSIVE_SHARE = 0.1
+# A thin medium would let most launches through, so they are drawn as if it were this thick.
+LEAST_LAUNCH_DEPTH = 1.5
+# For one walk, where few collide.
+MOST_LAUNCH_TRIES = 2048
+# Each costs a leg at every vertex.
+MOST_LAUNCHING_VIEWS = 4096
+# Likewise at every term, and each gets only its share of the photons.
+MOST_PHOTON_LAUNCHERS = 256
+
+# Russian roulette.
+
+# Terms below this share of a typical strong one are at risk; the variance grows by that share at most.
+WEAK_TERM = 0.1
+# Bounds the boost of a term that the probes misjudge.
+LEAST_CHANCE = 0.02
+# In a camera's field a term costs far more than a walk, so both limits are harsher by this factor.
+IMAGE_HARSHNESS = 6
+# More would cost as much as the legs that they spare.
+MOST_PROBES = 8
+# Of the cone's peak, above which every photon is kept.
+SURE_SHARE_OF_CONE = 1 / 6
+# For photons that pass a camera's stop but miss its pixels; only their faint rings count.
+LEAST_CHANCE_IN_STOP = 0.03
+
+# Pilots. Each is a few percent of a default render.
+
+# Finds the share that collides behind a pinhole of a thousandth of the area.
+PILOT_LAUNCHES = 2**15
+# For the roulette's thresholds and a beam's order.
+LEG_PILOT_WALKS = 2048
+# Gives the effective terms a walk to about 10%.
+FIELD_PILOT_WALKS = 2048
+# A tiling's error comes from rarer terms.
+TILING_PILOT_WALKS = 8192
+# With fewer, the direct sum is as quick.
+PIXELS_A_NODE = 24
+# Two seconds on a mesh, for each width that is tried.
+MOST_PILOT_PHOTONS = 2**20
+# Radians. Wider cones would not be narrow against a phase function.
+WIDEST_CONE = 0.12
+
+# Photons.
+
+# Relative, in a typical view. A walk is as many photons as leave about what a walk with legs does.
+VARIANCE_A_WALK = 6
+# Keeps a pilot of a few thousand walks within a minute.
+MOST_PHOTONS_A_WALK = 2**12

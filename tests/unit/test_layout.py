@@ -1,0 +1,68 @@
+"""The package's shape, as docs/development.md describes it."""
+
+import ast
+import re
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[2]
+PACKAGE = ROOT / "mi_speckle"
+LAYERS = re.findall(r"^\| `(\w+)(?:/|\.py)` \|", (ROOT / "docs" / "development.md").read_text(), re.MULTILINE)
+MODULES = [path for path in PACKAGE.rglob("*.py") if path.parent != PACKAGE or not path.stem.startswith("__")]
+
+
+def layer_of(path):
+    return path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+
+
+def imports_of(path):
+    """Those at run time: only a few interfaces name higher types, and that for the type checker alone."""
+    tree = ast.parse(path.read_text())
+    running = [node for node in tree.body if not (isinstance(node, ast.If) and "TYPE_CHECKING" in ast.dump(node.test))]
+    for node in (inner for outer in running for inner in ast.walk(outer) if isinstance(inner, ast.ImportFrom)):
+        if node.module == "mi_speckle":
+            yield from (f"mi_speckle.{alias.name}" for alias in node.names)
+        elif node.module.startswith("mi_speckle"):
+            yield node.module
+
+
+def test_the_manual_lists_every_part():
+    assert sorted(LAYERS) == sorted({layer_of(path) for path in MODULES})
+
+
+def test_each_part_imports_only_from_those_before_it():
+    upwards = [
+        (str(path.relative_to(PACKAGE)), name)
+        for path in MODULES
+        for name in imports_of(path)
+        if LAYERS.index(name.split(".")[1]) > LAYERS.index(layer_of(path))
+    ]
+    assert upwards == []
+
+
+def test_no_module_imports_in_a_circle():
+    names = {".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path for path in MODULES}
+    waiting = {name: set(imports_of(path)) - {name} for name, path in names.items()}
+    while free := [name for name, needs in waiting.items() if not needs & waiting.keys()]:
+        waiting = {name: needs for name, needs in waiting.items() if name not in free}
+    assert waiting == {}
+
+
+def test_only_their_own_folders_know_the_kinds_of_endpoint():
+    knowing = [
+        path for path in MODULES if any(re.search(r"endpoints\.(beam|camera)", name) for name in imports_of(path))
+    ]
+    assert {path.parent.name for path in knowing} == {"beam", "camera"}
+
+
+@pytest.mark.parametrize(
+    ("words", "file"),
+    [
+        ("next-event connection", "terms/connections.py"),
+        ("MIS weight", "estimators/next_event.py"),
+        ("reversed path", "terms/terms.py"),
+    ],
+)
+def test_the_physics_is_found_by_its_own_words(words, file):
+    assert all(words in (PACKAGE / name).read_text() for name in (file, "integrator.py", "reference/box.py"))
