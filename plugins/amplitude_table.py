@@ -7,15 +7,21 @@ from mi_speckle.plugin_parts import evaluate_phase, sample_phase, set_up_phase
 class AmplitudeTablePhase(mi.PhaseFunction):
     """A particle's complex scattering amplitude, on any scale, over half or all of the circle.
 
-    filename              .csv, .npy or .mat: angle, real part, imaginary part, or what its titles say
-    columns               titles for the file's columns, in place of its own
-    angles, real, imag    the same as lists
-    unit                  degrees or radians; required, unless the angle's title says
-    phase_unit            the same for a column of phases
-    convention            what the values are: f, -f, or the S of a Mie code (f)
-    absolute_phase        whether the phase at 0 is the true one (true, unless the table is real)
-    conjugate             for tables with the time factor e^(+iwt) (false)
-    layout                rows or columns, where the file's shape leaves that open
+    filename             A table in a text, .npy or .mat file. Its titles say what it holds; without any, the angle and
+                         the real and imaginary parts, or the angle and the amplitude.
+    columns              A title for each column of numbers, such as ``"theta, skip, intensity"``, where ``skip`` leaves
+                         one out. Default: the file's own.
+    layout               Whether the file's entries are its ``rows`` or its ``columns``. Default: ``auto``, by its
+                         shape.
+    angles, real, imag   Lists instead of a file. Default for ``imag``: 0.
+    unit                 Of the angles: ``degrees`` or ``radians``. Required, unless the angle's title says; the two
+                         must agree.
+    phase_unit           The same for a file's column of phases.
+    convention           What the values are, up to a positive factor: ``f``, ``-f``, or the ``S`` of a Mie code.
+                         Default: ``f``.
+    conjugate            True for a table with the time factor e^(+iwt). Default: false.
+    absolute_phase       Whether the phase is the true one, which then sets the medium's phase delay. Default: true,
+                         unless the table is real.
     """
 
     def __init__(self, props: mi.Properties):

@@ -7,9 +7,10 @@ from mi_speckle.plugin_parts import read_sensor
 class Camera(mi.Sensor):
     """The image that an ideal lens makes of a plane, at unit magnification.
 
-    numerical_aperture    the sine of the half angle that it takes in, up to 0.5; required
-    to_world              places the field of view, the square from -1 to 1 at z = 0; required.
-                          The lens lies far off along its +z, and is focused on it as if no body refracted.
+    numerical_aperture   The sine of the half angle that it takes in; up to 0.5, beyond which scalar waves fail.
+                         Required.
+    to_world             Places the field of view, the square from -1 to 1 at z = 0. The lens lies far off along its +z,
+                         and is focused on it as if no body refracted. Required.
     """
 
     def __init__(self, props: mi.Properties):

@@ -5,13 +5,19 @@ from mi_speckle.plugin_parts import read_sensor
 
 
 class FarField(mi.Sensor):
-    """Views at infinity, given as directions of travel in one of these ways.
+    """Views at infinity, given as directions of travel.
 
-    fov                     a grid about +z, this many degrees across the film's width
-    angles                  a list of degrees from +z towards +x
-    count, start, stop      an arc of such angles; without stop, a full ring
-    directions, filename    a list of x, y, z
-    to_world                a rotation of them all
+    fov                    A grid about +z, this many degrees across the film's width. Its pixels are square, and evenly
+                           spaced in direction cosines.
+    angles                 A list of degrees from +z towards +x.
+    count, start, stop     An arc of such angles: their number, the first and the last. Default: from 0; without
+                           ``stop``, once round.
+    directions, filename   A list, or a table in a file, of x, y, z.
+    layout                 Whether the file's entries are its ``rows`` or its ``columns``. Default: ``auto``, by its
+                           shape.
+    to_world               A rotation of them all; a shift has no effect. Default: none.
+
+    Give exactly one of ``fov``, ``angles``, ``count``, ``directions`` and ``filename``.
     """
 
     def __init__(self, props: mi.Properties):

@@ -6,14 +6,24 @@ from mi_speckle.plugin_parts import preview_methods, set_up_source
 
 @preview_methods
 class GaussianBeam(mi.Emitter):
-    """Gaussian beams, each a separate illumination.
+    """Gaussian beams, each a separate source.
 
-    waist         the radius at the focus at which the irradiance has fallen to 1 / e^2; required
-    focus         where the waist would lie if no body refracted (0, 0, 0); a list gives a beam for each
-    irradiance    in the middle of the waist (1)
-    to_world      a rotation and shift of them all
-
-    direction, and the lists and sweeps of directions, are those of planewave.
+    waist                  In scene units, and at least 1.6 wavelengths. The field at the focus is exp(-r^2 / waist^2),
+                           with phase 0. A wide waist gives a collimated beam. Required.
+    focus                  Where the waist would lie if no body refracted, in scene units. A list gives a beam for each
+                           point, and pairs up with a list of directions. Default: (0, 0, 0).
+    direction              The direction of travel. Default: (0, 0, 1).
+    tilts                  A list of degrees by which to turn that direction, with a beam for each. Default: no tilt.
+    count, start, stop     Evenly spaced tilts instead: their number, and the first and last in degrees. Default: from
+                           0; without ``stop``, once round.
+    tilt_axis              The axis of the tilts, at right angles to ``direction``. Default: (0, 1, 0).
+    directions, filename   A list, or a table in a file, of x, y, z, with a beam for each; instead of ``direction`` and
+                           tilts.
+    layout                 Whether the file's entries are its ``rows`` or its ``columns``. Default: ``auto``, by its
+                           shape.
+    irradiance             In the middle of the waist. The power is pi waist^2 / 2 times that, or in 2D sqrt(pi / 2)
+                           waist times. Default: 1.
+    to_world               A rotation and shift of them all. Default: none.
     """
 
     def __init__(self, props: mi.Properties):

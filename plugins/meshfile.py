@@ -5,11 +5,14 @@ from mi_speckle.model.mesh_files import read_mesh_file
 
 
 class MeshFile(mi.Mesh):
-    """A mesh from an STL, PLY, OBJ, OFF or glTF file, whose faces may be polygons. ``stl`` is another name for it.
+    """A mesh from an STL, PLY, OBJ, OFF or glTF file, whose faces may be polygons.
 
-    filename        required
-    face_normals    true (default) keeps the facets flat; false smooths them, but never across a crease
-    to_world, flip_normals, and the BSDF and media, are those of any mesh.
+    filename       Ends in .stl, .ply, .obj, .off, .glb or .gltf. Its lengths are in scene units. Required.
+    face_normals   True keeps the facets flat. False smooths them, but never across a crease. Default: true.
+    flip_normals   Turn the mesh inside out. Default: false.
+    to_world       Any transform. Default: none.
+
+    It holds a BSDF and media as any shape does. ``stl`` is another name for it.
     """
 
     def __init__(self, props: mi.Properties):

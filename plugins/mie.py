@@ -5,14 +5,17 @@ from mi_speckle.plugin_parts import evaluate_phase, sample_phase, set_up_phase
 
 
 class MiePhase(mi.PhaseFunction):
-    """Spheres or, in a 2D render, cylinders. Lengths are in scene units.
+    """Spheres or, in a 2D render, cylinders along y.
 
-    radius                     the mean radius
-    spread                     its coefficient of variation, for a log-normal distribution
-    radii, weights             a list of sizes instead, and how many there are of each
-    index, absorption_index    the particle's n + ik (k is 0 by default)
-    medium_index               the host's (1)
-    wavelength                 in vacuum
+    radius             In scene units, and up to 63 wavelengths in the host. Required, unless ``radii`` is given.
+    spread             The coefficient of variation of a log-normal distribution with that mean radius, taken in 25
+                       classes. Default: one size.
+    radii, weights     Lists of sizes and of their relative numbers instead. Each size is a particle type.
+                       Default: equal numbers.
+    index              The real part of the particle's refractive index. Required.
+    absorption_index   Its imaginary part, 0 or more. Default: 0.
+    medium_index       The host's refractive index. Default: 1.
+    wavelength         In vacuum, in scene units; give the integrator's. Required.
     """
 
     def __init__(self, props: mi.Properties):

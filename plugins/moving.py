@@ -6,8 +6,11 @@ from mi_speckle.model.motion import read_moving
 class MovingPhase(mi.PhaseFunction):
     """Particles in motion, which scatter as the phase function nested in it (isotropic by default).
 
-    diffusion    the Brownian coefficient, in scene units squared over the unit of the integrator's times (0)
-    velocity     the flow, a vector in the world, in scene units over that unit (0, 0, 0)
+    diffusion   The Brownian coefficient D, in scene units squared per unit of the integrator's ``times``. The mean
+                square displacement is 2 D t along each axis. Default: 0.
+    velocity    A uniform flow along the world's axes, in scene units per unit of time. Default: (0, 0, 0).
+
+    Give one or both. If one ``moving`` holds another, their motions add up.
     """
 
     def __init__(self, props: mi.Properties):

@@ -5,13 +5,20 @@ from mi_speckle.plugin_parts import read_sensor
 
 
 class NearField(mi.Sensor):
-    """Views at points, outside the medium or in it, given in one of these ways.
+    """Views at points, outside the medium or in it.
 
-    to_world alone                  a grid on the square from -1 to 1 at z = 0
-    radius, angles                  on a circle about the origin, in degrees from +z towards +x
-    radius, count, start, stop      an arc of that circle; without stop, all of it
-    points, filename                a list of x, y, z
-    to_world                        moves them all
+    to_world             Alone, it places a grid: the square from -1 to 1 at z = 0. Otherwise it moves all the points.
+                         Default: none.
+    radius               Of a circle about the origin in the plane y = 0, in scene units. Required with ``angles`` or
+                         ``count``.
+    angles               A list of places on that circle, in degrees from +z towards +x.
+    count, start, stop   An arc of such angles: their number, the first and the last. Default: from 0; without ``stop``,
+                         once round.
+    points, filename     A list, or a table in a file, of x, y, z in scene units.
+    layout               Whether the file's entries are its ``rows`` or its ``columns``. Default: ``auto``, by its
+                         shape.
+
+    Give exactly one of ``angles``, ``count``, ``points`` and ``filename``, or else ``to_world`` alone.
     """
 
     def __init__(self, props: mi.Properties):

@@ -6,14 +6,19 @@ from mi_speckle.plugin_parts import preview_methods, set_up_source
 
 @preview_methods
 class PlaneWave(mi.Emitter):
-    """Plane waves, each a separate illumination.
+    """Plane waves, each a separate source.
 
-    direction               of travel (0, 0, 1)
-    tilts                   a list of degrees by which to turn it about tilt_axis (0, 1, 0)
-    count, start, stop      evenly spaced tilts instead
-    directions, filename    a list of directions instead
-    irradiance              of each wave (1)
-    to_world                a rotation of them all
+    direction              The direction of travel. Default: (0, 0, 1).
+    tilts                  A list of degrees by which to turn that direction, with a wave for each. Default: no tilt.
+    count, start, stop     Evenly spaced tilts instead: their number, and the first and last in degrees. Default: from
+                           0; without ``stop``, once round.
+    tilt_axis              The axis of the tilts, at right angles to ``direction``. Default: (0, 1, 0).
+    directions, filename   A list, or a table in a file, of x, y, z, with a wave for each; instead of ``direction`` and
+                           tilts.
+    layout                 Whether the file's entries are its ``rows`` or its ``columns``. Default: ``auto``, by its
+                           shape.
+    irradiance             Of each wave, in power per unit area. Default: 1.
+    to_world               A rotation of them all; a shift has no effect. Default: none.
     """
 
     def __init__(self, props: mi.Properties):

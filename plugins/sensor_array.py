@@ -12,7 +12,11 @@ from mi_speckle.result import as_real_pairs, main_quantity
 class SensorArray(mi.Film):
     """Holds the complex result of the last render, as the dataset ``result``.
 
-    width, height    pixels of a grid (256; one stands for both). A list sets its own size.
+    width, height   The pixels of a grid; one given stands for both. Default: 256. A list of views sets its own size,
+                    and needs no film.
+
+    After a render, ``develop()`` gives the main quantity as a tensor, ``bitmap()`` gives it as an image, and
+    ``write(path)`` saves the result.
     """
 
     def __init__(self, props: mi.Properties):

@@ -7,9 +7,33 @@ from mi_speckle.plugin_parts import refuse_derivatives, render_for_mitsuba
 class SpeckleCovariance(mi.SamplingIntegrator):
     """The covariance of the scattered field between (source, view) pairs, with standard errors.
 
-    entries        all (default), or diagonal for the variance alone
+    wavelength             In vacuum, in scene units. Required, unless ``wavelengths`` is given.
+    wavelengths            A list in its place, for the correlation between wavelengths.
+    times                  A list, in any unit of time, for a temporal covariance or a movie. Default: a snapshot.
+    frames, time_step      Evenly spaced times from 0 instead: their number, and their step.
+    samples                The number of walks. Default: 20,000, or fewer if they would hold over 30 million photons.
+                           With ``target_error`` or ``time_limit`` it is an upper limit, and there is none by default.
+    target_error           Stop once the worst relative standard error of a variance is this small, and no pair is
+                           undersampled. Default: none.
+    time_limit             Stop after about this many seconds, the set-up included. Default: none.
+    entries                ``all``, or ``diagonal`` for the variance alone, at a cost linear in the pairs. Only
+                           ``speckle_cov`` has it. Default: ``all``.
+    paired                 Pair source j with view j alone, as a memory curve needs. Default: false, which pairs each
+                           source with each view.
+    dimension              3, or 2 for the scene's section at y = 0. Default: 3.
+    min_depth, max_depth   The fewest and the most scattering events in a path. ``max_depth=1`` is single scattering,
+                           and ``min_depth=2`` multiple. Default: 1, and -1 for no limit.
+    reverse_paths          Let reversed paths interfere, which makes coherent backscattering. Without that the variance
+                           is radiative transfer's. Default: true.
+    method                 ``auto`` chooses the estimator, and ``legs`` or ``photons`` sets it. ``direct`` chooses as
+                           ``auto`` does, but turns off Fourier images and closed-form ray casts for legs, to check
+                           them. Default: ``auto``.
+    tolerance              The relative bias allowed to the cones of photons; a smaller ``target_error`` takes its
+                           place. Default: 0.01.
+    leg_threshold          The amplitude, relative to the unreflected wave's, below which a reflected leg is dropped.
+                           Default: 0.01.
 
-    docs/plugins.md lists the parameters that both integrators share; ``wavelength`` is required.
+    Mitsuba's ``timeout``, ``hide_emitters``, ``block_size`` and ``samples_per_pass`` are refused.
     """
 
     def __init__(self, props: mi.Properties):

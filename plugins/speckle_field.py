@@ -7,10 +7,15 @@ from mi_speckle.plugin_parts import refuse_derivatives, render_for_mitsuba
 class SpeckleField(mi.SamplingIntegrator):
     """Random fields with the covariance that ``speckle_cov`` gives.
 
-    realizations   independent fields (1)
-    include_mean   add the mean to each field (false)
+    realizations   The number of independent fields. More than one excludes ``target_error`` and ``time_limit``.
+                   Default: 1.
+    include_mean   Add the mean to each field. Default: false.
+    samples        The number of walks in each realization. Default: as many as a pilot expects to give Gaussian
+                   speckle.
+    target_error   Stop once 1 / sqrt(``effective_terms``) is this small, and no pair is undersampled. Default: none.
+    tolerance      As for ``speckle_cov``, and also the relative L2 error allowed to a Fourier image. Default: 0.01.
 
-    docs/plugins.md lists the parameters that both integrators share; ``wavelength`` is required.
+    It takes all other parameters of ``speckle_cov`` as well, except ``entries``.
     """
 
     def __init__(self, props: mi.Properties):
