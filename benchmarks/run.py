@@ -18,9 +18,9 @@ from scipy.linalg.blas import cherk
 
 import mi_speckle
 from mi_speckle import tuning
+from mi_speckle.backend import select_variant
 from mi_speckle.calibration.calibrate import calibrate
 from mi_speckle.rendering import prepare
-from mi_speckle.scene.backend import select_variant
 from workloads import WORKLOADS
 
 COMPARISONS = {

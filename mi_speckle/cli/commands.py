@@ -14,6 +14,7 @@ import mitsuba as mi
 import xarray as xr
 
 from mi_speckle import sweeping
+from mi_speckle.backend import select_variant
 from mi_speckle.cli.description import describe_machine, describe_problem
 from mi_speckle.errors import Interrupted, SpeckleError
 from mi_speckle.io import merging
@@ -22,7 +23,6 @@ from mi_speckle.io.summary import summarise
 from mi_speckle.rendering import prepare, whole_number
 from mi_speckle.run import cluster
 from mi_speckle.run.runner import run
-from mi_speckle.scene.backend import select_variant
 from mi_speckle.scene.installed import installed_scenes
 
 

@@ -9,6 +9,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
+from mi_speckle.backend import require_usable
 from mi_speckle.calibration.calibrate import calibrate
 from mi_speckle.errors import SpeckleError
 from mi_speckle.io.summary import describe_estimator
@@ -17,7 +18,6 @@ from mi_speckle.problem.memory import memory_at_hand, memory_needed, memory_to_s
 from mi_speckle.problem.problem import Problem
 from mi_speckle.run.flaws import warn_before
 from mi_speckle.run.job import Job
-from mi_speckle.scene.backend import require_usable
 from mi_speckle.version import __version__
 
 

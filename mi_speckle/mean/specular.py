@@ -11,11 +11,11 @@ from mi_speckle.arrays import Array, download, plane_basis, upload, upload_vecto
 from mi_speckle.geometry.boundary import Boundary
 from mi_speckle.geometry.triangles import area_vectors, onto_plane, outline, overlay, triangulate
 from mi_speckle.legs.following import Follower, Trace
-from mi_speckle.legs.interface import Targets
 from mi_speckle.legs.specular.routes import RouteProgram, RouteTree, survey
 from mi_speckle.mean.fourier import aperture_sum, kirchhoff_factor
 from mi_speckle.mean.refinement import finest_shadow, refine
 from mi_speckle.paths.flight import Flight
+from mi_speckle.paths.targets import Targets
 from mi_speckle.problem.endpoints import Endpoints
 from mi_speckle.problem.problem import Problem
 

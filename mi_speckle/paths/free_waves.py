@@ -15,8 +15,8 @@ import numpy as np
 
 from mi_speckle.arrays import Array, Column, plane_basis, unit
 from mi_speckle.geometry.boundary import Boundary
-from mi_speckle.legs.interface import Targets
 from mi_speckle.paths.launcher import Cones
+from mi_speckle.paths.targets import Targets
 from mi_speckle.problem.endpoints import Endpoints
 from mi_speckle.problem.problem import Problem
 

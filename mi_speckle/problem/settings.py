@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import mitsuba as mi
 
+from mi_speckle.backend import require_usable
 from mi_speckle.errors import SpeckleError
 from mi_speckle.inputs.properties import Reader
-from mi_speckle.scene.backend import require_usable
 
 _MOST_FRAMES = 1_000_000
 CONE_MARGIN = 0.75

@@ -15,12 +15,12 @@ from typing import Any
 import mitsuba as mi
 
 from mi_speckle.arrays import Array
+from mi_speckle.backend import select_variant
 from mi_speckle.calibration.plan import Plan
 from mi_speckle.errors import SpeckleError
 from mi_speckle.film.film import Film
 from mi_speckle.problem.problem import Problem
 from mi_speckle.run.job import Job
-from mi_speckle.scene.backend import select_variant
 from mi_speckle.version import __version__
 
 _one_at_a_time = threading.Lock()  # the variant is global, and one batch already uses every core

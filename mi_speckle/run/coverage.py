@@ -3,7 +3,7 @@
 A standard error knows only of the terms that have come. Where the strongest kind is too rare to have come, the estimate
 can be far too low and yet steady. So two things are worked out beforehand, from rays that each endpoint sends to their
 first collisions: how strong a term can be, and the most light that such terms could bring, which for distant ends is
-diffusion theory's. A pair is undersampled while the light that chance may still hide exceeds its error.
+diffusion theory's. A pair is undersampled while the light that chance may still hide exceeds two errors.
 """
 
 from __future__ import annotations

@@ -7,6 +7,7 @@ from functools import partial
 
 import mitsuba as mi
 
+from mi_speckle.backend import require_usable
 from mi_speckle.errors import SpeckleError
 from mi_speckle.geometry.casting import Caster
 from mi_speckle.geometry.overlaps import refuse_overlaps
@@ -19,7 +20,6 @@ from mi_speckle.problem.sensor import Sensor
 from mi_speckle.problem.settings import Settings
 from mi_speckle.problem.source import Source
 from mi_speckle.scene.assumptions import check_assumptions, check_attached_media, check_frames, check_linear_motion
-from mi_speckle.scene.backend import require_usable
 from mi_speckle.scene.bodies import read_bodies
 from mi_speckle.scene.declarations import Declarations
 from mi_speckle.scene.former_orders import former_boundaries

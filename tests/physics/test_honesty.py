@@ -33,11 +33,10 @@ from helpers import (
     uneven,
     waves,
 )
-from mi_speckle import SpeckleError, SpeckleWarning, analysis, deadline
+from mi_speckle import SpeckleError, SpeckleWarning, analysis, backend, deadline
 from mi_speckle.problem import memory as limits
 from mi_speckle.rendering import prepare
 from mi_speckle.run import runner
-from mi_speckle.scene import backend
 from photon_counting import counted_intensity
 
 

@@ -15,11 +15,12 @@ from mi_speckle.endpoints.beam.rules import rule_of
 from mi_speckle.endpoints.beam.saddle import find_saddle
 from mi_speckle.endpoints.beam.wavefronts import Beams, Wavefront, Wavefronts
 from mi_speckle.legs.following import Follower, Trace
-from mi_speckle.legs.interface import Leg, Legs, Sites, Target, Visit
+from mi_speckle.legs.interface import Leg, Legs, Sites, Visit
 from mi_speckle.legs.perturbation import Perturbation, PerturbedLegs
 from mi_speckle.legs.specular.planar import find_routes
 from mi_speckle.legs.specular.routes import RouteProgram, RouteTree
 from mi_speckle.paths.flight import Flight
+from mi_speckle.paths.targets import Target
 from mi_speckle.problem.problem import Problem
 
 _TILTS = 16  # of a beam, by which its routes are surveyed

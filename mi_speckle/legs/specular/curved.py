@@ -19,11 +19,12 @@ from mi_speckle.arrays import Array, Column, download, take, upload
 from mi_speckle.geometry.casting import Hit
 from mi_speckle.legs.clusters import cluster, leaders
 from mi_speckle.legs.following import Focus, Follower
-from mi_speckle.legs.interface import Leg, Sites, Target, Targets, Visit
+from mi_speckle.legs.interface import Leg, Sites, Visit
 from mi_speckle.legs.specular.newton import Trial, solve
 from mi_speckle.legs.specular.seeds import fan_size, sow
 from mi_speckle.legs.specular.tubes import Tube
 from mi_speckle.paths.flight import Flight
+from mi_speckle.paths.targets import Target, Targets
 from mi_speckle.problem.endpoints import Endpoints
 from mi_speckle.problem.problem import Problem
 

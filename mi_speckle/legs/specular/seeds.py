@@ -11,12 +11,13 @@ import numpy as np
 
 from mi_speckle.arrays import Array, Column, count_up, download, split_lanes, take, tangents, upload
 from mi_speckle.geometry.facets import even_directions
-from mi_speckle.legs.interface import Sites, Target
+from mi_speckle.legs.interface import Sites
 from mi_speckle.legs.specular.branching import Rays, arrive, branch
 from mi_speckle.legs.specular.newton import newton_step
 from mi_speckle.legs.specular.tubes import OPENING, Tube
 from mi_speckle.media.phase_functions import rotate_in_plane
 from mi_speckle.paths.flight import Flight
+from mi_speckle.paths.targets import Target
 
 _MOST_EVENTS = 16
 _MOST_REFLECTIONS = (2, 4, 10)  # by effort
