@@ -77,6 +77,8 @@ PIXELS_A_NODE = 24
 MOST_PILOT_PHOTONS = 2**20
 # Radians. Wider cones would not be narrow against a phase function.
 WIDEST_CONE = 0.12
+# A rough face's lobe narrows towards grazing. Wider cones swamp it, and halving them then shows none of their bias.
+WIDEST_ROUGH_CONE = WIDEST_CONE / 2.5
 
 # Photons.
 

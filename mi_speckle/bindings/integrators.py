@@ -31,4 +31,7 @@ def render_for_mitsuba(
 
 
 def refuse_derivatives(*args: Any, **options: Any) -> None:
-    raise SpeckleError("Speckle renders are not differentiable. Use finite differences with a fixed seed.")
+    raise SpeckleError(
+        "Speckle renders are not differentiable. Use finite differences, with steps whose effect is well above the "
+        "standard error."
+    )

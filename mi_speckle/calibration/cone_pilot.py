@@ -45,14 +45,15 @@ def calibrate_cones(problem: Problem) -> ConeCalibration:
     """``problem`` is the one before any lens."""
     settings = problem.settings
     allowed, probe = settings.cone_margin * settings.allowed_bias, _probe_problem(problem)
-    sides = [False, True] if can_launch_from_views(problem, tuning.WIDEST_CONE / _STEP) else [False]
+    widest = tuning.WIDEST_ROUGH_CONE if problem.boundary.is_rough else tuning.WIDEST_CONE
+    sides = [False, True] if can_launch_from_views(problem, widest / _STEP) else [False]
     if len(sides) > 1:
-        sides.sort(key=lambda side: _run(problem, probe, tuning.WIDEST_CONE, side, np.inf).variance_a_photon)
-    trial = _run(problem, probe, tuning.WIDEST_CONE, sides[0], 2 * allowed)
+        sides.sort(key=lambda side: _run(problem, probe, widest, side, np.inf).variance_a_photon)
+    trial = _run(problem, probe, widest, sides[0], 2 * allowed)
     found = judge_bias(trial.estimates)
     # Chance may hide some bias. But a dim scene is not helped by ever narrower cones.
     width = _width_for(trial, max(found.suspected, _HIDDEN * min(found.noise, 2 * allowed)), allowed)
-    curvature = max(found.suspected, _HIDDEN * found.noise) / tuning.WIDEST_CONE**2  # of the bias, at most
+    curvature = max(found.suspected, _HIDDEN * found.noise) / widest**2  # of the bias, at most
     for _ in range(_MOST_STEPS):
         narrower = trial.layout.width / _STEP
         if width >= narrower:

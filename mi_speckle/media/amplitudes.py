@@ -60,10 +60,11 @@ class AmplitudeTable:
             raise reader.error("the amplitude is 0 at every angle. Give the particle's amplitude.")
         self._conjugate = reader.flag("conjugate", False)
         self._convention = reader.choice("convention", *_CONVENTIONS)
+        self._states_convention = "convention" in reader  # Mitsuba frees the properties after loading
         values = samples.values.conj() if self._conjugate else samples.values
         self._values = self._resample(samples.angles * RADIANS_PER[unit], values, unit)
         self._absolute = reader.flag("absolute_phase", bool(values.imag.any()))
-        if samples.is_modulus and (self._absolute or "convention" in reader):
+        if samples.is_modulus and (self._absolute or self._states_convention):
             raise reader.error("its table holds no phase. Remove absolute_phase and convention.")
 
     def amplitudes(self, dimension: int) -> list[Amplitude]:
@@ -75,7 +76,7 @@ class AmplitudeTable:
         values = _as_f(self._values, self._convention, dimension)
         if not self._absolute:
             return [Amplitude(values)]
-        if self._samples.is_mie_s and "convention" not in self._reader:
+        if self._samples.is_mie_s and not self._states_convention:
             raise self._reader.error(
                 f"its titles name the S of a Mie code, but convention is missing. {self._choices(dimension)}"
             )

@@ -135,6 +135,11 @@ def _read_types(phase: mi.PhaseFunction, owner: str, bounds: Array, dimension: i
             for part, key in ((rest, "phase_0"), (weight, "phase_1"))
             for kind in _read_types(parameters[key], owner, bounds, dimension)
         ]
+    if phase.class_name() == "SGGXPhaseFunction":
+        raise SpeckleError(
+            f"{owner}: the flakes of SGGX scatter by their orientation, but particles must scatter alike from every "
+            "side. Use hg, tabphase or mie."
+        )
     if phase.class_name() not in _STOCK_PHASES:
         return [ParticleType({}, tabulate_phase(phase, owner, bounds))]
     stock: dict[str, Any] = {"type": _STOCK_PHASES[phase.class_name()]}

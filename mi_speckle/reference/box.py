@@ -67,7 +67,8 @@ def box_covariance(
         x, w, first_source, first_view = x[goes_on], w[goes_on], first_source[goes_on], first_view[goes_on]
         source, view = joined(x, w)
         forward, reversed_path = first_source[..., None] * view[:, None], source[..., None] * first_view[:, None]
-        # The MIS weight: both ends begin walks with the density h = q(x) / (4 pi sigma_s).
+        # The MIS weight: a reversed path is as likely as its twin, since both ends begin walks
+        # with the density h = q(x) / (4 pi sigma_s).
         covariance += summed(forward + reversed_path, 4 * np.pi * scatterers / 2)
         w = turned(w, g)
     return covariance

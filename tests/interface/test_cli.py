@@ -85,7 +85,7 @@ def test_the_variant_may_be_set_before_the_import_and_the_checkout_may_shadow_th
         "import mitsuba as mi; mi.set_variant('llvm_ad_mono'); import mi_speckle;"
         "print(mi_speckle.__file__, mi.render(mi.load_file(mi_speckle.scene_path('memory')), spp=50).shape)"
     )
-    checkout = Path(__file__).parents[1]
+    checkout = Path(__file__).parents[2]
     run = python("-c", script, PYTHONPATH=str(checkout))
     assert run.stdout.strip() == f"{checkout / 'mi_speckle' / '__init__.py'} (8, 8, 2)", run.stderr
 

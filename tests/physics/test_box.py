@@ -14,4 +14,4 @@ def test_the_renderer_is_the_forty_line_estimator():
     deviation = np.sqrt(expected.diagonal().real)
     errors = np.hypot(matrix(result, "covariance_stderr"), noise)
     assert_agrees(matrix(result), errors, expected, scale=np.outer(deviation, deviation))
-    assert abs(expected[0, 5].imag) > 0.05 * deviation[0] * deviation[5]
+    assert np.abs(expected.imag / np.outer(deviation, deviation)).max() > 0.1

@@ -161,9 +161,9 @@ def test_a_render_stops_at_its_target_error():
 
 @pytest.mark.parametrize("integrator", ["speckle_cov", "speckle_field"])
 def test_a_time_limit_gives_the_result_of_the_walks_done(integrator, monkeypatch):
-    ticks = iter(range(100))
-    monkeypatch.setattr(runner, "monotonic", lambda: next(ticks))
-    stopped = render(slab(TISSUE), integrator=integrator, time_limit=1.5)
+    seconds = iter([3, 2, 1])
+    monkeypatch.setattr(runner, "seconds_left", lambda: next(seconds, 0))
+    stopped = render(slab(TISSUE), integrator=integrator, time_limit=1000.0)
     monkeypatch.undo()
     whole = render(slab(TISSUE), integrator=integrator, samples=stopped.attrs["samples"])
     name = "field" if "field" in whole else "covariance"
@@ -187,10 +187,11 @@ def test_later_batches_compile_nothing(monkeypatch):
     assert kernels(10 * 4096) <= kernels(2 * 4096)
 
 
-def test_a_tiling_that_proves_too_coarse_is_replaced():
+def test_a_tiling_that_proves_too_coarse_is_replaced(monkeypatch):
     shape, sensor = IMAGES["oblique"]
     scene = load(shape, waves(), sensor, integrator="speckle_field", samples=300)
-    scene.integrator().settings = replace(scene.integrator().settings, pilot_margin=100.0)
+    live = scene.integrator().live
+    monkeypatch.setattr(live, "_value", replace(live.value, pilot_margin=100.0))
     with pytest.warns(mi_speckle.SpeckleWarning, match="Fourier sum is off"):
         mi_speckle.render(scene, samples=300, time_limit=1e6)
     assert mi_speckle.render(scene).attrs["fourier_error"] <= 0.01

@@ -156,6 +156,7 @@ APPROXIMATIONS["dark field"] = (
 )
 
 
+@pytest.mark.filterwarnings("ignore:gaussianbeam. the amplitude")
 @pytest.mark.parametrize("message", [m if "aberrate" not in m else slow(m) for m in APPROXIMATIONS])
 def test_what_is_approximate_says_so(message):
     scene, options = APPROXIMATIONS[message]

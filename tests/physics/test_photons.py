@@ -64,6 +64,7 @@ def bumpy(tmp_path_factory):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*creep round")
 @pytest.mark.parametrize("method", ["photons", slow("legs")])
 def test_a_dielectric_disk_against_exact_waves(method):
     tilts = np.array(DISK["source_degrees"])
@@ -234,7 +235,7 @@ def test_a_cylinder_agrees_with_its_own_fine_mesh_under_a_beam(tmp_path):
     inside, scene = medium(0.5, 0.95, 0.5), (beam(0.5, focus=(0.5, 0, 0)), far(ring([40, 40.005, 100])))
     stock = body(inside, index=1.4, type="cylinder", radius=2.0, p0=[0, -3, 0], p1=[0, 3, 0])
     meshed = mesh(tmp_path / "tube.obj", *tube_mesh(2.0, 3.0, 1000), inside, index=1.4)
-    first, second = (render(shape, *scene, samples=120_000, seed=n) for n, shape in enumerate((stock, meshed)))
+    first, second = (render(shape, *scene, samples=200_000, seed=n) for n, shape in enumerate((stock, meshed)))
     deviation = np.sqrt(first["variance"].values.ravel())
     errors = np.hypot(*(matrix(result, "covariance_stderr") for result in (first, second)))
     assert_agrees(matrix(first), errors, matrix(second), scale=np.outer(deviation, deviation))

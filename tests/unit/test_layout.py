@@ -8,7 +8,8 @@ import pytest
 
 ROOT = Path(__file__).parents[2]
 PACKAGE = ROOT / "mi_speckle"
-LAYERS = re.findall(r"^\| `(\w+)(?:/|\.py)` \|", (ROOT / "docs" / "development.md").read_text(), re.MULTILINE)
+LAYOUT = (ROOT / "docs" / "development.md").read_text().split("## Adding a sensor")[0]
+LAYERS = re.findall(r"^\| `(\w+)(?:/|\.py)` \|", LAYOUT, re.MULTILINE)
 MODULES = [path for path in PACKAGE.rglob("*.py") if path.parent != PACKAGE or not path.stem.startswith("__")]
 
 
@@ -21,10 +22,9 @@ def imports_of(path):
     tree = ast.parse(path.read_text())
     running = [node for node in tree.body if not (isinstance(node, ast.If) and "TYPE_CHECKING" in ast.dump(node.test))]
     for node in (inner for outer in running for inner in ast.walk(outer) if isinstance(inner, ast.ImportFrom)):
-        if node.module == "mi_speckle":
-            yield from (f"mi_speckle.{alias.name}" for alias in node.names)
-        elif node.module.startswith("mi_speckle"):
-            yield node.module
+        for name in (f"{node.module}.{alias.name}" for alias in node.names if node.module.startswith("mi_speckle")):
+            is_module = node.module == "mi_speckle" or (ROOT / f"{name.replace('.', '/')}.py").exists()
+            yield name if is_module else node.module
 
 
 def test_the_manual_lists_every_part():

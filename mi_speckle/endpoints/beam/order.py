@@ -44,6 +44,7 @@ def least_order(legs: BeamLegs, starts: Connector, weights: Array) -> int:
         "more. Its cone is too wide for the particles' forward lobe, or for the interfaces' aberration. Give a wider "
         "waist."
     )
+    _warn_of_aberration(legs, starts, weights, ORDERS[-1])
     return ORDERS[-1]
 
 
