@@ -86,3 +86,32 @@ WIDEST_ROUGH_CONE = WIDEST_CONE / 2.5
 VARIANCE_A_WALK = 6
 # Keeps a pilot of a few thousand walks within a minute.
 MOST_PHOTONS_A_WALK = 2**12
+
+# Guided walks.
+
+# Transport lengths along a body's mean chord, below which light reaches every view by itself.
+LEAST_GUIDED_DEPTH = 10
+# The importance at a view over that at the source, from which splitting pays for next-event estimation.
+LEAST_GUIDED_GAIN = 30
+# Along each axis. A solve then takes under a second, and a finer importance hardly lowers the noise.
+MOST_GUIDE_CELLS = 48
+# Sources, and views, whose light is traced to stand for all.
+MOST_GUIDING_ENDS = 64
+# Each costs two solves.
+MOST_GUIDE_TABLES = 16
+# For each e-fold by which a view is dimmer than the brightest. Its paths split more often, so fewer are independent.
+FAVOUR_FOR_DIM_VIEWS = 0.3
+# Bounds the weight of a branch that diffusion theory misjudges, against its walk's first.
+LEAST_IMPORTANCE = 0.02
+# A vertex whose legs bring this share of all that its branch will bring is always kept.
+WEAK_SHARE_OF_IMPORTANCE = 0.03
+# After so many, a walk splits no more, so that none can hold up its batch.
+MOST_SPLITTING_STEPS = 2**18
+# Of turns close to a fibre, which are aimed at it; and the optical depth beyond which none is.
+AIMED_SHARE, DEEPEST_AIM = 0.4, 4.0
+# Each takes up to about 100 bytes.
+RECORDS_IN_MEMORY = 2**21
+# For an error of a few percent at 30 transport lengths. A walk to a fibre has no legs, so it is cheap.
+DEFAULT_FIBRE_WALKS = 100_000
+# Tracing the kernel in Python then costs a small part of a batch.
+FIBRE_BATCH = 2**16

@@ -12,8 +12,12 @@ class MovingPhase(mi.PhaseFunction):
     diffusion   The Brownian coefficient D, in scene units squared per unit of the integrator's ``times``. The mean
                 square displacement is 2 D t along each axis. Default: 0.
     velocity    A uniform flow along the world's axes, in scene units per unit of time. Default: (0, 0, 0).
+    lags, msd   Two lists instead of ``diffusion``: the mean square displacement in three dimensions, which is 6 D t for
+                Brownian motion, against the lag. Between them and before the first it follows a power law.
+    filename    A table of ``lag`` and ``msd`` in their place.
+    layout      Whether the file's entries are its ``rows`` or its ``columns``. Default: ``auto``, by its shape.
 
-    Give one or both. If one ``moving`` holds another, their motions add up.
+    Give a random motion, a flow, or both. If one ``moving`` holds another, their motions add up.
     """
 
     def __init__(self, props: mi.Properties):

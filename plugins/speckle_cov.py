@@ -13,7 +13,11 @@ class SpeckleCovariance(mi.SamplingIntegrator):
     wavelengths            A list in its place, for the correlation between wavelengths.
     times                  A list, in any unit of time, for a temporal covariance or a movie. Default: a snapshot.
     frames, time_step      Evenly spaced times from 0 instead: their number, and their step.
-    samples                The number of walks. Default: 20,000, or fewer if they would hold over 30 million photons.
+    gates                  A list of edges of optical path length, in scene units, for the power and its correlation
+                           between each two. Only for the sensor ``fiber``. Default: none.
+    exposures              A list of durations, for the contrast over each. Only for ``fiber``. Default: none.
+    samples                The number of walks. Default: 20,000, or fewer if they would hold over 30 million photons;
+                           100,000 for ``fiber``.
                            With ``target_error`` or ``time_limit`` it is an upper limit, and there is none by default.
     target_error           Stop once the worst relative standard error of a variance is this small, and no pair is
                            undersampled. Default: none.

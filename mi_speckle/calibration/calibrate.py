@@ -25,6 +25,9 @@ def calibrate(problem: Problem, approach: Approach | None = None) -> Plan:
     if settings.is_field and estimator is not None:
         field, tiling = run_pilot(estimator), choose_tiling(estimator)
     default = field.samples if settings.is_field else tuning.DEFAULT_WALKS
+    if approach.has_many_modes:
+        samples = settings.samples or (ENDLESS if settings.stops_early else tuning.DEFAULT_FIBRE_WALKS)
+        return Plan(approach, field, None, Batches(samples, tuning.FIBRE_BATCH, tuning.FIBRE_BATCH // 64))
     if approach.photons is not None:
         default = min(default, int(float(f"{tuning.MOST_PHOTONS_BY_DEFAULT / approach.photons.per_walk:.2g}")))
     samples = settings.samples or (ENDLESS if settings.stops_early and estimator is not None else default)

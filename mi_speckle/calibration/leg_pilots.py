@@ -17,7 +17,9 @@ from mi_speckle.legs.audit import Audit, audit
 from mi_speckle.legs.choice import legs_to_sources, legs_to_views
 from mi_speckle.legs.clusters import cluster, leaders
 from mi_speckle.legs.interface import Legs
+from mi_speckle.media.lobes import lobe_of
 from mi_speckle.paths.flight import flight_of
+from mi_speckle.paths.guiding.walker import guidance_of
 from mi_speckle.paths.starts import Launches, launcher_of
 from mi_speckle.problem.endpoints import Endpoints
 from mi_speckle.problem.problem import Problem
@@ -29,9 +31,9 @@ _FEWEST_CHECKS = 3
 _GOOD, _NOTABLE, _UNUSABLE = 0.005, 0.01, 0.08
 
 
-def tune_legs(problem: Problem) -> LegTuning:
+def tune_legs(problem: Problem, may_guide: bool = False) -> LegTuning:
     """``problem`` is the one before any optics. Each pilot runs with what the earlier ones found."""
-    tuned = LegTuning(_launches(problem), *_efforts(problem))
+    tuned = LegTuning(_launches(problem), *_efforts(problem), is_guided=may_guide and _needs_guiding(problem))
     probes = choose_probes(problem)
     if probes is not None:
         tuned = replace(tuned, roulette=Thresholds(tuple(probes[0].tolist()), tuple(probes[1].tolist())))
@@ -44,6 +46,19 @@ def tune_legs(problem: Problem) -> LegTuning:
             tuned, order=problem.sources.choose_order(estimator.sources, *estimator.first_vertices(pilot[0]))
         )
     return tuned if estimator.roulette is None else replace(tuned, roulette=estimator.roulette.measure(pilot))
+
+
+def _needs_guiding(problem: Problem) -> bool:
+    boundary, settings = problem.boundary, problem.settings
+    if settings.dimension == 2 or settings.max_depth > 0 or settings.min_depth > 2:
+        return False
+    if boundary.mean_optical_chord < tuning.LEAST_GUIDED_DEPTH:
+        return False
+    forward = max(lobe_of(medium, 3)[0] * medium.typical_albedo for medium in boundary.media)
+    if boundary.mean_optical_chord * (1 - forward) < tuning.LEAST_GUIDED_DEPTH:
+        return False
+    guidance = problem.built(guidance_of)
+    return guidance is not None and bool(guidance.guide.gains.max() > tuning.LEAST_GUIDED_GAIN)
 
 
 def _launches(problem: Problem) -> Launches:

@@ -7,6 +7,7 @@ from typing import Any, get_args, get_type_hints
 
 import numpy as np
 
+from mi_speckle.estimators.many_modes import ManyModeEstimator
 from mi_speckle.estimators.next_event import LegTuning, NextEventEstimator
 from mi_speckle.estimators.photons.estimator import PhotonEstimator
 from mi_speckle.estimators.photons.layout import Layout
@@ -25,18 +26,21 @@ class Photons:
 
 @dataclass(frozen=True)
 class Approach:
-    """The estimator. It has neither tuning where nothing scatters."""
+    """The estimator. It has neither tuning where nothing scatters, or the sensor has many modes."""
 
     reason: str
     photons: Photons | None = None
     legs: LegTuning | None = None
+    has_many_modes: bool = False
 
     @property
     def attributes(self) -> dict[str, Any]:
         """For a result."""
         audit = self.legs.audit if self.legs else Audit()
         attributes: dict[str, Any] = {"legs_checked": audit.checked, "legs_missed": audit.missed}
-        attributes |= {"estimator": "legs" if self.photons is None else "photons", "estimator_reason": self.reason}
+        name = "photons" if self.photons or self.has_many_modes else "legs"
+        attributes |= {"estimator": name, "estimator_reason": self.reason}
+        attributes["guided"] = int(self.has_many_modes or bool(self.legs and self.legs.is_guided))
         if self.photons is not None:
             attributes["photons_per_walk"] = self.photons.per_walk
             attributes["cone_degrees"] = float(np.degrees(self.photons.layout.width))
@@ -75,6 +79,8 @@ class Plan:
 
 
 def _estimator(problem: Problem, approach: Approach) -> Estimator | None:
+    if approach.has_many_modes:
+        return ManyModeEstimator(problem)
     if approach.photons is not None:
         return PhotonEstimator(problem, approach.photons.layout, approach.photons.per_walk)
     return None if approach.legs is None else NextEventEstimator(problem, approach.legs)

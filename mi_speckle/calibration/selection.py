@@ -30,12 +30,16 @@ _NODES_AN_IMAGE = 8
 
 def choose_estimator(problem: Problem) -> Approach:
     """With the estimator's own pilots done, since only they prove that legs are found."""
+    if problem.views.has_many_modes:
+        return Approach("the sensor adds the powers of many modes", has_many_modes=True)
     if not problem.boundary.scatters:
         return Approach("nothing scatters")
     choice = _Choice(problem)
     approach = choice.preferred()
     try:
-        return approach if approach.photons else replace(approach, legs=tune_legs(problem.before_optics))
+        return (
+            approach if approach.photons else replace(approach, legs=tune_legs(problem.before_optics, may_guide=True))
+        )
     except NoLegs as refusal:
         if problem.settings.method == "legs":
             raise
@@ -50,6 +54,8 @@ def refuse_without_legs(problem: Problem, mend: str) -> None:
 
 def _obstacle_to_legs(problem: Problem) -> str | None:
     boundary = problem.boundary
+    if problem.views.has_many_modes:
+        return "the sensor has many modes"
     if boundary.is_rough:
         return "a surface is rough"
     if boundary.has_curved_interfaces and (problem.sources.is_confined or problem.views.is_confined):

@@ -46,7 +46,7 @@ def describe_problem(problem: Problem) -> str:
                 f"mean free path {region.index / medium.typical_sigma_t / settings.wavelength:.4g} wavelengths"
             )
             for motion in {kind.motion: None for kind in medium.types if kind.motion}:
-                line += f"\n  particles with diffusion {motion.diffusion:g} and velocity {motion.velocity}"
+                line += f"\n  particles with {motion}"
         lines.append(line)
     if np.isfinite(job.plan.field.pixels_a_grain):
         lines.append(f"speckle grain: {job.plan.field.pixels_a_grain:.3g} pixels")

@@ -16,6 +16,7 @@ from mi_speckle.legs.audit import Audit
 from mi_speckle.legs.choice import legs_to_sources, legs_to_views
 from mi_speckle.legs.envelope import EnvelopeLegs
 from mi_speckle.paths.flight import flight_of
+from mi_speckle.paths.guiding.walker import GuidedWalker
 from mi_speckle.paths.scattering import scattering_of
 from mi_speckle.paths.starts import Launches, Starts
 from mi_speckle.paths.walk import Vertex, Walker, Walks, ranges_within
@@ -36,6 +37,7 @@ class LegTuning:
     audit: Audit
     order: int = 1  # of the sources' shaped legs
     roulette: Thresholds | None = None
+    is_guided: bool = False
 
 
 class NextEventEstimator(Estimator[Walks]):
@@ -43,7 +45,11 @@ class NextEventEstimator(Estimator[Walks]):
         self.problem, settings = problem, problem.settings
         self._flight, scattering = problem.built(flight_of), problem.built(scattering_of)
         self._scattering, self._starts = scattering, problem.built(Starts, tuned.launches)
-        self.walker = Walker(self._flight, scattering, self._starts, settings)
+        self.walker: Walker | GuidedWalker = (
+            GuidedWalker(problem, self._starts)
+            if tuned.is_guided
+            else Walker(self._flight, scattering, self._starts, settings)
+        )
         self.frames = Frames(problem, Motions(scattering.velocity, scattering.diffusion, scattering.diffuses))
         # Flux-normalised fields: a solid angle inside index n counts n^2 times, or n times in 2D.
         self._etendue = problem.boundary.indices ** (settings.dimension - 1)

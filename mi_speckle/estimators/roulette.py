@@ -99,6 +99,8 @@ class Roulette:
         depth, own_light = take([walks.vertices.depth, light], row)
         first_light, first_seen = take(light, row + 1 - depth), take(seen, (row + 1 - depth) * probes + probe)
         powers = (first_light * seen + own_light * first_seen) / (take(start, row + 1 - depth) + take(start, row))
+        weight = walks.vertices.weight
+        powers *= take(weight, row) / take(weight, row + 1 - depth)  # which guided branches have made their own
         if self._min_depth > 1:
             return dr.select(depth >= self._min_depth, powers, 0)
         first = upload(mi.UInt32, walks.first_rows)

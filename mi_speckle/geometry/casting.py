@@ -87,6 +87,11 @@ class Caster:
             lift=mi.Vector3f(normal) * self.clearance[face],
         )
 
+    def meets_face(self, origin: mi.Vector3d, direction: mi.Vector3d, length: mi.Float, active: mi.Bool) -> mi.Bool:
+        ray = mi.Ray3f(mi.Point3f(origin), mi.Vector3f(direction))
+        ray.maxt = length
+        return self._scene.ray_test(ray, coherent=False, active=active) & active
+
     def meets_mask(self, origin: mi.Vector3d, direction: mi.Vector3d, length: mi.Float64, active: mi.Bool) -> mi.Bool:
         if not self._mask_scenes:
             return mi.Bool(False)

@@ -109,6 +109,26 @@ def read_table(path: Path, knows: Knows, widths: tuple[int, ...], layout: str) -
     return table
 
 
+def read_columns(path: Path, patterns: dict[str, str], layout: str) -> list[Array]:
+    """Real columns in the order of ``patterns``, which match a word of their titles. Without titles, in the file's."""
+
+    def meaning(title: str) -> str | None:
+        # The last wins, as in "MSD at lag t".
+        fitting = [name for name, pattern in patterns.items() if any(re.fullmatch(pattern, w) for w in words_of(title))]
+        return fitting[-1] if fitting else None
+
+    table = read_table(path, lambda title: meaning(title) is not None, (len(patterns),), layout)
+    meanings = [meaning(title) for title in table.titles] or [*patterns, *[None] * (table.width - len(patterns))]
+    if any(meanings.count(name) != 1 for name in patterns) or (not table.titles and table.width != len(patterns)):
+        found = f"the titles {listed(table.titles)}" if table.titles else f"{table.width} columns without titles"
+        raise table.error(f"it has {found}. Give one column each for {listed(list(patterns))}, titled so.")
+    places = [meanings.index(name) for name in patterns]
+    table.warn_of_unused(set(places), "Remove them.")
+    if any(np.iscomplexobj(table.column(place)) for place in places):
+        raise table.error("it holds complex numbers. Give real ones.")
+    return [table.column(place) for place in places]
+
+
 def _layout(table: Table, labels: tuple[str, ...], knows: Knows, widths: tuple[int, ...], layout: str) -> str:
     values = table.values
     # x1, x2, x3, x4 name entries, not coordinates.

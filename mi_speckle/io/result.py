@@ -13,7 +13,7 @@ from mi_speckle.problem.problem import Problem
 from mi_speckle.version import __version__
 
 FORMAT_VERSION = 1
-_LAST_AXES = {"temporal": "time", "spectral": "wavelength"}
+_LAST_AXES = {"temporal": "time", "spectral": "wavelength", "gated": "gate"}
 _MAIN_QUANTITIES = ("field", "temporal_covariance", "spectral_covariance", "covariance", "variance")
 
 
@@ -35,6 +35,8 @@ def assemble(problem: Problem, estimates: dict[str, Array], provenance: dict[str
             axes = source_axes
         elif name == "undersampled":
             axes = pair
+        elif name.startswith("contrast"):
+            values, axes = values.T, pair | {"exposure": len(values)}
         elif name in ("field", "mean"):
             values *= amplitude
             spectrum = {axis: size for axis, size in settings.frame_axes.items() if axis == "wavelength"}
@@ -44,8 +46,7 @@ def assemble(problem: Problem, estimates: dict[str, Array], provenance: dict[str
             values *= amplitude
             values *= amplitude[:, None] if is_matrix else amplitude
             axes = two_pairs if is_matrix else pair
-            last = _LAST_AXES.get(name.split("_")[0])
-            if last is not None:
+            for last in (axis for word, axis in _LAST_AXES.items() if word in name):
                 values, axes = np.moveaxis(values, 0, -1), axes | {last: len(values)}
         variables[name] = _labelled(values, axes)
     if provenance.get("include_mean", settings.include_mean):
@@ -53,12 +54,20 @@ def assemble(problem: Problem, estimates: dict[str, Array], provenance: dict[str
     variables["sources"] = _labelled(sources.vectors, source_axes | {"xyz": 3})
     variables["views"] = _labelled(views.vectors, view_axes | {"xyz": 3})
     variables["source_is_point"] = _labelled(sources.is_point, source_axes)
-    for name, values in sources.variables().items():
-        variables[name] = _labelled(values, source_axes | ({"xyz": 3} if values.ndim > 1 else {}))
+    for endpoints, axes in ((sources, source_axes), (views, view_axes)):
+        for name, values in endpoints.variables().items():
+            variables[name] = _labelled(values, axes | ({"xyz": 3} if values.ndim > 1 else {}))
     coordinates = {}
-    for name, axis in (("time", settings.times), ("wavelength", settings.wavelengths)):
+    for name, axis in (
+        ("time", settings.times),
+        ("wavelength", settings.wavelengths),
+        ("exposure", settings.exposures),
+    ):
         if axis:
             coordinates[name] = xr.Variable(name, np.array(axis))
+    if settings.gates:
+        for name, edges in (("gate_start", settings.gates[:-1]), ("gate_stop", settings.gates[1:])):
+            coordinates[name] = xr.Variable("gate", np.array(edges), {"units": "scene units"})
     if views.grid is not None:
         for name, values in (("x", views.grid.x), ("y", views.grid.y)):
             coordinates[name] = xr.Variable(name, values, {"units": views.grid.units})

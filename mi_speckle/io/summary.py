@@ -27,6 +27,8 @@ def summarise(result: xr.Dataset, seconds: float) -> str:
 
 def describe_estimator(attrs: Mapping[Any, Any]) -> list[str]:
     lines = [f"estimator: {attrs['estimator']}, as {attrs['estimator_reason']}"]
+    if attrs.get("guided"):
+        lines.append("  walks are guided towards the sensor")
     if "cone_degrees" in attrs:
         lines.append(
             f"  {attrs['photons_per_walk']:,} photons a walk; cones of {attrs['cone_degrees']:.2g} degrees, "

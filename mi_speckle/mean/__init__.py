@@ -32,6 +32,8 @@ def mean_obstacle(problem: Problem, by_legs: bool) -> str | None:
     """Why the mean cannot be computed, if so. It adds up whole routes, which photons do without."""
     boundary = problem.boundary
     curved = boundary.refracts & boundary.faces.is_curved
+    if problem.views.has_many_modes:
+        return "the sensor takes in many modes, which have no one field"
     if by_legs:
         return None
     if boundary.is_rough:

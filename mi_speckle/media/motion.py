@@ -3,28 +3,64 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import mitsuba as mi
+import numpy as np
+from numpy.typing import ArrayLike
 
+from mi_speckle.arrays import Array
+from mi_speckle.errors import SpeckleError
 from mi_speckle.inputs.properties import Reader
+from mi_speckle.inputs.tables import read_columns
+
+_LAG, _MSD = r"lags?|tau|t|times?|delays?", r"msd|displacements?|r2"
+
+
+@dataclass(frozen=True)
+class Clock:
+    """The time in which Brownian motion would spread particles as far as they do in a lag. Without a table, the lag."""
+
+    lags: tuple[float, ...] = ()
+    readings: tuple[float, ...] = ()
+
+    def __call__(self, lags: ArrayLike) -> Array:
+        """A table is a power law between its entries, and before the first."""
+        times = np.abs(np.asarray(lags, float))
+        if not self.lags:
+            return times
+        known, readings, wanted = np.log(self.lags), np.log(self.readings), np.log(np.maximum(times, 1e-300))
+        slope = max((readings[1] - readings[0]) / (known[1] - known[0]), 0)
+        return np.exp(np.interp(wanted, known, readings) + slope * np.minimum(wanted - known[0], 0)) * (times > 0)
 
 
 @dataclass(frozen=True)
 class Motion:
-    diffusion: float = 0.0
+    diffusion: float = 0.0  # 1 for a table, whose clock reads msd / 6
     velocity: tuple[float, ...] = (0.0, 0.0, 0.0)
+    clock: Clock = field(default_factory=Clock)
+
+    def __str__(self) -> str:
+        return (
+            f"{'a table of msd' if self.clock.lags else f'diffusion {self.diffusion:g}'} and velocity {self.velocity}"
+        )
 
     def __bool__(self) -> bool:
         return bool(self.diffusion or any(self.velocity))
 
     def __add__(self, other: Motion) -> Motion:
         velocity = tuple(a + b for a, b in zip(self.velocity, other.velocity, strict=True))
-        return Motion(self.diffusion + other.diffusion, velocity)
+        if self.diffusion and other.diffusion and self.clock != other.clock:
+            raise SpeckleError("moving: a table of msd is nested with another, or with diffusion. Add them up in one.")
+        return Motion(self.diffusion + other.diffusion, velocity, self.clock if self.diffusion else other.clock)
+
+    def spread(self, duration: float) -> float:
+        """The mean square displacement along one axis, without the flow."""
+        return 2 * self.diffusion * float(self.clock(duration))
 
     def reach(self, duration: float) -> float:
         """How far nearly every particle stays along any one axis."""
-        return math.hypot(*self.velocity) * duration + math.sqrt(2 * self.diffusion * duration) * 3
+        return math.hypot(*self.velocity) * duration + math.sqrt(self.spread(duration)) * 3
 
 
 def read_nested(props: mi.Properties) -> mi.PhaseFunction:
@@ -40,9 +76,29 @@ def read_nested(props: mi.Properties) -> mi.PhaseFunction:
 
 def read_motion(props: mi.Properties) -> Motion:
     reader = Reader(props)
-    if "diffusion" not in reader and "velocity" not in reader:
+    random = reader.one_of("diffusion", "msd", "filename")
+    if random is None and "velocity" not in reader:
         raise reader.error('no motion is given. Give <float name="diffusion">, <vector name="velocity"> or both.')
+    if ("lags" in reader) != (random == "msd"):
+        raise reader.error("lags and msd belong together. Give both lists, or a filename in their place.")
+    velocity = tuple(reader.vector("velocity", (0, 0, 0)).tolist())
+    if random in ("msd", "filename"):
+        return Motion(1.0, velocity, _read_clock(reader))
     diffusion = reader.number("diffusion", 0.0)
     if diffusion < 0:
         raise reader.error(f"diffusion is {diffusion:g}. Give 0 or more.")
-    return Motion(diffusion, tuple(reader.vector("velocity", (0, 0, 0)).tolist()))
+    return Motion(diffusion, velocity)
+
+
+def _read_clock(reader: Reader) -> Clock:
+    if "filename" in reader:
+        lags, msd = read_columns(reader.path("filename"), {"lag": _LAG, "msd": _MSD}, reader.layout())
+    else:
+        lags, msd = reader.numbers("lags").ravel(), reader.numbers("msd").ravel()
+    if len(lags) != len(msd):
+        raise reader.error(f"it has {len(lags)} lags and {len(msd)} values of msd. Give one for each lag.")
+    rows = np.flatnonzero((lags != 0) | (msd != 0))
+    lags, msd = lags[rows[np.argsort(lags[rows])]], msd[rows[np.argsort(lags[rows])]]
+    if len(lags) < 2 or min(lags.min(), msd.min(), np.diff(lags).min()) <= 0:
+        raise reader.error("its table needs two or more different lags, and these and msd must be above 0. Mend it.")
+    return Clock(tuple(lags.tolist()), tuple((msd / 6).tolist()))

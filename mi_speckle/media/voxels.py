@@ -75,6 +75,8 @@ class VoxelField:
         _, _, far, width, total, density = dr.while_loop(state, lambda going, *_: going, cross_cell, label="voxels")
 
         wanted, low, step = _integral(density, width) - (total - budget), mi.Float(0), width
+        if not self._trilinear:
+            return total, enter + mi.Float64(far - width) + mi.Float64(dr.clip(wanted / (density[0] + 1e-30), 0, width))
         for _ in range(_BISECTIONS):
             step = step * 0.5
             low = dr.select(_integral(density, low + step) < wanted, low + step, low)

@@ -90,6 +90,33 @@ class Flight:
         remains = hit.found & ~self._masked(photon.position, direction, distance, photon.lift, hit, active)
         return Move(hit, position, depth, collided, remains)
 
+    def short_move(self, photon: Photon, active: mi.Bool, looks_far: mi.Bool) -> Move:
+        """As ``move``, but quicker among many faces: it trusts the photon's region, and casts only to its collision."""
+        if self.caster.convex is not None:
+            return self.move(photon, active)
+        origin, direction = photon.position, mi.Vector3d(photon.direction)
+        across = dr.opaque(mi.Float64, 2 * self.boundary.clear_radius)
+        depth, reach = self.media.march(photon.region, origin, direction, across, photon.budget)
+        is_short = (photon.budget < depth) & ~looks_far
+        limit = dr.select(is_short, mi.Float(reach) * 1.001 + dr.norm(photon.lift), dr.largest(mi.Float))
+        meets, is_free = self.caster.meets_face(origin + photon.lift, direction, limit, active), Hit.nothing()
+        is_free.before = photon.region
+        remains = active & is_short & ~self._masked(origin, direction, reach, photon.lift, is_free, active)
+        unhindered = Move(is_free, origin + reach * direction, depth, mi.Bool(True), remains)
+        return dr.if_stmt((), active & meets, lambda: self.move(photon, mi.Bool(True)), lambda: unhindered)
+
+    def to_collision(self, photon: Photon, rng: mi.PCG32, active: mi.Bool) -> tuple[Photon, mi.Bool]:
+        """Through any interfaces. Also returns whether it has one."""
+
+        def fly(flying: mi.Bool, rng: mi.PCG32, photon: Photon, collided: mi.Bool) -> tuple:
+            photon, collided, remains = self.step(photon, rng, flying)
+            return remains & ~collided, rng, photon, collided
+
+        start = (active, rng, photon, mi.Bool(False))
+        _, after, photon, collided = dr.while_loop(start, lambda flying, *_: flying, fly, label="launch")
+        rng.state = after.state
+        return photon, collided
+
     def may_meet_more(self, photon: Photon) -> mi.Bool:
         is_free = photon.crossings < MOST_CROSSINGS
         return is_free if self.caster.convex is None else is_free & (photon.region != 0)

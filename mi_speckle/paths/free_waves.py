@@ -6,6 +6,7 @@ As in legs, directions point towards the endpoint, so a source enters as ``sourc
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cache
 from itertools import product
 from typing import Protocol
 
@@ -46,6 +47,16 @@ class Profile(Protocol):
         """A ray's offset from that centre along one axis, and its direction cosine along it."""
 
 
+class Rays(Protocol):
+    powers: Array
+
+    def draw(self, endpoint: mi.UInt32, rng: mi.PCG32) -> tuple[mi.Vector3d, mi.Vector3d, mi.Float]:
+        """A ray's origin, its direction of travel, and a factor on its power."""
+
+    def path_at(self, endpoint: mi.UInt32, origin: mi.Vector3d, direction: mi.Vector3d) -> mi.Float64:
+        """The optical length that a ray has at its origin."""
+
+
 class Waves:
     def __init__(self, endpoints: Endpoints, problem: Problem):
         self._targets, self._sides = Targets(endpoints, problem), problem.settings.dimension - 1
@@ -61,7 +72,7 @@ class Waves:
 
 
 class FreeRays:
-    """FreeRays as dense as each wave's power, wherever they can meet a body."""
+    """Rays as dense as each wave's power, wherever they can meet a body."""
 
     def __init__(self, endpoints: Endpoints, problem: Problem):
         boundary = self._boundary = problem.boundary
@@ -70,7 +81,7 @@ class FreeRays:
         directions = np.where(sources.is_point[:, None], (0, 0, 1), sources.vectors)
         centres, axes, half_sizes = _shadows(boundary, directions)
         self.powers = np.where(sources.is_point, self._cones.angles, (2 * half_sizes).prod(axis=1))
-        self._profile = endpoints.profile(problem)
+        self._profile, self._waves = endpoints.profile(problem), cache(lambda: Waves(endpoints, problem))
         if self._profile is not None:
             self.powers, centres = self._profile.powers(self.powers), self._profile.centres(centres)
         self._vector, self._is_point = Column(mi.Vector3d, sources.vectors), Column(mi.Bool, sources.is_point)
@@ -79,7 +90,6 @@ class FreeRays:
         self._half_sizes = [Column(mi.Float64, half_sizes[:, side]) for side in range(self._sides)]
 
     def draw(self, endpoint: mi.UInt32, rng: mi.PCG32) -> tuple[mi.Vector3d, mi.Vector3d, mi.Float]:
-        """A ray's origin, its direction of travel, and a factor on its power."""
         vector, point, tilt = self._vector[endpoint], self._centre[endpoint], mi.Vector3d(0)
         for axis, half_size in zip(self._axes, self._half_sizes, strict=True):
             offset = half_size[endpoint] * (2 * rng.next_float64() - 1)
@@ -95,6 +105,9 @@ class FreeRays:
             from_point = (vector, self._cones.draw(endpoint, rng))
             point, direction = dr.select(self._is_point[endpoint], from_point, (point, direction))
         return point, direction, mi.Float(cosine)
+
+    def path_at(self, endpoint: mi.UInt32, origin: mi.Vector3d, direction: mi.Vector3d) -> mi.Float64:
+        return self._waves().at(endpoint, origin).path
 
 
 def _shadows(boundary: Boundary, directions: Array) -> tuple[Array, Array, Array]:

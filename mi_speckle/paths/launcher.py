@@ -113,15 +113,7 @@ class Launcher:
         origin, direction, lift, active = self.emit(source, rng, active)
         budget = free_path(rng) / self.thickening[source]
         photon = Photon(origin, mi.Vector3f(direction), lift, mi.UInt32(0), budget, mi.UInt32(0))
-
-        def fly(flying: mi.Bool, rng: mi.PCG32, photon: Photon, collided: mi.Bool) -> tuple:
-            photon, collided, remains = self._flight.step(photon, rng, flying)
-            return remains & ~collided, rng, photon, collided
-
-        start = (active, rng, photon, mi.Bool(False))
-        _, after, photon, collided = dr.while_loop(start, lambda flying, *_: flying, fly, label="launch")
-        rng.state = after.state
-        return photon, collided
+        return self._flight.to_collision(photon, rng, active)
 
     def _entry_point(
         self, direction: mi.Vector3d, rng: mi.PCG32, active: mi.Bool

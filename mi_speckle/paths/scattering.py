@@ -10,6 +10,7 @@ import mitsuba as mi
 
 from mi_speckle.arrays import Column
 from mi_speckle.geometry.boundary import Boundary
+from mi_speckle.media.lobes import lobe_of_type
 from mi_speckle.media.medium import ParticleType
 from mi_speckle.media.phase_functions import FlatHenyeyGreenstein, Scatterer, StockPhase, Tables
 from mi_speckle.media.voxels import VoxelField
@@ -36,6 +37,7 @@ class Scattering:
         ]
         self.diffusion = Column(mi.Float64, [kind.motion.diffusion for kind in self.types])
         self.velocity = Column(mi.Vector3d, [kind.motion.velocity for kind in self.types])
+        self.mean_cosine = Column(mi.Float, [lobe_of_type(kind, boundary.dimension)[0] for kind in self.types])
         self.diffuses = any(kind.motion.diffusion for kind in every)
         rows = [kind.amplitude.values if kind.amplitude else StockPhase(kind.stock).tabulated() for kind in tabulated]
         self._tables = Tables(rows, boundary.dimension) if rows else None

@@ -65,7 +65,8 @@ class Starts:
         self._inner = VolumePoints(boundary, flight.caster, scatterers)
         self._even_density = Column(mi.Float, defensive * boundary.sigma_t * boundary.albedo / scatterers.sum())
 
-    def draw(self, rng: mi.PCG32) -> Start:
+    def draw(self, rng: mi.PCG32) -> tuple[Start, mi.UInt32]:
+        """With its launcher: 0 for an even start, then the sources, then the views that launch."""
         choice = self._lottery.draw(rng)
         even = choice == 0
         launched = self._launch(dr.select(even, 0, choice - 1), rng, ~even)
@@ -74,13 +75,14 @@ class Starts:
         lobe = self._scattering.turn(kind, launched.direction, rng)
         media = self._flight.media
         scatters = (media.sigma_t(region, point) > 0) & (media.albedo(region, point) > 0)
-        return Start(
+        start = Start(
             weight=dr.select(scatters, dr.select(even, 1, launched.weight), 0),
             position=point,
             direction=dr.select(even, mi.Vector3f(random_direction(rng, self._dimension)), lobe),
             region=region,
             kind=kind,
         )
+        return start, choice
 
     def launch_density(self, launcher: mi.UInt32, exit_: mi.Vector3d, spread: mi.Float, depth: mi.Float) -> mi.Float:
         """One leg's part of q(x) / sigma_t. The arguments after its launcher are those of ``Leg``."""

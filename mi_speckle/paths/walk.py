@@ -22,7 +22,7 @@ from mi_speckle.problem.settings import Settings
 
 LONGEST_WALK = 2**22
 _SORTED_RUN = 512
-_START_STREAM, _WALK_STREAM, MOTION_STREAM, PHOTON_STREAM = 1, 2, 3, 4
+START_STREAM, WALK_STREAM, MOTION_STREAM, PHOTON_STREAM = 1, 2, 3, 4
 
 
 @dataclass
@@ -105,9 +105,9 @@ class Walker:
 
     def walks(self, indices: range, seed: int) -> Iterator[Walks]:
         lanes = count_up(len(indices))
-        starts = self._starts.draw(stream(seed, _START_STREAM, indices.start, lanes))
+        starts = self._starts.draw(stream(seed, START_STREAM, indices.start, lanes))[0]
         dr.eval(starts)
-        counts, trapped = self._run(starts, stream(seed, _WALK_STREAM, indices.start, lanes), None)
+        counts, trapped = self._run(starts, stream(seed, WALK_STREAM, indices.start, lanes), None)
         dr.eval(counts, trapped)
         lengths = np.array(counts, np.int64)
         cut = np.array(trapped) | (self._may_cut & (lengths == self._longest))
@@ -117,7 +117,7 @@ class Walker:
             sizes = lengths[rows]
             order = _alike_together(sizes)
             chosen = upload(mi.UInt32, rows[order])
-            rng = stream(seed, _WALK_STREAM, indices.start, chosen)
+            rng = stream(seed, WALK_STREAM, indices.start, chosen)
             vertices = self._record(take(starts, chosen), rng, sizes, order)
             yield Walks(vertices, indices.start + rows, sizes, int(cut[rows].sum()))
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from mi_speckle.arrays import Array
 from mi_speckle.errors import SpeckleError
@@ -19,7 +20,7 @@ from mi_speckle.problem.pixels import Grid
 from mi_speckle.problem.settings import Settings
 
 if TYPE_CHECKING:
-    from mi_speckle.paths.free_waves import Profile
+    from mi_speckle.paths.free_waves import Profile, Rays
     from mi_speckle.problem.problem import Problem
 
 Kind = TypeVar("Kind", bound="Endpoints")
@@ -35,6 +36,7 @@ class Endpoints:
     footprint: Array | None = None  # for each, None or the Footprint to which its launches keep
 
     role: ClassVar[str] = "endpoint"
+    has_many_modes: ClassVar[bool] = False  # whose powers add, so that it has rays but no one wave
 
     @classmethod
     def of(cls: type[Kind], vectors: Array, *, points: bool, amplitude: float = 1.0, **others: Any) -> Kind:
@@ -90,6 +92,20 @@ class Endpoints:
         vectors[:, 1] = 0
         return replace(self, vectors=vectors)
 
+    def check(self, problem: Problem) -> None:
+        """Refuses what only the whole problem shows."""
+
+    def variables(self) -> dict[str, Array]:
+        """Further variables of a result, by row."""
+        return {}
+
+    def nearest_among(self, rows: Array) -> Array:
+        """For each, the number of the one among ``rows`` that is most like it."""
+        places = self.vectors if self.centres is None else np.column_stack([self.vectors, self.centres])
+        nearest = KDTree(places[rows]).query(places)[1]
+        nearest[rows] = np.arange(len(rows))
+        return nearest
+
     @property
     def fingerprint_items(self) -> tuple[Any, ...]:
         """All that tells this list from another."""
@@ -121,6 +137,10 @@ class Endpoints:
 
     def profile(self, problem: Problem) -> Profile | None:
         """How its waves differ from plane and spherical ones."""
+        return None
+
+    def own_rays(self) -> Rays | None:
+        """Towards the bodies, if they are not those of its waves."""
         return None
 
 

@@ -58,8 +58,10 @@ def _finished(digest: Any, problem: Problem, boundary: Boundary, masks: list[Arr
                 _add(digest, kind.share, *kind.share_grids, *scattering)
                 if kind.motion:
                     _add(digest, "motion", kind.motion.diffusion, kind.motion.velocity)
-    for name, values in (("times", settings.times), ("wavelengths", settings.wavelengths)):
-        if values:
+                if kind.motion.clock.lags:
+                    _add(digest, "table", kind.motion.clock.lags, kind.motion.clock.readings)
+    for name in ("times", "wavelengths", "gates", "exposures"):
+        if values := getattr(settings, name):
             _add(digest, name, repr(values))
     return digest.hexdigest()[:32]
 

@@ -114,4 +114,5 @@ class Problem:
         settings = self.settings
         if settings.is_field:
             return 8 * self.pair_count * max(2, settings.realizations * settings.frame_count)
-        return 16 * self.pair_count ** (1 + settings.is_full_covariance) * settings.frame_count
+        frames = settings.frame_count * max(1, len(settings.gates)) + (1000 if settings.exposures else 0)
+        return 16 * self.pair_count ** (1 + settings.is_full_covariance) * frames

@@ -14,6 +14,7 @@ import numpy as np
 
 from mi_speckle import tuning
 from mi_speckle.arrays import Array
+from mi_speckle.errors import SpeckleError
 from mi_speckle.geometry.boundary import Boundary
 from mi_speckle.problem.endpoints import Endpoints
 from mi_speckle.problem.settings import Settings
@@ -21,6 +22,7 @@ from mi_speckle.problem.source import Source
 
 if TYPE_CHECKING:
     from mi_speckle.legs.interface import Legs
+    from mi_speckle.paths.flight import Photon
     from mi_speckle.problem.problem import Problem
     from mi_speckle.terms.connections import Connector
     from mi_speckle.terms.host_terms import HostTerms
@@ -39,6 +41,19 @@ class Optics(Protocol):
         """With the result's views."""
 
 
+class Intake(Protocol):
+    """How the views of many modes take in light."""
+
+    windows: Array  # n x 3: where each one looks into a body
+    is_small: bool  # whether it pays to aim at them
+
+    def each_taking(self, photon: Photon, note: Callable[[mi.UInt32, mi.Float64, mi.Bool], None]) -> None:
+        """For a photon that has just left a body, ``note`` gets each view, its distance, and whether it takes it."""
+
+    def aim(self, view: mi.UInt32, point: mi.Vector3f) -> tuple[mi.Vector3f, mi.Float, mi.Float]:
+        """A cone that leads to a view: its axis, 1 - its cosine, and the way to the surface; infinite if none does."""
+
+
 @dataclass(frozen=True)
 class Sensor(Endpoints):
     """Each row is a view. They are all directions, or all points."""
@@ -50,6 +65,20 @@ class Sensor(Endpoints):
     def attributes(self) -> dict[str, Any]:
         """For a result."""
         return {"sensor": self.name}
+
+    def suited(self, settings: Settings) -> Settings:
+        """As it can be rendered with them."""
+        for key in ("gates", "exposures"):
+            if getattr(settings, key):
+                raise SpeckleError(
+                    f"{key} needs the sensor fiber, not {self.name}. Use that, which may be of any size and aperture; "
+                    f"or render {'wavelengths' if key == 'gates' else 'times, and use analysis.exposure_contrast'}."
+                )
+        return settings
+
+    def intake(self, problem: Problem) -> Intake:
+        """Of a sensor with many modes."""
+        raise NotImplementedError
 
     def describe(self, problem: Problem) -> str:
         return f"views: {len(self):,} {'points' if self.is_point[0] else 'directions'}"

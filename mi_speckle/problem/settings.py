@@ -40,6 +40,8 @@ class Settings:
     cone_margin: float = CONE_MARGIN  # ... and of the allowed bias that the cones of photons may
     times: tuple[float, ...] = ()
     wavelengths: tuple[float, ...] = ()
+    gates: tuple[float, ...] = ()  # edges of optical length
+    exposures: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
         if self.realizations > 1 and self.stops_early:
@@ -63,7 +65,7 @@ class Settings:
 
     @property
     def duration(self) -> float:
-        return max(self.times, default=0.0) - min(self.times, default=0.0)
+        return max((max(self.times, default=0.0) - min(self.times, default=0.0), *self.exposures))
 
     @property
     def frame_axes(self) -> dict[str, int]:
@@ -112,9 +114,7 @@ def read_settings(props: mi.Properties) -> Settings:
     is_field = props.plugin_name() == "speckle_field"
     if "wavelength" in reader and isinstance(props["wavelength"], str):
         raise reader.error("wavelength is a string. Give it as a number (<float>), or give a list as wavelengths.")
-    wavelengths = _axis(reader, "wavelengths")
-    if min(wavelengths, default=1) <= 0:
-        raise reader.error(f"wavelengths holds {min(wavelengths):g}. Give numbers above 0.")
+    wavelengths = _positive_axis(reader, "wavelengths")
     return Settings(
         integrator=props.plugin_name(),
         wavelength=wavelengths[0] if wavelengths else reader.number("wavelength", above=0),
@@ -134,7 +134,23 @@ def read_settings(props: mi.Properties) -> Settings:
         include_mean=is_field and reader.flag("include_mean", False),
         times=_times(reader),
         wavelengths=wavelengths,
+        gates=() if is_field else _gates(reader),
+        exposures=() if is_field else _positive_axis(reader, "exposures"),
     )
+
+
+def _gates(reader: Reader) -> tuple[float, ...]:
+    edges = _axis(reader, "gates")
+    if len(edges) == 1 or list(edges) != sorted(edges):
+        raise reader.error('gates are the edges of optical path length. Give two or more that rise, as in "0 50 100".')
+    return edges
+
+
+def _positive_axis(reader: Reader, key: str) -> tuple[float, ...]:
+    values = _axis(reader, key)
+    if min(values, default=1) <= 0:
+        raise reader.error(f"{key} holds {min(values):g}. Give numbers above 0.")
+    return values
 
 
 def _times(reader: Reader) -> tuple[float, ...]:

@@ -38,10 +38,6 @@ class Source(Endpoints):
         """For a confined source: what ``shaped_legs`` needs at a pilot's first vertices, which have ``weights``."""
         return 1
 
-    def variables(self) -> dict[str, Array]:
-        """Further variables of a result, by row."""
-        return {}
-
     def describe(self, settings: Settings, order: int | None) -> str:
         points = int(self.is_point.sum())
         return f"sources: {len(self) - points} plane waves, {points} points"

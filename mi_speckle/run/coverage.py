@@ -14,17 +14,15 @@ from functools import cached_property
 import drjit as dr
 import mitsuba as mi
 import numpy as np
-from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from mi_speckle.arrays import Array, Column, count_up, download, evenly
 from mi_speckle.estimators.photons.cone_legs import cone_angle
 from mi_speckle.estimators.photons.layout import Layout, distinct_launchers
-from mi_speckle.media.amplitudes import ANGLES, interval_masses
-from mi_speckle.media.medium import Medium
-from mi_speckle.media.phase_functions import StockPhase
+from mi_speckle.media.lobes import lobe_of
 from mi_speckle.paths.flight import Photon, flight_of, free_path
 from mi_speckle.paths.free_waves import FreeRays, Waves
+from mi_speckle.paths.guiding.walker import guidance_of
 from mi_speckle.problem.endpoints import Endpoints
 from mi_speckle.problem.problem import Problem
 
@@ -32,6 +30,7 @@ _MOST_SOURCES, _MOST_VIEWS, _RAYS, _POINTS = 16, 64, 512, 48
 # Strong terms that chance may withhold. Against two errors, this asks for twenty of them.
 _MISSING_TERMS = 9
 _WORST_ERROR = 0.25  # beyond which the error itself is unreliable
+_FEWEST_WALKS = 30  # effective ones, that reach a sensor of many modes
 _LEAST_STEPS = 3  # transport lengths between two points, for light to diffuse between them
 _LAUNCHER_SPACING = 0.1  # radians, within which plane waves share their walks
 
@@ -46,10 +45,20 @@ class _Reach:
     regions: list[Array]
 
 
+class CountedCoverage:
+    """Of a sensor with many modes. Guiding gives its paths like weights, so their number tells."""
+
+    def of_covariance(self, variance: Array, error: Array, walks: int) -> Array:
+        return ~(error * _FEWEST_WALKS**0.5 < variance)
+
+    def walks_needed(self, variance: Array, pairs: Array) -> float:
+        return 0.0  # unknown
+
+
 class Coverage:
-    def __init__(self, problem: Problem, layout: Layout | None = None, photons_a_walk: int = 1):
+    def __init__(self, problem: Problem, layout: Layout | None = None, photons_a_walk: int = 1, guided: bool = False):
         """``layout`` is that of photons, or None for legs."""
-        self._problem, self._layout, self._photons = problem, layout, photons_a_walk
+        self._problem, self._layout, self._photons, self._is_guided = problem, layout, photons_a_walk, guided
         is_paired = problem.settings.paired
         self._source_rows = evenly(len(problem.sources), _MOST_VIEWS if is_paired else _MOST_SOURCES)
         self._view_rows = self._source_rows if is_paired else evenly(len(problem.views), _MOST_VIEWS)
@@ -103,7 +112,7 @@ class Coverage:
         problem = self._problem
         if problem.settings.paired:
             return np.abs(np.arange(len(problem.sources))[:, None] - self._source_rows).argmin(axis=1)
-        sources, views = _nearest(problem.sources, self._source_rows), _nearest(problem.views, self._view_rows)
+        sources, views = problem.sources.nearest_among(self._source_rows), problem.views.nearest_among(self._view_rows)
         return (sources[:, None] * len(self._view_rows) + views).ravel()
 
     @cached_property
@@ -118,12 +127,24 @@ class Coverage:
         else:
             launches = problem.views.launches_views(problem)[self._view_rows]
             strongest = np.where(launches, 2 * np.minimum(from_sources, from_views), from_sources)
+        if self._is_guided:
+            strongest = strongest * self._arriving_weights()
         if problem.settings.paired:
             pairs = [(row, row) for row in range(len(self._source_rows))]
         else:
             pairs = [(source, view) for source in range(len(self._source_rows)) for view in range(len(self._view_rows))]
         diffuse = [self._diffuse(sources, source, views, view) if layout is None else 0 for source, view in pairs]
         return strongest[tuple(np.transpose(pairs))] * self._lobe, np.array(diffuse)
+
+    def _arriving_weights(self) -> Array:
+        """Probed sources x views: the most with which a guided branch comes near a view."""
+        inner = self._problem.before_optics
+        guidance = inner.built(guidance_of)
+        assert guidance is not None
+        gains = guidance.guide.gains[inner.sources.nearest_among(guidance.source_rows)[self._source_rows]]
+        if inner is self._problem:
+            gains = gains[:, inner.views.nearest_among(guidance.view_rows)[self._view_rows]]
+        return 2 / np.maximum(gains if inner is self._problem else gains.min(axis=1, keepdims=True), 2)
 
     def _diffuse(self, sources: _Reach, source: int, views: _Reach, view: int) -> float:
         """By the Green's function of an endless medium, which boundaries can only lower."""
@@ -143,7 +164,7 @@ class Coverage:
         """Each region's inverse transport length, and the slowest rate at which diffuse light fades in any."""
         boundary = self._problem.boundary
         g = np.array(
-            [_lobe_of(region.medium, boundary.dimension)[0] if region.medium else 0 for region in boundary.regions]
+            [lobe_of(region.medium, boundary.dimension)[0] if region.medium else 0 for region in boundary.regions]
         )
         rate, absorption = boundary.sigma_t * (1 - boundary.albedo * g), boundary.sigma_t * (1 - boundary.albedo)
         held = rate > 0
@@ -157,7 +178,7 @@ class Coverage:
         dimension = self._problem.settings.dimension
         if self._layout is not None:
             return 0.5 / cone_angle(self._layout.width, dimension)
-        return 0.5 * max(_lobe_of(medium, dimension)[1] for medium in self._problem.boundary.media)
+        return 0.5 * max(lobe_of(medium, dimension)[1] for medium in self._problem.boundary.media)
 
     @cached_property
     def _source_rays(self) -> FreeRays:
@@ -205,27 +226,3 @@ class Coverage:
             points=[own[hit][:_POINTS] for own, hit in zip(points, found, strict=True)],
             regions=[own[hit][:_POINTS] for own, hit in zip(regions, found, strict=True)],
         )
-
-
-def _nearest(endpoints: Endpoints, rows: Array) -> Array:
-    places = endpoints.vectors if endpoints.centres is None else np.column_stack([endpoints.vectors, endpoints.centres])
-    nearest = KDTree(places[rows]).query(places)[1]
-    nearest[rows] = np.arange(len(rows))
-    return nearest
-
-
-def _lobe_of(medium: Medium, dimension: int) -> tuple[float, float]:
-    """The mean cosine of a medium's scattering, and the mean of its phase function, over the same directions."""
-    moments, measure = np.zeros(2), interval_masses(np.ones(len(ANGLES)), dimension)
-    for kind in medium.types:
-        if kind.amplitude is not None:
-            values = kind.amplitude.values
-        elif kind.stock["type"] in ("hg", "isotropic"):
-            g = kind.stock.get("g", 0)
-            values = (1 + g * g - 2 * g * np.cos(ANGLES)) ** (-dimension / 4)
-        else:
-            values = StockPhase(kind.stock).tabulated()
-        masses = interval_masses(values, dimension)
-        masses /= masses.sum()
-        moments += kind.mean_share * np.array([masses @ np.cos(ANGLES[1:]), masses @ (masses / measure)])
-    return float(moments[0]), float(moments[1])

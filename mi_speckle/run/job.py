@@ -21,12 +21,13 @@ from mi_speckle.film.field import Field
 from mi_speckle.film.film import Film
 from mi_speckle.film.nufft.fourier_field import FourierField
 from mi_speckle.film.nufft.tiling import Tiling
+from mi_speckle.film.powers import Powers
 from mi_speckle.integrator import add_walks
 from mi_speckle.io.result import assemble
 from mi_speckle.mean import NOT_COMPUTED, mean_field, mean_obstacle
 from mi_speckle.problem.problem import Problem
 from mi_speckle.problem.settings import CONE_MARGIN
-from mi_speckle.run.coverage import Coverage
+from mi_speckle.run.coverage import CountedCoverage, Coverage
 
 
 class Job:
@@ -45,6 +46,8 @@ class Job:
     def film(self) -> Film:
         """An empty one."""
         problem, batches = self.problem, self.plan.batches
+        if problem.views.has_many_modes:
+            return Powers(problem)
         if not problem.settings.is_field:
             return Covariance(problem, self.estimator, batches.block_size, self.plan.approach.photons is not None)
         if self.plan.tiling is None or self.estimator is None:
@@ -66,7 +69,7 @@ class Job:
             estimates["field"] = np.concatenate([optics.pairs(*colour) for colour in colours], axis=1)
         if self.estimator is None:
             marks = np.zeros(problem.pair_count, bool)
-        elif "field" in estimates:
+        elif "field" in estimates and isinstance(self.coverage, Coverage):
             marks = self.coverage.of_field(power(estimates["field"][:, 0]), film.samples)
         else:
             marks = self.coverage.of_covariance(estimates["variance"], estimates["variance_stderr"], film.samples)
@@ -107,9 +110,11 @@ class Job:
         return None
 
     @cached_property
-    def coverage(self) -> Coverage:
-        photons = self.plan.approach.photons
-        return Coverage(self.problem) if photons is None else Coverage(self.problem, photons.layout, photons.per_walk)
+    def coverage(self) -> Coverage | CountedCoverage:
+        photons, legs = self.plan.approach.photons, self.plan.approach.legs
+        if photons is not None:
+            return Coverage(self.problem, photons.layout, photons.per_walk)
+        return CountedCoverage() if legs is None else Coverage(self.problem, guided=legs.is_guided)
 
     @cached_property
     def _tiling(self) -> Tiling:

@@ -7,11 +7,12 @@ import math
 import mitsuba as mi
 import numpy as np
 
-from mi_speckle.errors import warn
+from mi_speckle.errors import SpeckleError, warn
 from mi_speckle.geometry.boundary import Boundary
 from mi_speckle.inputs.introspection import are_alike, describe
 from mi_speckle.problem.endpoints import Endpoints
 from mi_speckle.problem.footprints import drift_of
+from mi_speckle.problem.problem import Problem
 from mi_speckle.problem.settings import Settings
 
 _LEAST_FREE_PATH = 5  # wavelengths
@@ -57,11 +58,14 @@ def check_frames(boundary: Boundary, settings: Settings) -> None:
             f"wavelengths span {band:.0%}, but media and indices are taken to be the same at all of them. "
             "If yours vary over that band, render its parts apart, each with its own values."
         )
-    if not settings.times:
+    if not (settings.times or settings.exposures):
         return
     moving = [(medium, kind.motion) for medium in boundary.media for kind in medium.types if kind.motion]
     if not moving:
-        warn('times is given, but nothing moves. Use <phase type="moving"> with a diffusion or velocity other than 0.')
+        warn(
+            f"{'times' if settings.times else 'exposures'} is given, but nothing moves. "
+            'Use <phase type="moving"> with a diffusion or velocity other than 0.'
+        )
     for medium, motion in dict.fromkeys(moving):
         reach = motion.reach(settings.duration)
         if reach * max(medium.typical_sigma_t, 5 / boundary.bounding_sphere[1]) > 1:
@@ -69,6 +73,27 @@ def check_frames(boundary: Boundary, settings: Settings) -> None:
                 f"Particles in {medium.name} move by up to {reach:.3g} within times. That should be well under "
                 "their mean free path and the body's size, as none leaves or enters it. "
                 "Shorten times, or check the units."
+            )
+
+
+def check_clocks(problem: Problem) -> None:
+    """Tables of the mean square displacement must reach far enough, and only a path's sums can mix them."""
+    settings = problem.settings
+    if not settings.duration:
+        return
+    clocks = {k.motion.clock: m.name for m in problem.boundary.media for k in m.types if k.motion.diffusion}
+    for clock, name in ((clock, name) for clock, name in clocks.items() if clock.lags):
+        if settings.duration > clock.lags[-1] * (1 + 1e-9):
+            raise SpeckleError(
+                f"{name} has its msd up to a lag of {clock.lags[-1]:g}, but the render needs {settings.duration:g}. "
+                "Extend the table, or shorten times or exposures."
+            )
+        if settings.is_field:
+            raise SpeckleError(f"{name} moves by a table of msd, which gives no movie. Use speckle_cov, or diffusion.")
+        if len(clocks) > 1 and not problem.views.has_many_modes:
+            raise SpeckleError(
+                f"{name} moves by a table of msd, and other particles by another or by diffusion. Only the sensor "
+                "fiber can mix those. Use that, or give all moving particles the same table."
             )
 
 

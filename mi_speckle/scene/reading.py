@@ -19,7 +19,13 @@ from mi_speckle.problem.problem import Problem
 from mi_speckle.problem.sensor import Sensor
 from mi_speckle.problem.settings import Settings
 from mi_speckle.problem.source import Source
-from mi_speckle.scene.assumptions import check_assumptions, check_attached_media, check_frames, check_linear_motion
+from mi_speckle.scene.assumptions import (
+    check_assumptions,
+    check_attached_media,
+    check_clocks,
+    check_frames,
+    check_linear_motion,
+)
 from mi_speckle.scene.bodies import read_bodies
 from mi_speckle.scene.declarations import Declarations
 from mi_speckle.scene.former_orders import former_boundaries
@@ -35,11 +41,14 @@ def read_problem(scene: mi.Scene, sensor: mi.Sensor, settings: Settings) -> Prob
             "Load it again, or switch back."
         )
     if not hasattr(sensor, "views"):
-        raise SpeckleError(f"{describe(sensor, 'sensor')} cannot record a field. Use farfield, nearfield or camera.")
+        raise SpeckleError(
+            f"{describe(sensor, 'sensor')} cannot record a field. Use farfield, nearfield, camera or fiber."
+        )
     declared = getattr(sensor, "declarations", Declarations())
     if declared.averaged_colours:
         raise coloured(declared.averaged_colours[0])
     sources, views = read_sources(scene), sensor.views
+    settings = views.suited(settings)
     if settings.paired:
         views = _check_pairs(sources, views)
     boundary, bodies = read_bodies(scene, settings.dimension, declared.indices)
@@ -52,6 +61,9 @@ def read_problem(scene: mi.Scene, sensor: mi.Sensor, settings: Settings) -> Prob
     if settings.dimension == 3:
         vars(problem)["caster"] = caster
     refuse_too_large(problem)
+    for endpoints in (sources, views):
+        endpoints.check(problem)
+    check_clocks(problem)
     check_coincident_points(problem.before_optics)
     refuse_points_on_interfaces(problem.before_optics)
     check_attached_media(scene, sensor)

@@ -16,6 +16,7 @@ import numpy as np
 
 from mi_speckle.arrays import Column, phasor, take, upload
 from mi_speckle.legs.perturbation import Perturbation, perturbed
+from mi_speckle.media.motion import Clock
 from mi_speckle.paths.walk import LONGEST_WALK, MOTION_STREAM, stream
 from mi_speckle.problem.problem import Problem
 from mi_speckle.terms.terms import Terms
@@ -44,6 +45,8 @@ class Frames:
         self._index = Column(mi.Float64, problem.boundary.indices)
         self._lags = [time - self._settings.times[0] for time in self._settings.times] or [0.0]
         self._wavelengths = self._settings.all_wavelengths
+        every = (kind.motion for medium in problem.boundary.media for kind in medium.types)
+        self._clock = next((motion.clock for motion in every if motion.diffusion), Clock())
 
     def of_field(self, terms: Terms) -> Iterator[tuple[int, Terms]]:
         """Every wavelength at every time, by its number in that order. The particles take one random course."""
@@ -99,7 +102,7 @@ class Frames:
         if jitter is not None:
             shift, path = shift + jitter.shift, path + jitter.path
         elif self._motions.diffuses:
-            rate = (dr.two_pi * inverse_wavelength) ** 2 * dr.abs(time)
+            rate = (dr.two_pi * inverse_wavelength) ** 2 * dr.opaque(mi.Float64, float(self._clock(lag)))
             kept = dr.exp(-mi.Float(rate * history.diffusion))
             connector = connector.blurred(mi.Float(rate * index**2 * self._motions.diffusion[vertices.kind]))
         end = index * dr.dot(mi.Vector3d(vertices.arrival), shift)

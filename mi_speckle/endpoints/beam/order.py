@@ -76,5 +76,6 @@ def _damps_unevenly(legs: BeamLegs) -> bool:
     problem, waists = legs.routes.problem, legs.endpoints.waist
     if problem.settings.is_field:
         return False
-    diffusion = max(kind.motion.diffusion for medium in problem.boundary.media for kind in medium.types)
-    return bool(4 * diffusion * problem.settings.duration > _GOOD * waists[waists > 0].min() ** 2)
+    duration = problem.settings.duration
+    spread = max(kind.motion.spread(duration) for medium in problem.boundary.media for kind in medium.types)
+    return bool(2 * spread > _GOOD * waists[waists > 0].min() ** 2)

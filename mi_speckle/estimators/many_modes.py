@@ -1,0 +1,140 @@
+"""Sensors that take in many modes. Their powers add, so guided photons that enter one are all that is needed."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+from scipy.spatial import KDTree
+
+from mi_speckle import tuning
+from mi_speckle.arrays import Column, count_up, download, evenly
+from mi_speckle.errors import SpeckleError
+from mi_speckle.paths.flight import Photon, flight_of, free_path
+from mi_speckle.paths.free_waves import FreeRays, Rays
+from mi_speckle.paths.guiding.branching import Branch, Branching, Keep, Records, Roots, Sums
+from mi_speckle.paths.guiding.glows import Glow, glows_of
+from mi_speckle.paths.guiding.guide import Guide
+from mi_speckle.paths.guiding.sums import Summing
+from mi_speckle.paths.launcher import tilted
+from mi_speckle.paths.scattering import scattering_of
+from mi_speckle.paths.walk import PHOTON_STREAM, stream
+from mi_speckle.problem.endpoints import Endpoints
+from mi_speckle.problem.problem import Problem
+from mi_speckle.terms.estimator import Estimator
+from mi_speckle.terms.path_sums import PathSums
+
+
+def guide_of(problem: Problem) -> Guide:
+    """For ``problem.built``."""
+
+    def glows(endpoints: Endpoints) -> list[Glow | None]:
+        some = endpoints.take(evenly(len(endpoints), tuning.MOST_GUIDING_ENDS))
+        rays = _rays_of(some, problem)
+
+        def collide(row: mi.UInt32, rng: mi.PCG32) -> tuple[Photon, mi.Bool]:
+            origin, direction, _ = rays.draw(row, rng)
+            return problem.built(flight_of).to_collision(_launched(origin, direction, rng), rng, mi.Bool(True))
+
+        found = glows_of(collide, len(some))
+        if not any(found):
+            raise SpeckleError(
+                f"No {some.role} meets a medium. Check the places and the directions, which are those of the light."
+            )
+        return found
+
+    return Guide(problem, glows(problem.sources), glows(problem.views))
+
+
+class _Arrivals(Summing):
+    def __init__(self, problem: Problem, guide: Guide):
+        super().__init__(problem)
+        self._settings, self._lattice, self._intake = problem.settings, guide.lattice, problem.views.intake(problem)
+        self._media, self._scattering = problem.built(flight_of).media, problem.built(scattering_of)
+        self._view_count = dr.opaque(mi.UInt32, len(problem.views))
+        nearest = KDTree(self._intake.windows).query(guide.lattice.points((0.5, 0.5, 0.5)))[1]
+        self._nearest_view = Column(mi.UInt32, nearest)
+        self._aims = self._intake.is_small
+
+    def blank(self) -> Sums:
+        return {"pair": mi.UInt32, "power": mi.Float} | dict.fromkeys(self.zeros(), mi.Float64)
+
+    def turn(self, branch: Branch, drawn: mi.Vector3f, rng: mi.PCG32) -> tuple[mi.Vector3f, mi.Float]:
+        """Within sight of a view, some turns go into the cone that leads to it. The weight is one-sample MIS."""
+        if not self._aims:
+            return super().turn(branch, drawn, rng)
+        photon, point = branch.photon, mi.Vector3f(branch.photon.position)
+        axis, drop, distance = self._intake.aim(self._nearest_view[self._lattice.cell_at(point)], point)
+        depth = self._media.sigma_t(photon.region, photon.position) * distance
+
+        def aimed(rng: mi.PCG32) -> tuple[mi.PCG32, mi.Vector3f, mi.Float]:
+            share, ticket = dr.minimum(2 * dr.exp(-depth), tuning.AIMED_SHARE), rng.next_float32()
+            within = tilted(mi.Vector3d(axis), mi.Float64(drop * rng.next_float32()), rng.next_float64())
+            direction = dr.select(ticket < share, dr.normalize(mi.Vector3f(within)), drawn)
+            in_cone = (ticket < share) | (dr.squared_norm(direction - axis) < 2 * drop)
+            density = self._scattering.density(branch.kind, dr.dot(direction, photon.direction))
+            mixture = (1 - share) * density + dr.select(in_cone, share / (dr.two_pi * drop), 0)
+            return rng, direction, dr.select(mixture > 0, density / mixture, 0)
+
+        is_near = depth < tuning.DEEPEST_AIM
+        after, direction, factor = dr.if_stmt((rng,), is_near, aimed, lambda rng: (rng, drawn, mi.Float(1)))
+        rng.state = after.state
+        return direction, factor
+
+    def at_exit(self, branch: Branch, label: mi.UInt32, keep: Keep) -> None:
+        def note(view: mi.UInt32, distance: mi.Float64, takes: mi.Bool) -> None:
+            takes = takes & (branch.scatterings >= self._settings.min_depth)
+            if self._settings.paired:
+                pair, takes = view, takes & (view == label)
+            else:
+                pair = label * self._view_count + view
+            keep({"pair": pair, "power": branch.weight} | self.flown(branch.sums, distance), takes)
+
+        self._intake.each_taking(branch.photon, note)
+
+
+class ManyModeEstimator(Estimator[PathSums]):
+    def __init__(self, problem: Problem):
+        guide, sources = problem.built(guide_of), problem.sources
+        self.problem, self._rays, self._scorer = problem, _rays_of(sources, problem), _Arrivals(problem, guide)
+        self._branching = Branching(problem, guide, self._scorer)
+        stand_ins = sources.nearest_among(evenly(len(sources), tuning.MOST_GUIDING_ENDS))
+        self._tables = Column(mi.UInt32, guide.groups[stand_ins])
+        views_a_source = problem.pair_count // len(sources)
+        self._launched_power = np.repeat(self._rays.powers * len(sources), views_a_source)
+
+    def sample_paths(self, walks: range, seed: int, note_cut: Callable[[int], None]) -> Iterator[PathSums]:
+        rng = stream(seed, PHOTON_STREAM, walks.start, count_up(len(walks)))
+        source = rng.next_uint32() % dr.opaque(mi.UInt32, len(self.problem.sources))
+        origin, direction, weight = self._rays.draw(source, rng)
+        sums = self._scorer.flown(self._scorer.zeros(), self._rays.path_at(source, origin, direction))
+        branch = Branch(_launched(origin, direction, rng), weight, mi.UInt32(0), mi.UInt32(0), sums)
+        for records in self._branching.run(Roots(branch, rng, self._tables[source], source), len(walks), note_cut):
+            yield self._sums_of(records)
+
+    def evaluate(self, paths: PathSums, seed: int, views: int | None) -> Iterator[Any]:
+        """A path's sums are its term."""
+        yield paths
+
+    def _sums_of(self, records: Records) -> PathSums:
+        columns = {name: download(column, len(records.walks)) for name, column in records.columns.items()}
+        pair = columns["pair"].astype(np.int64)
+        return PathSums(
+            walk=records.walks,
+            pair=pair,
+            power=columns["power"] * self._launched_power[pair],
+            length=columns.get("length"),
+            drift=columns.get("drift"),
+            spreads={clock: columns[f"spread{number}"] for number, clock in enumerate(self._scorer.clocks)},
+        )
+
+
+def _rays_of(endpoints: Endpoints, problem: Problem) -> Rays:
+    return endpoints.own_rays() or FreeRays(endpoints.reversed(), problem)
+
+
+def _launched(origin: mi.Vector3d, direction: mi.Vector3d, rng: mi.PCG32) -> Photon:
+    return Photon(origin, mi.Vector3f(direction), mi.Vector3f(0), mi.UInt32(0), free_path(rng), mi.UInt32(0))

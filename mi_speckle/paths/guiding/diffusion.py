@@ -1,0 +1,89 @@
+"""The diffusion equation -div(D grad u) + sigma_a u = source, with D = l* / 3, by finite volumes on a lattice."""
+
+from __future__ import annotations
+
+from itertools import product
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+from scipy import sparse
+from scipy.ndimage import distance_transform_edt
+from scipy.sparse.linalg import cg
+
+from mi_speckle.arrays import Array, download, upload_vectors
+from mi_speckle.paths.flight import flight_of
+from mi_speckle.paths.guiding.lattice import Lattice
+from mi_speckle.paths.scattering import scattering_of
+from mi_speckle.problem.problem import Problem
+
+_LONGEST_STEP = 10  # times the usual transport length. Diffusion fails in clear layers, and would short-circuit there.
+_PRECISION = 1e-13  # of the solution, against its peak
+
+
+def coefficients_at(problem: Problem, points: Array) -> tuple[Array, Array, Array, Array]:
+    """The region, sigma_t, sigma_a and the inverse transport length 1 / l* = sigma_t (1 - albedo g)."""
+    media, scattering, point = problem.built(flight_of).media, problem.built(scattering_of), upload_vectors(points)
+    region = problem.caster.region_at(point, mi.Bool(True))
+    sigma_t, albedo = media.sigma_t(region, point), media.albedo(region, point)
+    kind = scattering.draw_type(region, point, mi.PCG32(len(points)).next_float32())
+    found = (region, sigma_t, sigma_t * (1 - albedo), sigma_t * (1 - albedo * scattering.mean_cosine[kind]))
+    dr.eval(found)
+    regions, extinction, absorption, transport = (download(part, len(points)) for part in found)
+    return regions, extinction, absorption, transport
+
+
+class Diffusion:
+    """Its arrays are flat over the lattice's cells. A cell outside the bodies stands for the nearest one within."""
+
+    def __init__(self, problem: Problem, lattice: Lattice, usual_step: float, lit: Array):
+        """``lit`` are points that are known to lie in a medium, however thin."""
+        size, corners = lattice.volumes.size, product((0.25, 0.75), repeat=3)
+        samples = np.concatenate([*(lattice.points(within) for within in corners), lit])
+        regions, *coefficients = coefficients_at(problem, samples)
+        cell = np.concatenate([np.tile(np.arange(size), 8), lattice.cells_of(lit)])
+        counts = np.bincount(cell, regions > 0, size)
+        self.sigma_t, absorption, transport, index = (
+            np.bincount(cell, part * (regions > 0), size) / np.maximum(counts, 1)
+            for part in (*coefficients, problem.boundary.indices[regions])
+        )
+        inside = (counts >= 4) | np.isin(np.arange(size), cell[8 * size :])
+        nearest = distance_transform_edt(~inside.reshape(lattice.shape), return_distances=False, return_indices=True)
+        self._nearest = np.ravel_multi_index(nearest, lattice.shape).ravel()
+        self.sigma_t = self.sigma_t[self._nearest]
+        self.step = 1 / np.maximum(transport, 1 / (_LONGEST_STEP * usual_step))[self._nearest]
+        self._rows = np.flatnonzero(inside)
+        matrix = _conduction(lattice, inside, self.step / 3, _surface_resistance(np.maximum(index, 1)))
+        self._matrix = (matrix + sparse.diags_array(absorption * lattice.volumes.ravel()))[self._rows][:, self._rows]
+
+    def solve(self, powers: Array) -> Array:
+        """The fluence, for a power in each cell."""
+        sources = np.bincount(self._nearest, powers, len(powers))[self._rows]
+        scale = sparse.diags_array(self._matrix.diagonal() ** -0.5)
+        found = scale @ cg((scale @ self._matrix @ scale).tocsr(), scale @ sources, rtol=_PRECISION, maxiter=3000)[0]
+        fluence = np.zeros(len(powers))
+        fluence[self._rows] = np.maximum(found, 10 * _PRECISION * found.max())
+        return fluence[self._nearest]
+
+
+def _surface_resistance(index: Array) -> Array:
+    """Fluence over the flux that leaves, with the fit of Groenhuis and others (1983) to the diffuse reflectance."""
+    reflectance = np.clip(-1.44 / index**2 + 0.71 / index + 0.668 + 0.0636 * index, 0, 0.95)
+    return 2 * (1 + reflectance) / (1 - reflectance)
+
+
+def _conduction(lattice: Lattice, inside: Array, conductivity: Array, surface: Array) -> sparse.csr_array:
+    size = len(inside)
+    numbers, leaks, links = np.arange(size).reshape(lattice.shape), np.zeros(size), []
+    for axis, widths in enumerate(lattice.widths):
+        width = np.broadcast_to(widths.reshape([-1 if n == axis else 1 for n in range(3)]), lattice.shape).ravel()
+        area, resistance = lattice.volumes.ravel() / width, width / 2 / conductivity
+        along = np.moveaxis(numbers, axis, 0)
+        first, second = along[:-1].ravel(), along[1:].ravel()
+        first, second = (side[inside[first] & inside[second]] for side in (first, second))
+        link = area[first] / (resistance[first] + resistance[second])
+        links.append(sparse.coo_array((link, (first, second)), (size, size)))
+        leaks += (2 - np.bincount(np.append(first, second), minlength=size)) * area / (resistance + surface)
+    coupling = sum(links[1:], links[0]).tocsr()
+    coupling = coupling + coupling.T
+    return sparse.diags_array(coupling.sum(axis=1) + leaks) - coupling

@@ -1,0 +1,42 @@
+"""Where each endpoint's light first collides. Diffusion theory takes those places as its sources and detectors."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+
+from mi_speckle.arrays import Array, count_up, download
+from mi_speckle.paths.flight import Photon
+
+_RAYS, _FEWEST_RAYS = 2**16, 2**11
+
+Collide = Callable[["mi.UInt32", "mi.PCG32"], "tuple[Photon, mi.Bool]"]  # follows one ray of an endpoint
+
+
+@dataclass(frozen=True)
+class Glow:
+    points: Array
+    directions: Array
+
+    @cached_property
+    def middle(self) -> Array:
+        return np.median(self.points, axis=0)
+
+    @cached_property
+    def spread(self) -> float:
+        return float(np.median(np.linalg.norm(self.points - self.middle, axis=1)))
+
+
+def glows_of(collide: Collide, count: int) -> list[Glow | None]:
+    """None for an endpoint whose rays miss the media."""
+    rays = max(_FEWEST_RAYS, _RAYS // count)
+    size = rays * count
+    photon, collided = collide(count_up(size) // rays, mi.PCG32(size))
+    dr.eval(photon.position, photon.direction, collided)
+    parts = (np.split(download(part, size), count) for part in (photon.position, photon.direction, collided))
+    return [Glow(at[found], way[found]) if found.any() else None for at, way, found in zip(*parts, strict=True)]

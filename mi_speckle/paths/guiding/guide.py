@@ -1,0 +1,96 @@
+"""The importance of a place: about what light there will bring to the far end of its path.
+
+It is the fluence that diffusion theory gives with the views as sources, each as strong as it is dim, so that all reach
+a like relative error. Any positive importance leaves a render unbiased; a poor one only makes it noisier.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import mitsuba as mi
+import numpy as np
+from scipy.ndimage import maximum_filter
+from threadpoolctl import threadpool_limits
+
+from mi_speckle import tuning
+from mi_speckle.arrays import Array, Column, evenly
+from mi_speckle.paths.guiding.diffusion import Diffusion, coefficients_at
+from mi_speckle.paths.guiding.glows import Glow
+from mi_speckle.paths.guiding.lattice import Lattice
+from mi_speckle.problem.problem import Problem
+
+
+class Guide:
+    """A table of importance for each group of sources, and a last one that leads from the views back to them all.
+
+    Attributes:
+        groups: Each source's table.
+        gains: Sources x views: the importance at the view over that at the source. About so many branches of a walk
+            arrive, if any does.
+    """
+
+    def __init__(self, problem: Problem, sources: Sequence[Glow | None], views: Sequence[Glow | None]):
+        """Of each kind, one or more must glow."""
+        glows = [glow for glow in (*sources, *views) if glow is not None]
+        lit = np.concatenate([glow.points[:256] for glow in glows])
+        _, _, absorption, transport = coefficients_at(problem, lit)
+        step = 1 / max(float(np.median(transport)), 1 / problem.boundary.bounding_sphere[1])
+        decay = float(np.sqrt(3 * np.median(absorption) / step))
+        self.lattice = Lattice(problem.boundary, glows, step / 2, max(step, 0.5 / max(decay, 1e-30)))
+        self._diffusion = Diffusion(problem, self.lattice, step, lit)
+        self.groups, leaders = _grouped(sources, step)
+        seen = np.array([self._powers(glow) for glow in views])
+        landings = np.array([self._powers(glow, onward=False) for glow in views])
+        tables, chances, gains, back = [], [], [], 0.0
+        with threadpool_limits(1):  # so that a seed fixes every digit
+            for leader in leaders:
+                lit_cells = self._powers(leader)
+                fluence = self._diffusion.solve(lit_cells)
+                signals = seen @ fluence
+                strengths = np.divide(1, signals, np.zeros(len(seen)), where=signals > 0)
+                strengths *= 1 + tuning.FAVOUR_FOR_DIM_VIEWS * np.log(signals.max() / np.maximum(signals, 1e-300))
+                importance = self._diffusion.solve(strengths @ seen)
+                start = lit_cells @ importance
+                tables.append(importance / start)
+                chances.append(self._chances(strengths @ landings, importance))
+                gains.append(seen @ tables[-1])
+                back = back + fluence * strengths.sum() / start
+        lights = np.sum([self._powers(leader, onward=False) for leader in leaders], axis=0)
+        tables.append(back * 1e10 / np.max(back))  # a walk from a view takes its own start as 1
+        chances.append(self._chances(lights, self._diffusion.solve(lights)))
+        self.gains = np.array(gains)[self.groups]
+        self.cell_count, self.way_back = self.lattice.volumes.size, len(leaders)
+        self.importance, self.chance = (Column(mi.Float, np.concatenate(part)) for part in (tables, chances))
+
+    def _powers(self, glow: Glow | None, onward: bool = True) -> Array:
+        """By cell, adding up to 1. ``onward`` moves the light to where it has forgotten its direction."""
+        size = self.lattice.volumes.size
+        if glow is None:
+            return np.zeros(size)
+        cells = self.lattice.cells_of(glow.points)
+        if onward:
+            ahead = self._diffusion.step[cells] - 1 / np.maximum(self._diffusion.sigma_t[cells], 1e-30)
+            cells = self.lattice.cells_of(glow.points + glow.directions * np.maximum(ahead, 0)[:, None])
+        return np.bincount(cells, minlength=size) / len(cells)
+
+    def _chances(self, landings: Array, importance: Array) -> Array:
+        """That a vertex is worth its legs: by what they bring at once, against all that its walk will still bring."""
+        density = maximum_filter(landings.reshape(self.lattice.shape) / self.lattice.volumes, 3).ravel()
+        share = density / np.maximum(self._diffusion.sigma_t * importance, 1e-300)
+        return np.clip(share / tuning.WEAK_SHARE_OF_IMPORTANCE, tuning.LEAST_CHANCE, 1)
+
+
+def _grouped(sources: Sequence[Glow | None], step: float) -> tuple[Array, list[Glow]]:
+    """Sources that light about the same place share a table."""
+    leaders: list[Glow] = []
+    for glow in sources:
+        if glow is not None and all(_apart(glow, leader) > 2 * step + glow.spread / 2 for leader in leaders):
+            leaders.append(glow)
+    leaders = [leaders[row] for row in evenly(len(leaders), tuning.MOST_GUIDE_TABLES)]
+    nearest = [0 if glow is None else np.argmin([_apart(glow, leader) for leader in leaders]) for glow in sources]
+    return np.array(nearest), leaders
+
+
+def _apart(first: Glow, second: Glow) -> float:
+    return float(np.linalg.norm(first.middle - second.middle)) + abs(first.spread - second.spread)

@@ -1,0 +1,125 @@
+"""Guided walks for next-event estimation: a first vertex, and those later ones that are worth their legs."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+
+from mi_speckle import tuning
+from mi_speckle.arrays import Array, Column, count_up, download, evenly, take, upload
+from mi_speckle.paths.flight import Photon, flight_of, free_path
+from mi_speckle.paths.guiding.branching import Branch, Branching, Keep, Records, Roots, Sums
+from mi_speckle.paths.guiding.glows import Glow, glows_of
+from mi_speckle.paths.guiding.guide import Guide
+from mi_speckle.paths.guiding.sums import Summing
+from mi_speckle.paths.launcher import Launcher
+from mi_speckle.paths.starts import Start, Starts
+from mi_speckle.paths.walk import START_STREAM, WALK_STREAM, History, Vertex, Walks, columns_of, empty_table, stream
+from mi_speckle.problem.endpoints import Endpoints
+from mi_speckle.problem.problem import Problem
+
+
+@dataclass(frozen=True)
+class Guidance:
+    guide: Guide
+    source_rows: Array  # that stand for all
+    view_rows: Array
+
+
+def guidance_of(problem: Problem) -> Guidance | None:
+    """For ``problem.built``. None if the sources or the views miss the media."""
+    sources, views = problem.sources, problem.views
+    source_rows = evenly(len(sources), tuning.MOST_GUIDING_ENDS)
+    view_rows = views.launching_rows(problem.boundary) if views.is_confined else np.arange(len(views))
+    view_rows = view_rows[evenly(len(view_rows), tuning.MOST_GUIDING_ENDS)]
+
+    def glows(endpoints: Endpoints) -> list[Glow | None]:
+        launcher = Launcher(Endpoints.join([endpoints]), problem.built(flight_of))
+        return glows_of(partial(launcher.collide, active=mi.Bool(True)), len(endpoints))
+
+    ends = glows(sources.take(source_rows)), glows(views.take(view_rows).reversed())
+    return Guidance(Guide(problem, *ends), source_rows, view_rows) if all(map(any, ends)) else None
+
+
+class _Vertices(Summing):
+    def __init__(self, problem: Problem, guide: Guide):
+        super().__init__(problem)
+        self._guide = guide
+
+    def blank(self) -> Sums:
+        kinds = {"position": mi.Vector3d, "arrival": mi.Vector3f, "region": mi.UInt32, "kind": mi.UInt32}
+        return kinds | {"tickets": mi.Vector3f, "weight": mi.Float} | dict.fromkeys(self.zeros(), mi.Float64)
+
+    def at_collision(self, branch: Branch, offset: mi.UInt32, rng: mi.PCG32, active: mi.Bool, keep: Keep) -> None:
+        photon = branch.photon
+        chance = self._guide.chance[offset + self._guide.lattice.cell_at(mi.Vector3f(photon.position))]
+        record = {"position": photon.position, "arrival": photon.direction, "region": photon.region}
+        record |= {"kind": branch.kind, "tickets": _tickets(rng), "weight": branch.weight / chance}
+        keep(record | branch.sums, active & (rng.next_float32() < chance) & (branch.weight > 0))
+
+
+class GuidedWalker:
+    """As ``Walker``, but a vertex's ``depth`` is only its number within its walk."""
+
+    def __init__(self, problem: Problem, starts: Starts):
+        guidance = problem.built(guidance_of)
+        assert guidance is not None
+        guide, self._starts, self._has_history = guidance.guide, starts, problem.settings.has_frames
+        self._scorer = _Vertices(problem, guide)
+        self._branching = Branching(problem, guide, self._scorer)
+        # A walk that a view launches gathers the sources' light. Even starts come first, and go with any source.
+        to_views = guide.groups[problem.sources.nearest_among(guidance.source_rows)]
+        self._tables = Column(mi.UInt32, np.concatenate([[0], to_views, np.full(len(starts.views), guide.way_back)]))
+
+    def walks(self, indices: range, seed: int) -> Iterator[Walks]:
+        lanes = count_up(len(indices))
+        start, launcher = self._starts.draw(stream(seed, START_STREAM, indices.start, lanes))
+        rng = stream(seed, WALK_STREAM, indices.start, lanes)
+        tickets = _tickets(rng)
+        photon = Photon(start.position, start.direction, mi.Vector3f(0), start.region, free_path(rng), mi.UInt32(0))
+        branch = Branch(photon, mi.Float(1), start.kind, mi.UInt32(1), self._scorer.zeros())
+        branch.weight = dr.select(start.weight > 0, branch.weight, 0)
+        roots, cuts, done = Roots(branch, rng, self._tables[launcher], mi.UInt32(0)), [0], 0
+        dr.eval(start, tickets, roots)
+        begun = np.flatnonzero(download(start.weight, len(indices)) > 0)
+        for records in self._branching.run(roots, len(indices), cuts.append):
+            stop = int(np.searchsorted(begun, records.walks[-1], "right"))
+            yield self._table(start, tickets, begun[done:stop], records, indices.start, sum(cuts))
+            done, cuts[:] = stop, [0]
+        if done < len(begun):
+            yield self._table(start, tickets, begun[done:], None, indices.start, sum(cuts))
+
+    def _table(
+        self, start: Start, tickets: mi.Vector3f, walks: Array, records: Records | None, first_walk: int, cut: int
+    ) -> Walks:
+        owners = np.searchsorted(walks, records.walks) if records else np.empty(0, int)
+        lengths = 1 + np.bincount(owners, minlength=len(walks))
+        first_rows, chosen = np.cumsum(lengths) - lengths, upload(mi.UInt32, walks)
+        table, first = empty_table(int(lengths.sum()), self._has_history), take(start, chosen)
+
+        def store(rows: Array, sums: Sums, *fields: Any) -> None:
+            parts = (sums.get(name, mi.Float64(0)) for name in ("length", "drift", "spread0"))
+            vertex, where = Vertex(*fields), upload(mi.UInt32, rows)
+            vertex.history = History(*parts) if self._has_history else None
+            for column, values in zip(columns_of(table), columns_of(vertex), strict=True):
+                dr.scatter(column, values, where)
+            dr.eval(table)
+
+        own = first.position, -first.direction, first.region, first.kind, take(tickets, chosen)
+        store(first_rows, {}, *own, mi.UInt32(1), first.weight)
+        if records is not None:
+            rows, columns = np.arange(len(owners)) + owners + 1, records.columns
+            weight = columns["weight"] * take(first.weight, upload(mi.UInt32, owners))
+            own = tuple(columns[name] for name in ("position", "arrival", "region", "kind", "tickets"))
+            store(rows, columns, *own, upload(mi.UInt32, rows - first_rows[owners] + 1), weight)
+        return Walks(table, first_walk + walks, lengths, cut)
+
+
+def _tickets(rng: mi.PCG32) -> mi.Vector3f:
+    return mi.Vector3f(rng.next_float32(), rng.next_float32(), rng.next_float32())

@@ -1,0 +1,45 @@
+"""Paths that end in a sensor of many modes. A few sums give each one's part at every lag, gate and wavelength."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mi_speckle.arrays import Array
+from mi_speckle.media.motion import Clock
+
+
+@dataclass
+class PathSums:
+    """By path, in the order of the walks. A turn is n (w_in - w_out). Sums that the render does not need are None."""
+
+    walk: Array
+    pair: Array
+    power: Array
+    length: Array | None  # optical
+    drift: Array | None  # of turn . velocity
+    spreads: dict[Clock, Array]  # of turn^2 x diffusion, over the particles that keep each clock
+
+    def take(self, rows: Array | slice) -> PathSums:
+        length, drift = (None if part is None else part[rows] for part in (self.length, self.drift))
+        spreads = {clock: spread[rows] for clock, spread in self.spreads.items()}
+        return PathSums(self.walk[rows], self.pair[rows], self.power[rows], length, drift, spreads)
+
+    def g1(self, lags: Array, wavelength: float) -> Array:
+        """Paths x lags: exp(-k^2 spread t) exp(-i k drift t), for the field at time 0 with that at t."""
+        wavenumber, exponent = 2 * np.pi / wavelength, np.zeros((len(self.walk), len(lags)), np.float32)
+        for clock, spread in self.spreads.items():
+            exponent -= np.outer((wavenumber**2 * spread).astype(np.float32), clock(lags).astype(np.float32))
+        decay = np.exp(np.maximum(exponent, -60))  # further down, numbers are slow
+        return decay if self.drift is None else decay * _phasors(np.outer(self.drift / -wavelength, lags))
+
+    def spectral_phases(self, wavelengths: Array) -> Array:
+        """Paths x wavelengths, for the field at the first with that at each."""
+        assert self.length is not None
+        return _phasors(np.outer(self.length, 1 / wavelengths[0] - 1 / wavelengths))
+
+
+def _phasors(turns: Array) -> Array:
+    angles = (2 * np.pi * (turns - np.rint(turns))).astype(np.float32)
+    return np.cos(angles) + 1j * np.sin(angles)

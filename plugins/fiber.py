@@ -1,0 +1,33 @@
+import mitsuba as mi
+
+from mi_speckle.bindings.sensors import live_views, sensor_plugin
+from mi_speckle.endpoints.fibre.sensor import read_fibres
+
+
+@sensor_plugin
+class Fiber(mi.Sensor):
+    """Multimode fibres or other wide detectors, each a view that gives the scattered power over all its modes.
+
+    points, filename        A list, or a table in a file, of the tips' centres: x, y, z in scene units. Required.
+    layout                  Whether the file's entries are its ``rows`` or its ``columns``. Default: ``auto``, by its
+                            shape.
+    radius                  Of the core, in scene units. Required.
+    inner_radius            Makes a ring. Default: 0.
+    numerical_aperture      The sine of the half angle that it takes in, outside the bodies; up to 1. Required.
+    direction, directions   In which the light travels into it. Default: each tip moves to the nearest point of the
+                            bodies' surface, lies in contact with it, and looks along its normal.
+    to_world                A rotation and shift of them all. Default: none.
+
+    Each list has one entry for all tips, or one for each.
+    """
+
+    def __init__(self, props: mi.Properties):
+        live = live_views(props, read_fibres)
+        super().__init__(props)
+        self.live = live
+
+    def to_string(self) -> str:
+        return f"Fiber[{len(self.views)} tips]"
+
+
+mi.register_sensor("fiber", Fiber)
