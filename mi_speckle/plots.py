@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mi_speckle.analysis import g1, memory_curve, spectral_correlation
+from mi_speckle.analysis.dynamics import diagonal
 from mi_speckle.analysis.statistics import has_shifted_beams
 from mi_speckle.arrays import Array, evenly
 from mi_speckle.errors import SpeckleError
@@ -17,13 +20,14 @@ __all__ = ["plot", "plot_covariance", "plot_decorrelation", "plot_field", "plot_
 _MOST_PANELS = 12
 _MOST_CURVES = 8
 _FRAME_AXES = ("time", "wavelength")
+_CURVE_AXES = (*_FRAME_AXES, "gate", "exposure")
 
 
 def plot(result: xr.Dataset) -> Figure:
     """The picture that suits a result: speckle images, curves with their errors, or a covariance matrix."""
     if "field" in result:
         figure = plot_field(result)
-    elif "time" in result.dims or "wavelength" in result.dims:
+    elif any(axis in result.dims for axis in _CURVE_AXES):
         figure = plot_decorrelation(result)
     elif "covariance" not in result or "x" in result.dims:
         figure = plot_variance(result)
@@ -63,20 +67,48 @@ def plot_memory(result: xr.Dataset) -> Figure:
 
 
 def plot_decorrelation(result: xr.Dataset) -> Figure:
-    """The modulus of the field's correlation against time, against wavelength, or both."""
-    curves = [g1(result)] if "time" in result.dims or "wavelength" not in result.dims else []
-    curves += [spectral_correlation(result)] if "wavelength" in result.dims else []
-    figure = Figure(figsize=(7 * len(curves), 4.5), layout="constrained")
-    for axes, curve in zip(figure.subplots(1, len(curves), squeeze=False)[0], curves, strict=True):
-        *others, axis = curve.dims
-        ordered = abs(curve).sortby(axis)
-        for number in evenly(curve.size // curve.sizes[axis], _MOST_CURVES):
-            place = np.unravel_index(number, curve.shape[:-1])
-            name = ", ".join(f"{dim} {row}" for dim, row in zip(others, place, strict=True))
-            axes.plot(ordered[axis], ordered.values[place], marker=".", label=name)
-        axes.set(xlabel=axis, ylabel=f"|field correlation| with the first {axis}", ylim=(0, 1.05))
-        axes.legend(fontsize="small")
+    """The field's correlation against lag and wavelength, the power by gate, and the contrast by exposure.
+
+    It has a panel for each that the result holds. Bands are two standard errors of the covariance.
+    """
+    panels = [axis for axis in _CURVE_AXES if axis in result.dims] or ["time"]
+    figure = Figure(figsize=(6.5 * len(panels), 4.5), layout="constrained")
+    for axes, axis in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
+        positions, values, errors, labels = _curves_along(result, axis)
+        order = np.argsort(positions)
+        order = order[positions[order] > 0] if labels.get("xscale") == "log" else order
+        for number in evenly(values.size // len(positions), _MOST_CURVES):
+            place = np.unravel_index(number, values.shape[:-1])
+            name = ", ".join(f"{dim} {row}" for dim, row in zip(values.dims, place, strict=False))
+            curve = values.values[place][order]
+            axes.plot(positions[order], curve, marker=".", label=name)
+            if errors is not None:
+                margin = 2 * errors.transpose(*values.dims).values[place][order]
+                axes.fill_between(positions[order], curve - margin, curve + margin, alpha=0.3)
+        axes.set(**labels)
+        if values.ndim > 1:
+            axes.legend(fontsize="small")
     return figure
+
+
+def _curves_along(result: xr.Dataset, axis: str) -> tuple[Array, xr.DataArray, xr.DataArray | None, dict[str, Any]]:
+    """Positions, values with that axis last, their errors, and the panel's settings."""
+    if axis == "gate":
+        starts, stops = result["gate_start"], result["gate_stop"]
+        values, errors = (result[f"gated_variance{end}"] / (stops - starts) for end in ("", "_stderr"))
+        labels = {"xlabel": "optical path", "ylabel": "power per optical path", "yscale": "log"}
+        return (starts + stops).values / 2, values.where(values > 0), errors, labels
+    if axis == "exposure":
+        labels = {"xlabel": "exposure", "ylabel": "contrast", "xscale": "log"}
+        return result[axis].values, result["contrast"], result["contrast_stderr"], labels | {"ylim": (0, 1.05)}
+    values = abs(g1(result) if axis == "time" else spectral_correlation(result))
+    name = f"{'temporal' if axis == 'time' else 'spectral'}_covariance_stderr"
+    bands = diagonal(result, name) / result["variance"].where(result["variance"] > 0) if name in result else None
+    positions, settings = result[axis].values, {"xlabel": axis, "ylim": (0, 1.05)}
+    if axis == "time":
+        positions, settings = abs(positions - positions[0]), settings | {"xlabel": "lag", "ylabel": "|g1|"}
+        return positions, values, bands, settings | ({"xscale": "log"} if positions.any() else {})
+    return positions, values, bands, settings | {"ylabel": "|field correlation| with the first wavelength"}
 
 
 def plot_covariance(result: xr.Dataset) -> Figure:

@@ -1,13 +1,11 @@
-from collections.abc import Sequence
-
 import mitsuba as mi
-import numpy as np
 
-from mi_speckle.arrays import Array
 from mi_speckle.bindings.live import Live
+from mi_speckle.bindings.meshes import mesh_plugin, set_up_mesh
 from mi_speckle.scene.mesh_files import read_mesh_file
 
 
+@mesh_plugin
 class MeshFile(mi.Mesh):
     """A mesh from an STL, PLY, OBJ, OFF or glTF file, whose faces may be polygons.
 
@@ -21,34 +19,9 @@ class MeshFile(mi.Mesh):
 
     def __init__(self, props: mi.Properties):
         live = Live(props, read_mesh_file)
-        self.is_flat = props["face_normals"] = props.get("face_normals", True)
+        is_flat = props["face_normals"] = props.get("face_normals", True)
         super().__init__(props)
-        self.live: Live | None = None  # so that filling sees a plain mesh
-        self._fill(*live.value)
-        self.live = live
-
-    def traverse(self, callback: mi.TraversalCallback) -> None:
-        mi.Mesh.traverse(self, callback)
-        if self.live is not None:
-            self.live.show(callback)
-
-    def parameters_changed(self, keys: Sequence[str] = ()) -> None:
-        if self.live is not None and {"filename", "to_world"} & set(keys):
-            self.live.update(keys)
-            self._fill(*self.live.value)
-        else:
-            mi.Mesh.parameters_changed(self, keys)
-
-    def _fill(self, vertices: Array, faces: Array) -> None:
-        parameters = mi.traverse(self)
-        floats, integers = type(parameters["vertex_positions"]), type(parameters["faces"])
-        parameters["vertex_positions"] = floats(vertices.ravel().astype(np.float32))
-        parameters["faces"] = integers(faces.ravel().astype(np.uint32))
-        if not self.is_flat:
-            parameters["vertex_normals"] = floats(np.zeros(vertices.size, np.float32))
-        parameters.update()
-        if not self.is_flat:
-            self.recompute_vertex_normals()
+        set_up_mesh(self, live, lambda arrays: arrays, is_flat)
 
     def to_string(self) -> str:
         return f"MeshFile[{self.face_count()} triangles]"

@@ -10,6 +10,7 @@ from mi_speckle.analysis.statistics import (
     intensity_covariance,
     memory_curve,
 )
+from mi_speckle.analysis.tissue import half_space_g1, measured_g2, time_of_flight
 
 __all__ = [
     "autocorrelation",
@@ -22,10 +23,13 @@ __all__ = [
     "g1",
     "g2",
     "gaussian_fields",
+    "half_space_g1",
     "half_width",
     "intensity_covariance",
     "local_contrast",
+    "measured_g2",
     "memory_curve",
     "retrieve_phase",
     "spectral_correlation",
+    "time_of_flight",
 ]

@@ -149,13 +149,13 @@ def _with_first(result: xr.Dataset, axis: str, name: str) -> xr.DataArray:
         variance = (abs(field) ** 2).mean(over)
         scale = variance.isel({axis: 0}, drop=True) ** 0.5 * variance**0.5
     else:
-        covariance = _diagonal(result, name)
+        covariance = diagonal(result, name)
         scale = result["variance"] if axis == "time" else (result["variance"] * result["spectral_variance"]) ** 0.5
     with np.errstate(invalid="ignore"):
         return covariance / scale.where(scale > 0)
 
 
-def _diagonal(result: xr.Dataset, name: str) -> xr.DataArray:
+def diagonal(result: xr.Dataset, name: str) -> xr.DataArray:
     values = result[name]
     for dim in [str(dim) for dim in values.dims if str(dim).endswith("2")]:
         if dim[:-1] not in values.dims or values.sizes[dim] != values.sizes[dim[:-1]]:

@@ -13,12 +13,12 @@ import numpy as np
 
 from mi_speckle.errors import SpeckleError
 from mi_speckle.inputs.coefficients import grey_texture
-from mi_speckle.inputs.properties import noting_keys
+from mi_speckle.inputs.properties import as_tensor, noting_keys
 from mi_speckle.inputs.tables import parse_numbers
 
 Value = TypeVar("Value")
 
-_TEXTS = ("filename", "layout", "columns", "unit", "phase_unit")  # that may be absent
+_TEXTS = ("filename", "layout", "columns", "unit", "phase_unit", "tissues", "variable")  # that may be absent
 
 
 class Live(Generic[Value]):
@@ -47,6 +47,9 @@ class Live(Generic[Value]):
                 self._shown[key] = _holder(key, self._props.get(key, default))
             if key not in self._hidden and self._shown[key] is not None:
                 callback.put(key, self._shown[key], mi.ParamFlags.NonDifferentiable)
+
+    def owns_any(self, keys: Sequence[str]) -> bool:
+        return bool(self._asked.keys() & set(keys))
 
     def update(self, keys: Sequence[str]) -> None:
         for key in [key for key in keys if self._shown.get(key) is not None and key not in self._hidden]:
@@ -88,7 +91,7 @@ def _holder(key: str, value: Any) -> Any:
         return mi.Bool(value)
     if isinstance(value, mi.Texture):
         return mi.Float64(grey_texture(value, key))
-    if isinstance(value, mi.Object):
+    if isinstance(value, mi.Object) or key == "labels":  # a volume would lose its shape
         return None
     if isinstance(value, str) and key not in _TEXTS:
         with suppress(SpeckleError):
@@ -105,4 +108,4 @@ def _property(held: Any) -> Any:
     if isinstance(held, mi.Transform4f):
         return mi.ScalarTransform4d(np.array(held.matrix, float).reshape(4, 4))
     values = np.array(held)
-    return None if not values.size else values.item() if values.size == 1 else mi.TensorXd(values)
+    return None if not values.size else values.item() if values.size == 1 else as_tensor(values)

@@ -115,11 +115,16 @@ def _coincident(faces: Faces, surfaces: list[Array], tolerance: float) -> Array:
     leaders = np.array([rows[0] for rows in surfaces])
     normal, offset = (part[leaders] for part in faces.planes)
     planes = np.column_stack([normal, offset / np.abs(faces.corners).max()])
-    near = KDTree(np.concatenate([planes, -planes])).query_pairs(1e-3, output_type="ndarray")
-    near = np.unique(np.sort(near % len(surfaces), axis=1), axis=0)
-    a, b = near.T
-    region = faces.sides[leaders, 0]
-    near = near[(region[a] != region[b]) | (np.einsum("nx,nx->n", normal[a], normal[b]) < 0)]
+    region, every = faces.sides[leaders, 0], np.arange(len(leaders))
+
+    def close(first: Array, second: Array, sign: int) -> Array:
+        found = KDTree(planes[first]).sparse_distance_matrix(KDTree(sign * planes[second]), 1e-3, output_type="ndarray")
+        return np.column_stack([first[found["i"]], second[found["j"]]])
+
+    # Back to back, or of regions that differ in some bit. One scan can have millions of pairs that are neither.
+    bits = [region >> bit & 1 > 0 for bit in range(int(region.max()).bit_length())]
+    near = np.concatenate([close(every, every, -1), *(close(every[bit], every[~bit], 1) for bit in bits)])
+    near = np.unique(np.sort(near, axis=1), axis=0)
 
     def share_area(first: int, second: int) -> bool:
         small, large = sorted((first, second), key=lambda n: areas(faces.corners[surfaces[n]]).sum())

@@ -77,7 +77,7 @@ class Shell:
         return bool(solid_angle > 2 * np.pi)
 
 
-def split_mesh(name: str, mesh: Mesh, tidy: bool = True) -> list[Shell]:
+def split_mesh(name: str, mesh: Mesh, tidy: bool = True, is_users: bool = True) -> list[Shell]:
     """The closed parts of a mesh. Without ``tidy``, parts that touch stay one, and folded polygons stay folded."""
     if not len(mesh.faces) or not np.isfinite(mesh.vertices).all():
         raise SpeckleError(f"{name} has no faces, or vertices that are NaN or infinite. Mend the mesh.")
@@ -85,7 +85,8 @@ def split_mesh(name: str, mesh: Mesh, tidy: bool = True) -> list[Shell]:
     faces = mesh.faces
     parts = components(len(mesh.vertices), faces.ravel(), np.roll(faces, 1, axis=1).ravel())
     connected = [mesh.take(rows) for rows in groups(parts[faces[:, 0]])]
-    return [_shell_of(name, piece) for part in connected for piece in (_touching_parts(part) if tidy else [part])]
+    pieces = [piece for part in connected for piece in (_touching_parts(part) if tidy else [part])]
+    return [_shell_of(name, piece, is_users) for piece in pieces]
 
 
 def find_parents(shells: list[Shell]) -> list[int]:
@@ -108,7 +109,7 @@ def _touching_parts(mesh: Mesh) -> list[Mesh]:
     return runs if volumes.min() > 1e-9 * volumes.max() > 0 else [mesh]
 
 
-def _shell_of(name: str, mesh: Mesh) -> Shell:
+def _shell_of(name: str, mesh: Mesh, is_users: bool) -> Shell:
     used, local = np.unique(mesh.faces, return_inverse=True)
     shell = Shell(name, mesh.vertices[used], local.reshape(-1, 3))
     if abs(shell.volume) <= 1e-12 * np.ptp(shell.vertices, axis=0).max() ** 3:
@@ -122,6 +123,9 @@ def _shell_of(name: str, mesh: Mesh) -> Shell:
         return shell
     solid = areas(shell.triangles) > 0
     smoothed = corner_normals(
-        name, shell.vertices, shell.faces[solid], mesh.normals[solid, :: -1 if shell.inverted else 1]
+        name if is_users else None,
+        shell.vertices,
+        shell.faces[solid],
+        mesh.normals[solid, :: -1 if shell.inverted else 1],
     )
     return replace(shell, faces=shell.faces[solid], normals=smoothed)

@@ -9,11 +9,11 @@ from mi_speckle.geometry.triangles import area_vectors, components, shared_edges
 CREASE_DEGREES = 35
 
 
-def corner_normals(name: str, vertices: Array, faces: Array, given: Array) -> Array:
+def corner_normals(name: str | None, vertices: Array, faces: Array, given: Array) -> Array:
     """The given normals, one a corner, except that they never round off a crease.
 
     Mitsuba smooths any mesh that comes without normals, a box too. Refracting through those would turn
-    each corner into a lens.
+    each corner into a lens. That draws a warning, unless ``name`` is None.
     """
     triangles = vertices[faces]
     flat = unit(area_vectors(triangles) + 1e-300)
@@ -32,10 +32,11 @@ def corner_normals(name: str, vertices: Array, faces: Array, given: Array) -> Ar
     if not rounded.any():
         return given
 
-    warn(
-        f"{name} has normals smoothed across edges sharper than {CREASE_DEGREES} degrees; those edges are "
-        "treated as sharp. Set face_normals to true for a flat-faced body, or export it with split normals."
-    )
+    if name is not None:
+        warn(
+            f"{name} has normals smoothed across edges sharper than {CREASE_DEGREES} degrees; those edges are "
+            "treated as sharp. Set face_normals to true for a flat-faced body, or export it with split normals."
+        )
     fan = components(faces.size, here[gentle], there[gentle])
     sides = unit(np.roll(triangles, -1, axis=1) - triangles + 1e-300)
     angles = np.arccos(np.clip(-np.einsum("ncx,ncx->nc", sides, np.roll(sides, 1, axis=1)), -1, 1))

@@ -38,6 +38,11 @@ def note_asked(key: str, value: Any) -> None:
         asked[key] = value
 
 
+def as_tensor(values: Array) -> mi.TensorXd:
+    """For a parameter. Mitsuba would try to make a vector of one of length 3, and complain."""
+    return mi.TensorXd(np.ascontiguousarray(values[None] if len(values) == 3 else values))
+
+
 class Reader:
     """Reads one plugin's parameters; every refusal names the plugin."""
 
@@ -89,6 +94,7 @@ class Reader:
             values = parse_numbers(value, f"{self.name}: {key}")
         elif dr.is_array_v(value) or type(value) in (int, float):
             values = np.array(value, float, ndmin=1)
+            values = values[0] if values.shape[:2] == (1, 3) else values  # see as_tensor
         else:
             raise self.error(f'{key} must be a list of numbers in a string, such as "0, 1, 2".')
         if values.size == 0 or not np.isfinite(values).all():

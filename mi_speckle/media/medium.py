@@ -46,6 +46,7 @@ class Medium:
     types: list[ParticleType]
     bounds: Array | None = None  # a heterogeneous medium is empty outside this box
     is_uniform: bool = True  # in sigma_t, throughout its bodies
+    type_numbers: Voxels | None = None  # where each voxel has particles of one type
 
     @cached_property
     def typical_sigma_t(self) -> float:

@@ -30,11 +30,12 @@ class Scattering:
             if kind.amplitude is not None or (flat and kind.stock["type"] not in ("hg", "isotropic"))
         ]
         self.types = [kind for kind in every if kind not in tabulated] + tabulated
-        self._formulas: list[Scatterer] = [
-            FlatHenyeyGreenstein(kind.stock.get("g", 0)) if flat else StockPhase(kind.stock)
-            for kind in every
-            if kind not in tabulated
-        ]
+        # Types that differ in their motion alone share a formula, which a kernel then works out once.
+        stocks = [kind.stock for kind in every if kind not in tabulated]
+        formulas: dict[str, Scatterer] = {
+            repr(stock): FlatHenyeyGreenstein(stock.get("g", 0)) if flat else StockPhase(stock) for stock in stocks
+        }
+        self._formulas = [formulas[repr(stock)] for stock in stocks]
         self.diffusion = Column(mi.Float64, [kind.motion.diffusion for kind in self.types])
         self.velocity = Column(mi.Vector3d, [kind.motion.velocity for kind in self.types])
         self.mean_cosine = Column(mi.Float, [lobe_of_type(kind, boundary.dimension)[0] for kind in self.types])
@@ -52,7 +53,16 @@ class Scattering:
                 ],
             )
             for medium in boundary.media
-            if len(medium.types) > 1
+            if len(medium.types) > 1 and medium.type_numbers is None
+        ]
+        self._labelled = [
+            (
+                Column(mi.Bool, [region.medium is medium for region in boundary.regions]),
+                VoxelField(medium.type_numbers),
+                Column(mi.UInt32, [self.types.index(kind) for kind in medium.types]),
+            )
+            for medium in boundary.media
+            if medium.type_numbers is not None
         ]
 
     def draw_type(self, region: mi.UInt32, point: mi.Vector3d, ticket: mi.Float) -> mi.UInt32:
@@ -64,6 +74,8 @@ class Scattering:
                     share = share * grid.at(point)
                 kind = dr.select((left >= 0) & (left < share), number, kind)
                 left = left - share
+        for fills, numbers, kinds in self._labelled:
+            kind = dr.select(fills[region], kinds[mi.UInt32(numbers.at(point))], kind)
         return kind
 
     def density(self, kind: mi.UInt32, cosine: mi.Float) -> mi.Float:

@@ -53,6 +53,8 @@ def _finished(digest: Any, problem: Problem, boundary: Boundary, masks: list[Arr
         _add(digest, "region")
         if region.medium is not None:
             _add(digest, region.medium.sigma_t, region.medium.albedo, region.medium.bounds, region.medium.delay)
+            if region.medium.type_numbers is not None:
+                _add(digest, region.medium.type_numbers)
             for kind in region.medium.types:
                 scattering = (kind.amplitude.values,) if kind.amplitude else kind.stock.values()
                 _add(digest, kind.share, *kind.share_grids, *scattering)

@@ -128,5 +128,5 @@ def _cloud(size: NDArray, species: Sequence[Species], rng: np.random.Generator) 
         if not len(clashing):
             return positions, kinds
         for particle in clashing:
-            positions[particle] = next(iter(thinned(species[kinds[particle]], 16)), positions[particle])
+            positions[particle] = next(iter(thinned(species[int(kinds[particle])], 16)), positions[particle])
     raise ValueError("ensemble cannot place the particles without overlap. Lower their density.")

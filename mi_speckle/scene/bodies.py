@@ -49,9 +49,8 @@ def read_bodies(
     parents, inside = find_parents([shell for shell, _ in owned]), _media_inside(owned)
 
     def same(first: int | None, second: int | None) -> bool:
-        return first == second or (
-            first is not None and second is not None and are_alike(loaded[first], loaded[second])
-        )
+        stock = [loaded[key] for key in (first, second) if key is not None and not isinstance(loaded[key], Medium)]
+        return first == second or (len(stock) == 2 and are_alike(*stock))
 
     for region, (shell, solid) in enumerate(owned, 1):
         parent = parents[region]
@@ -67,13 +66,14 @@ def read_bodies(
     for key in dict.fromkeys(key for key in inside if key is not None):
         filled = [shell for (shell, _), own in zip(owned, inside[1:], strict=True) if own == key]
         corners = np.concatenate([shell.bounds for shell in filled])
-        media[key] = read_medium(loaded[key], filled[0].name, np.array([corners.min(0), corners.max(0)]), dimension)
+        given, bounds = loaded[key], np.array([corners.min(0), corners.max(0)])
+        media[key] = given if isinstance(given, Medium) else read_medium(given, filled[0].name, bounds, dimension)
     ranked = sorted(masks, key=lambda mask: mask.triangles.min(axis=(0, 1)).tolist())
     return assemble(owned, parents, media, ranked), Bodies(solids, masks, media)
 
 
 def shells_of(solid: Solid, tidy: bool = True) -> list[Shell]:
-    return [solid.form] if isinstance(solid.form, Shell) else split_mesh(solid.name, solid.form, tidy)
+    return [solid.form] if isinstance(solid.form, Shell) else split_mesh(solid.name, solid.form, tidy, solid.is_users)
 
 
 def assemble(owned: Owned, parents: list[int], media: dict[int, Medium], masks: list[Mask]) -> Boundary:

@@ -17,6 +17,7 @@ import mitsuba as mi
 import numpy as np
 
 from mi_speckle.errors import LoadError
+from mi_speckle.inputs.properties import as_tensor
 from mi_speckle.scene.declarations import read_declarations
 
 _LOADERS = {
@@ -126,6 +127,6 @@ def _with_tensors(description: Any) -> Any:
             raise LoadError(
                 f"{description['type']}: {key} is no array of real numbers. Give rows of one length."
             ) from None
-        return values.item() if values.ndim == 0 else mi.TensorXd(np.ascontiguousarray(values)) if values.size else ""
+        return values.item() if values.ndim == 0 else as_tensor(values) if values.size else ""
 
     return {key: converted(key, value) for key, value in description.items()}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import mitsuba as mi
@@ -15,6 +15,7 @@ from mi_speckle.geometry.boundary import Roughness
 from mi_speckle.geometry.repair import Mesh
 from mi_speckle.geometry.shells import Shell
 from mi_speckle.inputs.introspection import describe, members
+from mi_speckle.media.medium import Medium
 from mi_speckle.scene.surfaces import is_black, relative_index, roughness
 
 _ROUND_MASKS = {"Sphere": facets.sphere, "Disk": facets.disk, "Cylinder": facets.cylinder}
@@ -30,6 +31,7 @@ class Solid:
     interior: int | None  # media, by their addresses
     exterior: int | None
     materials: tuple[Any, ...] | None  # equal for the meshes that Mitsuba's loader would merge
+    is_users: bool = True  # a surface that is made here needs no advice
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,23 +43,34 @@ class Mask:
     materials: tuple[Any, ...] | None
 
 
-def read_shapes(scene: mi.Scene) -> tuple[list[Solid], list[Mask], dict[int, mi.Medium]]:
+def read_shapes(scene: mi.Scene) -> tuple[list[Solid], list[Mask], dict[int, mi.Medium | Medium]]:
     """In the scene's order, with the media by their addresses."""
     solids, masks = [], []
-    media: dict[int, mi.Medium] = {}
+    media: dict[int, mi.Medium | Medium] = {}
     for shape in scene.shapes():
         _warn_of_sensor(shape)
         if is_black(shape):
             masks.append(_read_mask(shape))
             continue
         eta, sides = relative_index(shape), (shape.interior_medium(), shape.exterior_medium())
-        if eta != 1 or shape.is_medium_transition():
+        if eta != 1 or shape.is_medium_transition() or hasattr(shape, "anatomy"):
             media |= {medium.ptr: medium for medium in sides if medium is not None}
             interior, exterior = (None if medium is None else medium.ptr for medium in sides)
+            if hasattr(shape, "anatomy"):
+                interior, media[shape.ptr] = shape.ptr, _own_medium(shape, eta)
             form = _read_form(shape, refracts=eta != 1)
             surface = (shape.bsdf().class_name() != "Null", eta, roughness(shape))
-            solids.append(Solid(describe(shape, "shape"), form, *surface, interior, exterior, _materials(shape)))
+            solid = Solid(describe(shape, "shape"), form, *surface, interior, exterior, _materials(shape))
+            solids.append(replace(solid, is_users=not hasattr(shape, "anatomy")))
     return solids, masks, media
+
+
+def _own_medium(shape: mi.Shape, eta: float) -> Medium:
+    name = describe(shape, "shape")
+    if shape.interior_medium() is not None:
+        raise SpeckleError(f"{name} is a labelvolume, whose tissues are its medium. Remove its interior.")
+    shape.anatomy.warn_of_indices(name, eta)
+    return shape.anatomy.medium
 
 
 def _warn_of_sensor(shape: mi.Shape) -> None:

@@ -11,6 +11,7 @@ from scipy import sparse
 from scipy.ndimage import distance_transform_edt
 from scipy.sparse.linalg import cg
 
+from mi_speckle.analysis.tissue import surface_resistance
 from mi_speckle.arrays import Array, download, upload_vectors
 from mi_speckle.paths.flight import flight_of
 from mi_speckle.paths.guiding.lattice import Lattice
@@ -53,7 +54,7 @@ class Diffusion:
         self.sigma_t = self.sigma_t[self._nearest]
         self.step = 1 / np.maximum(transport, 1 / (_LONGEST_STEP * usual_step))[self._nearest]
         self._rows = np.flatnonzero(inside)
-        matrix = _conduction(lattice, inside, self.step / 3, _surface_resistance(np.maximum(index, 1)))
+        matrix = _conduction(lattice, inside, self.step / 3, surface_resistance(np.maximum(index, 1)))
         self._matrix = (matrix + sparse.diags_array(absorption * lattice.volumes.ravel()))[self._rows][:, self._rows]
 
     def solve(self, powers: Array) -> Array:
@@ -64,12 +65,6 @@ class Diffusion:
         fluence = np.zeros(len(powers))
         fluence[self._rows] = np.maximum(found, 10 * _PRECISION * found.max())
         return fluence[self._nearest]
-
-
-def _surface_resistance(index: Array) -> Array:
-    """Fluence over the flux that leaves, with the fit of Groenhuis and others (1983) to the diffuse reflectance."""
-    reflectance = np.clip(-1.44 / index**2 + 0.71 / index + 0.668 + 0.0636 * index, 0, 0.95)
-    return 2 * (1 + reflectance) / (1 - reflectance)
 
 
 def _conduction(lattice: Lattice, inside: Array, conductivity: Array, surface: Array) -> sparse.csr_array:
