@@ -33,7 +33,7 @@ from helpers import (
     uneven,
     waves,
 )
-from mi_speckle import SpeckleError, SpeckleWarning, analysis, backend, deadline
+from mi_speckle import SpeckleError, SpeckleWarning, analysis, backend, deadline, tuning
 from mi_speckle.problem import memory as limits
 from mi_speckle.rendering import prepare
 from mi_speckle.run import runner
@@ -57,7 +57,12 @@ def tissue(g=0.0):
     return box((80, 80, 30), medium(sigma_t, 1 - 0.01 / sigma_t, g), centre=(0, 0, 30))
 
 
-def test_a_far_detector_is_marked_and_does_not_stop_on_its_error():
+@pytest.fixture
+def unguided(monkeypatch):
+    monkeypatch.setattr(tuning, "LEAST_GUIDED_DEPTH", np.inf)
+
+
+def test_a_far_detector_is_marked_and_does_not_stop_on_its_error(unguided):
     scene = tissue(), beam(0.2), near([(0, 0, -20), (30, 0, -0.1)])
     with warned("1 of 2 pairs are undersampled, first source 0 with view 1"):
         result = intensity(*scene, samples=60_000, target_error=0.3)
@@ -66,7 +71,7 @@ def test_a_far_detector_is_marked_and_does_not_stop_on_its_error():
 
 
 @pytest.mark.slow
-def test_a_far_detector_in_a_field_is_marked_too():
+def test_a_far_detector_in_a_field_is_marked_too(unguided):
     with warned("undersampled"):
         result = render(
             tissue(), beam(0.2), near([(0, 0, -20), (30, 0, -0.1)]), integrator="speckle_field", samples=20_000
