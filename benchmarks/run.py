@@ -21,6 +21,7 @@ from mi_speckle import tuning
 from mi_speckle.backend import select_variant
 from mi_speckle.calibration.calibrate import calibrate
 from mi_speckle.rendering import prepare
+from unguided import unguided
 from workloads import WORKLOADS
 
 COMPARISONS = {
@@ -28,6 +29,7 @@ COMPARISONS = {
     "B": ["direct", "uniform"],
     "C": ["direct", "uniform", "one core"],
     "C-x10": ["one core"],
+    "K": ["unguided"],
 }
 
 
@@ -66,6 +68,8 @@ def measure(name, variation):
     if variation == "uniform":
         tuning.DEFENSIVE_SHARE = 1.0
     scene = mi.load_dict(description)
+    if variation == "unguided":
+        return unguided(scene)
     if variation == "cherk":
         return bare_product(scene)
     if variation == "direct" and integrator["type"] == "speckle_field":

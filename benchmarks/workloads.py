@@ -129,6 +129,18 @@ def _inside(index, sigma_t, albedo, g):
     return {"bsdf": {"type": "dielectric", "int_ior": index, "ext_ior": 1.0}, "interior": medium}
 
 
+def fibres(g=0.0, lags=7):
+    """A transport length of 1 mm, and fibres out to 30 mm."""
+    times = np.append(0, np.geomspace(1e-6, 1e-4, lags - 1))
+    integrator = {"type": "speckle_cov", "wavelength": 0.000785, "times": times, "target_error": 0.02}
+    sensor = {"type": "fiber", "points": [(x, 0, 0) for x in (10, 20, 30)], "radius": 1.0, "numerical_aperture": 1.0}
+    sigma_t = 1 / (1 - g) + 0.01
+    shape = {"type": "cube", "to_world": mi.ScalarTransform4f().translate([0, 0, 30]).scale([100, 100, 30])}
+    shape |= _inside(1.4, sigma_t, 1 - 0.01 / sigma_t, g)
+    shape["interior"]["phase"] = {"type": "moving", "diffusion": 1e-6, "phase": shape["interior"]["phase"]}
+    return _scene(integrator, {"type": "gaussianbeam", "waist": 0.05}, sensor, shape)
+
+
 WORKLOADS = {
     "A": square,
     "B": lambda: memory_curve(_slab()),
@@ -148,6 +160,10 @@ WORKLOADS = {
     "I-50k": lambda: bumpy(50_000),
     "I-500k": lambda: bumpy(500_000),
     "J": drop,
+    "K": fibres,
+    "K-forward": lambda: fibres(g=0.9),
+    "K-2-lags": lambda: fibres(lags=2),
+    "K-100-lags": lambda: fibres(lags=100),
     "C-x10": lambda: images(1024, samples=10_000_000),
     "C-4096": lambda: images(4096),
 }

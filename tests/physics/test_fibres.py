@@ -72,7 +72,7 @@ def test_errors_match_the_scatter_over_seeds_at_30_transport_lengths(g):
 
 @pytest.mark.parametrize("source", [waves(ring([25])), slow(lamp((0.2, 0.1, 0.1)))], ids=["wave", "lamp inside"])
 def test_a_wide_fibre_of_small_aperture_is_a_far_view(source):
-    """With the signs of a flow's phase and of a wavelength's. The fibre's face is the origin's wavefront, moved by 3."""
+    """With the signs of a flow's phase and of a wavelength's. The fibre's face lies 3 beyond the origin."""
     motion = moving({"type": "hg", "g": 0.4}, diffusion=3e-10, velocity=(5e-5, 0, 0))
     block, view, aperture = box((1, 0.8, 0.6), medium(2.5, 0.9, phase=motion), index=1.4), ring([-20]), 0.04
     wavelengths = np.array([0.0005, 0.00050002])
@@ -116,7 +116,7 @@ def test_source_and_detector_can_be_exchanged_on_a_bumpy_mesh(surface, tmp_path)
 def test_each_source_has_its_own_power_and_paired_ones_their_own_fibre():
     shape, places = layer(tissue()), np.array([(0, 0, 0), (22, 0, 0)])
     sources = fibres(places, 0.05, 0.01, kind="fibersource", power=3.0)
-    sensor, powers = fibres(places[::-1] + (-2, 0, 0)), CASES[0]["fibres"][1]["power"]
+    sensor, powers = fibres(places[::-1] - (2, 0, 0)), CASES[0]["fibres"][1]["power"]
     product = render(shape, sources, sensor, target_error=0.011)
     assert_agrees(product["variance"][0, 0], product["variance_stderr"][0, 0], 3 * powers, 0.0045)
     paired = render(shape, sources, sensor, paired=True, target_error=0.02)
