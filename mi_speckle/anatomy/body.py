@@ -17,8 +17,8 @@ from mi_speckle.media.grids import Voxels
 from mi_speckle.media.medium import Medium, ParticleType
 from mi_speckle.media.motion import Motion
 
-_SMOOTHING = 1.5  # voxels: the Gaussian's deviation that takes the steps out of the surface
-_MARGIN = 6  # voxels
+_SMOOTHING = 2.0  # voxels: the Gaussian's deviation that takes the steps out of the surface
+_MARGIN = 8  # voxels
 _NOTABLE_LOSS = 0.03  # of the volume, to that smoothing
 _CLEAR = Tissue(0.0, 0.0, 0.0, 0.0, None)
 
@@ -65,8 +65,9 @@ def read_anatomy(props: mi.Properties) -> Anatomy:
 def _surface(reader: Reader, inside: Array) -> tuple[Array, Array]:
     marching_cubes = needed("skimage.measure", "labelvolume").marching_cubes
     blurred = ndimage.gaussian_filter(inside.astype(np.float32), _SMOOTHING)
+    blurred = 2 * blurred - ndimage.gaussian_filter(blurred, _SMOOTHING)  # one blur alone shrinks what is convex
     loss = np.count_nonzero(inside & (blurred < 0.5)) / np.count_nonzero(inside)
-    finding = f"smoothing its surface takes off {loss:.0%} of its voxels, at edges and in parts under about 4 thick"
+    finding = f"smoothing its surface takes off {loss:.0%} of its voxels, at edges and in parts under about 3 thick"
     if blurred.max() <= 0.5:
         raise reader.error(f"{finding}. Use finer voxels.")
     if loss > _NOTABLE_LOSS:

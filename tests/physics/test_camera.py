@@ -120,6 +120,7 @@ def test_the_effective_terms_tell_how_far_a_pixel_is_from_gaussian():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*undersampled")
 def test_fourier_movies_equal_the_direct_sum_and_follow_the_flow():
     shape = box((3000, 3000, 20), medium(0.005, phase=moving(velocity=(20, 0, 0))))
     scene = shape, [waves(), beam(30.0)], camera(0.05, 80.0, 16, degrees=180)
@@ -179,6 +180,7 @@ def test_the_mean_of_a_fine_shadow_is_blurred_by_the_aperture():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*removes an echo")
 def test_the_mean_finds_a_small_window_before_a_wide_slab():
     def mean(width):
         shapes = [

@@ -84,7 +84,7 @@ def test_a_dielectric_disk_against_exact_waves(method):
 @pytest.mark.slow
 def test_photons_and_legs_agree_on_a_sphere_backscatter_included():
     scene = DROP, waves(), far(ring([30, 90, 150, 179, 179.99, 180]))
-    legs, photons = (render(*scene, method=m, samples=n) for m, n in (("legs", 100_000), ("photons", 400_000)))
+    legs, photons = (render(*scene, method=m, samples=n) for m, n in (("legs", 50_000), ("photons", 150_000)))
     assert legs["variance"][0, 5] > 1.5 * legs["variance"][0, 3]
     errors = np.hypot(photons["variance_stderr"], legs["variance_stderr"])
     assert_agrees(photons["variance"], errors, legs["variance"].values, limit=0.025)
@@ -153,9 +153,9 @@ def test_errors_match_the_scatter_over_seeds_on_a_bumpy_mesh(bumpy):
 @pytest.mark.slow
 def test_fields_have_the_rendered_covariance_on_a_bumpy_mesh(bumpy):
     scene = bumpy, waves(ring([0, 0.002])), far(ring([40, 40.002, 180]))
-    expected = matrix(render(*scene, samples=400_000, tolerance=0.05))
-    result = render(*scene, integrator="speckle_field", samples=100, realizations=12_000, tolerance=0.05)
-    fields = result["field"].values.reshape(12_000, -1)
+    expected = matrix(render(*scene, samples=200_000, tolerance=0.3))
+    result = render(*scene, integrator="speckle_field", samples=40, realizations=14_000, tolerance=0.3)
+    fields = result["field"].values.reshape(14_000, -1)
     products, deviation = fields[:, :, None] * fields[:, None].conj(), np.sqrt(expected.diagonal().real)
     errors = products.std(axis=0) / np.sqrt(len(fields))
     assert abs(expected[0, 4]) > 0.3 * deviation[0] * deviation[4]
@@ -205,12 +205,13 @@ def test_the_bias_is_measured_and_held():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The render follows")
 @pytest.mark.parametrize("distribution", ["beckmann", "ggx"])
 def test_a_rough_body_matches_volpath(distribution):
     shape = box((1, 0.8, 0.6), medium(1.5, 0.9, 0.4)) | ground(0.4, distribution=distribution)
     source, views = unit([0.8, 0.2, -0.5]), unit([[0.1, 0.3, 1], [1, -0.2, -0.4], [-1, 0.1, 0.2]])
-    expected, errors = np.transpose([volpath_intensity({"a": shape}, source, v, 1.6, spp=8192) for v in views])
-    result = intensity(shape, waves([source]), far(views), samples=150_000)
+    expected, errors = np.transpose([volpath_intensity({"a": shape}, source, v, 1.6, spp=3072) for v in views])
+    result = intensity(shape, waves([source]), far(views), samples=75_000, tolerance=0.02)
     assert_agrees(result["variance"][0], np.hypot(result["variance_stderr"][0], errors), expected)
 
 

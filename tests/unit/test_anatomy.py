@@ -96,7 +96,7 @@ def test_tables_of_tissues(name, tmp_path):
         ({"labels": BALL * 2}, r"labels \[4\], which are none of its tissues"),
         ({"labels": BALL / 3}, "whole numbers"),
         ({"labels": BALL[0]}, "by x, y and z"),
-        ({"labels": BALL[:, :, 17:19]}, "finer voxels"),
+        ({"labels": BALL[:, :, 17:18]}, "finer voxels"),
         ({"mu_s": [1, 2]}, "one of mu_s and mu_s_reduced"),
         ({"g": [0.9, 1]}, "-1 < g < 1"),
         ({"mu_a": [1, 2, 3]}, "2 entries for 3 tissues"),
