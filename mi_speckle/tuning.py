@@ -100,13 +100,17 @@ MOST_GUIDING_ENDS = 64
 # Each costs two solves.
 MOST_GUIDE_TABLES = 16
 # For each e-fold by which a view is dimmer than the brightest. Its paths split more often, so fewer are independent.
-FAVOUR_FOR_DIM_VIEWS = 0.3
+FAVOUR_FOR_DIM_VIEWS = 0.7
+# On the importance close to a small view; and how close, in transport lengths.
+FAVOUR_NEAR_A_VIEW, NEAR_A_VIEW = 30.0, 1.0
 # Bounds the weight of a branch that diffusion theory misjudges, against its walk's first.
 LEAST_IMPORTANCE = 0.02
 # A vertex whose legs bring this share of all that its branch will bring is always kept.
-WEAK_SHARE_OF_IMPORTANCE = 0.03
+WEAK_SHARE_OF_IMPORTANCE = 0.1
+# ... and any other with this chance at least. Its legs cost as much as 200 steps.
+LEAST_GUIDED_CHANCE = 0.004
 # After so many, a walk splits no more, so that none can hold up its batch.
-MOST_SPLITTING_STEPS = 2**18
+MOST_SPLITTING_STEPS = 2**22
 # Of turns close to a fibre, which are aimed at it; and the optical depth beyond which none is.
 AIMED_SHARE, DEEPEST_AIM = 0.4, 4.0
 # Each takes up to about 100 bytes.

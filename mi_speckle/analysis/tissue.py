@@ -97,9 +97,9 @@ def measured_g2(
     lifetime = xr.apply_ufunc(trapezoid, square, lags, input_core_dims=[["time"], ["time"]])
     square, lags = square.isel(time=slice(1, None)), lags.isel(time=slice(1, None))
     width = xr.DataArray(widths, dims="time")
-    counts, kept = rate * width, np.exp(-width / lifetime)
-    speckle = beta**2 * ((1 + kept) * (1 + square) / (1 - kept) + 2 * lags / width * square)
-    shot = 2 * beta * (1 + square) / counts + (1 + beta * square) / counts**2
+    counts, kept = rate * width, np.exp(-2 * width / lifetime)
+    speckle = beta**2 * ((1 + kept) * (1 + square**2) / (1 - kept) + 2 * lags / width * square**2)
+    shot = 2 * beta * (1 + square**2) / counts + (1 + beta * square) / counts**2
     noise = ((width / duration * (speckle + shot)) ** 0.5).transpose(..., "time")
     measured = 1 + beta * square + noise * np.random.default_rng(seed).normal(size=noise.shape)
     return measured.assign_coords(noise=noise).rename("g2")

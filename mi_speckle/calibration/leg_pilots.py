@@ -33,7 +33,7 @@ _GOOD, _NOTABLE, _UNUSABLE = 0.005, 0.01, 0.08
 
 def tune_legs(problem: Problem, may_guide: bool = False) -> LegTuning:
     """``problem`` is the one before any optics. Each pilot runs with what the earlier ones found."""
-    tuned = LegTuning(_launches(problem), *_efforts(problem), is_guided=may_guide and _needs_guiding(problem))
+    tuned = LegTuning(_launches(problem), *_efforts(problem), is_guided=may_guide and needs_guiding(problem))
     probes = choose_probes(problem)
     if probes is not None:
         tuned = replace(tuned, roulette=Thresholds(tuple(probes[0].tolist()), tuple(probes[1].tolist())))
@@ -48,7 +48,7 @@ def tune_legs(problem: Problem, may_guide: bool = False) -> LegTuning:
     return tuned if estimator.roulette is None else replace(tuned, roulette=estimator.roulette.measure(pilot))
 
 
-def _needs_guiding(problem: Problem) -> bool:
+def needs_guiding(problem: Problem) -> bool:
     boundary, settings = problem.boundary, problem.settings
     if settings.dimension == 2 or settings.max_depth > 0 or settings.min_depth > 2:
         return False

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from mi_speckle.calibration.cone_pilot import ConeCalibration, calibrate_cones, single_backscatter_share
-from mi_speckle.calibration.leg_pilots import tune_legs
+from mi_speckle.calibration.leg_pilots import needs_guiding, tune_legs
 from mi_speckle.calibration.parallel_faces import survey_parallel_faces
 from mi_speckle.calibration.plan import Approach
 from mi_speckle.errors import NoLegs, SpeckleError, warn
@@ -80,6 +80,8 @@ class _Choice:
         has_few_faces = boundary.interface_count <= FEW_INTERFACES
         if not is_curved and has_few_faces and self._cost_by_legs() < _CHEAP_WALK:
             return Approach("the interfaces are few and flat")
+        if not is_curved and has_few_faces and needs_guiding(self._inner):
+            return Approach("little light reaches the views, and walks with legs can be guided there")
         if flaws := self._flaws_of_photons:
             return Approach(flaws[0])
         if boundary.bounding_sphere[1] < _LEAST_WAVELENGTHS * settings.wavelength and (is_curved or has_few_faces):

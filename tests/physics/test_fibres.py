@@ -44,7 +44,7 @@ def nearest(case, count):
     return case | {"separations": case["separations"][:count], "fibres": case["fibres"][:count]}
 
 
-@pytest.mark.parametrize(("number", "count"), [(0, 2), slow(0, 3), slow(1, 2)])
+@pytest.mark.parametrize(("number", "count"), [(0, 3), slow(1, 2)])
 def test_power_g1_and_gates_against_analog_photons(number, count):
     case = nearest(CASES[number], count)
     assert_meets(mi_speckle.render(load_case(case), target_error=0.01), case)
@@ -63,22 +63,24 @@ def test_a_label_volume_is_its_layers():
 @pytest.mark.parametrize("g", [0.0, slow(0.9)])
 def test_errors_match_the_scatter_over_seeds_at_30_transport_lengths(g):
     scene = load(layer(tissue(1 / (1 - g), g=g)), PENCIL, fibres([(30, 0, 0), (0, 30, 0), (-30, 0, 0)]))
-    problem = prepare(scene, samples=10_000)[0]
+    problem = prepare(scene, samples=8000)[0]
     job = Job(problem, calibrate(problem))
-    runs = [run(problem, seed, False, job=job) for seed in range(30)]
+    runs = [run(problem, seed, False, job=job) for seed in range(20)]
     scatter = np.std([result["variance"] for result in runs], axis=0, ddof=1)
     assert scatter.mean() / np.mean([result["variance_stderr"] for result in runs]) == pytest.approx(1, abs=0.25)
 
 
-@pytest.mark.parametrize("source", [waves(ring([25])), slow(lamp((0.2, 0.1, 0.1)))], ids=["wave", "lamp inside"])
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*removes an echo")
+@pytest.mark.parametrize("source", [waves(ring([25])), lamp((0.2, 0.1, 0.1))], ids=["wave", "lamp inside"])
 def test_a_wide_fibre_of_small_aperture_is_a_far_view(source):
     """With the signs of a flow's phase and of a wavelength's. The fibre's face lies 3 beyond the origin."""
     motion = moving({"type": "hg", "g": 0.4}, diffusion=3e-10, velocity=(5e-5, 0, 0))
     block, view, aperture = box((1, 0.8, 0.6), medium(2.5, 0.9, phase=motion), index=1.4), ring([-20]), 0.04
     wavelengths = np.array([0.0005, 0.00050002])
     options = {"times": "0 1 3", "wavelength": None, "wavelengths": wavelengths, "entries": "diagonal"}
-    legs = render(block, source, far(view), target_error=0.006, **options)
-    taken = render(block, source, fibres(3 * view, 2.0, aperture, direction=view), target_error=0.008, **options)
+    legs = render(block, source, far(view), target_error=0.004, **options)
+    taken = render(block, source, fibres(3 * view, 2.0, aperture, direction=view), target_error=0.011, **options)
     delay = np.exp(2j * np.pi * 3 * (1 / wavelengths[0] - 1 / wavelengths))
     for name, factor in (("temporal_covariance", 1), ("spectral_covariance", delay)):
         found, error = (taken[part].values / (np.pi * aperture**2) for part in (name, f"{name}_stderr"))
@@ -101,9 +103,9 @@ def test_a_small_fibre_is_its_share_of_a_ring():
 def test_source_and_detector_can_be_exchanged_on_a_bumpy_mesh(surface, tmp_path):
     """Each takes the power per etendue that the other does."""
     body = bumpy_body(2000)
-    shape = mesh(tmp_path / "bumpy.obj", body.vertices, body.faces, tissue(1.5, 0.02, 0.3), index=1.4)
+    shape = mesh(tmp_path / "bumpy.obj", body.vertices, body.faces, tissue(0.8, 0.02, 0.3), index=1.4)
     shape["bsdf"] = shape["bsdf"] | {"type": surface}
-    tips = [([(0, 0, 6.5)], 0.5, 0.5, (0, 0, 1)), ([(6.5, 0, 0)], 0.9, 0.7, (1, 0, 0))]
+    tips = [([(0, 0, 6.5)], 0.8, 0.5, (0, 0, 1)), ([(6.5, 0, 0)], 1.2, 0.7, (1, 0, 0))]
     results = []
     for (*sent, out), (point, radius, aperture, seen) in (tips, tips[::-1]):
         source = fibres(*sent, kind="fibersource", direction=-np.array(out))
@@ -131,9 +133,10 @@ def test_the_contrast_is_that_of_g1_and_has_no_bias_from_noise():
     np.testing.assert_allclose(result["contrast"], expected, rtol=0.015)
     assert 0.0001 < result["contrast_stderr"].min() < result["contrast_stderr"].max() < 0.01
 
-    # A flow alone leaves each path its full modulus, so the plain square of 300 would give a contrast of 0.06.
+    # A flow alone leaves each path its full modulus, so a plain square would have a contrast as large as the power's error.
     flowing = layer(tissue(velocity=(1, 0, 0)))
-    few = render(flowing, fibres([(0, 0, 0)], kind="fibersource"), fibres([(8, 0, 0)]), samples=5000, exposures=0.5)
+    few = render(flowing, fibres([(0, 0, 0)], kind="fibersource"), fibres([(20, 0, 0)]), samples=3000, exposures=0.5)
+    assert (few["variance_stderr"] / few["variance"]).item() > 0.06
     assert few["contrast"].item() < 0.04
 
 

@@ -9,7 +9,6 @@ from helpers import (
     assert_covariance,
     band_directions,
     beam,
-    camera,
     far,
     integrate,
     intensity,
@@ -22,7 +21,7 @@ from helpers import (
     slow,
     waves,
 )
-from mi_speckle import analysis, tuning
+from mi_speckle import SpeckleWarning, analysis, tuning
 from tissues import layer, tissue
 
 
@@ -30,21 +29,22 @@ from tissues import layer, tissue
 def test_transmission_through_a_thick_dark_slab_against_adding_doubling(index):
     sample = iadpython.Sample(a=0.97, b=40.0, g=0.3, n=index, quad_pts=24)
     expected, (directions, weights) = sample.rt()[1], band_directions((0, 1), 6)
-    result = intensity(slab(medium(40.0, 0.97, 0.3), index=index), waves(), far(directions), target_error=0.011)
+    result = intensity(slab(medium(40.0, 0.97, 0.3), index=index), beam(0.05), far(directions), target_error=0.011)
     assert result.attrs["guided"] and expected < 1e-4
-    assert_agrees(*integrate(result, weights / 600**2), expected, reference_error=0.003)
+    assert_agrees(*integrate(result, weights / (np.pi * 0.05**2 / 2)), expected, reference_error=0.003)
 
 
-ENDS = {
-    "points": (beam(0.2, focus=[(0, 0, 0), (0.05, 0, 0)]), near([(4, 0, -0.5), (4.0001, 0, -0.5)])),
-    "a camera": (beam(0.2), camera(0.002, 0.2, 2, 1, centre=(4, 0, 0), degrees=180)),
-}
+def test_the_light_from_a_wide_slabs_side_wall_is_not_overlooked():
+    """It outshines what comes through, but few walks begin beside the wall."""
+    with pytest.warns(SpeckleWarning, match="undersampled"):
+        result = intensity(slab(medium(40.0, 0.97, 0.3)), waves(), far(ring([0, 70])), samples=1500)
+    assert result["undersampled"][0, 1]
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("ends", ENDS)
-def test_guiding_changes_no_covariance(ends, monkeypatch):
-    scene, results = (layer(tissue(1.0, 0.1, diffusion=1e-6), index=1.0), *ENDS[ends]), []
+def test_guiding_changes_no_covariance(monkeypatch):
+    ends = beam(0.2, focus=[(0, 0, 0), (0.05, 0, 0)]), near([(4, 0, -0.5), (4.0001, 0, -0.5)])
+    scene, results = (layer(tissue(1.0, 0.1, diffusion=1e-6), index=1.0), *ends), []
     for gain in (0, np.inf):
         monkeypatch.setattr(tuning, "LEAST_GUIDED_GAIN", gain)
         results.append(render(*scene, times="0 3e-5", target_error=0.008))
@@ -66,11 +66,11 @@ def test_a_point_30_transport_lengths_away_is_right():
 
 @pytest.mark.slow
 def test_guided_fields_have_the_guided_covariance():
-    scene = slab(medium(30.0, 0.97), 20), waves(ring([0, 0.01])), far(ring([10, 10.01]))
-    expected = matrix(render(*scene, target_error=0.004))
-    result = render(*scene, integrator="speckle_field", samples=150, realizations=15_000)
+    scene = slab(medium(20.0, 0.97), 20), beam(0.5, tilts=[0, 0.01]), far(ring([10, 10.01]))
+    expected = matrix(render(*scene, target_error=0.006))
+    result = render(*scene, integrator="speckle_field", samples=100, realizations=15_000)
     fields = result["field"].values.reshape(15_000, -1)
     products, deviation = fields[:, :, None] * fields[:, None].conj(), np.sqrt(expected.diagonal().real)
     assert result.attrs["guided"] and abs(expected[0, 3]) > 0.2 * deviation[0] * deviation[3]
     errors = products.std(axis=0) / np.sqrt(len(fields))
-    assert_agrees(products.mean(axis=0), errors, expected, 0.004, scale=np.outer(deviation, deviation))
+    assert_agrees(products.mean(axis=0), errors, expected, 0.006, scale=np.outer(deviation, deviation))

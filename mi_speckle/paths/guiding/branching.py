@@ -25,7 +25,7 @@ from mi_speckle.paths.scattering import scattering_of
 from mi_speckle.paths.walk import LONGEST_WALK
 from mi_speckle.problem.problem import Problem
 
-_STACK = 32  # splits that may wait at once
+_STACK = 128  # splits that may wait at once
 _MOST_COPIES = 16  # at one collision; the next can split again
 _LANES_A_THREAD = 2**14  # Dr.Jit's block on a CPU
 _FEWEST_LANES = 2**16

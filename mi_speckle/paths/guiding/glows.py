@@ -13,7 +13,7 @@ import numpy as np
 from mi_speckle.arrays import Array, count_up, download
 from mi_speckle.paths.flight import Photon
 
-_RAYS, _FEWEST_RAYS = 2**16, 2**11
+_RAYS, _FEWEST_RAYS = 2**16, 2**13
 
 Collide = Callable[["mi.UInt32", "mi.PCG32"], "tuple[Photon, mi.Bool]"]  # follows one ray of an endpoint
 

@@ -20,28 +20,32 @@ from mi_speckle.paths.guiding.glows import Glow
 from mi_speckle.paths.guiding.lattice import Lattice
 from mi_speckle.problem.problem import Problem
 
+_SPILL = 0.2  # of a cell's light into its neighbours, which its few rays may have missed
+
 
 class Guide:
     """A table of importance for each group of sources, and a last one that leads from the views back to them all.
 
     Attributes:
         groups: Each source's table.
-        gains: Sources x views: the importance at the view over that at the source. About so many branches of a walk
-            arrive, if any does.
+        gains: Sources x views: 1 / the weight with which light typically arrives. It is low where a short cut, such as
+            a slab's side wall, brings much of it.
     """
 
     def __init__(self, problem: Problem, sources: Sequence[Glow | None], views: Sequence[Glow | None]):
         """Of each kind, one or more must glow."""
         glows = [glow for glow in (*sources, *views) if glow is not None]
         lit = np.concatenate([glow.points[:256] for glow in glows])
-        _, _, absorption, transport = coefficients_at(problem, lit)
+        _, sigma_t, absorption, transport = coefficients_at(problem, lit)
         step = 1 / max(float(np.median(transport)), 1 / problem.boundary.bounding_sphere[1])
         decay = float(np.sqrt(3 * np.median(absorption) / step))
-        self.lattice = Lattice(problem.boundary, glows, step / 2, max(step, 0.5 / max(decay, 1e-30)))
+        finest = step / 2 if problem.views.has_many_modes else min(step / 2, 1 / np.median(sigma_t))
+        self.lattice = Lattice(problem.boundary, glows, finest, max(step, 0.5 / max(decay, 1e-30)))
         self._diffusion = Diffusion(problem, self.lattice, step, lit)
         self.groups, leaders = _grouped(sources, step)
         seen = np.array([self._powers(glow) for glow in views])
         landings = np.array([self._powers(glow, onward=False) for glow in views])
+        last_steps = self._favour_near(views, step)
         tables, chances, gains, back = [], [], [], 0.0
         with threadpool_limits(1):  # so that a seed fixes every digit
             for leader in leaders:
@@ -52,9 +56,10 @@ class Guide:
                 strengths *= 1 + tuning.FAVOUR_FOR_DIM_VIEWS * np.log(signals.max() / np.maximum(signals, 1e-300))
                 importance = self._diffusion.solve(strengths @ seen)
                 start = lit_cells @ importance
-                tables.append(importance / start)
+                tables.append(importance / start * last_steps)
                 chances.append(self._chances(strengths @ landings, importance))
-                gains.append(seen @ tables[-1])
+                weights = 1 / np.maximum(importance / start * chances[-1], 1e-300)
+                gains.append(landings @ fluence / np.maximum(landings @ (fluence * weights), 1e-300))
                 back = back + fluence * strengths.sum() / start
         lights = np.sum([self._powers(leader, onward=False) for leader in leaders], axis=0)
         tables.append(back * 1e10 / np.max(back))  # a walk from a view takes its own start as 1
@@ -65,20 +70,26 @@ class Guide:
 
     def _powers(self, glow: Glow | None, onward: bool = True) -> Array:
         """By cell, adding up to 1. ``onward`` moves the light to where it has forgotten its direction."""
-        size = self.lattice.volumes.size
         if glow is None:
-            return np.zeros(size)
+            return np.zeros(self.lattice.volumes.size)
         cells = self.lattice.cells_of(glow.points)
-        if onward:
-            ahead = self._diffusion.step[cells] - 1 / np.maximum(self._diffusion.sigma_t[cells], 1e-30)
-            cells = self.lattice.cells_of(glow.points + glow.directions * np.maximum(ahead, 0)[:, None])
-        return np.bincount(cells, minlength=size) / len(cells)
+        ahead = np.maximum(self._diffusion.step[cells] - 1 / np.maximum(self._diffusion.sigma_t[cells], 1e-30), 0)
+        return self.lattice.shares_of(glow.points + glow.directions * ahead[:, None] * onward)
+
+    def _favour_near(self, glows: Sequence[Glow | None], step: float) -> Array:
+        """Few of the branches that come close to a small view enter it, and steps there are cheap. So more are taken."""
+        points, nearness = self.lattice.points((0.5, 0.5, 0.5)), np.zeros(self.lattice.volumes.size)
+        for glow in (glow for glow in glows if glow is not None):
+            distances = np.linalg.norm(points - glow.middle, axis=1) + glow.spread
+            nearness = np.maximum(nearness, 1 / (1 + (distances / (tuning.NEAR_A_VIEW * step)) ** 2))
+        return 1 + tuning.FAVOUR_NEAR_A_VIEW * nearness
 
     def _chances(self, landings: Array, importance: Array) -> Array:
         """That a vertex is worth its legs: by what they bring at once, against all that its walk will still bring."""
-        density = maximum_filter(landings.reshape(self.lattice.shape) / self.lattice.volumes, 3).ravel()
+        density = landings.reshape(self.lattice.shape) / self.lattice.volumes
+        density = np.maximum(density, _SPILL * maximum_filter(density, 3)).ravel()
         share = density / np.maximum(self._diffusion.sigma_t * importance, 1e-300)
-        return np.clip(share / tuning.WEAK_SHARE_OF_IMPORTANCE, tuning.LEAST_CHANCE, 1)
+        return np.clip(share / tuning.WEAK_SHARE_OF_IMPORTANCE, tuning.LEAST_GUIDED_CHANCE, 1)
 
 
 def _grouped(sources: Sequence[Glow | None], step: float) -> tuple[Array, list[Glow]]:

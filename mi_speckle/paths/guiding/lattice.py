@@ -15,6 +15,7 @@ from mi_speckle.geometry.boundary import Boundary
 from mi_speckle.paths.guiding.glows import Glow
 
 _BINS = 2**13  # even ones along each axis, each of which lies in one cell
+_BLUR = 0.2  # of the points' interquartile range
 _GROWTH = 0.2  # of a cell's width, for each unit of distance from the nearest glow
 
 
@@ -55,6 +56,17 @@ class Lattice:
     def cells_of(self, points: Array) -> Array:
         bins = np.clip((points @ self.axes.T - self._low) / self._step, 0, _BINS - 1).astype(int)
         return np.ravel_multi_index([c[n] for c, n in zip(self._cells_of_bins, bins.T, strict=True)], self.shape)
+
+    def shares_of(self, points: Array) -> Array:
+        """By cell. Points that spread widely along an axis are too sparse for its finest cells, so they are blurred."""
+        shares = np.bincount(self.cells_of(points), minlength=self.volumes.size).reshape(self.shape) / len(points)
+        blurs = np.ptp(np.quantile(points[:1024] @ self.axes.T, [0.25, 0.75], axis=0), axis=0) * _BLUR
+        for axis, (edges, blur) in enumerate(zip(self.edges, blurs, strict=True)):
+            # From an even spread over each cell, widened by the blur, into each.
+            low, high = np.maximum(edges[:-1] - blur, edges[0]), np.minimum(edges[1:] + blur, edges[-1])
+            moved = np.diff(np.clip(edges[:, None], low, high), axis=0) / (high - low)
+            shares = np.moveaxis(np.tensordot(moved, shares, (1, axis)), 0, axis)
+        return shares.ravel()
 
     def cell_at(self, point: mi.Vector3f) -> mi.UInt32:
         """The same in a kernel. A point beyond the lattice has the nearest cell."""

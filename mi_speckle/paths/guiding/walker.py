@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -40,7 +40,11 @@ def guidance_of(problem: Problem) -> Guidance | None:
     view_rows = view_rows[evenly(len(view_rows), tuning.MOST_GUIDING_ENDS)]
 
     def glows(endpoints: Endpoints) -> list[Glow | None]:
-        launcher = Launcher(Endpoints.join([endpoints]), problem.built(flight_of))
+        plain = Endpoints.join([endpoints])
+        if plain.footprint is not None:  # its wider launches are a safeguard, and little of the light
+            cores = [part and replace(part, radii=(part.radii[0],) * 2) for part in plain.footprint]
+            plain = replace(plain, footprint=np.array(cores))
+        launcher = Launcher(plain, problem.built(flight_of))
         return glows_of(partial(launcher.collide, active=mi.Bool(True)), len(endpoints))
 
     ends = glows(sources.take(source_rows)), glows(views.take(view_rows).reversed())
