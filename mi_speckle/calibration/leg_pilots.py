@@ -58,7 +58,7 @@ def needs_guiding(problem: Problem) -> bool:
     if boundary.mean_optical_chord * (1 - forward) < tuning.LEAST_GUIDED_DEPTH:
         return False
     guidance = problem.built(guidance_of)
-    return guidance is not None and bool(guidance.guide.gains.max() > tuning.LEAST_GUIDED_GAIN)
+    return guidance is not None and guidance.guide.gain > tuning.LEAST_GUIDED_GAIN
 
 
 def _launches(problem: Problem) -> Launches:

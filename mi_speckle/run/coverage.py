@@ -141,10 +141,12 @@ class Coverage:
         inner = self._problem.before_optics
         guidance = inner.built(guidance_of)
         assert guidance is not None
-        gains = guidance.guide.gains[inner.sources.nearest_among(guidance.source_rows)[self._source_rows]]
-        if inner is self._problem:
-            gains = gains[:, inner.views.nearest_among(guidance.view_rows)[self._view_rows]]
-        return 2 / np.maximum(gains if inner is self._problem else gains.min(axis=1, keepdims=True), 2)
+        weights = (
+            2 * guidance.guide.arriving_weights[inner.sources.nearest_among(guidance.source_rows)[self._source_rows]]
+        )
+        if inner is not self._problem:
+            return weights.max(axis=1, keepdims=True)
+        return weights[:, inner.views.nearest_among(guidance.view_rows)[self._view_rows]]
 
     def _diffuse(self, sources: _Reach, source: int, views: _Reach, view: int) -> float:
         """By the Green's function of an endless medium, which boundaries can only lower."""

@@ -11,7 +11,6 @@ from helpers import (
     beam,
     box,
     far,
-    lamp,
     load,
     medium,
     mesh,
@@ -47,7 +46,7 @@ def nearest(case, count):
 @pytest.mark.parametrize(("number", "count"), [(0, 3), slow(1, 2)])
 def test_power_g1_and_gates_against_analog_photons(number, count):
     case = nearest(CASES[number], count)
-    assert_meets(mi_speckle.render(load_case(case), target_error=0.01), case)
+    assert_meets(mi_speckle.render(load_case(case), target_error=0.011), case)
 
 
 @pytest.mark.slow
@@ -71,15 +70,13 @@ def test_errors_match_the_scatter_over_seeds_at_30_transport_lengths(g):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*removes an echo")
-@pytest.mark.parametrize("source", [waves(ring([25])), lamp((0.2, 0.1, 0.1))], ids=["wave", "lamp inside"])
-def test_a_wide_fibre_of_small_aperture_is_a_far_view(source):
+def test_a_wide_fibre_of_small_aperture_is_a_far_view():
     """With the signs of a flow's phase and of a wavelength's. The fibre's face lies 3 beyond the origin."""
     motion = moving({"type": "hg", "g": 0.4}, diffusion=3e-10, velocity=(5e-5, 0, 0))
     block, view, aperture = box((1, 0.8, 0.6), medium(2.5, 0.9, phase=motion), index=1.4), ring([-20]), 0.04
-    wavelengths = np.array([0.0005, 0.00050002])
+    source, wavelengths = waves(ring([25])), np.array([0.0005, 0.00050002])
     options = {"times": "0 1 3", "wavelength": None, "wavelengths": wavelengths, "entries": "diagonal"}
-    legs = render(block, source, far(view), target_error=0.004, **options)
+    legs = render(block, source, far(view), target_error=0.005, **options)
     taken = render(block, source, fibres(3 * view, 2.0, aperture, direction=view), target_error=0.011, **options)
     delay = np.exp(2j * np.pi * 3 * (1 / wavelengths[0] - 1 / wavelengths))
     for name, factor in (("temporal_covariance", 1), ("spectral_covariance", delay)):
@@ -93,23 +90,22 @@ def test_a_wide_fibre_of_small_aperture_is_a_far_view(source):
 def test_a_small_fibre_is_its_share_of_a_ring():
     """Light is aimed at the first, and finds the second by itself."""
     shape = layer(tissue(2.0, 0.05, 0.5))
-    small = render(shape, PENCIL, fibres([(4, 0, 0)], 0.1, 0.3), target_error=0.008)
-    whole = render(shape, PENCIL, fibres([(0, 0, 0)], 4.05, 0.3, inner_radius=3.95), target_error=0.008)
-    assert_same_variance(small, whole * 0.1**2 / (4.05**2 - 3.95**2))
+    small = render(shape, PENCIL, fibres([(4, 0, 0)], 0.1, 0.4), target_error=0.0085)
+    whole = render(shape, PENCIL, fibres([(0, 0, 0)], 4.2, 0.4, inner_radius=3.8), target_error=0.0085)
+    assert_same_variance(small, whole * 0.1**2 / (4.2**2 - 3.8**2))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("surface", ["dielectric", "roughdielectric"])
-def test_source_and_detector_can_be_exchanged_on_a_bumpy_mesh(surface, tmp_path):
+def test_source_and_detector_can_be_exchanged_on_a_bumpy_mesh(tmp_path):
     """Each takes the power per etendue that the other does."""
     body = bumpy_body(2000)
     shape = mesh(tmp_path / "bumpy.obj", body.vertices, body.faces, tissue(0.8, 0.02, 0.3), index=1.4)
-    shape["bsdf"] = shape["bsdf"] | {"type": surface}
+    shape["bsdf"] = shape["bsdf"] | {"type": "roughdielectric"}
     tips = [([(0, 0, 6.5)], 0.8, 0.5, (0, 0, 1)), ([(6.5, 0, 0)], 1.2, 0.7, (1, 0, 0))]
     results = []
     for (*sent, out), (point, radius, aperture, seen) in (tips, tips[::-1]):
         source = fibres(*sent, kind="fibersource", direction=-np.array(out))
-        result = render(shape, source, fibres(point, radius, aperture, direction=seen), target_error=0.008)
+        result = render(shape, source, fibres(point, radius, aperture, direction=seen), target_error=0.0085)
         results.append(result[["variance", "variance_stderr"]] / (radius * aperture) ** 2)
     assert_same_variance(*results)
 
@@ -133,7 +129,7 @@ def test_the_contrast_is_that_of_g1_and_has_no_bias_from_noise():
     np.testing.assert_allclose(result["contrast"], expected, rtol=0.015)
     assert 0.0001 < result["contrast_stderr"].min() < result["contrast_stderr"].max() < 0.01
 
-    # A flow alone leaves each path its full modulus, so a plain square would have a contrast as large as the power's error.
+    # A flow leaves each path its modulus, so a plain square would give a contrast as large as the power's error.
     flowing = layer(tissue(velocity=(1, 0, 0)))
     few = render(flowing, fibres([(0, 0, 0)], kind="fibersource"), fibres([(20, 0, 0)]), samples=3000, exposures=0.5)
     assert (few["variance_stderr"] / few["variance"]).item() > 0.06

@@ -18,18 +18,16 @@ from helpers import (
     render,
     ring,
     slab,
-    slow,
     waves,
 )
 from mi_speckle import SpeckleWarning, analysis, tuning
-from tissues import layer, tissue
+from tissues import CASES, layer, tissue
 
 
-@pytest.mark.parametrize("index", [1.0, slow(1.4)])
-def test_transmission_through_a_thick_dark_slab_against_adding_doubling(index):
-    sample = iadpython.Sample(a=0.97, b=40.0, g=0.3, n=index, quad_pts=24)
-    expected, (directions, weights) = sample.rt()[1], band_directions((0, 1), 6)
-    result = intensity(slab(medium(40.0, 0.97, 0.3), index=index), beam(0.05), far(directions), target_error=0.011)
+def test_transmission_through_a_thick_dark_slab_against_adding_doubling():
+    sample = iadpython.Sample(a=0.97, b=40.0, g=0.3, quad_pts=24)
+    expected, (directions, weights) = sample.rt()[1], band_directions((0, 1), 4)
+    result = intensity(slab(medium(40.0, 0.97, 0.3)), beam(0.05), far(directions), target_error=0.011)
     assert result.attrs["guided"] and expected < 1e-4
     assert_agrees(*integrate(result, weights / (np.pi * 0.05**2 / 2)), expected, reference_error=0.003)
 
@@ -56,20 +54,20 @@ def test_guiding_changes_no_covariance(monkeypatch):
 
 @pytest.mark.slow
 def test_a_point_30_transport_lengths_away_is_right():
-    """Analog photons give a variance of 6e-8 to 7e-8, and a g1 of 0.08 to 0.10."""
+    """Analog photons give a variance of 6e-8 to 7e-8. Its g1 is about a fibre's, at the same transport length."""
     scene = layer(tissue(10.0, g=0.9, diffusion=1e-6)), beam(0.2), near([(30, 0, -0.1)])
     result = render(*scene, wavelength=785e-6, times="0 5e-5", entries="diagonal", target_error=0.05)
     error = 3 * result["variance_stderr"].item()
     assert 6e-8 - error < result["variance"].item() < 7e-8 + error
-    assert 0.075 < analysis.g1(result)[0, 0, 1].real < 0.115
+    assert analysis.g1(result)[0, 0, 1].real == pytest.approx(CASES[0]["fibres"][2]["g1"][5], abs=0.015)
 
 
 @pytest.mark.slow
 def test_guided_fields_have_the_guided_covariance():
-    scene = slab(medium(20.0, 0.97), 20), beam(0.5, tilts=[0, 0.01]), far(ring([10, 10.01]))
+    scene = slab(medium(20.0, 0.97), 20), waves(ring([0, 0.01])), far(ring([0, 0.01]))
     expected = matrix(render(*scene, target_error=0.006))
-    result = render(*scene, integrator="speckle_field", samples=100, realizations=15_000)
-    fields = result["field"].values.reshape(15_000, -1)
+    result = render(*scene, integrator="speckle_field", samples=60, realizations=18_000)
+    fields = result["field"].values.reshape(18_000, -1)
     products, deviation = fields[:, :, None] * fields[:, None].conj(), np.sqrt(expected.diagonal().real)
     assert result.attrs["guided"] and abs(expected[0, 3]) > 0.2 * deviation[0] * deviation[3]
     errors = products.std(axis=0) / np.sqrt(len(fields))

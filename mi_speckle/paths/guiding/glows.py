@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import drjit as dr
@@ -22,6 +22,11 @@ Collide = Callable[["mi.UInt32", "mi.PCG32"], "tuple[Photon, mi.Bool]"]  # follo
 class Glow:
     points: Array
     directions: Array
+    dimming: Array | None = None  # of the endpoint's wave at each point, against a typical one
+
+    def from_point(self, origin: Array) -> Glow:
+        squares = np.square(self.points - origin).sum(axis=1)
+        return replace(self, dimming=np.minimum(np.median(squares) / squares, 1))
 
     @cached_property
     def middle(self) -> Array:

@@ -28,8 +28,9 @@ class Guide:
 
     Attributes:
         groups: Each source's table.
-        gains: Sources x views: 1 / the weight with which light typically arrives. It is low where a short cut, such as
-            a slab's side wall, brings much of it.
+        gain: The most by which the importance at a view exceeds that at a source.
+        arriving_weights: Sources x views: of a typical strong term. It is high where a short cut, such as a slab's side
+            wall, brings much of the light.
     """
 
     def __init__(self, problem: Problem, sources: Sequence[Glow | None], views: Sequence[Glow | None]):
@@ -45,8 +46,9 @@ class Guide:
         self.groups, leaders = _grouped(sources, step)
         seen = np.array([self._powers(glow) for glow in views])
         landings = np.array([self._powers(glow, onward=False) for glow in views])
+        bright = np.array([self._powers(glow, onward=False, dimmed=True) for glow in views])
         last_steps = self._favour_near(views, step)
-        tables, chances, gains, back = [], [], [], 0.0
+        tables, chances, gains, arriving, back = [], [], [], [], 0.0
         with threadpool_limits(1):  # so that a seed fixes every digit
             for leader in leaders:
                 lit_cells = self._powers(leader)
@@ -58,26 +60,29 @@ class Guide:
                 start = lit_cells @ importance
                 tables.append(importance / start * last_steps)
                 chances.append(self._chances(strengths @ landings, importance))
-                weights = 1 / np.maximum(importance / start * chances[-1], 1e-300)
-                gains.append(landings @ fluence / np.maximum(landings @ (fluence * weights), 1e-300))
+                weights = 1 / np.maximum(tables[-1] * chances[-1], 1e-300)
+                arriving.append(bright @ (fluence * weights) / np.maximum(landings @ fluence, 1e-300))
+                gains.append((seen @ importance).max() / start)
                 back = back + fluence * strengths.sum() / start
         lights = np.sum([self._powers(leader, onward=False) for leader in leaders], axis=0)
         tables.append(back * 1e10 / np.max(back))  # a walk from a view takes its own start as 1
         chances.append(self._chances(lights, self._diffusion.solve(lights)))
-        self.gains = np.array(gains)[self.groups]
+        self.gain, self.arriving_weights = float(max(gains)), np.array(arriving)[self.groups]
         self.cell_count, self.way_back = self.lattice.volumes.size, len(leaders)
         self.importance, self.chance = (Column(mi.Float, np.concatenate(part)) for part in (tables, chances))
 
-    def _powers(self, glow: Glow | None, onward: bool = True) -> Array:
+    def _powers(self, glow: Glow | None, onward: bool = True, dimmed: bool = False) -> Array:
         """By cell, adding up to 1. ``onward`` moves the light to where it has forgotten its direction."""
         if glow is None:
             return np.zeros(self.lattice.volumes.size)
         cells = self.lattice.cells_of(glow.points)
         ahead = np.maximum(self._diffusion.step[cells] - 1 / np.maximum(self._diffusion.sigma_t[cells], 1e-30), 0)
-        return self.lattice.shares_of(glow.points + glow.directions * ahead[:, None] * onward)
+        return self.lattice.shares_of(
+            glow.points + glow.directions * ahead[:, None] * onward, glow.dimming if dimmed else None
+        )
 
     def _favour_near(self, glows: Sequence[Glow | None], step: float) -> Array:
-        """Few of the branches that come close to a small view enter it, and steps there are cheap. So more are taken."""
+        """Few branches that come close to a small view enter it, and steps there are cheap. So more are taken."""
         points, nearness = self.lattice.points((0.5, 0.5, 0.5)), np.zeros(self.lattice.volumes.size)
         for glow in (glow for glow in glows if glow is not None):
             distances = np.linalg.norm(points - glow.middle, axis=1) + glow.spread

@@ -57,9 +57,9 @@ class Lattice:
         bins = np.clip((points @ self.axes.T - self._low) / self._step, 0, _BINS - 1).astype(int)
         return np.ravel_multi_index([c[n] for c, n in zip(self._cells_of_bins, bins.T, strict=True)], self.shape)
 
-    def shares_of(self, points: Array) -> Array:
+    def shares_of(self, points: Array, weights: Array | None) -> Array:
         """By cell. Points that spread widely along an axis are too sparse for its finest cells, so they are blurred."""
-        shares = np.bincount(self.cells_of(points), minlength=self.volumes.size).reshape(self.shape) / len(points)
+        shares = np.bincount(self.cells_of(points), weights, self.volumes.size).reshape(self.shape) / len(points)
         blurs = np.ptp(np.quantile(points[:1024] @ self.axes.T, [0.25, 0.75], axis=0), axis=0) * _BLUR
         for axis, (edges, blur) in enumerate(zip(self.edges, blurs, strict=True)):
             # From an even spread over each cell, widened by the blur, into each.

@@ -45,7 +45,9 @@ def guidance_of(problem: Problem) -> Guidance | None:
             cores = [part and replace(part, radii=(part.radii[0],) * 2) for part in plain.footprint]
             plain = replace(plain, footprint=np.array(cores))
         launcher = Launcher(plain, problem.built(flight_of))
-        return glows_of(partial(launcher.collide, active=mi.Bool(True)), len(endpoints))
+        found = glows_of(partial(launcher.collide, active=mi.Bool(True)), len(endpoints))
+        rows = zip(found, plain.vectors, plain.is_point, strict=True)
+        return [glow.from_point(vector) if glow and is_point else glow for glow, vector, is_point in rows]
 
     ends = glows(sources.take(source_rows)), glows(views.take(view_rows).reversed())
     return Guidance(Guide(problem, *ends), source_rows, view_rows) if all(map(any, ends)) else None
