@@ -65,7 +65,7 @@ class Guide:
                 gains.append((seen @ importance).max() / start)
                 back = back + fluence * strengths.sum() / start
         lights = np.sum([self._powers(leader, onward=False) for leader in leaders], axis=0)
-        tables.append(back * 1e10 / np.max(back))  # a walk from a view takes its own start as 1
+        tables.append(back * 1e10 / np.max(back) * self._favour_near(leaders, step))  # a walk from a view takes its own start as 1
         chances.append(self._chances(lights, self._diffusion.solve(lights)))
         self.gain, self.arriving_weights = float(max(gains)), np.array(arriving)[self.groups]
         self.cell_count, self.way_back = self.lattice.volumes.size, len(leaders)
@@ -82,7 +82,7 @@ class Guide:
         )
 
     def _favour_near(self, glows: Sequence[Glow | None], step: float) -> Array:
-        """Few branches that come close to a small view enter it, and steps there are cheap. So more are taken."""
+        """Few branches that come close to a small endpoint count, and steps there are cheap. So more are taken."""
         points, nearness = self.lattice.points((0.5, 0.5, 0.5)), np.zeros(self.lattice.volumes.size)
         for glow in (glow for glow in glows if glow is not None):
             distances = np.linalg.norm(points - glow.middle, axis=1) + glow.spread
