@@ -23,7 +23,6 @@ from helpers import (
     medium,
     moving,
     ring,
-    slow,
     transform,
     waves,
 )
@@ -78,8 +77,9 @@ def on_batch(monkeypatch, number, action):
     return calls
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("when", "scene"), [slow("between writes", ["memory"]), ("in a write", ["slab", "-D", "pixels=64"])]
+    ("when", "scene"), [("between writes", ["memory"]), ("in a write", ["slab", "-D", "pixels=64"])]
 )
 def test_a_killed_run_resumes_to_the_unbroken_result(when, scene, monkeypatch):
     command = ["render", *scene, "--samples", "500000", "--seed", "4"]
@@ -197,7 +197,8 @@ def with_frames(integrator, sigma_t=2.0):
     return load(shape, beam(0.2), camera(0.002, 0.2, 2, 1), integrator=integrator, samples=100, **frames)
 
 
-@pytest.mark.parametrize("integrator", [slow("speckle_cov"), "speckle_field"])
+@pytest.mark.slow
+@pytest.mark.parametrize("integrator", ["speckle_cov", "speckle_field"])
 def test_frames_beams_and_cameras_survive_files_checkpoints_workers_merges_and_sweeps(integrator, monkeypatch):
     monkeypatch.setattr(tuning, "LARGEST_BATCH", 50)
     scene = with_frames(integrator)

@@ -11,7 +11,7 @@ from mi_speckle.scene.installed import installed_scenes
 
 BACKENDS = ("llvm_", "cuda_") if dr.has_backend(dr.JitBackend.CUDA) else ("llvm_",)
 
-SLOW_SCENES = ("vessel", "diffusing", "spectrum", "polystyrene", "cuvette")
+QUICK_SCENES = ("slab", "memory", "cone", "mesh", "nearfield", "fibres")
 
 
 def cube():
@@ -117,7 +117,7 @@ def test_a_second_sensor_is_chosen_or_warned_of():
 
 
 @pytest.mark.filterwarnings("ignore::mi_speckle.SpeckleWarning")  # few walks
-@pytest.mark.parametrize("name", [slow(name) if name in SLOW_SCENES else name for name in installed_scenes()])
+@pytest.mark.parametrize("name", [name if name in QUICK_SCENES else slow(name) for name in installed_scenes()])
 def test_installed_scenes_render_and_draw(name, tmp_path):
     result = mi_speckle.render(mi.load_file(mi_speckle.scene_path(name)), samples=64)
     values = result["field" if "field" in result else "variance"]

@@ -25,7 +25,6 @@ from helpers import (
     render,
     ring,
     slab,
-    slow,
     text,
     transform,
     waves,
@@ -51,16 +50,17 @@ def transport_of(*scene, **options):
     return estimator_of(load(*scene, wavelength=1.0, **options))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "waist, degrees, index, particles, dimension",
     [
         (1.6, 0, 1.0, 0.9, 3),
-        slow(2.0, 30, 1.4, 0.5, 3),
-        slow(3.2, 0, 1.4, 0.9, 3),
-        slow(4.0, 35, 1.4, 0.5, 3),
-        slow(40.0, 50, 1.4, 0.9, 3),
+        (2.0, 30, 1.4, 0.5, 3),
+        (3.2, 0, 1.4, 0.9, 3),
+        (4.0, 35, 1.4, 0.5, 3),
+        (40.0, 50, 1.4, 0.9, 3),
         (1.6, 20, 1.3, 0.7, 2),
-        slow(2.0, 20, 1.33, beads(1.33), 3),
+        (2.0, 20, 1.33, beads(1.33), 3),
     ],
 )
 def test_what_a_vertex_scatters_is_the_sum_over_the_plane_waves(waist, degrees, index, particles, dimension):

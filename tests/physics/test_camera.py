@@ -50,13 +50,14 @@ def pupil(aperture, degrees, pixels, nodes, dimension=3):
     return directions, weights * np.exp(1j * K * pixels.reshape(-1, 3) @ directions.T)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "aperture, degrees, index, depth, phase",
     [
         (0.5, 180, 1.0, 0, None),
-        slow(0.15, 25, 1.4, -8, None),
-        slow(0.05, 200, 1.4, 300, None),
-        slow(0.3, 20, 1.0, 0, beads(1.0)),
+        (0.15, 25, 1.4, -8, None),
+        (0.05, 200, 1.4, 300, None),
+        (0.3, 20, 1.0, 0, beads(1.0)),
     ],
 )
 def test_what_a_vertex_sends_to_a_pixel_is_the_sum_over_the_pupil(aperture, degrees, index, depth, phase):
@@ -71,7 +72,8 @@ def test_what_a_vertex_sends_to_a_pixel_is_the_sum_over_the_pupil(aperture, degr
     assert relative_distance(imaged.view[terms.rows.singles], summed.view[terms.rows.singles] @ lens.T) < 0.02
 
 
-@pytest.mark.parametrize("index", [1.0, slow(1.4)])
+@pytest.mark.slow
+@pytest.mark.parametrize("index", [1.0, 1.4])
 def test_the_covariance_is_that_of_the_coherent_sum(index):
     scene = box((300, 1, 3), medium(0.2, 0.8, g=0.5), index=index), beam(5.0)
     options = {"wavelength": 1.0, "dimension": 2, "samples": 300_000, "leg_threshold": 0.05}
@@ -111,6 +113,7 @@ def test_image_plane_speckle_has_the_grain_of_its_aperture():
     assert analysis.contrast(field) == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.slow
 def test_the_effective_terms_tell_how_far_a_pixel_is_from_gaussian():
     """For N terms of random phase, the mean of I^2 is (2 + 1 / N) times the square of the mean of I."""
     shape, sensor = box((1e4, 1e4, 5), medium(1e-3)), camera(0.1, 1500.0, 600)
@@ -142,6 +145,7 @@ def test_pixels_can_be_paired_with_beams():
             np.testing.assert_allclose(paired[part].values.ravel(), product[part].values.ravel()[::3], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_single_scattering_by_quadrature_agrees():
     scene = load(
         box((4, 1, 2), medium(0.1)),

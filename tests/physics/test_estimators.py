@@ -54,6 +54,7 @@ def test_the_tissue_pattern_shifts_with_the_tilt_and_fades_sooner_without_anisot
     assert tissue[8] > isotropic[8] + 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("views", [far(ring([20, 21, 100])), near([(1, 0, 0), (1, 0.2, 0), (0, 0, 4)])])
 def test_standard_errors_match_the_scatter_over_seeds(views):
     scene = load(box((2, 2, 2), medium(0.8, 0.95, 0.5)), waves(ring([0, 60])), views, wavelength=1.0, samples=2000)

@@ -59,7 +59,7 @@ IMAGES = {
 }
 
 
-@pytest.mark.parametrize("name", IMAGES)
+@pytest.mark.parametrize("name", [name if name == "forward" else slow(name) for name in IMAGES])
 def test_fourier_images_equal_the_direct_sum(name):
     shape, sensor = IMAGES[name]
     settings = {"integrator": "speckle_field", "samples": 300, "realizations": 2, "seed": 5}
@@ -84,7 +84,8 @@ def test_a_rare_vertex_beside_a_side_wall_is_summed_directly(seed, monkeypatch):
     assert relative_distance(run()["field"], direct) > 0.02
 
 
-@pytest.mark.parametrize("index", [1.0, slow(1.4)])
+@pytest.mark.slow
+@pytest.mark.parametrize("index", [1.0, 1.4])
 def test_any_vertex_can_be_a_stray_in_any_tile_frame_and_realization(index, monkeypatch):
     def some_rows(self, terms, legs, tile):
         return np.arange(tile % 3, terms.rows.size, 3)
@@ -128,6 +129,7 @@ def test_pruning_is_unbiased_even_when_it_is_harsh(monkeypatch):
     assert_covariance(harsh, matrix(whole))
 
 
+@pytest.mark.slow
 def test_the_mean_of_an_image_by_fft_equals_the_closed_form(monkeypatch):
     def mean():
         shape = (

@@ -59,7 +59,8 @@ def test_a_label_volume_is_its_layers():
     assert_meets(mi_speckle.render(load_case(case, [shape]), target_error=0.011), case)
 
 
-@pytest.mark.parametrize("g", [0.0, slow(0.9)])
+@pytest.mark.slow
+@pytest.mark.parametrize("g", [0.0, 0.9])
 def test_errors_match_the_scatter_over_seeds_at_30_transport_lengths(g):
     scene = load(layer(tissue(1 / (1 - g), g=g)), PENCIL, fibres([(30, 0, 0), (0, 30, 0), (-30, 0, 0)]))
     problem = prepare(scene, samples=8000)[0]
@@ -136,6 +137,7 @@ def test_the_contrast_is_that_of_g1_and_has_no_bias_from_noise():
     assert few["contrast"].item() < 0.04
 
 
+@pytest.mark.slow
 def test_a_table_of_displacements_is_a_clock():
     """With a gel's table over a Brownian layer, each has its own."""
     lags, times = np.geomspace(1e-6, 1e-2, 5), np.array([0, 1e-7, 2e-5, 1e-4])

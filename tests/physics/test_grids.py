@@ -86,6 +86,7 @@ def test_lumpy_extinction_and_albedo_match_volpath():
     assert_matches_volpath({"shape": box((1.2, 1, 1), interior)})
 
 
+@pytest.mark.slow
 def test_varying_albedo_and_blend_in_a_homogeneous_medium_match_volpath():
     phase = blend(grid(lumps((2, 2, 2), 3) / 6, (1, 1, 1)), {"type": "hg", "g": 0.6}, {"type": "rayleigh"})
     assert_matches_volpath({"shape": box((1, 1, 1), medium(1.5, grid(1 - lumps() / 6, (1, 1, 1)), phase=phase))})

@@ -194,6 +194,7 @@ def test_batches_shrink_to_end_at_the_time_limit(monkeypatch):
     assert 30 <= now[0] < 31.5
 
 
+@pytest.mark.slow
 def test_a_2d_grid_may_begin_at_the_plane():
     def variance(y):
         values = np.random.default_rng(0).uniform(1, 2, (4, 1, 4))

@@ -25,7 +25,6 @@ from helpers import (
     ring,
     slab,
     slab_totals,
-    slow,
     sphere,
     transform,
     unit,
@@ -112,7 +111,8 @@ def test_multiple_scattering_is_doubled_at_backscatter_behind_an_interface():
     assert_same_variance(with_twins, 2 * without)
 
 
-@pytest.mark.parametrize("curved", [False, slow(True)])
+@pytest.mark.slow
+@pytest.mark.parametrize("curved", [False, True])
 def test_reciprocity_on_a_mesh(curved, tmp_path):
     interior = medium(1.5, 0.9, 0.4)
     ball = mesh(tmp_path / "ball.obj", *uv_sphere(1, 24, 24), interior, face_normals=False, index=1.33)
@@ -123,6 +123,7 @@ def test_reciprocity_on_a_mesh(curved, tmp_path):
     assert abs(there - back) < 0.02 * abs(there)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dimension", [2, 3])
 @pytest.mark.parametrize("curved", [False, True])
 def test_an_index_near_one_is_no_interface(curved, dimension):
@@ -168,8 +169,9 @@ def test_power_is_conserved_on_a_non_convex_mesh():
     assert abs(power[0] / scattered - 1) < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "shape", [box((1, 1, 0.6), medium(2.0, g=0.3), index=1.4), slow(sphere(1.0, medium(2.0, g=0.3), index=1.4))]
+    "shape", [box((1, 1, 0.6), medium(2.0, g=0.3), index=1.4), sphere(1.0, medium(2.0, g=0.3), index=1.4)]
 )
 def test_a_lamp_inside_glass_loses_no_power_in_2d(shape):
     views = {"type": "farfield", "count": 90, "start": 1.0}
@@ -207,7 +209,8 @@ def test_a_cuvette_is_nested_or_hollow(tmp_path):
         assert areas == pytest.approx({(1, 1.5): 6 * 2.4**2, (1.33, 1.5): 24})
 
 
-@pytest.mark.parametrize(("index", "height"), [(1.0, -2.0), slow(1.4, -0.5)], ids=["in front", "on the face"])
+@pytest.mark.slow
+@pytest.mark.parametrize(("index", "height"), [(1.0, -2.0), (1.4, -0.5)], ids=["in front", "on the face"])
 def test_a_slit_lets_in_its_share_of_the_light(index, height):
     shape = slab(medium(8.0, 0.7), 100, index=index)
     slit = [black_rectangle([x, 0, height], 30, 60) for x in (-30.5, 30.5)]

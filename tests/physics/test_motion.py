@@ -72,6 +72,7 @@ def test_a_uniform_flow_is_a_rigid_shift_at_every_order(velocity, reverse, entri
     np.testing.assert_allclose(result["temporal_covariance"], still * shift, atol=2e-4 * still.real.max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "direct"])
 def test_a_flow_along_a_glass_slab_shifts_its_fields_rigidly(method):
     velocity, source = np.array([0.02, -0.03, 0]), ring([20])
@@ -96,6 +97,7 @@ def test_brownian_motion_acts_as_a_still_medium_that_absorbs_wide_turns():
     assert_agrees(moved["temporal_covariance"], error, still["variance"].values)
 
 
+@pytest.mark.slow
 def test_a_thick_slab_follows_diffusing_wave_theory():
     thickness, g, lags = 20, 0.5, np.array([0, 1e-3, 3e-3, 6e-3, 1e-2])  # in transport lengths, and in 1 / (D k^2)
     shape = slab(medium(thickness / (1 - g), phase=moving({"type": "hg", "g": g}, diffusion=1 / K**2)))
@@ -133,6 +135,7 @@ def test_against_the_wave_solver_on_moving_clouds():
     assert strong_error(exact.covariance, truth, exact.variance) > 0.3
 
 
+@pytest.mark.slow
 def test_movies_have_the_temporal_covariance_between_any_two_frames():
     phase = blend(0.5, moving(HG, diffusion=0.2 / K**2), moving(HG, velocity=(0.5 / K, 0, 0.5 / K)))
     scene = box((0.5, 0.5, 0.5), medium(3.0, phase=phase)), waves(), far(ring([40, 180]))
@@ -146,6 +149,7 @@ def test_movies_have_the_temporal_covariance_between_any_two_frames():
         assert_agrees(products.mean(axis=0), error, expected["temporal_covariance"].values, scale=variance)
 
 
+@pytest.mark.slow
 def test_a_movie_is_the_same_by_fft_and_in_any_chunks_and_begins_with_the_still_field(monkeypatch):
     shape = slab(medium(4.0, phase=moving(HG, diffusion=1e-9, velocity=(0.01, 0, 0))), width=20)
     scene = shape, waves(ring([0, 0.01])), image(0.3, 32)

@@ -58,6 +58,7 @@ def test_chi_square(phase):
     assert test.run(quiet=True), test.messages
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("phase", [blend(0.4, BEADS, table()), {"type": "tabphase", "values": "2, 0.5, 1, 4"}])
 def test_volpath_agrees(phase):
     assert_matches_volpath({"shape": box((1, 1, 1), medium(1.5, 0.9, phase=phase))})
@@ -75,6 +76,7 @@ def test_a_mixture_scatters_once_as_the_sum_of_its_types():
     )
 
 
+@pytest.mark.slow
 def test_a_mixtures_fields_have_its_covariance():
     phase = blend(0.5, {"type": "hg", "g": 0.6}, table(absolute_phase=False))
     assert_fields_have_covariance(

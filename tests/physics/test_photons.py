@@ -162,6 +162,7 @@ def test_fields_have_the_rendered_covariance_on_a_bumpy_mesh(bumpy):
     assert_agrees(products.mean(axis=0), errors, expected, 0.004, scale=np.outer(deviation, deviation))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*creep round")
 def test_an_image_is_the_same_by_fft_and_shifts_with_the_tilt():
     scene = sphere(1.0, medium(0.3, g=0.7), index=1.01), waves(ring([0, 0.02])), image(0.32, 32)
@@ -176,6 +177,7 @@ def test_an_image_is_the_same_by_fft_and_shifts_with_the_tilt():
     assert np.argmax(likeness) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("integrator", ["speckle_cov", "speckle_field"])
 def test_many_views_are_summed_sparsely_to_the_same_result(integrator, monkeypatch):
     scene = DROP, waves(ring([0, 0.01])), far(ring(np.arange(20, 340, 2.5)))

@@ -38,7 +38,8 @@ MATCHED_BALL, DROP, BLOCK = TRANSPORT["bodies"]
 
 
 def entries(name):
-    return pytest.mark.parametrize("case", TRANSPORT[name])
+    first, *others = TRANSPORT[name]
+    return pytest.mark.parametrize("case", [first, *map(slow, others)])
 
 
 def medium_of(case):
@@ -154,10 +155,12 @@ def mi_render_variance(scene):
     return result["variance"].values[0], result["variance_stderr"].values[0]
 
 
+@pytest.mark.slow
 def test_non_convex_mesh_matches_volpath():
     assert_matches_volpath({"shape": channel(medium(2.0, 0.9, 0.3))})
 
 
+@pytest.mark.slow
 def test_nested_and_separate_bodies_match_volpath():
     around = {"type": "ref", "id": "around"}
     assert_matches_volpath(

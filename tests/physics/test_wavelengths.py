@@ -60,6 +60,7 @@ def test_single_backscatter_is_the_transform_of_its_depths(index):
     assert_agrees(result["spectral_covariance"], result["spectral_covariance_stderr"], expected, scale=abs(expected[0]))
 
 
+@pytest.mark.slow
 def test_a_thick_slab_follows_diffusion_with_the_index_in_its_path_lengths():
     """A change of inverse_wavelength is an imaginary absorption, as Brownian motion is a real one."""
     thickness, index, changes = 20, 1.4, np.array([0, 0.1, 0.3, 0.6])

@@ -87,6 +87,7 @@ def test_quadrature_gives_the_slabs_closed_form():
     assert np.abs(matrix(result) - expected).max() < 0.005 * np.abs(expected).max()
 
 
+@pytest.mark.slow
 def test_quadrature_agrees_with_walks_of_depth_one():
     shape = channel(medium(1.0, 0.9, phase=blend(0.3, {"type": "hg", "g": 0.5}, {"type": "rayleigh"})), index=1.2)
     scene = load(shape, waves(ring([20, 21])), far(ring([70, 71])), wavelength=0.2, max_depth=1, samples=100_000)

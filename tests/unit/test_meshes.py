@@ -126,6 +126,7 @@ def layers(count=3):
     return [box((2, 2, 0.25), medium(1.0 + n % 2), centre=(0, 0, n / 2), index=1.4) for n in range(count)]
 
 
+@pytest.mark.slow
 def test_one_scene_has_one_fingerprint_and_result_however_it_is_loaded():
     black = {"type": "rectangle", "bsdf": {"type": "diffuse", "reflectance": 0.0}}
     masks = [black | {"to_world": transform().translate([x, 0, -1])} for x in (-2, 2)]

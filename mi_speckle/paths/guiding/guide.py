@@ -65,7 +65,9 @@ class Guide:
                 gains.append((seen @ importance).max() / start)
                 back = back + fluence * strengths.sum() / start
         lights = np.sum([self._powers(leader, onward=False) for leader in leaders], axis=0)
-        tables.append(back * 1e10 / np.max(back) * self._favour_near(leaders, step))  # a walk from a view takes its own start as 1
+        tables.append(
+            back * 1e10 / np.max(back) * self._favour_near(leaders, step)
+        )  # a walk from a view takes its own start as 1
         chances.append(self._chances(lights, self._diffusion.solve(lights)))
         self.gain, self.arriving_weights = float(max(gains)), np.array(arriving)[self.groups]
         self.cell_count, self.way_back = self.lattice.volumes.size, len(leaders)
