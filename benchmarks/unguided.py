@@ -1,5 +1,7 @@
 """Workload K without guiding: by MCX (pip install pmcxcl) if OpenCL runs here, or else by analog photons."""
 
+import ctypes
+import sys
 import time
 
 import numpy as np
@@ -13,10 +15,12 @@ SEPARATIONS, RADIUS, SIGMA_A = np.array([10, 20, 30]), 1.0, 0.01
 
 def unguided(scene):
     try:
+        if sys.platform == "linux":  # its wheel has a C++ library of its own, under which PoCL builds no kernel
+            ctypes.CDLL("libstdc++.so.6", ctypes.RTLD_GLOBAL)
         import pmcxcl
 
         pmcxcl.gpuinfo()[0]
-    except (ImportError, IndexError, RuntimeError):
+    except (ImportError, OSError, IndexError, RuntimeError):
         return analog_photons(scene)
     return mcx(pmcxcl)
 

@@ -53,12 +53,12 @@ def experiment(quick):
             axes[0].semilogx(LAGS[1:], abs(g1(result))[view, 1:], style, color=f"C{view}", label=label)
         shares = rest["gated_variance"][view] / rest["variance"][view]
         axes[1].semilogy(picoseconds, shares.where(shares > 0), ".-")
-    axes[0].set(xlabel="lag (s)", ylabel="g1; dashed with 50% more flow in the brain")
+    axes[0].set(xlabel="lag (s)", ylabel="g1", title="dashed: 50% more flow in the brain")
     axes[0].legend()
     axes[1].set(xlabel="time of flight (ps)", ylabel="share of the power", ylim=(1e-4, 1))
     measured = measured_g2(rest.isel(view=2), count_rate=2e4, duration=10.0)
     axes[2].semilogx(measured["time"], measured, ".", color="C2")
-    axes[2].set(xlabel="lag (s)", ylabel="g2 at 30 mm: 10 s at 20 kHz", ylim=(0.9, 1.7))
+    axes[2].set(xlabel="lag (s)", ylabel="g2", title="at 30 mm: 10 s at 20 kHz", ylim=(0.9, 1.7))
     numbers = {f"largest change of g1 at {s} mm": float(c) for s, c in zip(SEPARATIONS, changes, strict=True)}
     return figure, numbers, {"30 mm sees the brain three times as well as 10 mm": bool(changes[2] > 3 * changes[0])}
 
