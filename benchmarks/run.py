@@ -40,6 +40,8 @@ def timed(scene, **options):
 
 
 def error_of(result):
+    if "contrast" in result:
+        return float(np.sqrt(np.square(result["contrast_stderr"][..., -1]).mean()))
     if "field" in result:
         return float(result["effective_terms"].min()) ** -0.5
     return float((result["variance_stderr"] / result["variance"]).max())

@@ -7,6 +7,7 @@ import mitsuba as mi
 import numpy as np
 from mi_speckle.scenes.bumpy import bumpy_body
 
+import mi_speckle
 from mi_speckle.geometry.facets import even_directions
 
 TILTS = "0, 0.002, 0.004, 0.006, 0.008, 0.012, 0.018, 0.025"
@@ -141,6 +142,19 @@ def fibres(g=0.0, lags=7):
     return _scene(integrator, {"type": "gaussianbeam", "waist": 0.05}, sensor, shape)
 
 
+def vessel(exposures=(0.01,)):
+    """The contrast of 4 x 4 mm of tissue over a vessel."""
+    tissue, blood = {"mu_a": 0.02, "mu_s": 10, "g": 0.9}, {"mu_a": 0.5, "mu_s": 15, "g": 0.9}
+    grid = {"bounds": [(-4, -4, 0), (4, 4, 3)], "voxel_size": (0.04, 8, 0.04), "tissue": tissue, "blood": blood}
+    shape = {"type": "cube", "to_world": mi.ScalarTransform4f().translate([0, 0, 1.5]).scale([4, 4, 1.5])}
+    shape["bsdf"] = {"type": "dielectric", "int_ior": 1.4, "ext_ior": 1.0}
+    shape["interior"] = mi_speckle.vessel_medium([(0, -5, 0.5), (0, 5, 0.5)], [(0, 1)], 0.25, 2.0, **grid)
+    to_world = mi.ScalarTransform4f().rotate([0, 1, 0], 180).scale([2, 2, 1])
+    sensor = {"type": "camera", "numerical_aperture": 0.3, "to_world": to_world, "film": _film(128)}
+    integrator = {"type": "speckle_cov", "wavelength": 0.000785, "exposures": exposures}
+    return _scene(integrator, {"type": "planewave"}, sensor, shape)
+
+
 WORKLOADS = {
     "A": square,
     "B": lambda: memory_curve(_slab()),
@@ -153,6 +167,7 @@ WORKLOADS = {
     "F": lambda: movie({"type": "farfield", "fov": 0.05}),
     "F-1e6": lambda: movie({"type": "farfield", "fov": 0.05}, samples=1_000_000),
     "F-camera": lambda: movie(_camera()),
+    "F-camera-local": lambda: movie(_camera(), method="local"),
     "F-camera-loose": lambda: movie(_camera(), tolerance=0.1),
     "G": focused_beams,
     "H": tube,
@@ -164,6 +179,8 @@ WORKLOADS = {
     "K-forward": lambda: fibres(g=0.9),
     "K-2-lags": lambda: fibres(lags=2),
     "K-100-lags": lambda: fibres(lags=100),
+    "L": vessel,
+    "L-10-exposures": lambda: vessel(np.geomspace(3e-4, 0.01, 10)),
     "C-x10": lambda: images(1024, samples=10_000_000),
     "C-4096": lambda: images(4096),
 }

@@ -10,11 +10,12 @@ from pathlib import Path as _Path
 from mi_speckle import analysis, reference
 from mi_speckle.bindings.registration import install as _install
 from mi_speckle.errors import Interrupted, SpeckleError, SpeckleWarning
-from mi_speckle.io.files import load, save
+from mi_speckle.io.files import load, save, save_stack
 from mi_speckle.io.merging import merge
 from mi_speckle.media.mie import bulk_parameters
 from mi_speckle.rendering import render, single_scattering
 from mi_speckle.scene.installed import scene_path
+from mi_speckle.scene.vessels import vessel_medium
 from mi_speckle.sweeping import sweep
 from mi_speckle.version import __version__
 
@@ -30,9 +31,11 @@ __all__ = [
     "reference",
     "render",
     "save",
+    "save_stack",
     "scene_path",
     "single_scattering",
     "sweep",
+    "vessel_medium",
 ]
 
 

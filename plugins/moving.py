@@ -3,15 +3,16 @@ from collections.abc import Sequence
 import mitsuba as mi
 
 from mi_speckle.bindings.live import Live, live_value
-from mi_speckle.media.motion import read_motion, read_nested
+from mi_speckle.media.motion import read_motion, read_nested, read_volumes
 
 
 class MovingPhase(mi.PhaseFunction):
     """Particles in motion, which scatter as the phase function nested in it (isotropic by default).
 
     diffusion   The Brownian coefficient D, in scene units squared per unit of the integrator's ``times``. The mean
-                square displacement is 2 D t along each axis. Default: 0.
-    velocity    A uniform flow along the world's axes, in scene units per unit of time. Default: (0, 0, 0).
+                square displacement is 2 D t along each axis. It may be a ``gridvolume``. Default: 0.
+    velocity    A flow along the world's axes, in scene units per unit of time: a vector, or a ``gridvolume`` of three
+                channels. Default: (0, 0, 0).
     lags, msd   Two lists instead of ``diffusion``: the mean square displacement in three dimensions, which is 6 D t for
                 Brownian motion, against the lag. Between them and before the first it follows a power law.
     filename    A table of ``lag`` and ``msd`` in their place.
@@ -22,7 +23,7 @@ class MovingPhase(mi.PhaseFunction):
 
     def __init__(self, props: mi.Properties):
         super().__init__(props)
-        self.nested = read_nested(props)
+        self.nested, self.volumes = read_nested(props), read_volumes(props)
         self.live = Live(props, read_motion)
         self.m_flags = self.nested.flags()
 
@@ -30,6 +31,8 @@ class MovingPhase(mi.PhaseFunction):
 
     def traverse(self, callback: mi.TraversalCallback) -> None:
         self.live.show(callback)
+        for key, volume in self.volumes.items():
+            callback.put(key, volume, mi.ParamFlags.NonDifferentiable)
         if hasattr(self.nested, "motion"):
             callback.put("nested", self.nested, mi.ParamFlags.Differentiable)
         else:

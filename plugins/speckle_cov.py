@@ -14,11 +14,11 @@ class SpeckleCovariance(mi.SamplingIntegrator):
     times                  A list, in any unit of time, for a temporal covariance or a movie. Default: a snapshot.
     frames, time_step      Evenly spaced times from 0 instead: their number, and their step.
     gates                  A list of edges of optical path length, in scene units, for the power and its correlation
-                           between each two. Only for the sensor ``fiber``. Default: none.
-    exposures              A list of durations, for the contrast over each. Only for ``fiber``. Default: none.
+                           between each two. For ``fiber`` and ``camera``. Default: none.
+    exposures              A list of durations, for the contrast over each. For the same two. Default: none.
     samples                The number of walks. Default: 20,000, or fewer if they would hold over 30 million photons;
-                           100,000 for ``fiber``.
-                           With ``target_error`` or ``time_limit`` it is an upper limit, and there is none by default.
+                           100,000 for ``fiber``; 300 a pixel for a camera that gathers rays. With ``target_error`` or
+                           ``time_limit`` it is an upper limit, and there is none by default.
     target_error           Stop once the worst relative standard error of a variance is this small, and no pair is
                            undersampled. Default: none.
     time_limit             Stop after about this many seconds, the set-up included. Default: none.
@@ -33,7 +33,7 @@ class SpeckleCovariance(mi.SamplingIntegrator):
                            is radiative transfer's. Default: true.
     method                 ``auto`` chooses the estimator, and ``legs`` or ``photons`` sets it. ``direct`` chooses as
                            ``auto`` does, but turns off Fourier images and closed-form ray casts for legs, to check
-                           them. Default: ``auto``.
+                           them. ``local`` has a camera's pixels gather rays; see docs/flow.md. Default: ``auto``.
     tolerance              The relative bias allowed to the cones of photons; a smaller ``target_error`` takes its
                            place. Default: 0.01.
     leg_threshold          The amplitude, relative to the unreflected wave's, below which a reflected leg is dropped.

@@ -2,6 +2,7 @@
 
 from mi_speckle.analysis.dynamics import diffusing_wave_g1, expose, exposure_contrast, g1, g2, spectral_correlation
 from mi_speckle.analysis.images import autocorrelation, contrast, local_contrast, retrieve_phase
+from mi_speckle.analysis.recording import flow_index, record
 from mi_speckle.analysis.statistics import (
     correlation,
     diffusion_memory,
@@ -20,6 +21,7 @@ __all__ = [
     "diffusion_memory",
     "expose",
     "exposure_contrast",
+    "flow_index",
     "g1",
     "g2",
     "gaussian_fields",
@@ -29,6 +31,7 @@ __all__ = [
     "local_contrast",
     "measured_g2",
     "memory_curve",
+    "record",
     "retrieve_phase",
     "spectral_correlation",
     "time_of_flight",

@@ -22,11 +22,12 @@ def calibrate(problem: Problem, approach: Approach | None = None) -> Plan:
     """``approach`` is given where a run must go on as it began."""
     settings, approach = problem.settings, approach or choose_estimator(problem)
     estimator, field, tiling = approach.estimator(problem), FieldPilot(1, np.inf), None
-    if settings.is_field and estimator is not None:
+    if settings.is_field and estimator is not None and not approach.has_many_modes:
         field, tiling = run_pilot(estimator), choose_tiling(estimator)
     default = field.samples if settings.is_field else tuning.DEFAULT_WALKS
     if approach.has_many_modes:
-        samples = settings.samples or (ENDLESS if settings.stops_early else tuning.DEFAULT_FIBRE_WALKS)
+        default = problem.before_optics.views.default_walks * (tuning.MOVIE_WALKS if settings.is_field else 1)
+        samples = settings.samples or (ENDLESS if settings.stops_early else -(-default // settings.realizations))
         return Plan(approach, field, None, Batches(samples, tuning.FIBRE_BATCH, tuning.FIBRE_BATCH // 64))
     if approach.photons is not None:
         default = min(default, int(float(f"{tuning.MOST_PHOTONS_BY_DEFAULT / approach.photons.per_walk:.2g}")))

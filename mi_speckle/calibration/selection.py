@@ -137,6 +137,9 @@ class _Choice:
             flaws.append(
                 f"parallel faces put fringes of {parallel.ripple:.1%} on the variance, which photons leave out"
             )
+        has_flow_field = any(kind.motion.velocity_grids for medium in boundary.media for kind in medium.types)
+        if has_flow_field and settings.times and (settings.is_field or settings.is_full_covariance):
+            flaws.append("speckle drifts along with a grid's flow, while photons make it only decay")
         keeps_wide_tilts = (
             parallel.share > _NOTABLE_SHARE or boundary.is_rough or boundary.sigma_t[boundary.indices == 1].any()
         )

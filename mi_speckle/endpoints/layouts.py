@@ -53,11 +53,11 @@ def normalised(reader: Reader, directions: Array) -> Array:
     return unit(directions)
 
 
-def read_rotation(reader: Reader) -> Array:
+def read_rotation(reader: Reader, why_not: str = "that would bend directions") -> Array:
     """The turn in to_world. Its shift is of no account: a direction has no position."""
     linear = reader.to_world()[:3, :3]
     if not np.allclose(linear.T @ linear, np.eye(3), atol=1e-4):
-        raise reader.error("to_world scales or shears, which would bend directions. Keep to rotations.")
+        raise reader.error(f"to_world scales or shears, but {why_not}. Keep to rotations.")
     # A transform built in single precision is orthogonal to 1e-7 only.
     left, _, right = np.linalg.svd(linear)
     return left @ right

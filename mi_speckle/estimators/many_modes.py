@@ -32,17 +32,16 @@ def guide_of(problem: Problem) -> Guide:
     """For ``problem.built``."""
 
     def glows(endpoints: Endpoints) -> list[Glow | None]:
-        some = endpoints.take(evenly(len(endpoints), tuning.MOST_GUIDING_ENDS))
-        rays = _rays_of(some, problem)
+        rays = _rays_of(endpoints.stand_ins(), problem)
 
         def collide(row: mi.UInt32, rng: mi.PCG32) -> tuple[Photon, mi.Bool]:
             origin, direction, _ = rays.draw(row, rng)
             return problem.built(flight_of).to_collision(_launched(origin, direction, rng), rng, mi.Bool(True))
 
-        found = glows_of(collide, len(some))
+        found = glows_of(collide, len(rays.powers))
         if not any(found):
             raise SpeckleError(
-                f"No {some.role} meets a medium. Check the places and the directions, which are those of the light."
+                f"No {endpoints.role} meets a medium. Check its place, and its direction, which is that of the light."
             )
         return found
 
@@ -84,7 +83,10 @@ class _Arrivals(Summing):
         rng.state = after.state
         return direction, factor
 
-    def at_exit(self, branch: Branch, label: mi.UInt32, keep: Keep) -> None:
+    def favour(self, photon: Photon, g: mi.Float, sigma_t: mi.Float) -> mi.Float:
+        return self._intake.favour(photon, g, sigma_t)
+
+    def at_exit(self, branch: Branch, label: mi.UInt32, rng: mi.PCG32, keep: Keep) -> None:
         def note(view: mi.UInt32, distance: mi.Float64, takes: mi.Bool) -> None:
             takes = takes & (branch.scatterings >= self._settings.min_depth)
             if self._settings.paired:
@@ -93,7 +95,7 @@ class _Arrivals(Summing):
                 pair = label * self._view_count + view
             keep({"pair": pair, "power": branch.weight} | self.flown(branch.sums, distance), takes)
 
-        self._intake.each_taking(branch.photon, note)
+        self._intake.each_taking(branch.photon, rng, note)
 
 
 class ManyModeEstimator(Estimator[PathSums]):
@@ -104,7 +106,7 @@ class ManyModeEstimator(Estimator[PathSums]):
         stand_ins = sources.nearest_among(evenly(len(sources), tuning.MOST_GUIDING_ENDS))
         self._tables = Column(mi.UInt32, guide.groups[stand_ins])
         views_a_source = problem.pair_count // len(sources)
-        self._launched_power = np.repeat(self._rays.powers * len(sources), views_a_source)
+        self._launched_power = np.repeat(self._rays.powers * len(sources) / problem.views.area, views_a_source)
 
     def sample_paths(self, walks: range, seed: int, note_cut: Callable[[int], None]) -> Iterator[PathSums]:
         rng = stream(seed, PHOTON_STREAM, walks.start, count_up(len(walks)))
@@ -133,7 +135,7 @@ class ManyModeEstimator(Estimator[PathSums]):
 
 
 def _rays_of(endpoints: Endpoints, problem: Problem) -> Rays:
-    return endpoints.own_rays() or FreeRays(endpoints.reversed(), problem)
+    return endpoints.own_rays(problem) or FreeRays(endpoints.reversed(), problem)
 
 
 def _launched(origin: mi.Vector3d, direction: mi.Vector3d, rng: mi.PCG32) -> Photon:

@@ -23,7 +23,7 @@ from mi_speckle.paths.walk import Vertex, Walker, Walks, ranges_within
 from mi_speckle.problem.problem import Problem
 from mi_speckle.terms.connections import Connection, Connector
 from mi_speckle.terms.estimator import Estimator
-from mi_speckle.terms.frames import Frames, Motions
+from mi_speckle.terms.frames import Frames
 from mi_speckle.terms.rows import Rows
 from mi_speckle.terms.terms import Terms
 
@@ -50,7 +50,7 @@ class NextEventEstimator(Estimator[Walks]):
             if tuned.is_guided
             else Walker(self._flight, scattering, self._starts, settings)
         )
-        self.frames = Frames(problem, Motions(scattering.velocity, scattering.diffusion, scattering.diffuses))
+        self.frames = Frames(problem, scattering.motions)
         # Flux-normalised fields: a solid angle inside index n counts n^2 times, or n times in 2D.
         self._etendue = problem.boundary.indices ** (settings.dimension - 1)
         self._etendues = Column(mi.Float64, self._etendue)

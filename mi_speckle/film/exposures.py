@@ -13,39 +13,39 @@ from mi_speckle.arrays import Array, power
 from mi_speckle.problem.problem import Problem
 from mi_speckle.terms.path_sums import PathSums
 
-_GROUPS = 32
-_DECADES, _LAGS_A_DECADE = 7, 12  # below the shortest exposure; a contrast of 0.003 is then still resolved
+_GROUPS, _GROUPS_OF_AN_IMAGE, _IMAGE = 32, 8, 1024  # fewer save memory, and give rougher errors
+_DECADES, _LAGS_A_DECADE = 5, 8  # below the shortest exposure; a contrast of 0.01 is then still resolved
 
 
 class Exposures:
     def __init__(self, problem: Problem):
         self._pairs, self._wavelength = problem.pair_count, problem.settings.wavelength
+        self._groups = _GROUPS if self._pairs < _IMAGE else _GROUPS_OF_AN_IMAGE
         exposures = np.array(problem.settings.exposures)
         decades = _DECADES + np.log10(exposures.max() / exposures.min())
         self.lags = np.append(0, exposures.max() * np.logspace(-decades, 0, int(np.ceil(decades * _LAGS_A_DECADE)) + 1))
         self._weights = np.array([_weights_for(self.lags, exposure) for exposure in exposures])
 
     def blank(self) -> dict[str, Array]:
-        return {"exposed": np.zeros((_GROUPS * self._pairs, len(self.lags)), complex)}
+        return {"exposed": np.zeros((self._groups * self._pairs, len(self.lags)), complex)}
 
     def add(self, sums: dict[str, Array], paths: PathSums, first_walk: int) -> None:
-        rows, row = np.unique((first_walk + paths.walk) % _GROUPS * self._pairs + paths.pair, return_inverse=True)
+        rows, row = np.unique((first_walk + paths.walk) % self._groups * self._pairs + paths.pair, return_inverse=True)
         into_rows = csr_array((paths.power, (row, np.arange(len(row)))), (len(rows), len(row)))
         sums["exposed"][rows] += into_rows @ paths.g1(self.lags, self._wavelength)
 
     def results(self, sums: dict[str, Array]) -> dict[str, Array]:
         """Exposures x pairs."""
-        groups = sums["exposed"].reshape(_GROUPS, self._pairs, -1)
+        groups = sums["exposed"].reshape(self._groups, self._pairs, -1)
         total, squares = groups.sum(axis=0), power(groups).sum(axis=0)
         without_each = self._contrast(power(total - groups) - squares + power(groups))
-        return {
-            "contrast": self._contrast(power(total) - squares).T,
-            "contrast_stderr": (np.sqrt(_GROUPS - 1) * without_each.std(axis=0)).T,
-        }
+        error = np.sqrt(self._groups - 1) * without_each.std(axis=0)
+        return {"contrast": self._contrast(power(total) - squares).T, "contrast_stderr": error.T}
 
     def _contrast(self, products: Array) -> Array:
-        with np.errstate(invalid="ignore", divide="ignore"):
-            return np.sqrt(np.maximum(products @ self._weights.T / products[..., :1], 0))
+        """NaN until two groups have brought light."""
+        at_once = np.where(products[..., :1] > 0, products[..., :1], np.nan)
+        return np.sqrt(np.maximum(products @ self._weights.T / at_once, 0))
 
 
 def _weights_for(lags: Array, exposure: float) -> Array:

@@ -15,6 +15,7 @@ import mitsuba as mi
 import numpy as np
 import scipy.io
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from mi_speckle.arrays import Array
 from mi_speckle.errors import SpeckleError
@@ -34,6 +35,18 @@ def save(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
     check_output(target, max(variable.nbytes for variable in result.data_vars.values()))
     with replacing(target) as temporary:
         _WRITERS[target.suffix.lower()](result, temporary)
+
+
+def save_stack(frames: ArrayLike, path: str | os.PathLike[str]) -> None:
+    """Write the counts of ``analysis.record`` as a TIFF stack in ImageJ's layout, whole or not at all."""
+    import tifffile  # slow to import
+
+    counts, target = np.asarray(frames), Path(path)
+    if counts.ndim != 3 or counts.dtype != np.uint16 or target.suffix.lower() not in (".tif", ".tiff"):
+        raise SpeckleError(f"save_stack needs frames from analysis.record, and a name that ends in .tif, not {target}.")
+    check_writable(target)
+    with replacing(target) as temporary:
+        tifffile.imwrite(temporary, counts, imagej=True, metadata={"axes": "TYX"})
 
 
 def load(path: str | os.PathLike[str]) -> xr.Dataset:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
 
 import drjit as dr
@@ -51,11 +53,24 @@ def read_volume(volume: mi.Volume, owner: str, bounds: Array) -> Coefficient:
         raise SpeckleError(f"{owner} has voxels that are negative, NaN or infinite. Give finite values, 0 or more.")
     if data.shape[3] > 3 or not (np.ptp(data, axis=3) <= 1e-5 * data.max(axis=3)).all():
         raise SpeckleError(f"{coloured(owner)} A grid needs a single channel.")
-    values = np.ascontiguousarray(data[..., 0].T)
+    return _voxels(volume, data, None, owner, bounds)
 
+
+def read_vectors(volume: mi.Volume, owner: str, bounds: Array) -> tuple[Voxels, ...]:
+    """Along the world's x, y and z."""
+    data = np.array(members(volume)["data"]) if volume.class_name() == "GridVolume" else np.empty((0,) * 4)
+    if data.shape[3] != 3 or not np.isfinite(data).all():
+        raise SpeckleError(
+            f"{owner} must be a gridvolume with three channels of finite values. Give one, with raw true."
+        )
+    return tuple(_voxels(volume, data, channel, owner, bounds) for channel in range(3))
+
+
+def _voxels(volume: mi.Volume, data: Array, channel: int | None, owner: str, bounds: Array) -> Voxels:
+    values, ask = np.ascontiguousarray(data[..., channel or 0].T), partial(_ask, volume, channel)
     voxels = Voxels(values, _to_index(volume, values.shape), trilinear=False)
-    voxels = replace(voxels, trilinear=_is_trilinear(volume, voxels))
-    _check_wrapping(volume, voxels, owner, bounds)
+    voxels = replace(voxels, trilinear=_is_trilinear(ask, voxels))
+    _check_wrapping(ask, voxels, owner, bounds)
     return voxels
 
 
@@ -72,7 +87,7 @@ def _to_index(volume: mi.Volume, shape: tuple[int, ...]) -> Array:
     return to_local * np.array(shape)[:, None] - np.array([0, 0, 0, 0.5])
 
 
-def _is_trilinear(volume: mi.Volume, voxels: Voxels) -> bool:
+def _is_trilinear(ask: Callable[[Array], Array], voxels: Voxels) -> bool:
     """Mitsuba does not name the filter. It is asked for its value a third of the way across the steepest step."""
     steps = [np.abs(np.diff(voxels.values, axis=axis)) for axis in range(3)]
     axis = int(np.argmax([step.max(initial=0) for step in steps]))
@@ -80,13 +95,11 @@ def _is_trilinear(volume: mi.Volume, voxels: Voxels) -> bool:
         return False
     place = np.array([np.unravel_index(steps[axis].argmax(), steps[axis].shape)]) + np.eye(3)[axis] / 3
     point = voxels.to_world(place)
-    nearest, blended = (
-        replace(voxels, trilinear=trilinear).at(point) - _ask(volume, point) for trilinear in (False, True)
-    )
+    nearest, blended = (replace(voxels, trilinear=trilinear).at(point) - ask(point) for trilinear in (False, True))
     return bool(abs(blended) < abs(nearest))
 
 
-def _check_wrapping(volume: mi.Volume, voxels: Voxels, owner: str, bounds: Array) -> None:
+def _check_wrapping(ask: Callable[[Array], Array], voxels: Voxels, owner: str, bounds: Array) -> None:
     """Beyond its outermost centres a grid must stay as it is there. Along each axis, its most varied line is asked."""
     corners = np.array(list(product(*bounds.T))) @ voxels.to_index[:, :3].T + voxels.to_index[:, 3]
     for axis, size in enumerate(voxels.values.shape):
@@ -99,7 +112,7 @@ def _check_wrapping(volume: mi.Volume, voxels: Voxels, owner: str, bounds: Array
             if not len(beyond) or not spread.any():
                 continue
             places = np.insert(np.tile(np.array(line, float), (len(beyond), 1)), axis, end + way * beyond, axis=1)
-            differs = np.abs(_ask(volume, voxels.to_world(places)) - lines[line][end]) > 0.05 * np.ptp(lines[line])
+            differs = np.abs(ask(voxels.to_world(places)) - lines[line][end]) > 0.05 * np.ptp(lines[line])
             mend = "Use wrap_mode clamp, or a grid that covers it."
             if differs[beyond >= 1].any():
                 raise SpeckleError(f"{owner} repeats or mirrors within its body. {mend}")
@@ -108,10 +121,10 @@ def _check_wrapping(volume: mi.Volume, voxels: Voxels, owner: str, bounds: Array
                 return
 
 
-def _ask(volume: mi.Volume, points: Array) -> Array:
+def _ask(volume: mi.Volume, channel: int | None, points: Array) -> Array:
     interaction = dr.zeros(mi.Interaction3f)
     interaction.p = mi.Point3f(upload_vectors(points))
-    return download(volume.eval_1(interaction), len(points))
+    return download(volume.eval_1(interaction) if channel is None else volume.eval_3(interaction)[channel], len(points))
 
 
 def bounds_of(volume: mi.Volume) -> Array:

@@ -119,10 +119,11 @@ def _fraction(volume: mi.Volume, owner: str, bounds: Array) -> Coefficient:
 
 def _read_types(phase: mi.PhaseFunction, owner: str, bounds: Array, dimension: int) -> list[ParticleType]:
     if hasattr(phase, "motion"):
-        if dimension == 2 and phase.motion.velocity[1]:
+        motion = phase.motion.with_grids(phase.volumes, owner, bounds)
+        if dimension == 2 and (motion.velocity[1] or any(grid.values.any() for grid in motion.velocity_grids[1:2])):
             raise SpeckleError(f"{owner}: dimension is 2, but its velocity leaves the plane y = 0. Set its y to 0.")
         kinds = _read_types(phase.nested, owner, bounds, dimension)
-        return [replace(kind, motion=kind.motion + phase.motion) for kind in kinds]
+        return [replace(kind, motion=kind.motion + motion) for kind in kinds]
     if hasattr(phase, "model"):
         return [ParticleType({}, amplitude, share=amplitude.share) for amplitude in phase.model.amplitudes(dimension)]
     parameters = members(phase)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import mitsuba as mi
 import numpy as np
@@ -13,6 +14,7 @@ from mi_speckle.arrays import Array
 from mi_speckle.errors import SpeckleError
 from mi_speckle.inputs.properties import Reader
 from mi_speckle.inputs.tables import read_columns
+from mi_speckle.media.grids import Voxels, read_vectors, read_volume, scaled, values_of
 
 _LAG, _MSD = r"lags?|tau|t|times?|delays?", r"msd|displacements?|r2"
 
@@ -39,20 +41,47 @@ class Motion:
     diffusion: float = 0.0  # 1 for a table, whose clock reads msd / 6
     velocity: tuple[float, ...] = (0.0, 0.0, 0.0)
     clock: Clock = field(default_factory=Clock)
+    diffusion_grid: Voxels | None = None  # a factor on ``diffusion``, up to 1
+    velocity_grids: tuple[Voxels, ...] = ()  # of x, y and z, which add to ``velocity``
 
     def __str__(self) -> str:
-        return (
-            f"{'a table of msd' if self.clock.lags else f'diffusion {self.diffusion:g}'} and velocity {self.velocity}"
-        )
+        diffusion = f"diffusion {'up to ' if self.diffusion_grid else ''}{self.diffusion:g}"
+        flow = f"speeds up to {self.top_speed:g}" if self.velocity_grids else f"velocity {self.velocity}"
+        return f"{'a table of msd' if self.clock.lags else diffusion} and {flow}"
 
     def __bool__(self) -> bool:
-        return bool(self.diffusion or any(self.velocity))
+        return bool(self.diffusion or self.top_speed)
+
+    @cached_property
+    def top_speed(self) -> float:
+        squares = sum((np.square(grid.values) for grid in self.velocity_grids), np.zeros(1))
+        return math.hypot(*self.velocity) + math.sqrt(squares.max())
+
+    def with_grids(self, volumes: dict[str, mi.Volume], owner: str, bounds: Array) -> Motion:
+        motion = self
+        if "diffusion" in volumes:
+            given = read_volume(volumes["diffusion"], f"{owner}: diffusion", bounds)
+            most = float(values_of(given).max())
+            factor = scaled(given, 1 / most) if most else None
+            motion = replace(motion, diffusion=most, diffusion_grid=factor if isinstance(factor, Voxels) else None)
+        if "velocity" in volumes:
+            motion = replace(motion, velocity_grids=read_vectors(volumes["velocity"], f"{owner}: velocity", bounds))
+        return motion
 
     def __add__(self, other: Motion) -> Motion:
         velocity = tuple(a + b for a, b in zip(self.velocity, other.velocity, strict=True))
         if self.diffusion and other.diffusion and self.clock != other.clock:
             raise SpeckleError("moving: a table of msd is nested with another, or with diffusion. Add them up in one.")
-        return Motion(self.diffusion + other.diffusion, velocity, self.clock if self.diffusion else other.clock)
+        is_uneven = self.diffusion_grid or other.diffusion_grid
+        if (is_uneven and self.diffusion and other.diffusion) or (self.velocity_grids and other.velocity_grids):
+            raise SpeckleError("moving: a grid is nested with more motion of its kind. Add them up in one grid.")
+        return Motion(
+            self.diffusion + other.diffusion,
+            velocity,
+            self.clock if self.diffusion else other.clock,
+            self.diffusion_grid or other.diffusion_grid,
+            self.velocity_grids or other.velocity_grids,
+        )
 
     def spread(self, duration: float) -> float:
         """The mean square displacement along one axis, without the flow."""
@@ -60,15 +89,23 @@ class Motion:
 
     def reach(self, duration: float) -> float:
         """How far nearly every particle stays along any one axis."""
-        return math.hypot(*self.velocity) * duration + math.sqrt(self.spread(duration)) * 3
+        return self.top_speed * duration + math.sqrt(self.spread(duration)) * 3
+
+
+def read_volumes(props: mi.Properties) -> dict[str, mi.Volume]:
+    """The grids in a ``moving`` plugin."""
+    volumes = {key: child for key, child in props.objects() if key in ("diffusion", "velocity")}
+    for key in (key for key, volume in volumes.items() if not isinstance(volume, mi.Volume)):
+        raise Reader(props).error(f"{key} is no volume. Give a number, a vector or a gridvolume.")
+    return volumes
 
 
 def read_nested(props: mi.Properties) -> mi.PhaseFunction:
     """The phase function in a ``moving`` plugin."""
     reader = Reader(props)
-    for key in {"diffusion", "velocity"} & dict(props.objects()).keys():
-        raise reader.error(f"{key} must be uniform. For a profile, nest bodies or blend by a gridvolume.")
-    nested = [child for _, child in props.objects()] or [mi.load_dict({"type": "isotropic"})]
+    nested = [child for key, child in props.objects() if key not in read_volumes(props)] or [
+        mi.load_dict({"type": "isotropic"})
+    ]
     if len(nested) > 1 or not isinstance(nested[0], mi.PhaseFunction):
         raise reader.error("it holds one phase function and no other object. Mix several with blendphase.")
     return nested[0]
@@ -81,10 +118,11 @@ def read_motion(props: mi.Properties) -> Motion:
         raise reader.error('no motion is given. Give <float name="diffusion">, <vector name="velocity"> or both.')
     if ("lags" in reader) != (random == "msd"):
         raise reader.error("lags and msd belong together. Give both lists, or a filename in their place.")
-    velocity = tuple(reader.vector("velocity", (0, 0, 0)).tolist())
+    volumes = read_volumes(props)
+    velocity = (0.0, 0.0, 0.0) if "velocity" in volumes else tuple(reader.vector("velocity", (0, 0, 0)).tolist())
     if random in ("msd", "filename"):
         return Motion(1.0, velocity, _read_clock(reader))
-    diffusion = reader.number("diffusion", 0.0)
+    diffusion = 0.0 if "diffusion" in volumes else reader.number("diffusion", 0.0)
     if diffusion < 0:
         raise reader.error(f"diffusion is {diffusion:g}. Give 0 or more.")
     return Motion(diffusion, velocity)

@@ -14,6 +14,7 @@ from mi_speckle.media.lobes import lobe_of_type
 from mi_speckle.media.medium import ParticleType
 from mi_speckle.media.phase_functions import FlatHenyeyGreenstein, Scatterer, StockPhase, Tables
 from mi_speckle.media.voxels import VoxelField
+from mi_speckle.paths.motions import Motions
 from mi_speckle.problem.problem import Problem
 
 
@@ -36,10 +37,8 @@ class Scattering:
             repr(stock): FlatHenyeyGreenstein(stock.get("g", 0)) if flat else StockPhase(stock) for stock in stocks
         }
         self._formulas = [formulas[repr(stock)] for stock in stocks]
-        self.diffusion = Column(mi.Float64, [kind.motion.diffusion for kind in self.types])
-        self.velocity = Column(mi.Vector3d, [kind.motion.velocity for kind in self.types])
+        self.motions = Motions([kind.motion for kind in self.types])
         self.mean_cosine = Column(mi.Float, [lobe_of_type(kind, boundary.dimension)[0] for kind in self.types])
-        self.diffuses = any(kind.motion.diffusion for kind in every)
         rows = [kind.amplitude.values if kind.amplitude else StockPhase(kind.stock).tabulated() for kind in tabulated]
         self._tables = Tables(rows, boundary.dimension) if rows else None
         regions = [region.medium.types if region.medium else self.types[:1] for region in boundary.regions]

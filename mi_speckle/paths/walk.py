@@ -166,11 +166,12 @@ class Walker:
             emit(photon, photon.direction, kind, rng, depth, history, scattered)
             turned = self._scattering.turn(kind, photon.direction, rng)
             if history is not None:
+                motions = self._scattering.motions
                 turn = dr.select(scattered, mi.Vector3d(photon.direction) - mi.Vector3d(turned), 0) * index
                 history = History(
                     history.length,
-                    history.drift + dr.dot(turn, self._scattering.velocity[kind]),
-                    history.diffusion + dr.squared_norm(turn) * self._scattering.diffusion[kind],
+                    history.drift + dr.dot(turn, motions.velocity(kind, photon.position)),
+                    history.diffusion + dr.squared_norm(turn) * motions.diffusion(kind, photon.position),
                 )
             photon.direction = dr.select(scattered, turned, photon.direction)
             photon.budget = dr.select(scattered, free_path(rng), photon.budget)

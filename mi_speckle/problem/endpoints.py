@@ -13,7 +13,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 import numpy as np
 from scipy.spatial import KDTree
 
-from mi_speckle.arrays import Array
+from mi_speckle import tuning
+from mi_speckle.arrays import Array, evenly
 from mi_speckle.errors import SpeckleError
 from mi_speckle.geometry.boundary import Boundary
 from mi_speckle.problem.pixels import Grid
@@ -139,7 +140,11 @@ class Endpoints:
         """How its waves differ from plane and spherical ones."""
         return None
 
-    def own_rays(self) -> Rays | None:
+    def stand_ins(self) -> Endpoints:
+        """Whose rays stand for those of all in the guide."""
+        return self.take(evenly(len(self), tuning.MOST_GUIDING_ENDS))
+
+    def own_rays(self, problem: Problem) -> Rays | None:
         """Towards the bodies, if they are not those of its waves."""
         return None
 

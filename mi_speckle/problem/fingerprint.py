@@ -60,6 +60,8 @@ def _finished(digest: Any, problem: Problem, boundary: Boundary, masks: list[Arr
                 _add(digest, kind.share, *kind.share_grids, *scattering)
                 if kind.motion:
                     _add(digest, "motion", kind.motion.diffusion, kind.motion.velocity)
+                if kind.motion.diffusion_grid or kind.motion.velocity_grids:
+                    _add(digest, "grids", kind.motion.diffusion_grid, *kind.motion.velocity_grids)
                 if kind.motion.clock.lags:
                     _add(digest, "table", kind.motion.clock.lags, kind.motion.clock.readings)
     for name in ("times", "wavelengths", "gates", "exposures"):

@@ -47,11 +47,16 @@ class Intake(Protocol):
     windows: Array  # n x 3: where each one looks into a body
     is_small: bool  # whether it pays to aim at them
 
-    def each_taking(self, photon: Photon, note: Callable[[mi.UInt32, mi.Float64, mi.Bool], None]) -> None:
+    def each_taking(
+        self, photon: Photon, rng: mi.PCG32, note: Callable[[mi.UInt32, mi.Float64, mi.Bool], None]
+    ) -> None:
         """For a photon that has just left a body, ``note`` gets each view, its distance, and whether it takes it."""
 
     def aim(self, view: mi.UInt32, point: mi.Vector3f) -> tuple[mi.Vector3f, mi.Float, mi.Float]:
         """A cone that leads to a view: its axis, 1 - its cosine, and the way to the surface; infinite if none does."""
+
+    def favour(self, photon: Photon, g: mi.Float, sigma_t: mi.Float) -> mi.Float:
+        """A factor on the importance at a collision, for what diffusion theory cannot know."""
 
 
 @dataclass(frozen=True)
@@ -66,19 +71,33 @@ class Sensor(Endpoints):
         """For a result."""
         return {"sensor": self.name}
 
-    def suited(self, settings: Settings) -> Settings:
-        """As it can be rendered with them."""
+    def suited(self, settings: Settings) -> tuple[Sensor, Settings]:
+        """The two as they can be rendered together."""
+        if settings.method == "local":
+            raise SpeckleError(f"method is local, which needs the sensor camera, not {self.name}. Set method to auto.")
         for key in ("gates", "exposures"):
             if getattr(settings, key):
                 raise SpeckleError(
-                    f"{key} needs the sensor fiber, not {self.name}. Use that, which may be of any size and aperture; "
+                    f"{key} needs the sensor fiber or camera, not {self.name}. Use one of those, "
                     f"or render {'wavelengths' if key == 'gates' else 'times, and use analysis.exposure_contrast'}."
                 )
-        return settings
+        return self, settings
+
+    # A sensor with many modes.
 
     def intake(self, problem: Problem) -> Intake:
-        """Of a sensor with many modes."""
         raise NotImplementedError
+
+    @property
+    def area(self) -> float:
+        """By which a view's power is divided."""
+        return 1.0
+
+    @property
+    def default_walks(self) -> int:
+        return tuning.DEFAULT_FIBRE_WALKS
+
+    # Any sensor.
 
     def describe(self, problem: Problem) -> str:
         return f"views: {len(self):,} {'points' if self.is_point[0] else 'directions'}"

@@ -123,7 +123,7 @@ def read_settings(props: mi.Properties) -> Settings:
         reverse_paths=reader.flag("reverse_paths", True),
         min_depth=min_depth,
         max_depth=max_depth,
-        method=reader.choice("method", "auto", "direct", "legs", "photons"),
+        method=reader.choice("method", "auto", "direct", "legs", "photons", "local"),
         paired=reader.flag("paired", False),
         leg_threshold=_fraction(reader, "leg_threshold", LEG_THRESHOLD),
         target_error=_fraction(reader, "target_error") if "target_error" in reader else None,

@@ -111,6 +111,11 @@ def warn_after(job: Job, result: xr.Dataset) -> None:
     light = result["effective_terms" if settings.is_field else "variance"]
     if (problem.sources.is_confined or problem.views.is_confined) and not light.any():
         warn("No scattered light reaches the views. Check that each beam, and the camera's view, meets a medium.")
+    elif job.method == "local" and light.min() < _FEWEST_TERMS:
+        warn(
+            f"The intensity from which the frames are drawn has a noise of {light.min().clip(1) ** -0.5:.0%}, which "
+            "passes for contrast. Raise samples."
+        )
     elif settings.is_field and light.min() < _FEWEST_TERMS:
         terms, mend = float(light.min()), f"{job.plan.field.samples:,}, or leave it out"
         if terms and (attrs["samples"] >= job.plan.field.samples or settings.samples is None):

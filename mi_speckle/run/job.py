@@ -19,6 +19,7 @@ from mi_speckle.errors import NoLegs
 from mi_speckle.film.covariance import Covariance
 from mi_speckle.film.field import Field
 from mi_speckle.film.film import Film
+from mi_speckle.film.local_field import LocalField
 from mi_speckle.film.nufft.fourier_field import FourierField
 from mi_speckle.film.nufft.tiling import Tiling
 from mi_speckle.film.powers import Powers
@@ -36,7 +37,8 @@ class Job:
         self.estimator = plan.approach.estimator(problem)
         self.is_open_ended = plan.batches.samples == ENDLESS
         self.walks = plan.batches.samples * problem.settings.realizations
-        self.method = "direct" if plan.tiling is None else "fourier"
+        is_local = plan.approach.has_many_modes and problem.settings.is_field
+        self.method = "local" if is_local else "direct" if plan.tiling is None else "fourier"
         self.mean_obstacle = mean_obstacle(problem, by_legs=plan.approach.photons is None)
 
     def batches(self, start: int) -> Iterator[range]:
@@ -47,7 +49,7 @@ class Job:
         """An empty one."""
         problem, batches = self.problem, self.plan.batches
         if problem.views.has_many_modes:
-            return Powers(problem)
+            return LocalField(problem) if problem.settings.is_field else Powers(problem)
         if not problem.settings.is_field:
             return Covariance(problem, self.estimator, batches.block_size, self.plan.approach.photons is not None)
         if self.plan.tiling is None or self.estimator is None:

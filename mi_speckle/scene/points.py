@@ -15,7 +15,7 @@ from mi_speckle.problem.problem import Problem
 def check_coincident_points(problem: Problem) -> None:
     """A view on top of a point source sees an infinite direct wave, and in the medium infinite speckle."""
     sources, views = problem.sources, problem.views
-    for source in np.flatnonzero(sources.is_point & views.is_point[0]):
+    for source in np.flatnonzero(sources.is_point & bool(len(views.positions))):
         position = sources.vectors[source]
         seen = views.vectors[source : source + 1] if problem.settings.paired else views.vectors
         if not coincide(seen, position).any():
@@ -31,7 +31,7 @@ def refuse_points_on_interfaces(problem: Problem) -> None:
     """The field differs between the two sides, and rounding would choose one."""
     for role, endpoints in (("source", problem.sources), ("view", problem.views)):
         rows = np.flatnonzero(endpoints.is_point)
-        if not (len(rows) and problem.boundary.refracts.any()):
+        if not (len(endpoints.positions) and problem.boundary.refracts.any()):
             continue
         point = upload_vectors(endpoints.vectors[rows])
         touching = mi.Bool(False)

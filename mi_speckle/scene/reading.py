@@ -48,7 +48,7 @@ def read_problem(scene: mi.Scene, sensor: mi.Sensor, settings: Settings) -> Prob
     if declared.averaged_colours:
         raise coloured(declared.averaged_colours[0])
     sources, views = read_sources(scene), sensor.views
-    settings = views.suited(settings)
+    views, settings = views.suited(settings)
     if settings.paired:
         views = _check_pairs(sources, views)
     boundary, bodies = read_bodies(scene, settings.dimension, declared.indices)

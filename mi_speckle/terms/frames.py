@@ -17,6 +17,7 @@ import numpy as np
 from mi_speckle.arrays import Column, phasor, take, upload
 from mi_speckle.legs.perturbation import Perturbation, perturbed
 from mi_speckle.media.motion import Clock
+from mi_speckle.paths.motions import Motions
 from mi_speckle.paths.walk import LONGEST_WALK, MOTION_STREAM, stream
 from mi_speckle.problem.problem import Problem
 from mi_speckle.terms.terms import Terms
@@ -30,22 +31,15 @@ class _Jitter:
     path: mi.Float64
 
 
-@dataclass
-class Motions:
-    """Of the vertices at the legs' ends, by kind."""
-
-    velocity: Column
-    diffusion: Column
-    diffuses: bool  # whether any particle does, at the ends or between
-
-
 class Frames:
     def __init__(self, problem: Problem, motions: Motions):
+        """``motions`` are those of the vertices at the legs' ends."""
         self._settings, self._motions = problem.settings, motions
         self._index = Column(mi.Float64, problem.boundary.indices)
         self._lags = [time - self._settings.times[0] for time in self._settings.times] or [0.0]
         self._wavelengths = self._settings.all_wavelengths
-        every = (kind.motion for medium in problem.boundary.media for kind in medium.types)
+        every = [kind.motion for medium in problem.boundary.media for kind in medium.types]
+        self._diffuses = any(motion.diffusion for motion in every)
         self._clock = next((motion.clock for motion in every if motion.diffusion), Clock())
 
     def of_field(self, terms: Terms) -> Iterator[tuple[int, Terms]]:
@@ -78,13 +72,14 @@ class Frames:
         first_walk = int(walk[0])
         lanes = mi.UInt64(upload(mi.UInt32, walk - first_walk)) * LONGEST_WALK + mi.UInt64(vertices.depth - 1)
         rng = stream(terms.seed, MOTION_STREAM, first_walk * LONGEST_WALK % 2**64, lanes)
+        diffusion = self._motions.diffusion(vertices.kind, vertices.position)
         jitter, now = _Jitter(mi.Vector3d(0), mi.Float64(0)), min(lags)
         for moment in np.argsort(lags).tolist():
-            if self._motions.diffuses:
+            if self._diffuses:
                 step, now = dr.opaque(mi.Float64, 2 * (lags[moment] - now)), lags[moment]
                 *normals, along = (mi.Float64(rng.next_float32_normal()) for _ in range(4))
                 jitter = _Jitter(
-                    jitter.shift + mi.Vector3d(*normals) * dr.sqrt(step * self._motions.diffusion[vertices.kind]),
+                    jitter.shift + mi.Vector3d(*normals) * dr.sqrt(step * diffusion),
                     jitter.path + along * dr.sqrt(step * vertices.history.diffusion),
                 )
                 dr.eval(jitter, rng)
@@ -97,14 +92,17 @@ class Frames:
         inverse_wavelength, detuning = (
             dr.opaque(mi.Float64, 1 / wavelength - k) for k in (0, 1 / self._settings.wavelength)
         )
-        shift, path, kept = self._motions.velocity[vertices.kind] * time, history.drift * time, mi.Float(1)
+        velocity = self._motions.velocity(vertices.kind, vertices.position)
+        shift, path, kept = velocity * time, history.drift * time, mi.Float(1)
         connector = terms.connector
         if jitter is not None:
             shift, path = shift + jitter.shift, path + jitter.path
-        elif self._motions.diffuses:
+        elif self._diffuses:
             rate = (dr.two_pi * inverse_wavelength) ** 2 * dr.opaque(mi.Float64, float(self._clock(lag)))
             kept = dr.exp(-mi.Float(rate * history.diffusion))
-            connector = connector.blurred(mi.Float(rate * index**2 * self._motions.diffusion[vertices.kind]))
+            connector = connector.blurred(
+                mi.Float(rate * index**2 * self._motions.diffusion(vertices.kind, vertices.position))
+            )
         end = index * dr.dot(mi.Vector3d(vertices.arrival), shift)
         dr.eval(shift, index, end)
         path += end + take(end, terms.first)

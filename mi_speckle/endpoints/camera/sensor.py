@@ -12,9 +12,10 @@ from mi_speckle.arrays import Array
 from mi_speckle.endpoints.beam.axes import BeamAxes
 from mi_speckle.endpoints.camera.lens import Lens
 from mi_speckle.endpoints.camera.mean import imaged
+from mi_speckle.endpoints.camera.pixel_powers import PixelPowers
 from mi_speckle.endpoints.camera.pupil import pupil_directions
 from mi_speckle.endpoints.camera.stops import WIDEST_APERTURE, Camera
-from mi_speckle.endpoints.layouts import FilmSize, point_grid
+from mi_speckle.endpoints.layouts import FilmSize, pixel_centres, point_grid, read_rotation
 from mi_speckle.errors import SpeckleError, warn
 from mi_speckle.geometry.boundary import Boundary
 from mi_speckle.inputs.properties import Reader
@@ -25,12 +26,36 @@ from mi_speckle.problem.sensor import Optics, Sensor
 from mi_speckle.problem.settings import Settings
 from mi_speckle.problem.source import Source
 
+_SLOW_PIXELS, _SLOW_FRAMES = 128**2, 50
+
 
 @dataclass(frozen=True, kw_only=True)
 class CameraPixels(Sensor):
     camera: Camera
 
     name = "camera"
+
+    def suited(self, settings: Settings) -> tuple[Sensor, Settings]:
+        if not (settings.method == "local" or settings.gates or settings.exposures):
+            self._warn_if_slow(settings)
+            return self, settings
+        if settings.dimension == 2 or settings.paired or settings.method == "legs":
+            raise SpeckleError(
+                "camera: exposures, gates and the method local gather rays in each pixel, which needs dimension 3, "
+                "paired false, and a method other than legs. Set those."
+            )
+        if settings.is_field and (settings.wavelengths or settings.include_mean):
+            raise SpeckleError("camera: the method local draws one wavelength, without the mean. Set method to auto.")
+        pixels = PixelPowers(**vars(self))
+        return pixels, settings if settings.is_field else replace(settings, entries="diagonal")
+
+    def _warn_if_slow(self, settings: Settings) -> None:
+        frames = len(settings.times) if settings.is_field else _SLOW_FRAMES * (settings.entries == "diagonal")
+        if settings.dimension == 3 and len(self) * frames >= _SLOW_PIXELS * _SLOW_FRAMES and not settings.stops_early:
+            warn(
+                f"camera: the full sum for {len(self):,} pixels{f' in {frames:,} frames' if settings.is_field else ''} "
+                "can take an hour or more. Set method to local, which works from each pixel's intensity and g1."
+            )
 
     def in_scene(self, boundary: Boundary, settings: Settings) -> CameraPixels:
         pixels = super().in_scene(boundary, settings)
@@ -97,15 +122,13 @@ class CameraPixels(Sensor):
 
 def read_camera(props: mi.Properties, film: FilmSize) -> CameraPixels:
     reader = Reader(props)
-    aperture, to_world = reader.number("numerical_aperture", above=0), reader.to_world()
+    aperture, to_world = _read_lens(reader, film)
     if aperture > WIDEST_APERTURE:
         raise reader.error(
             f"numerical_aperture is {aperture:g}, at which polarisation matters. Give {WIDEST_APERTURE} or less."
         )
     if "shutter_open" in reader or "shutter_close" in reader:
         raise reader.error("a shutter has no effect here. Give the integrator times, and use analysis.expose.")
-    if "to_world" not in reader:
-        raise reader.error("to_world is missing. Give one that scales the square from -1 to 1 to the field of view.")
     points, grid = point_grid(reader, film, to_world[:3, :3])
     if abs(grid.axes[:, 0] @ grid.axes[:, 1]) > 1e-5:
         raise reader.error("to_world shears the field of view. Scale it before you rotate it.")
@@ -113,4 +136,24 @@ def read_camera(props: mi.Properties, film: FilmSize) -> CameraPixels:
     left, _, right = np.linalg.svd(grid.axes * (1, 1, -1 if grid.axes[:, 2] @ to_world[:3, 2] < 0 else 1))
     grid = replace(grid, axes=left @ right)
     pixels = points * np.linalg.norm(to_world[:3, :3], axis=0) @ grid.axes.T + to_world[:3, 3]
-    return CameraPixels.of(pixels, points=True, grid=grid, camera=Camera(aperture, to_world[:3, 3], grid))
+    across, up = (2 * np.linalg.norm(to_world[:3, :2], axis=0) / grid.shape[::-1]).tolist()
+    return CameraPixels.of(pixels, points=True, grid=grid, camera=Camera(aperture, to_world[:3, 3], grid, (across, up)))
+
+
+def _read_lens(reader: Reader, film: FilmSize) -> tuple[float, Array]:
+    """The numerical aperture, and the transform of the square from -1 to 1 into the field of view."""
+    to_world = reader.to_world()
+    if reader.one_of("numerical_aperture", "f_number") == "f_number":
+        magnification = reader.number("magnification", above=0)
+        aperture = magnification / (2 * reader.number("f_number", above=0) * (1 + magnification))
+    else:
+        aperture = reader.number("numerical_aperture", above=0)
+    if "pixel_pitch" in reader:
+        read_rotation(reader, "pixel_pitch sets the field of view")
+        side = reader.number("pixel_pitch", above=0) / reader.number("magnification", above=0)
+        return aperture, to_world * [*(side * len(line) / 2 for line in pixel_centres(reader, film)), 1, 1]
+    if "magnification" in reader and "f_number" not in reader:
+        raise reader.error("magnification has no effect without f_number or pixel_pitch. Give one, or remove it.")
+    if "to_world" not in reader:
+        raise reader.error("to_world is missing. Give one that scales the square from -1 to 1 to the field of view.")
+    return aperture, to_world

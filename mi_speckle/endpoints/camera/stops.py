@@ -19,6 +19,12 @@ class Camera:
     numerical_aperture: float
     centre: Array
     grid: Grid
+    pitch: tuple[float, float]  # of the pixels on the focal plane, along x and y
+
+    @property
+    def reach(self) -> Array:
+        """From the centre to the pixels' outer edges."""
+        return self.half_size + np.array(self.pitch) / 2
 
     @property
     def half_size(self) -> Array:

@@ -25,7 +25,9 @@ class TipIntake:
         self._sizes = Column(mi.Vector3d, np.column_stack([tips.inner_radius, tips.radius, least_cosine]))
         self._find_windows(tips, problem)
 
-    def each_taking(self, photon: Photon, note: Callable[[mi.UInt32, mi.Float64, mi.Bool], None]) -> None:
+    def each_taking(
+        self, photon: Photon, rng: mi.PCG32, note: Callable[[mi.UInt32, mi.Float64, mi.Bool], None]
+    ) -> None:
         direction, caster = mi.Vector3d(photon.direction), self._caster
         clear = mi.Float64(dr.inf)
         if caster.convex is None and not self._snaps:
@@ -59,6 +61,9 @@ class TipIntake:
         overlaps = (dr.norm(dr.cross(towards, axis)) < size + aperture) & (dr.dot(towards, axis) > 0)
         depth = dr.dot(self._window[tip] - point, normal) / dr.maximum(dr.dot(direction, normal), 1e-3)
         return direction, dr.maximum(drop, 1e-6), dr.select(overlaps & (drop < _WIDEST_DROP), dr.abs(depth), dr.inf)
+
+    def favour(self, photon: Photon, g: mi.Float, sigma_t: mi.Float) -> mi.Float:
+        return mi.Float(1)  # the guide has that of a small view
 
     def _find_windows(self, tips: Tips, problem: Problem) -> None:
         """Where each tip's axis meets a body, and how it looks from within."""

@@ -21,12 +21,12 @@ from mi_speckle.problem.settings import Settings
 class Fibres(Tips, Sensor):
     name = "fiber"
 
-    def suited(self, settings: Settings) -> Settings:
+    def suited(self, settings: Settings) -> tuple[Sensor, Settings]:
         if settings.is_field:
             raise SpeckleError("fiber takes in many modes, so it has no single field. Use speckle_cov, or nearfield.")
         if settings.method == "legs":
             raise SpeckleError("method is legs, but none leads into a fiber. Set method to auto.")
-        return replace(settings, entries="diagonal")  # different fibres are not correlated
+        return self, replace(settings, entries="diagonal")  # different fibres are not correlated
 
     def intake(self, problem: Problem) -> Intake:
         return TipIntake(self, problem)

@@ -84,7 +84,7 @@ class Tips(Endpoints):
                 "the light travels. Leave that out to put it on the surface; for a probe inside, use a point."
             )
 
-    def own_rays(self) -> TipRays:
+    def own_rays(self, problem: Problem) -> TipRays:
         return TipRays(self)
 
 

@@ -29,12 +29,14 @@ from mi_speckle.estimators.photons.layout import Layout, launchers
 from mi_speckle.estimators.photons.neighbours import Neighbours
 from mi_speckle.estimators.photons.tracer import Received, Tracer
 from mi_speckle.legs.interface import Legs
+from mi_speckle.media.motion import Motion
 from mi_speckle.paths.flight import flight_of
+from mi_speckle.paths.motions import Motions
 from mi_speckle.paths.scattering import Scattering
 from mi_speckle.paths.walk import ranges_within
 from mi_speckle.problem.problem import Problem
 from mi_speckle.terms.estimator import Estimator
-from mi_speckle.terms.frames import Frames, Motions
+from mi_speckle.terms.frames import Frames
 from mi_speckle.terms.host_terms import HostTerms
 from mi_speckle.terms.rows import Rows
 from mi_speckle.terms.terms import Terms
@@ -81,11 +83,8 @@ class PhotonEstimator(Estimator[Received]):
         self._rates = Column(mi.Float64, photons_a_walk / (len(launching) * self._tracer.rays.powers))
         self._etendues = Column(mi.Float64, boundary.indices ** (boundary.dimension - 1))
         # The history holds the particles' whole motion. Their flow moves the legs' ends as well, with their images.
-        velocities = [*(kind.motion.velocity for kind in scattering.types), (0, 0, 0)]
-        motions = Motions(
-            Column(mi.Vector3d, velocities), Column(mi.Float64, [0] * len(velocities)), scattering.diffuses
-        )
-        self.frames = Frames(problem, motions)
+        flows = [*(Motion(velocity=kind.motion.velocity) for kind in scattering.types), Motion()]
+        self.frames = Frames(problem, Motions(flows))
         self._ends = self._ends_for(layout)
         # Half the solid angle, or in 2D half the square of the angle. The bias goes as that.
         self._narrower_ends = self._ends_for(layout.narrowed(0.5**0.5))

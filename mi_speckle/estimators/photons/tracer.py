@@ -198,11 +198,11 @@ class Tracer:
         history = course.history
         if history is not None:
             turn = dr.select(move.collided, mi.Vector3d(incoming) - mi.Vector3d(moved.direction), 0) * index
-            particle = dr.select(move.collided, kind, 0)
+            particle, motions = dr.select(move.collided, kind, 0), self._scattering.motions
             history = History(
                 history.length + index * length,
-                history.drift + dr.dot(turn, self._scattering.velocity[particle]),
-                history.diffusion + dr.squared_norm(turn) * self._scattering.diffusion[particle],
+                history.drift + dr.dot(turn, motions.velocity(particle, move.position)),
+                history.diffusion + dr.squared_norm(turn) * motions.diffusion(particle, move.position),
             )
         return _Course(
             entry=entry,

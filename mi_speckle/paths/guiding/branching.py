@@ -90,7 +90,11 @@ class Scorer:
     def at_collision(self, branch: Branch, offset: mi.UInt32, rng: mi.PCG32, active: mi.Bool, keep: Keep) -> None:
         """After absorption, and before the turn."""
 
-    def at_exit(self, branch: Branch, label: mi.UInt32, keep: Keep) -> None:
+    def favour(self, photon: Photon, g: mi.Float, sigma_t: mi.Float) -> mi.Float:
+        """A factor on the importance at a collision."""
+        return mi.Float(1)
+
+    def at_exit(self, branch: Branch, label: mi.UInt32, rng: mi.PCG32, keep: Keep) -> None:
         """As it enters the surroundings."""
 
 
@@ -198,8 +202,12 @@ class Branching:
         def cross(branch: Branch, rng: mi.PCG32) -> tuple[Branch, mi.PCG32]:
             branch = self._crossed(branch, before, move, rng)
             is_out = (branch.photon.region == 0) & (branch.scatterings <= self._deepest)
-            dr.if_stmt((), is_out, lambda: scorer.at_exit(branch, lane.label, keep), lambda: None)
-            return branch, rng
+
+            def leave(rng: mi.PCG32) -> mi.PCG32:
+                scorer.at_exit(branch, lane.label, rng, keep)
+                return rng
+
+            return branch, dr.if_stmt((rng,), is_out, leave, lambda rng: rng)
 
         scorer.at_collision(branch, lane.offset, rng, collided, keep)
         branch, rng = dr.if_stmt((branch, rng), meets_face, cross, _unchanged)
@@ -248,6 +256,7 @@ class Branching:
         importance = guide.importance[lane.offset + guide.lattice.cell_at(ahead)]
         scale = dr.select(collided & (lane.scale == 0), dr.rcp(dr.maximum(importance, 1)), lane.scale)
         worth = branch.weight * dr.maximum(importance * scale, tuning.LEAST_IMPORTANCE)
+        worth *= self._scorer.favour(photon, g, sigma_t)
         may_split = collided & (lane.waiting < _STACK) & (lane.steps < tuning.MOST_SPLITTING_STEPS)
         copies = dr.select(may_split & (worth > 2), dr.minimum(dr.floor(worth), _MOST_COPIES), 1)
         share = dr.select(collided & (worth < 0.5), dr.select(ticket < worth, dr.rcp(worth), 0), dr.rcp(copies))

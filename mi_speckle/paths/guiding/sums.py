@@ -23,25 +23,26 @@ class Summing(Scorer):
         settings, scattering = problem.settings, problem.built(scattering_of)
         motions = [kind.motion for kind in scattering.types] if settings.times or settings.exposures else []
         self._index = problem.caster.index
-        self._velocity = scattering.velocity if any(any(motion.velocity) for motion in motions) else None
+        self._motions = scattering.motions
         self.clocks = list(dict.fromkeys(motion.clock for motion in motions if motion.diffusion))
-        self._diffusions = {
-            f"spread{number}": Column(mi.Float, [motion.diffusion * (motion.clock == clock) for motion in motions])
+        self._keeps = {
+            f"spread{number}": Column(mi.Bool, [motion.clock == clock for motion in motions])
             for number, clock in enumerate(self.clocks)
         }
         self._names = ["length"] if settings.gates or settings.wavelengths else []
-        self._names += ["drift"] if self._velocity else []
+        self._names += ["drift"] if any(motion.top_speed for motion in motions) else []
 
     def zeros(self) -> Sums:
-        return {name: mi.Float64(0) for name in (*self._names, *self._diffusions)}
+        return {name: mi.Float64(0) for name in (*self._names, *self._keeps)}
 
     def flown(self, sums: Sums, optical_length: mi.Float64) -> Sums:
         return sums | {"length": sums["length"] + optical_length} if "length" in sums else sums
 
     def turned(self, sums: Sums, kind: mi.UInt32, before: Photon, direction: mi.Vector3f) -> Sums:
         turn, sums = (before.direction - direction) * mi.Float(self._index[before.region]), dict(sums)
-        if self._velocity is not None:
-            sums["drift"] = sums["drift"] + dr.dot(mi.Vector3d(turn), self._velocity[kind])
-        for name, diffusion in self._diffusions.items():
-            sums[name] = sums[name] + mi.Float64(dr.squared_norm(turn) * diffusion[kind])
+        if "drift" in sums:
+            sums["drift"] = sums["drift"] + dr.dot(mi.Vector3d(turn), self._motions.velocity(kind, before.position))
+        spread = mi.Float64(dr.squared_norm(turn)) * self._motions.diffusion(kind, before.position)
+        for name, keeps in self._keeps.items():
+            sums[name] = sums[name] + (dr.select(keeps[kind], spread, 0) if len(self._keeps) > 1 else spread)
         return sums

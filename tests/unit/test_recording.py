@@ -1,0 +1,118 @@
+"""Cameras as their users know them, what they record, vessel networks, and the flow index."""
+
+import numpy as np
+import pytest
+import tifffile
+import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.integrate import quad
+
+import mi_speckle
+from helpers import beam, box, camera, load, medium, ring, transform, waves
+from mi_speckle import SpeckleError, SpeckleWarning, analysis
+from mi_speckle.rendering import prepare
+
+OPTICS = {"mu_a": 0.02, "mu_s": 10.0, "g": 0.9}
+GRID = {"bounds": [(0, 0, 0), (2, 2, 1)], "voxel_size": 0.04, "tissue": OPTICS, "blood": OPTICS | {"mu_a": 0.5}}
+
+
+def still_speckle():
+    field = np.random.default_rng(0).normal(size=(2, 1, 1, 200, 200, 2)) @ (1, 1j)
+    coordinates = {"time": np.arange(7) / 10, "y": np.arange(200.0), "x": np.arange(200.0)}
+    return xr.Dataset({"field": (("realization", "time", "source", "y", "x"), field.repeat(7, 1))}, coordinates)
+
+
+def test_the_noises_and_the_pixels_size_add_to_the_contrast_as_they_should(tmp_path):
+    frames = analysis.record(
+        still_speckle(), 0.2, period=0.3, electrons=20, binning=2, read_noise=6, gain=0.25, offset=200
+    )
+    assert frames.sizes == {"frame": 4, "y": 100, "x": 100}
+    assert frames.mean() == pytest.approx(200 + 80, rel=0.005)
+    assert frames.var() / 16 == pytest.approx(20**2 / 4 + 20 + 36, rel=0.04)
+    mi_speckle.save_stack(frames, tmp_path / "frames.tif")
+    with tifffile.TiffFile(tmp_path / "frames.tif") as file:
+        assert file.imagej_metadata["frames"] == 4
+        np.testing.assert_array_equal(file.asarray(), frames)
+
+
+def test_saturation_is_warned_of():
+    with pytest.warns(SpeckleWarning, match="saturated"):
+        assert analysis.record(still_speckle(), 0.1, electrons=100, bit_depth=8).max() == 255
+
+
+@given(st.floats(30, 3000), st.floats(0.1, 0.7))
+def test_the_flow_index_is_the_rate_of_g1(rate, still):
+    def contrast(exposure, still):
+        def square(u):
+            return 2 * (1 - u) * ((1 - still) * np.exp(-rate * exposure * u) + still) ** 2
+
+        return np.sqrt(0.5 * quad(square, 0, 1, limit=200)[0])
+
+    assert analysis.flow_index(contrast(0.005, 0), 0.005, beta=0.5)[0] == pytest.approx(rate, rel=0.01)
+    exposures = np.geomspace(1e-4, 0.1, 7)
+    found = analysis.flow_index([[contrast(exposure, still) for exposure in exposures]], exposures, beta=0.5)
+    assert (found[0][0], found[1][0]) == (pytest.approx(rate, rel=0.12), pytest.approx(still, abs=0.02))
+
+
+def test_a_camera_by_its_data_sheet():
+    lens = {
+        "magnification": 0.5,
+        "f_number": 8.0,
+        "pixel_pitch": 0.005,
+        "film": {"type": "sensor_array", "width": 8, "height": 4},
+    }
+    sheet = {"type": "camera", "to_world": transform().rotate([0, 1, 0], 180)} | lens
+    found, expected = (
+        prepare(load(box((1, 1, 1), medium()), waves(), sensor))[0]
+        for sensor in (sheet, camera(1 / 48, 0.04, 8, 4, degrees=180))
+    )
+    np.testing.assert_allclose(found.views.vectors, expected.views.vectors, atol=1e-7)
+    assert found.views.attributes["numerical_aperture"] == pytest.approx(1 / 48)
+
+
+def test_a_slanted_vessel_has_its_volume_and_carries_half_its_peak_speed():
+    ends, radius = np.array([(0.4, 0.3, 0.3), (1.5, 1.6, 0.7)]), 0.15
+    inside = mi_speckle.vessel_medium(ends, [(0, 1)], radius, 2.0, **GRID)
+    share, velocity = (
+        np.array(part["data"]) for part in (inside["phase"]["weight"], inside["phase"]["blood"]["velocity"])
+    )
+    length, voxel = np.linalg.norm(ends[1] - ends[0]), 0.04**3
+    assert share.sum() * voxel == pytest.approx(np.pi * radius**2 * (length + 4 / 3 * radius), rel=0.02)
+    # The round caps have 0.4 of the peak speed on average.
+    flux = 2.0 * np.pi * radius**2 * (length / 2 + 0.4 * 4 / 3 * radius) * (ends[1] - ends[0]) / length
+    np.testing.assert_allclose((share * velocity).sum(axis=(0, 1, 2)) * voxel, flux, rtol=0.03)
+    assert share[7, 7, 10, 0] == 1 and share[17, 7, 10, 0] == 0
+
+
+@pytest.mark.parametrize(
+    ("segments", "radius", "cause"),
+    [([(0, 2)], 0.1, "numbered from 0 to 1"), ([(0, 0)], 0.1, "no length"), ([(0, 1)], [0.1, 0.2], "one, or 1")],
+)
+def test_bad_networks_are_refused(segments, radius, cause):
+    with pytest.raises(SpeckleError, match=cause):
+        mi_speckle.vessel_medium([(0, 0, 0), (1, 1, 1)], segments, radius, 1.0, **GRID)
+
+
+FIELD = {"integrator": "speckle_field", "method": "local"}
+REFUSALS = {
+    "needs the sensor camera": {"method": "local", "sensor": None},
+    "needs dimension 3": {"exposures": 1.0, "dimension": 2},
+    "one wavelength, without the mean": FIELD | {"include_mean": True},
+    "how sources correlate": FIELD | {"sources": waves(ring([0, 1]))},
+    "up to 512 different lags": FIELD | {"frames": 600, "time_step": 1.0},
+    "pixel_pitch sets the field of view": {"sensor": camera(0.1, 2.0, 2) | {"pixel_pitch": 0.1, "magnification": 1.0}},
+    "magnification has no effect": {"sensor": camera(0.1, 2.0, 2) | {"magnification": 1.0}},
+}
+
+
+@pytest.mark.parametrize("cause", REFUSALS)
+def test_refusals(cause):
+    scene = {"shapes": box((1, 1, 1), medium()), "sources": beam(0.1), "sensor": camera(0.1, 1.0, 2)}
+    with pytest.raises(SpeckleError, match=cause):
+        prepare(load(**scene | REFUSALS[cause]))
+
+
+def test_a_slow_image_points_to_the_quick_method():
+    with pytest.warns(SpeckleWarning, match="Set method to local"):
+        prepare(load(box((1, 1, 1), medium()), waves(), camera(0.01, 1.0, 128), entries="diagonal"))
