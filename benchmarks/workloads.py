@@ -143,13 +143,13 @@ def fibres(g=0.0, lags=7):
 
 
 def vessel(exposures=(0.01,)):
-    """The contrast of 4 x 4 mm of tissue over a vessel."""
+    """The contrast of 3.2 x 3.2 mm of tissue over a vessel."""
     tissue, blood = {"mu_a": 0.02, "mu_s": 10, "g": 0.9}, {"mu_a": 0.5, "mu_s": 15, "g": 0.9}
     grid = {"bounds": [(-4, -4, 0), (4, 4, 3)], "voxel_size": (0.04, 8, 0.04), "tissue": tissue, "blood": blood}
     shape = {"type": "cube", "to_world": mi.ScalarTransform4f().translate([0, 0, 1.5]).scale([4, 4, 1.5])}
     shape["bsdf"] = {"type": "dielectric", "int_ior": 1.4, "ext_ior": 1.0}
     shape["interior"] = mi_speckle.vessel_medium([(0, -5, 0.5), (0, 5, 0.5)], [(0, 1)], 0.25, 2.0, **grid)
-    to_world = mi.ScalarTransform4f().rotate([0, 1, 0], 180).scale([2, 2, 1])
+    to_world = mi.ScalarTransform4f().rotate([0, 1, 0], 180).scale([1.6, 1.6, 1])
     sensor = {"type": "camera", "numerical_aperture": 0.3, "to_world": to_world, "film": _film(128)}
     integrator = {"type": "speckle_cov", "wavelength": 0.000785, "exposures": exposures}
     return _scene(integrator, {"type": "planewave"}, sensor, shape)

@@ -118,10 +118,12 @@ RECORDS_IN_MEMORY = 2**21
 # For an error of a few percent at 30 transport lengths. A walk to a fibre has no legs, so it is cheap.
 DEFAULT_FIBRE_WALKS = 100_000
 # Of a camera that gathers power. Its contrast then has a noise of about 0.03.
-WALKS_A_PIXEL = 300
-# Times as many for each cell of a movie, since noise in its intensity would pass for contrast.
-MOVIE_WALKS = 4
+WALKS_A_PIXEL = 80
+# More for each cell of a movie, since noise in its intensity would pass for contrast.
+WALKS_A_CELL = 1600
 # On the importance of light that is about to enter a lens, times the chance that it will against an even spread.
-FAVOUR_BEFORE_A_LENS = 2.0
+FAVOUR_BEFORE_A_LENS = 40.0
+# Transport lengths under the surface, over which that fades.
+FAVOURED_DEPTH = 0.4
 # Tracing the kernel in Python then costs a small part of a batch.
 FIBRE_BATCH = 2**16

@@ -12,7 +12,7 @@ from mi_speckle.arrays import Array
 from mi_speckle.errors import SpeckleError, warn
 
 _NOTABLY_SATURATED = 0.001
-_RATES, _SHARES = 241, 51  # tried in a fit
+_RATES, _SHARES = 801, 141  # tried in a fit
 
 
 def record(

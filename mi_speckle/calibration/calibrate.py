@@ -26,7 +26,7 @@ def calibrate(problem: Problem, approach: Approach | None = None) -> Plan:
         field, tiling = run_pilot(estimator), choose_tiling(estimator)
     default = field.samples if settings.is_field else tuning.DEFAULT_WALKS
     if approach.has_many_modes:
-        default = problem.before_optics.views.default_walks * (tuning.MOVIE_WALKS if settings.is_field else 1)
+        default = problem.before_optics.views.default_walks
         samples = settings.samples or (ENDLESS if settings.stops_early else -(-default // settings.realizations))
         return Plan(approach, field, None, Batches(samples, tuning.FIBRE_BATCH, tuning.FIBRE_BATCH // 64))
     if approach.photons is not None:

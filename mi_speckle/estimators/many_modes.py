@@ -11,13 +11,13 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from mi_speckle import tuning
-from mi_speckle.arrays import Column, count_up, download, evenly
+from mi_speckle.arrays import Column, count_up, download
 from mi_speckle.errors import SpeckleError
-from mi_speckle.paths.flight import Photon, flight_of, free_path
-from mi_speckle.paths.free_waves import FreeRays, Rays
+from mi_speckle.paths.flight import Photon, flight_of
 from mi_speckle.paths.guiding.branching import Branch, Branching, Keep, Records, Roots, Sums
 from mi_speckle.paths.guiding.glows import Glow, glows_of
 from mi_speckle.paths.guiding.guide import Guide
+from mi_speckle.paths.guiding.launches import GuidedLaunches, launched, rays_of
 from mi_speckle.paths.guiding.sums import Summing
 from mi_speckle.paths.launcher import tilted
 from mi_speckle.paths.scattering import scattering_of
@@ -32,11 +32,11 @@ def guide_of(problem: Problem) -> Guide:
     """For ``problem.built``."""
 
     def glows(endpoints: Endpoints) -> list[Glow | None]:
-        rays = _rays_of(endpoints.stand_ins(), problem)
+        rays = rays_of(endpoints.stand_ins(), problem)
 
         def collide(row: mi.UInt32, rng: mi.PCG32) -> tuple[Photon, mi.Bool]:
             origin, direction, _ = rays.draw(row, rng)
-            return problem.built(flight_of).to_collision(_launched(origin, direction, rng), rng, mi.Bool(True))
+            return problem.built(flight_of).to_collision(launched(origin, direction, rng), rng, mi.Bool(True))
 
         found = glows_of(collide, len(rays.powers))
         if not any(found):
@@ -86,14 +86,17 @@ class _Arrivals(Summing):
     def favour(self, photon: Photon, g: mi.Float, sigma_t: mi.Float) -> mi.Float:
         return self._intake.favour(photon, g, sigma_t)
 
-    def at_exit(self, branch: Branch, label: mi.UInt32, rng: mi.PCG32, keep: Keep) -> None:
+    def at_exit(self, branch: Branch, label: mi.UInt32, worth: mi.Float, rng: mi.PCG32, keep: Keep) -> None:
+        chance = dr.minimum(worth / self._intake.weakest_worth, 1)
+        counts = (rng.next_float32() < chance) & (branch.scatterings >= self._settings.min_depth)
+
         def note(view: mi.UInt32, distance: mi.Float64, takes: mi.Bool) -> None:
-            takes = takes & (branch.scatterings >= self._settings.min_depth)
+            takes = takes & counts
             if self._settings.paired:
                 pair, takes = view, takes & (view == label)
             else:
                 pair = label * self._view_count + view
-            keep({"pair": pair, "power": branch.weight} | self.flown(branch.sums, distance), takes)
+            keep({"pair": pair, "power": branch.weight / chance} | self.flown(branch.sums, distance), takes)
 
         self._intake.each_taking(branch.photon, rng, note)
 
@@ -101,20 +104,18 @@ class _Arrivals(Summing):
 class ManyModeEstimator(Estimator[PathSums]):
     def __init__(self, problem: Problem):
         guide, sources = problem.built(guide_of), problem.sources
-        self.problem, self._rays, self._scorer = problem, _rays_of(sources, problem), _Arrivals(problem, guide)
+        self.problem, self._launches, self._scorer = problem, GuidedLaunches(problem, guide), _Arrivals(problem, guide)
         self._branching = Branching(problem, guide, self._scorer)
-        stand_ins = sources.nearest_among(evenly(len(sources), tuning.MOST_GUIDING_ENDS))
-        self._tables = Column(mi.UInt32, guide.groups[stand_ins])
         views_a_source = problem.pair_count // len(sources)
-        self._launched_power = np.repeat(self._rays.powers * len(sources) / problem.views.area, views_a_source)
+        self._launched_power = np.repeat(self._launches.rays.powers * len(sources) / problem.views.area, views_a_source)
 
     def sample_paths(self, walks: range, seed: int, note_cut: Callable[[int], None]) -> Iterator[PathSums]:
         rng = stream(seed, PHOTON_STREAM, walks.start, count_up(len(walks)))
-        source = rng.next_uint32() % dr.opaque(mi.UInt32, len(self.problem.sources))
-        origin, direction, weight = self._rays.draw(source, rng)
-        sums = self._scorer.flown(self._scorer.zeros(), self._rays.path_at(source, origin, direction))
-        branch = Branch(_launched(origin, direction, rng), weight, mi.UInt32(0), mi.UInt32(0), sums)
-        for records in self._branching.run(Roots(branch, rng, self._tables[source], source), len(walks), note_cut):
+        source, origin, direction, weight = self._launches.draw(rng)
+        sums = self._scorer.flown(self._scorer.zeros(), self._launches.rays.path_at(source, origin, direction))
+        branch = Branch(launched(origin, direction, rng), weight, mi.UInt32(0), mi.UInt32(0), sums)
+        roots = Roots(branch, rng, self._launches.tables[source], source)
+        for records in self._branching.run(roots, len(walks), note_cut):
             yield self._sums_of(records)
 
     def evaluate(self, paths: PathSums, seed: int, views: int | None) -> Iterator[Any]:
@@ -132,11 +133,3 @@ class ManyModeEstimator(Estimator[PathSums]):
             drift=columns.get("drift"),
             spreads={clock: columns[f"spread{number}"] for number, clock in enumerate(self._scorer.clocks)},
         )
-
-
-def _rays_of(endpoints: Endpoints, problem: Problem) -> Rays:
-    return endpoints.own_rays(problem) or FreeRays(endpoints.reversed(), problem)
-
-
-def _launched(origin: mi.Vector3d, direction: mi.Vector3d, rng: mi.PCG32) -> Photon:
-    return Photon(origin, mi.Vector3f(direction), mi.Vector3f(0), mi.UInt32(0), free_path(rng), mi.UInt32(0))

@@ -5,6 +5,7 @@ As in legs, directions point towards the endpoint, so a source enters as ``sourc
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import product
@@ -89,10 +90,13 @@ class FreeRays:
         self._axes = [Column(mi.Vector3d, axes[:, side]) for side in range(self._sides)]
         self._half_sizes = [Column(mi.Float64, half_sizes[:, side]) for side in range(self._sides)]
 
-    def draw(self, endpoint: mi.UInt32, rng: mi.PCG32) -> tuple[mi.Vector3d, mi.Vector3d, mi.Float]:
+    def draw(
+        self, endpoint: mi.UInt32, rng: mi.PCG32, place: Sequence[mi.Float64] = ()
+    ) -> tuple[mi.Vector3d, mi.Vector3d, mi.Float]:
+        """``place`` may say where across a plane wave, from 0 to 1 along each side."""
         vector, point, tilt = self._vector[endpoint], self._centre[endpoint], mi.Vector3d(0)
-        for axis, half_size in zip(self._axes, self._half_sizes, strict=True):
-            offset = half_size[endpoint] * (2 * rng.next_float64() - 1)
+        for side, (axis, half_size) in enumerate(zip(self._axes, self._half_sizes, strict=True)):
+            offset = half_size[endpoint] * (2 * (place[side] if place else rng.next_float64()) - 1)
             if self._profile is not None:
                 offset, slope = self._profile.scatter(endpoint, offset, rng)
                 tilt += axis[endpoint] * slope

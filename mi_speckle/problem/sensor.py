@@ -46,6 +46,7 @@ class Intake(Protocol):
 
     windows: Array  # n x 3: where each one looks into a body
     is_small: bool  # whether it pays to aim at them
+    weakest_worth: float  # weight x importance, below which an arrival faces Russian roulette
 
     def each_taking(
         self, photon: Photon, rng: mi.PCG32, note: Callable[[mi.UInt32, mi.Float64, mi.Bool], None]

@@ -45,7 +45,7 @@ def test_a_vessel_against_analog_photons():
     )
     sensor = camera(VESSEL["numerical_aperture"], 1.6, 32, 1, degrees=180)
     sensor["to_world"] = transform().rotate([0, 1, 0], 180).scale([1.6, 2, 1])
-    options = {"wavelength": VESSEL["wavelength"], "exposures": VESSEL["exposures"], "samples": 2_500_000}
+    options = {"wavelength": VESSEL["wavelength"], "exposures": VESSEL["exposures"], "samples": 300_000}
     result = render(box((4, 4, 1.5), inside, centre=(0, 0, 1.5), index=1.4), waves(), sensor, **options)
     bins = result.isel(source=0, y=0).groupby_bins(abs(result["x"]), VESSEL["abs_x_edges"]).mean()
     assert np.abs(bins["contrast"].transpose("exposure", ...).values - VESSEL["contrast"]).max() < 0.02

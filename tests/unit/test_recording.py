@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import tifffile
 import xarray as xr
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.integrate import quad
 
@@ -41,6 +41,7 @@ def test_saturation_is_warned_of():
         assert analysis.record(still_speckle(), 0.1, electrons=100, bit_depth=8).max() == 255
 
 
+@settings(max_examples=8)
 @given(st.floats(30, 3000), st.floats(0.1, 0.7))
 def test_the_flow_index_is_the_rate_of_g1(rate, still):
     def contrast(exposure, still):

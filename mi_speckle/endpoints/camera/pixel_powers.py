@@ -65,17 +65,18 @@ class PixelPowers(Sensor):
 
     @property
     def default_walks(self) -> int:
-        return max(tuning.DEFAULT_FIBRE_WALKS, tuning.WALKS_A_PIXEL * len(self))
+        each = tuning.WALKS_A_CELL if self.grid is None else tuning.WALKS_A_PIXEL
+        return max(tuning.DEFAULT_FIBRE_WALKS, each * len(self))
 
     def describe(self, problem: Problem) -> str:
         return f"views: {len(self):,} pixels at numerical aperture {self.camera.numerical_aperture:g}"
 
     def before_optics(self, boundary: Boundary, settings: Settings) -> Sensor:
-        """The statistics are smooth over a grain, and over half a mean free path."""
+        """The statistics are smooth over a grain, and over a mean free path."""
         if not settings.is_field or self.grid is None:
             return self
         grain = settings.wavelength / (2 * self.camera.numerical_aperture)
-        side = max(grain, 0.5 / max(boundary.sigma_t.max(), 10 / self.camera.half_size.max()))
+        side = max(grain, 1 / max(boundary.sigma_t.max(), 10 / self.camera.half_size.max()))
         cells = replace(self, cell=max(1, round(side / max(self.camera.pitch))), grid=None)
         return cells.take(np.arange(np.prod(cells.cells)))
 
@@ -123,6 +124,7 @@ class _TileRays:
 
 class _PixelIntake:
     is_small = True
+    weakest_worth = 0.5 / (tuning.FAVOUR_BEFORE_A_LENS * _SHARPEST_LOBE)
 
     def __init__(self, pixels: PixelPowers, problem: Problem):
         camera = self._camera = pixels.camera
@@ -167,7 +169,9 @@ class _PixelIntake:
         kept = dr.maximum(g, 1e-3) ** (1 + depth)  # the mean cosine after the turns still to come
         spread = 1 + kept * (kept - 2 * dr.dot(photon.direction, self._inner_axis[window]))
         lobe = dr.minimum((1 - kept * kept) * dr.rsqrt(dr.maximum(spread, 1e-6)) ** 3, _SHARPEST_LOBE)
-        return 1 + dr.select(in_view, tuning.FAVOUR_BEFORE_A_LENS * lobe * dr.exp(depth * (g - 1)), 0)
+        return 1 + dr.select(
+            in_view, tuning.FAVOUR_BEFORE_A_LENS * lobe * dr.exp(depth * (g - 1) / tuning.FAVOURED_DEPTH), 0
+        )
 
     def _depth(self, window: mi.UInt32, point: mi.Vector3f) -> mi.Float:
         return dr.abs(dr.dot(self._window[window] - point, self._slant[window]))

@@ -18,6 +18,8 @@ _WIDEST_DROP = 0.1  # 1 - cos. Light finds a wider cone by itself.
 
 
 class TipIntake:
+    weakest_worth = 1e-30  # arrivals are few, so all are kept
+
     def __init__(self, tips: Tips, problem: Problem):
         self._caster, self._count, self._snaps = problem.caster, dr.opaque(mi.UInt32, len(tips)), tips.snaps
         self._place, self._axis = Column(mi.Vector3d, tips.places), Column(mi.Vector3d, tips.vectors)

@@ -94,7 +94,7 @@ class Scorer:
         """A factor on the importance at a collision."""
         return mi.Float(1)
 
-    def at_exit(self, branch: Branch, label: mi.UInt32, rng: mi.PCG32, keep: Keep) -> None:
+    def at_exit(self, branch: Branch, label: mi.UInt32, worth: mi.Float, rng: mi.PCG32, keep: Keep) -> None:
         """As it enters the surroundings."""
 
 
@@ -204,7 +204,8 @@ class Branching:
             is_out = (branch.photon.region == 0) & (branch.scatterings <= self._deepest)
 
             def leave(rng: mi.PCG32) -> mi.PCG32:
-                scorer.at_exit(branch, lane.label, rng, keep)
+                worth = branch.weight * self._importance(lane, mi.Vector3f(move.position), lane.scale)
+                scorer.at_exit(branch, lane.label, worth, rng, keep)
                 return rng
 
             return branch, dr.if_stmt((rng,), is_out, leave, lambda rng: rng)
@@ -242,21 +243,26 @@ class Branching:
         onward = dr.select(bends, mi.Vector3f(onward), before.direction)
         return replace(branch, photon=move.leaving(before, onward, reflected & bends))
 
+    def _importance(self, lane: _Lane, point: mi.Vector3f, scale: mi.Float) -> mi.Float:
+        return dr.maximum(self._tabled(lane, point) * scale, tuning.LEAST_IMPORTANCE)
+
+    def _tabled(self, lane: _Lane, point: mi.Vector3f) -> mi.Float:
+        return self._guide.importance[lane.offset + self._guide.lattice.cell_at(point)]
+
     def _window(
         self, lane: _Lane, branch: Branch, collided: mi.Bool, ticket: mi.Float
     ) -> tuple[mi.Float, mi.UInt32, mi.Float]:
         """The walk's scale, the number of copies, and the factor on each one's weight, which is 0 if it is lost."""
-        photon, guide = branch.photon, self._guide
+        photon = branch.photon
         g, sigma_t = (
             self._scattering.mean_cosine[branch.kind],
             self._flight.media.sigma_t(photon.region, photon.position),
         )
         # On average it forgets its direction g l* further on.
         ahead = mi.Vector3f(photon.position) + photon.direction * (g / dr.maximum(sigma_t * (1 - g), 1e-20))
-        importance = guide.importance[lane.offset + guide.lattice.cell_at(ahead)]
-        scale = dr.select(collided & (lane.scale == 0), dr.rcp(dr.maximum(importance, 1)), lane.scale)
-        worth = branch.weight * dr.maximum(importance * scale, tuning.LEAST_IMPORTANCE)
-        worth *= self._scorer.favour(photon, g, sigma_t)
+        importance = self._tabled(lane, ahead)
+        scale = dr.select(collided & (lane.scale == 0), dr.rcp(dr.maximum(importance * branch.weight, 1)), lane.scale)
+        worth = branch.weight * self._importance(lane, ahead, scale) * self._scorer.favour(photon, g, sigma_t)
         may_split = collided & (lane.waiting < _STACK) & (lane.steps < tuning.MOST_SPLITTING_STEPS)
         copies = dr.select(may_split & (worth > 2), dr.minimum(dr.floor(worth), _MOST_COPIES), 1)
         share = dr.select(collided & (worth < 0.5), dr.select(ticket < worth, dr.rcp(worth), 0), dr.rcp(copies))

@@ -1,0 +1,67 @@
+"""Where guided photons begin. Of a plane wave's, most fall on that part of the bodies which matters to the views."""
+
+from __future__ import annotations
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+from scipy.ndimage import maximum_filter
+
+from mi_speckle import tuning
+from mi_speckle.arrays import Column, count_up, download, evenly
+from mi_speckle.geometry.surface_points import Lottery
+from mi_speckle.paths.flight import Photon, flight_of, free_path
+from mi_speckle.paths.free_waves import FreeRays, Rays
+from mi_speckle.paths.guiding.guide import Guide
+from mi_speckle.problem.endpoints import Endpoints
+from mi_speckle.problem.problem import Problem
+
+_MOST_PATCHES = 2**17  # of all the waves' cross-sections
+
+
+def rays_of(endpoints: Endpoints, problem: Problem) -> Rays:
+    return endpoints.own_rays(problem) or FreeRays(endpoints.reversed(), problem)
+
+
+def launched(origin: mi.Vector3d, direction: mi.Vector3d, rng: mi.PCG32) -> Photon:
+    return Photon(origin, mi.Vector3f(direction), mi.Vector3f(0), mi.UInt32(0), free_path(rng), mi.UInt32(0))
+
+
+class GuidedLaunches:
+    """Each source gets as many."""
+
+    def __init__(self, problem: Problem, guide: Guide):
+        sources = problem.sources
+        self.rays, self._count = rays_of(sources, problem), len(sources)
+        stand_ins = sources.nearest_among(evenly(len(sources), tuning.MOST_GUIDING_ENDS))
+        self.tables = Column(mi.UInt32, guide.groups[stand_ins])
+        is_endless = sources.centres is None and not sources.is_point.any()
+        self._side = int((_MOST_PATCHES / len(sources)) ** 0.5) if is_endless else 0
+        if self._side:
+            patch = count_up(len(sources) * self._side**2)
+            rng = mi.PCG32(dr.width(patch))
+            source, origin, direction = self._through(patch, rng)
+            photon, collided = problem.built(flight_of).to_collision(
+                launched(origin, direction, rng), rng, mi.Bool(True)
+            )
+            cell = self.tables[source] * guide.cell_count + guide.lattice.cell_at(mi.Vector3f(photon.position))
+            found = download(dr.select(collided, guide.importance[cell], 0), dr.width(patch)).astype(float)
+            worths = maximum_filter(found.reshape(-1, self._side, self._side), (1, 3, 3)).reshape(len(sources), -1)
+            worths = np.maximum(worths / np.maximum(worths.mean(axis=1, keepdims=True), 1e-300), tuning.DEFENSIVE_SHARE)
+            worths /= worths.mean(axis=1, keepdims=True)
+            self._lottery, self._weights = Lottery(worths.ravel()), Column(mi.Float, 1 / worths.ravel())
+
+    def draw(self, rng: mi.PCG32) -> tuple[mi.UInt32, mi.Vector3d, mi.Vector3d, mi.Float]:
+        """A source, and its ray's origin, direction and weight."""
+        if self._side:
+            patch = self._lottery.draw(rng)
+            return *self._through(patch, rng), self._weights[patch]
+        source = rng.next_uint32() % dr.opaque(mi.UInt32, self._count)
+        return source, *self.rays.draw(source, rng)
+
+    def _through(self, patch: mi.UInt32, rng: mi.PCG32) -> tuple[mi.UInt32, mi.Vector3d, mi.Vector3d]:
+        assert isinstance(self.rays, FreeRays)
+        side = self._side
+        place = [(mi.Float64(number % side) + rng.next_float64()) / side for number in (patch, patch // side)]
+        origin, direction, _ = self.rays.draw(patch // side**2, rng, place)
+        return patch // side**2, origin, direction
