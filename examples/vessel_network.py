@@ -58,7 +58,7 @@ def experiment(quick):
             "interior": medium,
         },
     }
-    result = mi_speckle.render(mi.load_dict(scene), samples=(200 if quick else 60) * pixels**2).isel(source=0, exposure=0)
+    result = mi_speckle.render(mi.load_dict(scene)).isel(source=0, exposure=0)
     contrast = result["contrast"].values
     images = {
         "intensity": (result["variance"] / result["variance"].median(), {"cmap": "gray", "vmin": 0, "vmax": 1.6}),

@@ -117,10 +117,12 @@ AIMED_SHARE, DEEPEST_AIM = 0.4, 4.0
 RECORDS_IN_MEMORY = 2**21
 # For an error of a few percent at 30 transport lengths. A walk to a fibre has no legs, so it is cheap.
 DEFAULT_FIBRE_WALKS = 100_000
-# Of a camera that gathers power. Its contrast then has a noise of about 0.03.
-WALKS_A_PIXEL = 80
+# Effective ones, in a camera that gathers rays. The contrast then has a noise of about 0.03.
+WALKS_FOR_A_PIXEL = 200
 # More for each cell of a movie, since noise in its intensity would pass for contrast.
-WALKS_A_CELL = 1600
+WALKS_FOR_A_CELL = 250
+# Finds the walks for those to about 10%.
+GATHERING_PILOT_WALKS = 2**13
 # On the importance of light that is about to enter a lens, times the chance that it will against an even spread.
 FAVOUR_BEFORE_A_LENS = 40.0
 # Transport lengths under the surface, over which that fades.

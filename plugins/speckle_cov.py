@@ -17,8 +17,8 @@ class SpeckleCovariance(mi.SamplingIntegrator):
                            between each two. For ``fiber`` and ``camera``. Default: none.
     exposures              A list of durations, for the contrast over each. For the same two. Default: none.
     samples                The number of walks. Default: 20,000, or fewer if they would hold over 30 million photons;
-                           100,000 for ``fiber``; 80 a pixel for a camera that gathers rays. With ``target_error`` or
-                           ``time_limit`` it is an upper limit, and there is none by default.
+                           100,000 for ``fiber``; for a camera that gathers rays, as a pilot finds. With
+                           ``target_error`` or ``time_limit`` it is an upper limit, and there is none by default.
     target_error           Stop once the worst relative standard error of a variance is this small, and no pair is
                            undersampled. Default: none.
     time_limit             Stop after about this many seconds, the set-up included. Default: none.

@@ -6,6 +6,7 @@ import numpy as np
 
 from mi_speckle import tuning
 from mi_speckle.calibration.field_pilot import run_pilot
+from mi_speckle.calibration.gathering_pilot import walks_for_gathering
 from mi_speckle.calibration.plan import Approach, Batches, FieldPilot, Photons, Plan
 from mi_speckle.calibration.selection import choose_estimator
 from mi_speckle.calibration.tiling_pilot import choose_tiling
@@ -25,9 +26,10 @@ def calibrate(problem: Problem, approach: Approach | None = None) -> Plan:
     if settings.is_field and estimator is not None and not approach.has_many_modes:
         field, tiling = run_pilot(estimator), choose_tiling(estimator)
     default = field.samples if settings.is_field else tuning.DEFAULT_WALKS
-    if approach.has_many_modes:
-        default = problem.before_optics.views.default_walks
-        samples = settings.samples or (ENDLESS if settings.stops_early else -(-default // settings.realizations))
+    if approach.has_many_modes and estimator is not None:
+        samples = settings.samples or ENDLESS
+        if not (settings.samples or settings.stops_early):
+            samples = -(-walks_for_gathering(estimator) // settings.realizations)  # which share their statistics
         return Plan(approach, field, None, Batches(samples, tuning.FIBRE_BATCH, tuning.FIBRE_BATCH // 64))
     if approach.photons is not None:
         default = min(default, int(float(f"{tuning.MOST_PHOTONS_BY_DEFAULT / approach.photons.per_walk:.2g}")))

@@ -31,7 +31,7 @@ class Exposures:
 
     def add(self, sums: dict[str, Array], paths: PathSums, first_walk: int) -> None:
         rows, row = np.unique((first_walk + paths.walk) % self._groups * self._pairs + paths.pair, return_inverse=True)
-        into_rows = csr_array((paths.power, (row, np.arange(len(row)))), (len(rows), len(row)))
+        into_rows = csr_array((paths.power.astype(np.float32), (row, np.arange(len(row)))), (len(rows), len(row)))
         sums["exposed"][rows] += into_rows @ paths.g1(self.lags, self._wavelength)
 
     def results(self, sums: dict[str, Array]) -> dict[str, Array]:

@@ -26,6 +26,8 @@ def lags_between(times: tuple[float, ...]) -> tuple[Array, Array]:
 
 
 class LocalField(Powers):
+    _without_errors = ("temporal_covariance",)
+
     def __init__(self, problem: Problem):
         self._whole, inner = problem.settings, problem.before_optics
         self._pixels: Any = inner.views

@@ -15,11 +15,13 @@ from mi_speckle.film.film import Film
 from mi_speckle.problem.problem import Problem
 from mi_speckle.terms.path_sums import PathSums
 
-_VALUES_AT_ONCE = 2**20
+_VALUES_AT_ONCE = 2**19
 
 
 class Powers(Film):
     """Each variable has a sum and its squares in the state, with the axes pair, gate and frame."""
+
+    _without_errors: tuple[str, ...] = ()
 
     def __init__(self, problem: Problem):
         settings, pairs = problem.settings, problem.pair_count
@@ -66,6 +68,10 @@ class Powers(Film):
         into_samples = csr_array((paths.power[rows], (sample, rows)), (len(samples), len(gate)))
         into_bins = csr_array((np.ones(len(samples)), (bin_, np.arange(len(samples)))), (len(bins), len(samples)))
         for name, value in values.items():
+            if name in self._without_errors:
+                in_one_step = (into_bins @ into_samples).astype(np.float32)
+                self._sums[f"{name}sum"][bins // gates, bins % gates] += in_one_step @ value
+                continue
             by_sample = into_samples @ value
             for part, summed in (("sum", by_sample), ("squares", power(by_sample))):
                 self._sums[name + part][bins // gates, bins % gates] += into_bins @ summed

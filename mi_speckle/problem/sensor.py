@@ -66,6 +66,7 @@ class Sensor(Endpoints):
 
     role = "view"
     name: ClassVar[str]  # the plugin's
+    is_image: ClassVar[bool] = False  # of a sensor with many modes: whether its views tile an area
 
     @property
     def attributes(self) -> dict[str, Any]:
@@ -93,10 +94,6 @@ class Sensor(Endpoints):
     def area(self) -> float:
         """By which a view's power is divided."""
         return 1.0
-
-    @property
-    def default_walks(self) -> int:
-        return tuning.DEFAULT_FIBRE_WALKS
 
     # Any sensor.
 

@@ -31,8 +31,8 @@ class PathSums:
         wavenumber, exponent = 2 * np.pi / wavelength, np.zeros((len(self.walk), len(lags)), np.float32)
         for clock, spread in self.spreads.items():
             exponent -= np.outer((wavenumber**2 * spread).astype(np.float32), clock(lags).astype(np.float32))
-        decay = np.exp(np.maximum(exponent, -60))  # further down, numbers are slow
-        return decay if self.drift is None else decay * _phasors(np.outer(self.drift / -wavelength, lags))
+        decay = np.exp(np.maximum(exponent, -30, out=exponent), out=exponent)  # far smaller numbers are slow
+        return decay if self.drift is None else _phasors(np.outer(self.drift / -wavelength, lags), decay)
 
     def spectral_phases(self, wavelengths: Array) -> Array:
         """Paths x wavelengths, for the field at the first with that at each."""
@@ -40,6 +40,9 @@ class PathSums:
         return _phasors(np.outer(self.length, 1 / wavelengths[0] - 1 / wavelengths))
 
 
-def _phasors(turns: Array) -> Array:
-    angles = (2 * np.pi * (turns - np.rint(turns))).astype(np.float32)
-    return np.cos(angles) + 1j * np.sin(angles)
+def _phasors(turns: Array, moduli: Array | float = 1.0) -> Array:
+    turns -= np.rint(turns)
+    angles, values = np.multiply(turns, 2 * np.pi, dtype=np.float32), np.empty(turns.shape, np.complex64)
+    np.multiply(np.cos(angles), moduli, out=values.real)
+    np.multiply(np.sin(angles), moduli, out=values.imag)
+    return values

@@ -70,7 +70,8 @@ def test_grids_of_one_value_give_the_result_of_that_value(ends):
         for phase in phases
     )
     name = "field" if "field" in plain else "temporal_covariance"
-    assert relative_distance(gridded[name], plain[name].values) < 1e-3
+    # With photons a vector also carries the speckle across their cones, which a grid does not.
+    assert relative_distance(gridded[name], plain[name].values) < (0.02 if ends == "photons" else 1e-3)
     assert relative_distance(plain[name].isel(time=1), plain[name].isel(time=0).values) > 0.3
 
 
@@ -133,12 +134,12 @@ def test_frames_from_local_statistics_are_like_those_of_the_full_sum(boiling):
     full, local = (render(*boiling, method=method, **options) for method in ("auto", "local"))
     assert (full.attrs["method"], local.attrs["method"]) == ("fourier", "local")
     first, second = (abs(result["field"]) ** 2 for result in (full, local))
-    assert second.mean() == pytest.approx(first.mean(), rel=0.04)
+    assert second.mean().item() == pytest.approx(first.mean().item(), rel=0.04)
     assert analysis.contrast(second) == pytest.approx(analysis.contrast(first), abs=0.03)
     assert np.abs(analysis.g1(local) - analysis.g1(full)).max() < 0.04
     assert np.abs(analysis.g1(full).imag).max() > 0.15
     grains = (
-        np.mean([analysis.autocorrelation(frame, reach=4) for frame in part[:, 0, 0]], axis=0)
+        np.mean([analysis.autocorrelation(frame, reach=4) for frame in part.values[:, 0, 0]], axis=0)
         for part in (first, second)
     )
     np.testing.assert_allclose(*grains, atol=0.06)
@@ -156,8 +157,10 @@ def test_exposed_frames_have_the_expected_contrast(boiling):
 
 def test_a_flow_grid_is_live():
     phase = {"type": "moving", "velocity": volume(np.zeros((2, 2, 2, 3)))}
-    scene = load(box((1, 1, 1), medium(phase=phase)), times="0 1", samples=900)
+    scene = load(box((1, 1, 1), medium(phase=phase)), waves(), far(ring([90])), times="0 1", samples=900)
     parameters = mi.traverse(scene)
-    parameters["shape0.interior_medium.phase_function.velocity.data"] = mi.TensorXf(np.full((2, 2, 2, 3), 2e-4))
+    parameters["shape0.interior_medium.phase_function.velocity.data"] = mi.TensorXf(
+        np.tile([1.25e-4, 0, 0], (2, 2, 2, 1))
+    )
     parameters.update()
-    assert abs(analysis.g1(mi_speckle.render(scene))[0, 0, 1]) < 0.9
+    assert analysis.g1(mi_speckle.render(scene))[0, 0, 1].item() == pytest.approx(1j, abs=0.01)  # a quarter wave

@@ -38,7 +38,7 @@ class PixelPowers(Sensor):
     cell: int = 1  # pixels along a side
 
     name = "camera"
-    has_many_modes = True
+    has_many_modes = is_image = True
 
     @property
     def fingerprint_items(self) -> tuple[Any, ...]:
@@ -62,11 +62,6 @@ class PixelPowers(Sensor):
         """Rows and columns. The last of each may reach beyond the pixels."""
         height, width = self.camera.grid.shape
         return -(-height // self.cell), -(-width // self.cell)
-
-    @property
-    def default_walks(self) -> int:
-        each = tuning.WALKS_A_CELL if self.grid is None else tuning.WALKS_A_PIXEL
-        return max(tuning.DEFAULT_FIBRE_WALKS, each * len(self))
 
     def describe(self, problem: Problem) -> str:
         return f"views: {len(self):,} pixels at numerical aperture {self.camera.numerical_aperture:g}"

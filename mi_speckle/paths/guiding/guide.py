@@ -47,7 +47,7 @@ class Guide:
         seen = np.array([self._powers(glow) for glow in views])
         landings = np.array([self._powers(glow, onward=False) for glow in views])
         bright = np.array([self._powers(glow, onward=False, dimmed=True) for glow in views])
-        last_steps = self._favour_near(views if problem.views.area == 1 else [], step)  # a camera's tiles are not small
+        last_steps = self._favour_near([] if problem.views.is_image else views, step)
         tables, chances, gains, arriving, back = [], [], [], [], 0.0
         with threadpool_limits(1):  # so that a seed fixes every digit
             for leader in leaders:
