@@ -33,7 +33,7 @@ def tree(generations=6):
 
 
 def experiment(quick):
-    half, pixels = HALF_WIDTH + 0.4, 24 if quick else 192
+    half, pixels = HALF_WIDTH + 0.4, 24 if quick else 160
     medium = mi_speckle.vessel_medium(
         *tree(),
         bounds=[(-half, -half, 0), (half, half, DEPTH)],
@@ -58,17 +58,16 @@ def experiment(quick):
             "interior": medium,
         },
     }
-    result = mi_speckle.render(mi.load_dict(scene)).isel(source=0, exposure=0)
+    result = mi_speckle.render(mi.load_dict(scene), samples=100 * pixels**2).isel(source=0, exposure=0)
     contrast = result["contrast"].values
     images = {
-        "intensity": (result["variance"] / result["variance"].median(), {"cmap": "gray", "vmin": 0, "vmax": 1.6}),
         "contrast over 10 ms": (contrast, {"cmap": "gray", "vmin": 0, "vmax": 0.9}),
         "flow index (1 / s)": (
             flow_index(contrast, EXPOSURE)[0],
-            {"cmap": "inferno", "norm": "log", "vmin": 80, "vmax": 8000},
+            {"cmap": "inferno", "norm": "log", "vmin": 50, "vmax": 8000},
         ),
     }
-    figure, axes = panels(1, 3, size=(4.6, 4))
+    figure, axes = panels(1, 2, size=(5.8, 5))
     for panel, (title, (image, style)) in zip(axes, images.items(), strict=True):
         figure.colorbar(panel.pcolormesh(result["x"], result["y"], image, **style), ax=panel, shrink=0.85)
         panel.set(title=title, xlabel="x (mm)", aspect=1)

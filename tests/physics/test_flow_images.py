@@ -124,7 +124,7 @@ def test_the_image_of_a_ball_adds_up_to_its_far_view():
 
 @pytest.fixture(scope="module")
 def boiling():
-    shape = box((3, 3, 0.2), medium(5.0, phase=moving(diffusion=4e-10, velocity=(0, 0, 3e-5))))
+    shape = box((3, 3, 0.2), medium(5.0, phase=moving(diffusion=4e-10, velocity=(2e-4, 0, 0))))
     return shape, waves(ring([10])), camera(0.01, 0.6, 96)
 
 
@@ -135,7 +135,7 @@ def test_frames_from_local_statistics_are_like_those_of_the_full_sum(boiling):
     assert (full.attrs["method"], local.attrs["method"]) == ("fourier", "local")
     first, second = (abs(result["field"]) ** 2 for result in (full, local))
     assert second.mean().item() == pytest.approx(first.mean().item(), rel=0.04)
-    assert analysis.contrast(second) == pytest.approx(analysis.contrast(first), abs=0.03)
+    assert analysis.contrast(second) == pytest.approx(1, abs=0.04)  # three errors, for 7,000 grains
     assert np.abs(analysis.g1(local) - analysis.g1(full)).max() < 0.04
     assert np.abs(analysis.g1(full).imag).max() > 0.15
     grains = (
