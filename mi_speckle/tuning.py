@@ -119,8 +119,8 @@ RECORDS_IN_MEMORY = 2**21
 DEFAULT_FIBRE_WALKS = 100_000
 # Effective ones, in a camera that gathers rays. The contrast then has a noise of about 0.03.
 WALKS_FOR_A_PIXEL = 200
-# More for each cell of a movie, since noise in its intensity would pass for contrast.
-WALKS_FOR_A_CELL = 250
+# For each cell of a movie. The noise in its intensity then adds 0.005 to 0.01 to the squared contrast.
+WALKS_FOR_A_CELL = 200
 # Finds the walks for those to about 10%.
 GATHERING_PILOT_WALKS = 2**13
 # On the importance of light that is about to enter a lens, times the chance that it will against an even spread.
