@@ -27,6 +27,8 @@ def plot(result: xr.Dataset) -> Figure:
     """The picture that suits a result: speckle images, curves with their errors, or a covariance matrix."""
     if "field" in result:
         figure = plot_field(result)
+    elif "contrast" in result and min(result.sizes.get("x", 1), result.sizes.get("y", 1)) > 1:
+        figure = _images(result, result["contrast"].isel(source=0).transpose("exposure", ...), "contrast, first source")
     elif any(axis in result.dims for axis in _CURVE_AXES):
         figure = plot_decorrelation(result)
     elif "covariance" not in result or "x" in result.dims:
@@ -207,4 +209,4 @@ def _has_tilts(result: xr.Dataset) -> bool:
 def _panel_name(result: xr.Dataset, values: xr.DataArray, number: int) -> str:
     """Along the first axis of ``values``."""
     axis = values.dims[0]
-    return f"{axis} {float(result[axis][number]):.8g}" if axis in _FRAME_AXES else _source_name(result, number)
+    return f"{axis} {float(result[axis][number]):.8g}" if axis in _CURVE_AXES else _source_name(result, number)

@@ -78,7 +78,7 @@ class Powers(Film):
 
     def relative_error(self) -> float:
         variance, error = self._estimate("variance")
-        return float((error / variance).max()) if variance.all() else np.inf
+        return float((error[variance > 0] / variance[variance > 0]).max()) if variance.any() else np.inf
 
     def results(self) -> dict[str, Array]:
         """Each has its frames first, then its gates, and the pairs last."""

@@ -95,6 +95,10 @@ class Sensor(Endpoints):
         """By which a view's power is divided."""
         return 1.0
 
+    def sees_bodies(self, problem: Problem) -> Array:
+        """For each view, false if it may well be dark."""
+        return np.ones(len(self), bool)
+
     # Any sensor.
 
     def describe(self, problem: Problem) -> str:

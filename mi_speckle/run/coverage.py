@@ -48,8 +48,11 @@ class _Reach:
 class CountedCoverage:
     """Of a sensor with many modes. Guiding gives its paths like weights, so their number tells."""
 
+    def __init__(self, problem: Problem):
+        self._should_be_lit = np.resize(problem.views.sees_bodies(problem), problem.pair_count)
+
     def of_covariance(self, variance: Array, error: Array, walks: int) -> Array:
-        return ~(error * _FEWEST_WALKS**0.5 < variance)
+        return ~(error * _FEWEST_WALKS**0.5 < variance) & (self._should_be_lit | (variance > 0))
 
     def walks_needed(self, variance: Array, pairs: Array) -> float:
         return 0.0  # unknown

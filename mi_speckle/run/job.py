@@ -116,7 +116,7 @@ class Job:
         photons, legs = self.plan.approach.photons, self.plan.approach.legs
         if photons is not None:
             return Coverage(self.problem, photons.layout, photons.per_walk)
-        return CountedCoverage() if legs is None else Coverage(self.problem, guided=legs.is_guided)
+        return CountedCoverage(self.problem) if legs is None else Coverage(self.problem, guided=legs.is_guided)
 
     @cached_property
     def _tiling(self) -> Tiling:

@@ -164,3 +164,11 @@ def test_a_flow_grid_is_live():
     )
     parameters.update()
     assert analysis.g1(mi_speckle.render(scene))[0, 0, 1].item() == pytest.approx(1j, abs=0.01)  # a quarter wave
+
+
+def test_the_background_of_a_contrast_image_is_dark_and_not_undersampled():
+    shape = box((1, 1, 0.2), medium(3.0, phase=moving(diffusion=1e-9)))
+    result = render(shape, waves(), camera(0.1, 6.0, 6, 2), exposures=[1.0, 5.0], samples=9000)
+    assert result["contrast"][0, 0, :, 0].notnull().values.tolist() == [False, False, True, True, False, False]
+    assert not result["undersampled"].any()
+    assert [axes.get_title() for axes in mi_speckle.plots.plot(result).axes[:2]] == ["exposure 1", "exposure 5"]

@@ -84,6 +84,13 @@ class PixelPowers(Sensor):
                 "and fewer frames; for a series of exposures, raise realizations."
             )
 
+    def sees_bodies(self, problem: Problem) -> Array:
+        axis, (middle, _) = self.camera.grid.axes[:, 2], problem.boundary.bounding_sphere
+        starts = self.vectors + axis * ((middle - self.camera.centre) @ axis + problem.boundary.clear_radius)
+        origin, direction, caster = upload_vectors(starts), upload_vectors(-axis[None]), problem.caster
+        hit = caster.cast(origin, direction, mi.Vector3f(0), mi.Bool(True))
+        return download(hit.found & ~caster.meets_mask(origin, direction, hit.distance, hit.found), len(self))
+
     def stand_ins(self) -> PixelPowers:
         return self
 
