@@ -242,6 +242,7 @@ def test_refusals(shape, source, options, message):
         render(shape or clear((9, 9, 9)), source, wavelength=1.0, **options)
 
 
+@pytest.mark.slow
 def test_a_beam_that_misses_draws_a_warning():
     with pytest.warns(mi_speckle.SpeckleWarning, match="No scattered light"):
         render(box((9, 9, 9), medium(0.01)), beam(5.0, (300, 0, 0)), wavelength=1.0, samples=100)

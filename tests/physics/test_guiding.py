@@ -24,6 +24,7 @@ from mi_speckle import SpeckleWarning, analysis, tuning
 from tissues import CASES, layer, tissue
 
 
+@pytest.mark.slow
 def test_transmission_through_a_thick_dark_slab_against_adding_doubling():
     sample = iadpython.Sample(a=0.97, b=40.0, g=0.3, quad_pts=24)
     expected, (directions, weights) = sample.rt()[1], band_directions((0, 1), 4)

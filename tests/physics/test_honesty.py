@@ -62,6 +62,7 @@ def unguided(monkeypatch):
     monkeypatch.setattr(tuning, "LEAST_GUIDED_DEPTH", np.inf)
 
 
+@pytest.mark.slow
 def test_a_far_detector_is_marked_and_does_not_stop_on_its_error(unguided):
     scene = tissue(), beam(0.2), near([(0, 0, -20), (30, 0, -0.1)])
     with warned("1 of 2 pairs are undersampled, first source 0 with view 1"):

@@ -58,6 +58,7 @@ def test_glass_tissue_glass_against_adding_doubling():
     assert_agrees(*totals, expected, reference_error=0.002, limit=0.02)
 
 
+@pytest.mark.slow
 def test_single_scattering_in_a_slab_between_plane_waves():
     """Pairs with the same sideways momentum transfer are correlated, by a number that depends on depth alone."""
     sources = ring([35.0, 35.3, 35.6])
@@ -145,6 +146,7 @@ def test_an_index_near_one_is_no_interface(curved, dimension):
     np.testing.assert_allclose(nearly["mean"], matched["mean"], atol=0.02 * float(abs(matched["mean"]).max()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("curved", [False, True])
 def test_single_scattering_goes_to_the_matched_result_walk_for_walk(curved):
     interior, views = medium(1.5, 0.9, 0.4), far(ring([20, 20.01, 20.02, 150]))

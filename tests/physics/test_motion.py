@@ -84,6 +84,7 @@ def test_a_flow_along_a_glass_slab_shifts_its_fields_rigidly(method):
     assert relative_distance(after, before * np.exp(1j * K * (source - result["views"].values) @ velocity)) < 0.002
 
 
+@pytest.mark.slow
 def test_brownian_motion_acts_as_a_still_medium_that_absorbs_wide_turns():
     """Of each turn, e^(-D q^2 t) is left: a narrower phase function and a lower albedo."""
     cosine, rate, share = np.linspace(-1, 1, 2001), 0.15, 0.6

@@ -265,6 +265,7 @@ def test_auto_chooses_by_validity_and_then_by_cost():
     assert "photons, as beams and cameras" in chosen(DROP, beam(0.1), far(ring([60])))
 
 
+@pytest.mark.slow
 def test_what_photons_leave_out_is_warned_of():
     with pytest.warns(SpeckleWarning, match="parallel faces put fringes"):
         render(slab(medium(0.1), index=1.5), waves(), far(ring([60])), method="photons", samples=10, tolerance=0.04)

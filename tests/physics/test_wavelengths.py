@@ -84,6 +84,7 @@ def test_a_thick_slab_follows_diffusion_with_the_index_in_its_path_lengths():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*removes an echo")
 def test_each_wavelength_has_the_mean_and_variance_of_its_own_render():
     scene = slab(medium(0.3), index=1.5), waves(), far(ring([0, 180]))
@@ -96,6 +97,7 @@ def test_each_wavelength_has_the_mean_and_variance_of_its_own_render():
     assert relative_distance(own["variance"], both["variance"].values) > 0.05  # the faces are an etalon
 
 
+@pytest.mark.slow
 def test_fields_have_the_spectral_covariance():
     scene, wavelengths = (
         (box((0.5, 0.5, 0.5), medium(3.0, g=0.5)), lamp((0, 0, -2)), near([(1, 0, 1)])),
