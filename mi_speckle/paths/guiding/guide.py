@@ -20,6 +20,7 @@ from mi_speckle.paths.guiding.glows import Glow
 from mi_speckle.paths.guiding.lattice import Lattice
 from mi_speckle.problem.problem import Problem
 
+_EASY_GAIN = 4  # the importance at a view, against that at the source
 _SPILL = 0.2  # of a cell's light into its neighbours, which its few rays may have missed
 
 
@@ -58,16 +59,22 @@ class Guide:
                 strengths *= 1 + tuning.FAVOUR_FOR_DIM_VIEWS * np.log(signals.max() / np.maximum(signals, 1e-300))
                 importance = self._diffusion.solve(strengths @ seen)
                 start = lit_cells @ importance
-                tables.append(importance / start * last_steps)
-                chances.append(self._chances(strengths @ landings, importance))
-                weights = 1 / np.maximum(tables[-1] * chances[-1], 1e-300)
+                table, chance = importance / start, self._chances(strengths @ landings, importance)
+                # Dim views would leave those that need no guiding with few, heavy terms.
+                easy = strengths * (seen @ table < _EASY_GAIN)
+                if easy.any() and not problem.views.has_many_modes:
+                    own = self._diffusion.solve(easy @ seen)
+                    table = np.maximum(table, np.sqrt(own / (lit_cells @ own)))  # the root makes roulette gentler
+                    chance = np.maximum(chance, self._chances(easy @ landings, own))
+                tables.append(table * last_steps)
+                chances.append(chance)
+                weights = 1 / np.maximum(tables[-1] * chance, 1e-300)
                 arriving.append(bright @ (fluence * weights) / np.maximum(landings @ fluence, 1e-300))
                 gains.append((seen @ importance).max() / start)
                 back = back + fluence * strengths.sum() / start
         lights = np.sum([self._powers(leader, onward=False) for leader in leaders], axis=0)
-        tables.append(
-            back * 1e10 / np.max(back) * self._favour_near(leaders, step)
-        )  # a walk from a view takes its own start as 1
+        # So large that a walk from a view always takes its own start as 1.
+        tables.append(back * 1e10 / np.max(back) * self._favour_near(leaders, step))
         chances.append(self._chances(lights, self._diffusion.solve(lights)))
         self.gain, self.arriving_weights = float(max(gains)), np.array(arriving)[self.groups]
         self.cell_count, self.way_back = self.lattice.volumes.size, len(leaders)
