@@ -61,6 +61,7 @@ def test_a_label_volume_is_its_layers():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("g", [0.0, 0.9])
+@pytest.mark.filterwarnings("ignore:.*undersampled")  # few walks, at which the errors must hold all the same
 def test_errors_match_the_scatter_over_seeds_at_30_transport_lengths(g):
     scene = load(layer(tissue(1 / (1 - g), g=g)), PENCIL, fibres([(30, 0, 0), (0, 30, 0), (-30, 0, 0)]))
     problem = prepare(scene, samples=8000)[0]
