@@ -213,7 +213,7 @@ def test_a_rough_body_matches_volpath(distribution):
     shape = box((1, 0.8, 0.6), medium(1.5, 0.9, 0.4)) | ground(0.4, distribution=distribution)
     source, views = unit([0.8, 0.2, -0.5]), unit([[0.1, 0.3, 1], [1, -0.2, -0.4], [-1, 0.1, 0.2]])
     expected, errors = np.transpose([volpath_intensity({"a": shape}, source, v, 1.6, spp=3072) for v in views])
-    result = intensity(shape, waves([source]), far(views), samples=75_000, tolerance=0.02)
+    result = intensity(shape, waves([source]), far(views), samples=100_000, tolerance=0.02)
     assert_agrees(result["variance"][0], np.hypot(result["variance_stderr"][0], errors), expected)
 
 

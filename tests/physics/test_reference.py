@@ -83,6 +83,7 @@ def test_validate_passes_only_with_the_right_physics(fault, first_solution, monk
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*thin screen")
 def test_an_uneven_mixture_against_the_solver():
     case = replace(validation.CASES[1], runs=3000)
     assert validation.compare(case, validation.solve_case(case), validation.render_case(case)).passes
