@@ -109,6 +109,8 @@ LEAST_IMPORTANCE = 0.02
 WEAK_SHARE_OF_IMPORTANCE = 0.1
 # ... and any other with this chance at least. Its legs cost as much as 200 steps.
 LEAST_GUIDED_CHANCE = 0.004
+# A factor on the share of even starts. They are not guided, so one that arrives far outweighs those that are.
+GUIDED_EVENNESS = 0.03
 # After so many, a walk splits no more, so that none can hold up its batch.
 MOST_SPLITTING_STEPS = 2**22
 # Of turns close to a fibre, which are aimed at it; and the optical depth beyond which none is.

@@ -34,6 +34,8 @@ _GOOD, _NOTABLE, _UNUSABLE = 0.005, 0.01, 0.08
 def tune_legs(problem: Problem, may_guide: bool = False) -> LegTuning:
     """``problem`` is the one before any optics. Each pilot runs with what the earlier ones found."""
     tuned = LegTuning(_launches(problem), *_efforts(problem), is_guided=may_guide and needs_guiding(problem))
+    if tuned.is_guided:
+        tuned = replace(tuned, launches=replace(tuned.launches, evenness=tuning.GUIDED_EVENNESS))
     probes = choose_probes(problem)
     if probes is not None:
         tuned = replace(tuned, roulette=Thresholds(tuple(probes[0].tolist()), tuple(probes[1].tolist())))

@@ -40,6 +40,7 @@ class Launches:
 
     tries: int = 1
     share: float = 1.0  # that collides, as a pilot found
+    evenness: float = 1.0  # a factor on the share of even starts
 
 
 def launcher_of(problem: Problem) -> Launcher:
@@ -55,7 +56,7 @@ class Starts:
         self.views, self.launcher = problem.views.launching_rows(boundary), problem.built(launcher_of)
         self._tries, self._yield = launches.tries, launches.share
         # A walk from the depths of a thick medium is long and adds little.
-        defensive = tuning.DEFENSIVE_SHARE / max(1.0, boundary.mean_optical_chord / 20)
+        defensive = launches.evenness * tuning.DEFENSIVE_SHARE / max(1.0, boundary.mean_optical_chord / 20)
         parts = [part for part in (problem.sources.vectors, self.views) if len(part)]
         shares = np.concatenate([np.full(len(part), (1 - defensive) / len(parts) / len(part)) for part in parts])
         self._lottery = Lottery(np.append(defensive, shares))

@@ -67,7 +67,7 @@ def test_a_point_30_transport_lengths_away_is_right():
 def test_guided_fields_have_the_guided_covariance():
     scene = slab(medium(20.0, 0.97), 20), waves(ring([0, 0.01])), far(ring([0, 0.01]))
     expected = matrix(render(*scene, target_error=0.006))
-    result = render(*scene, integrator="speckle_field", samples=150, realizations=18_000)
+    result = render(*scene, integrator="speckle_field", samples=100, realizations=18_000)
     fields = result["field"].values.reshape(18_000, -1)
     products, deviation = fields[:, :, None] * fields[:, None].conj(), np.sqrt(expected.diagonal().real)
     assert result.attrs["guided"] and abs(expected[0, 3]) > 0.2 * deviation[0] * deviation[3]

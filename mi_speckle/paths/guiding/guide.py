@@ -25,7 +25,7 @@ _SPILL = 0.2  # of a cell's light into its neighbours, which its few rays may ha
 
 
 class Guide:
-    """A table of importance for each group of sources, and a last one that leads from the views back to them all.
+    """A table of importance for each group of sources, one that leads back from the views, and an even one.
 
     Attributes:
         groups: Each source's table.
@@ -76,8 +76,10 @@ class Guide:
         # So large that a walk from a view always takes its own start as 1.
         tables.append(back * 1e10 / np.max(back) * self._favour_near(leaders, step))
         chances.append(self._chances(lights, self._diffusion.solve(lights)))
+        tables.append(np.ones_like(lights))
+        chances.append(np.ones_like(lights))
         self.gain, self.arriving_weights = float(max(gains)), np.array(arriving)[self.groups]
-        self.cell_count, self.way_back = self.lattice.volumes.size, len(leaders)
+        self.cell_count, self.way_back, self.unguided = self.lattice.volumes.size, len(leaders), len(leaders) + 1
         self.importance, self.chance = (Column(mi.Float, np.concatenate(part)) for part in (tables, chances))
 
     def _powers(self, glow: Glow | None, onward: bool = True, dimmed: bool = False) -> Array:

@@ -79,9 +79,11 @@ class GuidedWalker:
         guide, self._starts, self._has_history = guidance.guide, starts, problem.settings.has_frames
         self._scorer = _Vertices(problem, guide)
         self._branching = Branching(problem, guide, self._scorer)
-        # A walk that a view launches gathers the sources' light. Even starts come first, and go with any source.
+        # A walk that a view launches gathers the sources' light. An even start may count at either end.
         to_views = guide.groups[problem.sources.nearest_among(guidance.source_rows)]
-        self._tables = Column(mi.UInt32, np.concatenate([[0], to_views, np.full(len(starts.views), guide.way_back)]))
+        self._tables = Column(
+            mi.UInt32, np.concatenate([[guide.unguided], to_views, np.full(len(starts.views), guide.way_back)])
+        )
 
     def walks(self, indices: range, seed: int) -> Iterator[Walks]:
         lanes = count_up(len(indices))
