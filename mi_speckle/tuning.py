@@ -115,6 +115,8 @@ GUIDED_EVENNESS = 0.03
 MOST_SPLITTING_STEPS = 2**22
 # Of turns close to a fibre, which are aimed at it; and the optical depth beyond which none is.
 AIMED_SHARE, DEEPEST_AIM = 0.4, 4.0
+# 1 - the cosine of the cone. Light finds a wider one by itself.
+WIDEST_AIM = 0.1
 # Each takes up to about 100 bytes.
 RECORDS_IN_MEMORY = 2**21
 # For an error of a few percent at 30 transport lengths. A walk to a fibre has no legs, so it is cheap.

@@ -13,6 +13,7 @@ from scipy.ndimage import distance_transform_edt, maximum_filter, minimum_filter
 
 from mi_speckle import tuning
 from mi_speckle.arrays import Array, Column, download, upload_vectors
+from mi_speckle.endpoints.camera.pixels import Pixels
 from mi_speckle.endpoints.camera.stopped_legs import FocalPlane
 from mi_speckle.endpoints.camera.stops import Camera
 from mi_speckle.errors import SpeckleError
@@ -25,33 +26,22 @@ from mi_speckle.problem.settings import Settings
 
 _AIRY_DEVIATION = 0.21  # of the Gaussian that fits a point's image, in wavelength / aperture
 _TILES, _WINDOWS = 4, 96  # along each side: parts that the guide balances, and chief rays that lead the aim
-_WIDEST_DROP = 0.1  # 1 - cos. Light finds a wider cone by itself.
 _MOST_LAGS = 512  # each cell's root costs the cube of the frames
 _SHARPEST_LOBE = 30  # against an even spread
 
 
 @dataclass(frozen=True, kw_only=True)
-class PixelPowers(Sensor):
+class PixelPowers(Pixels):
     """Each has the mean intensity over its area. For a movie, those are gathered in cells of several pixels."""
 
-    camera: Camera
     cell: int = 1  # pixels along a side
 
-    name = "camera"
     has_many_modes = is_image = True
 
     @property
     def fingerprint_items(self) -> tuple[Any, ...]:
         lens = self.camera.numerical_aperture, self.camera.grid.axes, self.camera.pitch
         return *super().fingerprint_items, "pixel powers", *lens
-
-    @property
-    def positions(self) -> Array:
-        return np.empty((0, 3))
-
-    @property
-    def attributes(self) -> dict[str, Any]:
-        return super().attributes | {"numerical_aperture": self.camera.numerical_aperture}
 
     @property
     def area(self) -> float:
@@ -85,8 +75,7 @@ class PixelPowers(Sensor):
             )
 
     def sees_bodies(self, problem: Problem) -> Array:
-        axis, (middle, _) = self.camera.grid.axes[:, 2], problem.boundary.bounding_sphere
-        starts = self.vectors + axis * ((middle - self.camera.centre) @ axis + problem.boundary.clear_radius)
+        axis, starts = self.camera.grid.axes[:, 2], self.vectors + _beyond_bodies(self.camera, problem.boundary)
         origin, direction, caster = upload_vectors(starts), upload_vectors(-axis[None]), problem.caster
         hit = caster.cast(origin, direction, mi.Vector3f(0), mi.Bool(True))
         return download(hit.found & ~caster.meets_mask(origin, direction, hit.distance, hit.found), len(self))
@@ -101,6 +90,12 @@ class PixelPowers(Sensor):
         return _PixelIntake(self, problem)
 
 
+def _beyond_bodies(camera: Camera, boundary: Boundary) -> Array:
+    """The shift towards the lens that takes the focal plane clear of every body and mask."""
+    axis = camera.grid.axes[:, 2]
+    return axis * ((boundary.bounding_sphere[0] - camera.centre) @ axis + boundary.clear_radius)
+
+
 class _TileRays:
     """From the lens, through the tiles of the field of view."""
 
@@ -113,9 +108,9 @@ class _TileRays:
 
     def through(self, x: mi.Float64, y: mi.Float64) -> tuple[mi.Vector3d, mi.Vector3d]:
         """The chief ray's origin and direction, for a place from -1 to 1 along each side."""
-        camera, (middle, _) = self._camera, self._boundary.bounding_sphere
+        camera = self._camera
         across, up, axis = camera.grid.axes.T
-        start = camera.centre + axis * ((middle - camera.centre) @ axis + self._boundary.clear_radius)
+        start = camera.centre + _beyond_bodies(camera, self._boundary)
         rows = (start, across * camera.reach[0], up * camera.reach[1], -axis)
         origin, along_x, along_y, direction = (upload_vectors(row[None]) for row in rows)
         return origin + along_x * x + along_y * y, direction
@@ -161,7 +156,7 @@ class _PixelIntake:
         """The aperture, as the surface above the point refracts it."""
         window, in_view = self._window_above(point)
         axis, drop = self._inner_axis[window], self._drop[window]
-        return axis, drop, dr.select(in_view & (drop < _WIDEST_DROP), self._depth(window, point), dr.inf)
+        return axis, drop, dr.select(in_view & (drop < tuning.WIDEST_AIM), self._depth(window, point), dr.inf)
 
     def favour(self, photon: Photon, g: mi.Float, sigma_t: mi.Float) -> mi.Float:
         """Branches of one walk reach different pixels, so it pays to split where light is about to enter the lens."""

@@ -13,6 +13,7 @@ from mi_speckle.endpoints.beam.axes import BeamAxes
 from mi_speckle.endpoints.camera.lens import Lens
 from mi_speckle.endpoints.camera.mean import imaged
 from mi_speckle.endpoints.camera.pixel_powers import PixelPowers
+from mi_speckle.endpoints.camera.pixels import Pixels
 from mi_speckle.endpoints.camera.pupil import pupil_directions
 from mi_speckle.endpoints.camera.stops import WIDEST_APERTURE, Camera
 from mi_speckle.endpoints.layouts import FilmSize, pixel_centres, point_grid, read_rotation
@@ -30,11 +31,7 @@ _SLOW_PIXELS, _SLOW_FRAMES = 128**2, 50
 
 
 @dataclass(frozen=True, kw_only=True)
-class CameraPixels(Sensor):
-    camera: Camera
-
-    name = "camera"
-
+class CameraPixels(Pixels):
     def suited(self, settings: Settings) -> tuple[Sensor, Settings]:
         if not (settings.method == "local" or settings.gates or settings.exposures):
             self._warn_if_slow(settings)
@@ -70,15 +67,6 @@ class CameraPixels(Sensor):
     @property
     def is_confined(self) -> bool:
         return True
-
-    @property
-    def positions(self) -> Array:
-        """None: the pixels are seen from outside, wherever their plane lies."""
-        return np.empty((0, 3))
-
-    @property
-    def attributes(self) -> dict[str, Any]:
-        return super().attributes | {"numerical_aperture": self.camera.numerical_aperture}
 
     def describe(self, problem: Problem) -> str:
         return (

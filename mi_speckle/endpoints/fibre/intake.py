@@ -8,13 +8,13 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
+from mi_speckle import tuning
 from mi_speckle.arrays import Column, download, upload_vectors
 from mi_speckle.endpoints.fibre.tips import Tips
 from mi_speckle.paths.flight import Photon, flight_of
 from mi_speckle.problem.problem import Problem
 
 _MARGIN = 1.2  # on a cone towards a tip, whose image is not quite round
-_WIDEST_DROP = 0.1  # 1 - cos. Light finds a wider cone by itself.
 
 
 class TipIntake:
@@ -62,7 +62,11 @@ class TipIntake:
         drop = sine**2 / (1 + dr.safe_sqrt(1 - sine**2))
         overlaps = (dr.norm(dr.cross(towards, axis)) < size + aperture) & (dr.dot(towards, axis) > 0)
         depth = dr.dot(self._window[tip] - point, normal) / dr.maximum(dr.dot(direction, normal), 1e-3)
-        return direction, dr.maximum(drop, 1e-6), dr.select(overlaps & (drop < _WIDEST_DROP), dr.abs(depth), dr.inf)
+        return (
+            direction,
+            dr.maximum(drop, 1e-6),
+            dr.select(overlaps & (drop < tuning.WIDEST_AIM), dr.abs(depth), dr.inf),
+        )
 
     def favour(self, photon: Photon, g: mi.Float, sigma_t: mi.Float) -> mi.Float:
         return mi.Float(1)  # the guide has that of a small view
