@@ -9,6 +9,7 @@ from pathlib import Path as _Path
 
 from mi_speckle import analysis, reference
 from mi_speckle.bindings.registration import install as _install
+from mi_speckle.differentiation.api import derivatives, sensitivity
 from mi_speckle.errors import Interrupted, SpeckleError, SpeckleWarning
 from mi_speckle.io.files import load, save, save_stack
 from mi_speckle.io.merging import merge
@@ -26,6 +27,7 @@ __all__ = [
     "__version__",
     "analysis",
     "bulk_parameters",
+    "derivatives",
     "load",
     "merge",
     "reference",
@@ -33,6 +35,7 @@ __all__ = [
     "save",
     "save_stack",
     "scene_path",
+    "sensitivity",
     "single_scattering",
     "sweep",
     "vessel_medium",

@@ -98,11 +98,13 @@ def plane_basis(normal: Array, dimension: int = 3) -> Array:
 
 
 def take(record: Any, rows: mi.UInt32) -> Any:
-    """The chosen lanes of a Dr.Jit array, or of every array in a dataclass or list."""
+    """The chosen lanes of a Dr.Jit array, or of every array in a dataclass, list or dict."""
     if record is None:
         return None
     if isinstance(record, list):
         return [take(part, rows) for part in record]
+    if isinstance(record, dict):
+        return {name: take(part, rows) for name, part in record.items()}
     if is_dataclass(record):
         kind: Any = type(record)
         return kind(*(take(getattr(record, field.name), rows) for field in fields(record)))

@@ -27,7 +27,7 @@ class LabelVolume(mi.Mesh):
     """
 
     def __init__(self, props: mi.Properties):
-        live = Live(props, read_anatomy)
+        live = Live(props, read_anatomy, differentiable=("mu_a", "mu_s", "diffusion"))
         super().__init__(props)
         set_up_mesh(self, live, lambda anatomy: (anatomy.vertices, anatomy.faces), is_flat=False)
 

@@ -24,7 +24,7 @@ class MovingPhase(mi.PhaseFunction):
     def __init__(self, props: mi.Properties):
         super().__init__(props)
         self.nested, self.volumes = read_nested(props), read_volumes(props)
-        self.live = Live(props, read_motion)
+        self.live = Live(props, read_motion, differentiable=("diffusion", "velocity"))
         self.m_flags = self.nested.flags()
 
     motion = live_value()
@@ -32,7 +32,7 @@ class MovingPhase(mi.PhaseFunction):
     def traverse(self, callback: mi.TraversalCallback) -> None:
         self.live.show(callback)
         for key, volume in self.volumes.items():
-            callback.put(key, volume, mi.ParamFlags.NonDifferentiable)
+            callback.put(key, volume, mi.ParamFlags.Differentiable)
         if hasattr(self.nested, "motion"):
             callback.put("nested", self.nested, mi.ParamFlags.Differentiable)
         else:

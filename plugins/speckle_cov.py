@@ -1,6 +1,6 @@
 import mitsuba as mi
 
-from mi_speckle.bindings.integrators import refuse_derivatives, render_for_mitsuba
+from mi_speckle.bindings.integrators import render_backward, render_for_mitsuba, render_forward
 from mi_speckle.bindings.live import Live, live_parameters, live_value
 from mi_speckle.problem.settings import STOCK_KEYS, read_settings
 
@@ -24,6 +24,9 @@ class SpeckleCovariance(mi.SamplingIntegrator):
     time_limit             Stop after about this many seconds, the set-up included. Default: none.
     entries                ``all``, or ``diagonal`` for the variance alone, at a cost linear in the pairs. Only
                            ``speckle_cov`` has it. Default: ``all``.
+    output                 The variable that ``mi.render`` returns and differentiates, such as ``contrast``. Default:
+                           ``auto``, the first that there is of the temporal, the spectral and the plain covariance, and
+                           the variance.
     paired                 Pair source j with view j alone, as a memory curve needs. Default: false, which pairs each
                            source with each view.
     dimension              3, or 2 for the scene's section at y = 0. Default: 3.
@@ -49,7 +52,7 @@ class SpeckleCovariance(mi.SamplingIntegrator):
 
     settings = live_value()
     render = render_for_mitsuba
-    render_forward = render_backward = refuse_derivatives
+    render_forward, render_backward = render_forward, render_backward
 
     def to_string(self) -> str:
         return f"SpeckleCovariance[{self.settings}]"

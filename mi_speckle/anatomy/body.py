@@ -28,10 +28,13 @@ class Anatomy:
     vertices: Array
     faces: Array
     medium: Medium
-    indices: dict[int, float]  # by label, as far as the table states them
+    tissues: dict[int, Tissue]  # by label, in the order in which they were given
+    labels: list[int]  # that the volume has, in the order of the medium's types
+    numbers: Voxels  # each voxel's place among those; after the last in a cavity
 
     def warn_of_indices(self, name: str, index: float) -> None:
-        if others := {label: own for label, own in self.indices.items() if abs(own / index - 1) > 0.005}:
+        stated = {label: self.tissues[label].index for label in self.labels}
+        if others := {label: own for label, own in stated.items() if own is not None and abs(own / index - 1) > 0.005}:
             warn(
                 f"{name} has the index {index:.4g} throughout, from its BSDF, but its table gives these labels "
                 f"others: {others}. Only the outer surface refracts. Set int_ior, or remove the table's n."
@@ -57,9 +60,9 @@ def read_anatomy(props: mi.Properties) -> Anatomy:
     rows, numbers = [tissues[label] for label in present] + [_CLEAR], np.full(len(counts), len(present), np.uint8)
     numbers[present] = np.arange(len(present))
     vertices = vertices @ to_world[:3, :3].T + to_world[:3, 3]
-    medium = _medium(reader.name, rows, counts[present] / counts[present].sum(), numbers[labels], to_world, vertices)
-    indices = {label: index for label in present if (index := tissues[label].index) is not None}
-    return Anatomy(vertices, faces, medium, indices)
+    kinds = numbers[labels]
+    medium = _medium(reader.name, rows, counts[present] / counts[present].sum(), kinds, to_world, vertices)
+    return Anatomy(vertices, faces, medium, tissues, present, Voxels(kinds, np.linalg.inv(to_world)[:3], False))
 
 
 def _surface(reader: Reader, inside: Array) -> tuple[Array, Array]:

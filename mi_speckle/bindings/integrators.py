@@ -9,9 +9,12 @@ from typing import Any
 
 import drjit as dr
 import mitsuba as mi
+import numpy as np
 
+from mi_speckle.differentiation.mitsuba_modes import add_gradients, tangent_image
+from mi_speckle.differentiation.passes import NO_DERIVATIVES_OF_FIELDS
 from mi_speckle.errors import SpeckleError
-from mi_speckle.rendering import render
+from mi_speckle.rendering import prepare, render
 
 
 def render_for_mitsuba(
@@ -24,14 +27,43 @@ def render_for_mitsuba(
     evaluate: bool = True,
 ) -> mi.TensorXf:
     """Render with ``spp`` walks; the last axis of the tensor is (real, imaginary)."""
-    seed = seed[0] if dr.is_array_v(seed) else seed  # type: ignore[index]
-    render(scene, samples=spp or None, seed=seed, sensor=sensor, integrator=integrator)
+    render(scene, samples=spp or None, seed=_plain(seed), sensor=sensor, integrator=integrator)
     chosen = scene.sensors()[sensor] if isinstance(sensor, int) else sensor
     return chosen.film().develop() if develop else mi.TensorXf()
 
 
+def render_forward(
+    integrator: mi.Integrator, scene: mi.Scene, params: Any, sensor: int | mi.Sensor = 0, seed: Any = 0, spp: int = 0
+) -> mi.TensorXf:
+    """The derivative of the render along the gradients that ``params`` hold."""
+    with dr.suspend_grad():
+        problem, _ = prepare(scene, sensor, integrator, spp or None)
+    return tangent_image(scene, _all_or(params, scene), problem, _plain(seed))
+
+
+def render_backward(
+    integrator: mi.Integrator,
+    scene: mi.Scene,
+    params: Any,
+    grad_in: mi.TensorXf,
+    sensor: int | mi.Sensor = 0,
+    seed: Any = 0,
+    spp: int = 0,
+) -> None:
+    """Adds the gradient of the render's product with ``grad_in`` to ``params``."""
+    with dr.suspend_grad():
+        problem, chosen = prepare(scene, sensor, integrator, spp or None)
+    walks = None if chosen.film().result is None else chosen.film().result.attrs["samples"]
+    add_gradients(scene, _all_or(params, scene), problem, _plain(seed), np.array(grad_in, float), walks)
+
+
 def refuse_derivatives(*args: Any, **options: Any) -> None:
-    raise SpeckleError(
-        "Speckle renders are not differentiable. Use finite differences, with steps whose effect is well above the "
-        "standard error."
-    )
+    raise SpeckleError(NO_DERIVATIVES_OF_FIELDS)
+
+
+def _plain(seed: Any) -> int:
+    return seed[0] if dr.is_array_v(seed) else seed
+
+
+def _all_or(params: Any, scene: mi.Scene) -> mi.SceneParameters:
+    return params if isinstance(params, mi.SceneParameters) else mi.traverse(scene)

@@ -24,8 +24,14 @@ _TEXTS = ("filename", "layout", "columns", "unit", "phase_unit", "tissues", "var
 class Live(Generic[Value]):
     """Every parameter that the reader asks for is shown. One that is absent, and has no default, is empty."""
 
-    def __init__(self, props: mi.Properties, read: Callable[[mi.Properties], Value], hidden: Sequence[str] = ()):
-        self._read, self._hidden = read, hidden
+    def __init__(
+        self,
+        props: mi.Properties,
+        read: Callable[[mi.Properties], Value],
+        hidden: Sequence[str] = (),
+        differentiable: Sequence[str] = (),
+    ):
+        self._read, self._hidden, self._differentiable = read, hidden, differentiable
         self._shown: dict[str, Any] = {}
         with noting_keys() as self._asked:
             self._value: Value | None = read(props)
@@ -46,7 +52,8 @@ class Live(Generic[Value]):
             if key not in self._shown:
                 self._shown[key] = _holder(key, self._props.get(key, default))
             if key not in self._hidden and self._shown[key] is not None:
-                callback.put(key, self._shown[key], mi.ParamFlags.NonDifferentiable)
+                flags = mi.ParamFlags.Differentiable if key in self._differentiable else mi.ParamFlags.NonDifferentiable
+                callback.put(key, self._shown[key], flags)
 
     def owns_any(self, keys: Sequence[str]) -> bool:
         return bool(self._asked.keys() & set(keys))

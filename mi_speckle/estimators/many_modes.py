@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import drjit as dr
@@ -14,12 +15,14 @@ from mi_speckle import tuning
 from mi_speckle.arrays import Column, count_up, download
 from mi_speckle.errors import SpeckleError
 from mi_speckle.paths.flight import Photon, flight_of
-from mi_speckle.paths.guiding.branching import Branch, Branching, Keep, Records, Roots, Sums
+from mi_speckle.paths.guiding.branching import Branching, Keep, Records, Roots
 from mi_speckle.paths.guiding.glows import Glow, glows_of
 from mi_speckle.paths.guiding.guide import Guide
+from mi_speckle.paths.guiding.lanes import Branch
 from mi_speckle.paths.guiding.launches import GuidedLaunches, launched, rays_of
 from mi_speckle.paths.guiding.sums import Summing
 from mi_speckle.paths.launcher import tilted
+from mi_speckle.paths.replay import Listener, Replay, Rerun, Sums
 from mi_speckle.paths.scattering import scattering_of
 from mi_speckle.paths.walk import PHOTON_STREAM, stream
 from mi_speckle.problem.endpoints import Endpoints
@@ -110,13 +113,20 @@ class ManyModeEstimator(Estimator[PathSums]):
         self._launched_power = np.repeat(self._launches.rays.powers * len(sources) / problem.views.area, views_a_source)
 
     def sample_paths(self, walks: range, seed: int, note_cut: Callable[[int], None]) -> Iterator[PathSums]:
+        return map(self._sums_of, self._branching.run(self._roots(walks, seed), len(walks), note_cut))
+
+    def replayable_paths(
+        self, walks: range, seed: int, note_cut: Callable[[int], None]
+    ) -> Iterator[tuple[PathSums, int, Rerun]]:
+        for records in self._branching.run(self._roots(walks, seed), len(walks), note_cut, replayable=True):
+            yield self._sums_of(records), len(records.walks), partial(_rerun, records)
+
+    def _roots(self, walks: range, seed: int) -> Roots:
         rng = stream(seed, PHOTON_STREAM, walks.start, count_up(len(walks)))
         source, origin, direction, weight = self._launches.draw(rng)
         sums = self._scorer.flown(self._scorer.zeros(), self._launches.rays.path_at(source, origin, direction))
         branch = Branch(launched(origin, direction, rng), weight, mi.UInt32(0), mi.UInt32(0), sums)
-        roots = Roots(branch, rng, self._launches.tables[source], source)
-        for records in self._branching.run(roots, len(walks), note_cut):
-            yield self._sums_of(records)
+        return Roots(branch, rng, self._launches.tables[source], source)
 
     def evaluate(self, paths: PathSums, seed: int, views: int | None) -> Iterator[Any]:
         """A path's sums are its term."""
@@ -133,3 +143,9 @@ class ManyModeEstimator(Estimator[PathSums]):
             drift=columns.get("drift"),
             spreads={clock: columns[f"spread{number}"] for number, clock in enumerate(self._scorer.clocks)},
         )
+
+
+def _rerun(records: Records, listener: Listener) -> None:
+    assert records.steps is not None and records.replay is not None
+    replay = Replay(listener, records.walks, records.steps)
+    records.replay(replay, replay.begin(count_up(len(replay.walks))))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import drjit as dr
 import mitsuba as mi
@@ -17,6 +18,7 @@ from mi_speckle.legs.choice import legs_to_sources, legs_to_views
 from mi_speckle.legs.envelope import EnvelopeLegs
 from mi_speckle.paths.flight import flight_of
 from mi_speckle.paths.guiding.walker import GuidedWalker
+from mi_speckle.paths.replay import Rerun
 from mi_speckle.paths.scattering import scattering_of
 from mi_speckle.paths.starts import Launches, Starts
 from mi_speckle.paths.walk import Vertex, Walker, Walks, ranges_within
@@ -65,15 +67,26 @@ class NextEventEstimator(Estimator[Walks]):
     def sample_paths(self, walks: range, seed: int, note_cut: Callable[[int], None]) -> Iterator[Walks]:
         """What Russian roulette leaves of them. Small remains are joined, since each chunk has its overheads."""
         held: list[Walks] = []
-        for whole in self.walker.walks(walks, seed):
-            note_cut(whole.cut)
-            kept = whole if self.roulette is None else self.roulette.prune(whole)
-            held += [kept] if kept else []
+        for kept in self._pruned(walks, seed, note_cut, replayable=False):
+            held.append(kept)
             if sum(part.size for part in held) >= tuning.ROWS_WORTH_A_CHUNK:
                 yield Walks.join(held)
                 held = []
         if held:
             yield Walks.join(held)
+
+    def replayable_paths(
+        self, walks: range, seed: int, note_cut: Callable[[int], None]
+    ) -> Iterator[tuple[Walks, int, Rerun]]:
+        for kept in self._pruned(walks, seed, note_cut, replayable=True):
+            assert kept.rerun is not None
+            yield kept, kept.size, partial(kept.rerun, kept)
+
+    def _pruned(self, walks: range, seed: int, note_cut: Callable[[int], None], replayable: bool) -> Iterator[Walks]:
+        for whole in self.walker.walks(walks, seed, replayable):
+            note_cut(whole.cut)
+            if kept := whole if self.roulette is None else self.roulette.prune(whole):
+                yield kept
 
     def evaluate(self, paths: Walks, seed: int, views: int | None) -> Iterator[Terms]:
         pairs = self.problem.pair_count if views is None else self.sources.size * views
@@ -145,7 +158,7 @@ class NextEventEstimator(Estimator[Walks]):
             sources=self.sources,
             views=self.views,
             paired=settings.paired,
-            rows=Rows(walk[span], local_first, later, singles),
+            rows=Rows(walk[span], local_first, later, singles, span.start),
             first=first_row,
             source=lit.amplitudes,
             weight_root=mi.Complex2f(weight_root, 0),

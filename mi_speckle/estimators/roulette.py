@@ -79,7 +79,9 @@ class Roulette:
         alive = take(needed, upload(mi.UInt32, walks.first_rows))
         dr.eval(kept, alive)
         lengths = np.diff(np.flatnonzero(kept.depth.numpy() == 1), append=dr.width(rows))
-        return Walks(kept, walks.indices[download(alive, len(walks.indices))], lengths, walks.cut)
+        return replace(
+            walks, vertices=kept, indices=walks.indices[download(alive, len(walks.indices))], lengths=lengths
+        )
 
     def _light(self, walks: Walks) -> mi.Float:
         light = dr.block_sum(

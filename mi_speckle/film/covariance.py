@@ -116,7 +116,7 @@ class Covariance(Film):
             yield "spectral_variance", number, partial(sums.variance, second)
 
     def _on_host(self, terms: Terms) -> HostTerms:
-        return terms.on_host() if self._optics is None else self._optics.terms(terms)
+        return terms.on_host() if self._optics is None else self._optics.terms(terms.on_host(), terms.wavelength)
 
     def _variance(self, suffix: str = "") -> tuple[Array, Array]:
         sums = [self.state[suffix + name] for name in ("sum", "squares")]

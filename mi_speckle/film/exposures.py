@@ -17,14 +17,19 @@ _GROUPS, _GROUPS_OF_AN_IMAGE, _IMAGE = 32, 8, 1024  # fewer save memory, and giv
 _DECADES, _LAGS_A_DECADE = 5, 8  # below the shortest exposure; a contrast of 0.01 is then still resolved
 
 
+def groups_for(entries: int) -> int:
+    """Of walks, for the errors of a result of that size."""
+    return _GROUPS if entries < _IMAGE else _GROUPS_OF_AN_IMAGE
+
+
 class Exposures:
     def __init__(self, problem: Problem):
         self._pairs, self._wavelength = problem.pair_count, problem.settings.wavelength
-        self._groups = _GROUPS if self._pairs < _IMAGE else _GROUPS_OF_AN_IMAGE
+        self._groups = groups_for(self._pairs)
         exposures = np.array(problem.settings.exposures)
         decades = _DECADES + np.log10(exposures.max() / exposures.min())
         self.lags = np.append(0, exposures.max() * np.logspace(-decades, 0, int(np.ceil(decades * _LAGS_A_DECADE)) + 1))
-        self._weights = np.array([_weights_for(self.lags, exposure) for exposure in exposures])
+        self.weights = np.array([_weights_for(self.lags, exposure) for exposure in exposures])
 
     def blank(self) -> dict[str, Array]:
         return {"exposed": np.zeros((self._groups * self._pairs, len(self.lags)), complex)}
@@ -45,7 +50,7 @@ class Exposures:
     def _contrast(self, products: Array) -> Array:
         """NaN until two groups have brought light."""
         at_once = np.where(products[..., :1] > 0, products[..., :1], np.nan)
-        return np.sqrt(np.maximum(products @ self._weights.T / at_once, 0))
+        return np.sqrt(np.maximum(products @ self.weights.T / at_once, 0))
 
 
 def _weights_for(lags: Array, exposure: float) -> Array:

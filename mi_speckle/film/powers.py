@@ -52,10 +52,9 @@ class Powers(Film):
         if len(self._wavelengths):
             values["spectral_covariance"] = paths.spectral_phases(self._wavelengths)
         self._tally(paths, np.zeros_like(paths.pair), values)
-        if paths.length is not None and len(self._edges):
-            gate = np.searchsorted(self._edges, paths.length, "right") - 1
+        if len(self._edges):
             gated = {f"gated_{name}": value for name, value in values.items() if f"gated_{name}" in self._names}
-            self._tally(paths, np.where(gate < len(self._edges) - 1, gate, -1), gated)
+            self._tally(paths, paths.gates(self._edges), gated)
         if self._exposures is not None:
             self._exposures.add(self._sums, paths, first_walk)
 

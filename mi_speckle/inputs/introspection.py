@@ -27,10 +27,14 @@ def scalar(value: Any) -> float:
     return float(np.array(value).item())
 
 
+def given_id(instance: mi.Object) -> str:
+    """Empty unless the scene gives one."""
+    return "" if instance.id().startswith(("_unnamed", "_arg")) else instance.id()
+
+
 def describe(instance: mi.Object, role: str) -> str:
     """A name for messages: the id, where the scene gives one, and the class."""
-    name = instance.id()
-    if name and not name.startswith(("_unnamed", "_arg")):
+    if name := given_id(instance):
         return f"{role} {name!r} ({instance.class_name()})"
     return f"{role} ({instance.class_name()})"
 

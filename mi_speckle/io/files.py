@@ -141,6 +141,7 @@ def _unflatten(arrays: Any) -> xr.Dataset:
     coordinates: dict[str, Any] = {}
     for name, entry in layout["variables"].items():
         values: Array = arrays[name].reshape(entry["shape"]).astype(entry["dtype"], copy=False)
+        values = np.char.rstrip(values) if values.dtype.kind == "U" else values  # MATLAB pads names
         (coordinates if entry["is_coordinate"] else variables)[name] = (entry["dims"], values, entry["attrs"])
     return xr.Dataset(variables, coordinates, layout["attrs"])
 
@@ -168,7 +169,8 @@ def _read_netcdf(path: Path) -> xr.Dataset:
         if _COMPLEX_AXIS in v.dims
     }
     result.attrs = {k: v.item() if isinstance(v, np.generic) else v for k, v in result.attrs.items()}
-    return result.assign(joined)
+    texts = {name: v.astype(str) for name, v in result.coords.items() if v.dtype.kind == "O"}
+    return result.assign(joined).assign_coords(texts)
 
 
 def _write_picture(result: xr.Dataset, path: Path) -> None:

@@ -19,6 +19,8 @@ def merge(results: Iterable[xr.Dataset]) -> xr.Dataset:
     parts = list(results)
     if not parts or any("fingerprint" not in part.attrs or "seed" not in part.attrs for part in parts):
         raise SpeckleError("merge needs results of a render, one or more.")
+    if any("parameter" in part.dims for part in parts):
+        raise SpeckleError("merge does not pool derivatives. Average them yourself, or render with more samples.")
     names = [{part.attrs["fingerprint"], *part.attrs.get("former_fingerprints", "").split()} for part in parts]
     newest = max(names, key=len)
     for number, (part, own) in enumerate(zip(parts, names, strict=True), 1):

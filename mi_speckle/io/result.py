@@ -10,11 +10,11 @@ import xarray as xr
 
 from mi_speckle.arrays import Array
 from mi_speckle.problem.problem import Problem
+from mi_speckle.problem.settings import OUTPUTS
 from mi_speckle.version import __version__
 
 FORMAT_VERSION = 1
 _LAST_AXES = {"temporal": "time", "spectral": "wavelength", "gated": "gate"}
-_MAIN_QUANTITIES = ("field", "temporal_covariance", "spectral_covariance", "covariance", "variance")
 
 
 def assemble(problem: Problem, estimates: dict[str, Array], provenance: dict[str, Any]) -> xr.Dataset:
@@ -88,6 +88,8 @@ def assemble(problem: Problem, estimates: dict[str, Array], provenance: dict[str
         "max_depth": settings.max_depth,
         "include_mean": int(settings.include_mean),
     } | views.attributes
+    if settings.output != "auto":
+        attributes["output"] = settings.output
     if problem.likely_former_fingerprints:
         attributes["former_fingerprints"] = " ".join(problem.likely_former_fingerprints)
     return xr.Dataset(variables, coordinates, attributes | provenance)
@@ -95,7 +97,7 @@ def assemble(problem: Problem, estimates: dict[str, Array], provenance: dict[str
 
 def main_quantity(result: xr.Dataset) -> xr.DataArray:
     """What the integrator was asked for."""
-    return next(result[name] for name in _MAIN_QUANTITIES if name in result)
+    return next(result[name] for name in (result.attrs.get("output"), "field", *OUTPUTS) if name in result)
 
 
 def as_real_pairs(values: Array) -> Array:

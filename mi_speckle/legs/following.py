@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Protocol
 
 import drjit as dr
@@ -42,6 +44,11 @@ class Trace:
 
 
 @dataclass
+class Followed(Trace):
+    retrace: Callable[[Flight], mi.Complex2f]
+
+
+@dataclass
 class Focus:
     """What a tube of rays does between the vertex and the endpoint."""
 
@@ -64,8 +71,20 @@ class Follower:
         code: mi.UInt32,
         target: Target,
         active: mi.Bool,
+    ) -> Followed:
+        through = partial(self._through, point, region, direction, code, target, active)
+        return Followed(**vars(through(self._flight)), retrace=lambda flight: through(flight).optical_depth)
+
+    def _through(
+        self,
+        point: mi.Vector3d,
+        region: mi.UInt32,
+        direction: mi.Vector3d,
+        code: mi.UInt32,
+        target: Target,
+        active: mi.Bool,
+        flight: Flight,
     ) -> Trace:
-        flight = self._flight
         start = Trace(
             mi.Bool(active),
             mi.Vector3d(point),
@@ -79,7 +98,10 @@ class Follower:
             mi.Float(1),
         )
         (trace,) = dr.while_loop(
-            (start,), lambda t: t.valid & ~self._program.is_over(t.code), lambda t: (self._cross(t),), label="follow"
+            (start,),
+            lambda t: t.valid & ~self._program.is_over(t.code),
+            lambda t: (self._cross(t, flight),),
+            label="follow",
         )
         aim, distance = target.seen_from(trace.position)
         trace.valid &= dr.squared_norm(aim - trace.direction) < _AIM**2
@@ -97,18 +119,16 @@ class Follower:
         trace.optical_depth += depth
         return trace
 
-    def leg(self, trace: Trace, direction: mi.Vector3d, focus: Focus) -> Leg:
+    def leg(self, trace: Followed, direction: mi.Vector3d, focus: Focus) -> Leg:
         turns = trace.path * self._inverse_wavelength - 0.25 * mi.Float64(focus.caustics)
         wave = trace.fresnel * phasor(turns) * dr.sqrt(focus.capped_spread)
         spread = focus.spread * (trace.fresnel.real**2 + trace.fresnel.imag**2)
         found = trace.valid & dr.isfinite(spread)
         value, uncapped = self._flight.media.attenuate(wave, trace.optical_depth), focus.capped_spread / focus.spread
-        return Leg(
-            found, value, mi.Vector3f(direction), trace.optical_depth.real, spread, trace.position, trace.path, uncapped
-        )
+        way = (trace.position, trace.path, trace.retrace)
+        return Leg(found, value, mi.Vector3f(direction), trace.optical_depth.real, spread, *way, uncapped)
 
-    def _cross(self, trace: Trace) -> Trace:
-        flight = self._flight
+    def _cross(self, trace: Trace, flight: Flight) -> Trace:
         run = flight.stretch(
             trace.position, trace.direction, mi.Float64(dr.inf), trace.lift, mi.Bool(True), self._general
         )

@@ -12,6 +12,7 @@ import mitsuba as mi
 
 from mi_speckle.arrays import Array, upload_vectors
 from mi_speckle.geometry.casting import Caster
+from mi_speckle.paths.flight import Flight
 
 
 @dataclass
@@ -23,6 +24,7 @@ class Leg:
     spread: mi.Float  # irradiance that a unit source at the endpoint would bring this way through a clear medium
     exit: mi.Vector3d  # where its last straight stretch begins
     path: mi.Float64  # optical length
+    retrace: Callable[[Flight], mi.Complex2f]  # its optical depth as another flight finds it
     uncapped: mi.Float = 1.0  # the share of its power that the cap on caustics leaves
 
 

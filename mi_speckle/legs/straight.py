@@ -38,7 +38,11 @@ class StraightLegs:
         direction, distance = target.seen_from(point)
         spread = dr.select(target.is_point, dr.rcp(mi.Float(distance)) ** (self._settings.dimension - 1), 1)
         general = self._settings.method == "direct"
-        depth = self._flight.optical_depth(point, direction, distance, mi.Vector3f(0), general)
-        path = target.path_from(point)
+
+        def retrace(flight: Flight) -> mi.Complex2f:
+            return flight.optical_depth(point, direction, distance, mi.Vector3f(0), general)
+
+        depth, path = retrace(self._flight), target.path_from(point)
         value = self._flight.media.attenuate(phasor(path * self._inverse_wavelength) * dr.sqrt(spread), depth)
-        return visit(state, Leg(mi.Bool(True), value, mi.Vector3f(direction), depth.real, spread, point, path))
+        leg = Leg(mi.Bool(True), value, mi.Vector3f(direction), depth.real, spread, point, path, retrace)
+        return visit(state, leg)

@@ -66,6 +66,25 @@ def read_vectors(volume: mi.Volume, owner: str, bounds: Array) -> tuple[Voxels, 
     return tuple(_voxels(volume, data, channel, owner, bounds) for channel in range(3))
 
 
+def layout_of(volume: mi.Volume) -> Voxels:
+    """Of a grid's first channel. An even one does not show its filter, so it is given a slope for a moment."""
+    parameters = mi.traverse(volume)
+    with dr.resume_grad():
+        held = type(parameters["data"])(parameters["data"])
+    data = np.array(held)
+    voxels = Voxels(np.ascontiguousarray(data[..., 0].T), _to_index(volume, data.shape[2::-1]), trilinear=False)
+    ask = partial(_ask, volume, 0 if data.shape[3] == 3 else None)
+    if np.ptp(voxels.values):
+        return replace(voxels, trilinear=_is_trilinear(ask, voxels))
+    slope = np.linspace(0, 1, data.size, dtype=np.float32).reshape(data.shape)
+    try:
+        parameters.update({"data": type(held)(slope)})
+        return replace(voxels, trilinear=_is_trilinear(ask, replace(voxels, values=slope[..., 0].T)))
+    finally:
+        with dr.resume_grad():
+            parameters.update({"data": held})
+
+
 def _voxels(volume: mi.Volume, data: Array, channel: int | None, owner: str, bounds: Array) -> Voxels:
     values, ask = np.ascontiguousarray(data[..., channel or 0].T), partial(_ask, volume, channel)
     voxels = Voxels(values, _to_index(volume, values.shape), trilinear=False)

@@ -47,6 +47,7 @@ class Medium:
     bounds: Array | None = None  # a heterogeneous medium is empty outside this box
     is_uniform: bool = True  # in sigma_t, throughout its bodies
     type_numbers: Voxels | None = None  # where each voxel has particles of one type
+    address: int = 0  # of Mitsuba's medium, by which its parameters are found
 
     @cached_property
     def typical_sigma_t(self) -> float:
@@ -101,6 +102,7 @@ def read_medium(medium: mi.Medium, owner: str, bounds: Array, dimension: int) ->
         _read_types(medium.phase_function(), name, used, dimension),
         support,
         covers and not np.ptp(values_of(sigma_t)),
+        address=medium.ptr,
     )
     if result.delay and any(kind.share_grids for kind in result.types):
         raise SpeckleError(

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
+from itertools import product
 from typing import Any
 
 import drjit as dr
@@ -13,14 +16,86 @@ from mi_speckle.media.grids import Voxels
 
 _BISECTIONS = 22
 Polynomial = list[Any]  # coefficients, the constant first
+Tap = Callable[["mi.UInt32", "mi.Float"], "mi.Float"]  # gets a voxel's number, and its weight in some sum
 
 
-class VoxelField:
+class VoxelCells:
+    """Where a grid's voxels lie, whatever their values."""
+
     def __init__(self, voxels: Voxels):
-        self._values, self._shape = upload(mi.Float, voxels.values), voxels.values.shape
-        self._trilinear = voxels.trilinear
+        self._shape, self._trilinear = voxels.values.shape, voxels.trilinear
         # Cells, between which the formula changes, have whole-number corners in these coordinates.
         self._to_cell = (voxels.to_index + np.array([0, 0, 0, 0 if voxels.trilinear else 0.5])).tolist()
+
+    def tap_at(self, tap: Tap, point: mi.Vector3d) -> mi.Float:
+        """The sum of ``tap`` over the voxels that make up the value at a point."""
+        place = self._place(point)
+        return self._tap_cell(tap, dr.floor(place), [place - dr.floor(place)], mi.Float(1))
+
+    def tap_along(
+        self, tap: Tap, origin: mi.Vector3d, direction: mi.Vector3d, length: mi.Float64, bounds: Array
+    ) -> mi.Float:
+        """Likewise for the integral of ``march``. Two of Gauss's nodes are exact for a cubic."""
+
+        def add(total: mi.Float, cell: mi.Vector3f, within: mi.Vector3f, pace: mi.Vector3f, width: mi.Float) -> tuple:
+            nodes = [within + pace * (width * (0.5 + side / 12**0.5)) for side in (-1, 1)]
+            return total + self._tap_cell(tap, cell, nodes, width), True
+
+        return self._fold(origin, direction, length, bounds, length > 0, add, mi.Float(0))[2]
+
+    def _tap_cell(self, tap: Tap, cell: mi.Vector3f, nodes: list[mi.Vector3f], weight: mi.Float) -> mi.Float:
+        total = mi.Float(0)
+        for corner in product((0, 1) if self._trilinear else (0,), repeat=3):
+            shares = (
+                math.prod(node[axis] if step else 1 - node[axis] for axis, step in enumerate(corner)) for node in nodes
+            )
+            voxel = sum(self._offset(cell, axis, step) for axis, step in enumerate(corner))
+            total += tap(voxel, weight * (sum(shares) / len(nodes) if self._trilinear else 1))
+        return total
+
+    def _fold(
+        self,
+        origin: mi.Vector3d,
+        direction: mi.Vector3d,
+        length: mi.Float64,
+        bounds: Array,
+        active: mi.Bool,
+        visit: Callable[..., tuple[Any, mi.Bool]],
+        state: Any,
+    ) -> tuple[mi.Float64, mi.Float, Any]:
+        """Visits the cells on a segment until told to stop. Also returns where it entered, and how far on it got."""
+        low, high = (mi.Vector3d(corner) - origin for corner in bounds.tolist())
+        # A ray along a wall of the box, as in 2D, is within it.
+        to_low = dr.select(direction == 0, dr.select(low <= 0, -dr.inf, dr.inf), low / direction)
+        to_high = dr.select(direction == 0, dr.select(high >= 0, dr.inf, -dr.inf), high / direction)
+        enter = dr.maximum(dr.max(dr.minimum(to_low, to_high)), 0)
+        span = mi.Float(dr.minimum(dr.min(dr.maximum(to_low, to_high)), length) - enter)
+        start = self._place(origin + direction * enter)
+        pace = mi.Vector3f(mi.Vector3d(*(dr.dot(mi.Vector3d(row[:3]), direction) for row in self._to_cell)))
+        ahead, slowness = dr.select(pace > 0, mi.Vector3f(1), 0), 1 / pace
+        outermost = mi.Vector3f(self._shape) - 1
+
+        def cross_cell(going: mi.Bool, cell: mi.Vector3f, near: mi.Float, state: Any) -> tuple:
+            wall = cell + ahead
+            exits = dr.select((pace != 0) & (wall >= 0) & (wall <= outermost), (wall - start) * slowness, dr.inf)
+            far = dr.clip(dr.min(exits), near, span)
+            state, goes_on = visit(state, cell, start - cell + pace * near, pace, far - near)
+            return (far < span) & goes_on, cell + dr.select(exits <= far, 2 * ahead - 1, 0), far, state
+
+        first = (active & (span > 0), dr.clip(dr.floor(start), -1, outermost), mi.Float(0), state)
+        return enter, *dr.while_loop(first, lambda going, *_: going, cross_cell, label="voxels")[2:]
+
+    def _place(self, point: mi.Vector3d) -> mi.Vector3f:
+        return mi.Vector3f(mi.Vector3d(*(dr.dot(mi.Vector3d(row[:3]), point) + row[3] for row in self._to_cell)))
+
+    def _offset(self, cell: mi.Vector3f, axis: int, step: int) -> mi.UInt32:
+        return mi.UInt32(dr.clip(cell[axis] + step, 0, self._shape[axis] - 1)) * math.prod(self._shape[axis + 1 :])
+
+
+class VoxelField(VoxelCells):
+    def __init__(self, voxels: Voxels):
+        super().__init__(voxels)
+        self._values = upload(mi.Float, voxels.values)
 
     def at(self, point: mi.Vector3d) -> mi.Float:
         place = self._place(point)
@@ -40,40 +115,14 @@ class VoxelField:
 
         Once it has passed the budget, the integral stops growing.
         """
-        low, high = (mi.Vector3d(corner) - origin for corner in bounds.tolist())
-        # A ray along a wall of the box, as in 2D, is within it.
-        to_low = dr.select(direction == 0, dr.select(low <= 0, -dr.inf, dr.inf), low / direction)
-        to_high = dr.select(direction == 0, dr.select(high >= 0, dr.inf, -dr.inf), high / direction)
-        enter = dr.maximum(dr.max(dr.minimum(to_low, to_high)), 0)
-        span = mi.Float(dr.minimum(dr.min(dr.maximum(to_low, to_high)), length) - enter)
-        start = self._place(origin + direction * enter)
-        pace = mi.Vector3f(mi.Vector3d(*(dr.dot(mi.Vector3d(row[:3]), direction) for row in self._to_cell)))
-        ahead, slowness = dr.select(pace > 0, mi.Vector3f(1), 0), 1 / pace
-        outermost = mi.Vector3f(self._shape) - 1
 
-        def cross_cell(
-            going: mi.Bool, cell: mi.Vector3f, near: mi.Float, _: mi.Float, total: mi.Float, __: Polynomial
-        ) -> tuple:
-            wall = cell + ahead
-            exits = dr.select((pace != 0) & (wall >= 0) & (wall <= outermost), (wall - start) * slowness, dr.inf)
-            far = dr.clip(dr.min(exits), near, span)
-            density = self._along(cell, start - cell + pace * near, pace)
-            total = total + _integral(density, far - near)
-            going = (far < span) & (total <= budget)
-            cell = cell + dr.select(exits <= far, 2 * ahead - 1, 0)
-            return going, cell, far, far - near, total, density
+        def add(state: tuple, cell: mi.Vector3f, within: mi.Vector3f, pace: mi.Vector3f, width: mi.Float) -> tuple:
+            density = self._along(cell, within, pace)
+            total = state[1] + _integral(density, width)
+            return (width, total, density), total <= budget
 
-        blank = [mi.Float(0) for _ in range(4 if self._trilinear else 1)]
-        state = (
-            active & (span > 0),
-            dr.clip(dr.floor(start), -1, outermost),
-            mi.Float(0),
-            mi.Float(0),
-            mi.Float(0),
-            blank,
-        )
-        _, _, far, width, total, density = dr.while_loop(state, lambda going, *_: going, cross_cell, label="voxels")
-
+        blank = (mi.Float(0), mi.Float(0), [mi.Float(0) for _ in range(4 if self._trilinear else 1)])
+        enter, far, (width, total, density) = self._fold(origin, direction, length, bounds, active, add, blank)
         wanted, low, step = _integral(density, width) - (total - budget), mi.Float(0), width
         if not self._trilinear:
             return total, enter + mi.Float64(far - width) + mi.Float64(dr.clip(wanted / (density[0] + 1e-30), 0, width))
@@ -82,19 +131,13 @@ class VoxelField:
             low = dr.select(_integral(density, low + step) < wanted, low + step, low)
         return total, enter + mi.Float64(far - width) + mi.Float64(low + 0.5 * step)
 
-    def _place(self, point: mi.Vector3d) -> mi.Vector3f:
-        return mi.Vector3f(mi.Vector3d(*(dr.dot(mi.Vector3d(row[:3]), point) + row[3] for row in self._to_cell)))
-
     def _along(self, cell: mi.Vector3f, within: mi.Vector3f, pace: mi.Vector3f) -> Polynomial:
         """The value in one cell as a polynomial in the distance along a line: a constant, or a cubic."""
-        strides = (self._shape[1] * self._shape[2], self._shape[2], 1)
 
         def blend(axis: int, offset: mi.UInt32) -> Polynomial:
             if axis == 3:
                 return [dr.gather(mi.Float, self._values, offset)]
-            low, high = (
-                offset + mi.UInt32(dr.clip(cell[axis] + n, 0, self._shape[axis] - 1)) * strides[axis] for n in (0, 1)
-            )
+            low, high = (offset + self._offset(cell, axis, n) for n in (0, 1))
             first = blend(axis + 1, low)
             if not self._trilinear:
                 return first

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, replace
 
 import drjit as dr
@@ -11,6 +13,7 @@ from mi_speckle.geometry.boundary import Boundary
 from mi_speckle.geometry.casting import Caster, Hit
 from mi_speckle.paths.extinction import Extinction
 from mi_speckle.paths.optics import Interface
+from mi_speckle.paths.replay import Segment
 from mi_speckle.problem.problem import Problem
 
 # Ends a ray that total reflection, or rounding on an edge, has caught.
@@ -67,6 +70,13 @@ class Flight:
         self.boundary, self.caster = boundary, caster
         self.media = Extinction(boundary)
         self.refracts = bool(boundary.refracts.any())
+        self._depth_of: Callable[..., mi.Complex2f] = self.media.optical_depth
+
+    def measuring(self, measure: Callable[[Segment], mi.Float]) -> Flight:
+        """Whose optical depths are the sums of something else over the same segments."""
+        other = copy(self)
+        other._depth_of = lambda *segment: mi.Complex2f(measure(Segment(*segment)), 0)
+        return other
 
     def step(self, photon: Photon, rng: mi.PCG32, active: mi.Bool) -> tuple[Photon, mi.Bool, mi.Bool]:
         """Move to the collision or past the next face. Also returns: collided, still in the scene."""
@@ -133,7 +143,7 @@ class Flight:
             span = body.span(origin, direction)
             enter = dr.maximum(span.enter, 0)
             inside = dr.maximum(dr.minimum(span.leave, length) - enter, 0)
-            return self.media.optical_depth(mi.UInt32(body.region), origin + direction * enter, direction, inside)
+            return self._depth_of(mi.UInt32(body.region), origin + direction * enter, direction, inside)
         run = self.stretch(origin, direction, length, lift, mi.Bool(True), general)
         return dr.select(run.hit.found | run.masked, mi.Complex2f(dr.inf, 0), run.optical_depth)
 
@@ -156,7 +166,7 @@ class Flight:
             active = reached & ~stops & (crossings < MOST_CROSSINGS)
             if self.caster.convex is not None:
                 active &= hit.beyond != 0
-            depth = depth + self.media.optical_depth(hit.before, origin + direction * travelled, direction, inside)
+            depth = depth + self._depth_of(hit.before, origin + direction * travelled, direction, inside)
             last = replace(hit, found=stops, distance=dr.select(stops, travelled + inside, length))
             return active, travelled + inside, hit.lift, depth, crossings + 1, last
 

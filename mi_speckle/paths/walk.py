@@ -8,14 +8,16 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import drjit as dr
 import mitsuba as mi
 import numpy as np
 
 from mi_speckle import tuning
-from mi_speckle.arrays import Array, count_up, take, upload
+from mi_speckle.arrays import Array, count_up, download, take, upload
 from mi_speckle.paths.flight import MOST_CROSSINGS, Flight, Photon, free_path
+from mi_speckle.paths.replay import Collision, Deflection, Listener, Progress, Replay
 from mi_speckle.paths.scattering import Scattering
 from mi_speckle.paths.starts import Start, Starts
 from mi_speckle.problem.settings import Settings
@@ -56,6 +58,7 @@ class Walks:
     indices: Array
     lengths: Array
     cut: int  # how many of them were ended by force
+    rerun: Callable[[Walks, Listener], None] | None = None  # with a mark for each vertex that is left of them
 
     @property
     def first_rows(self) -> Array:
@@ -64,6 +67,11 @@ class Walks:
     @property
     def size(self) -> int:
         return int(self.lengths.sum())
+
+    @property
+    def places(self) -> Array:
+        """Each row's number within its walk, from 0, before any were pruned."""
+        return download(self.vertices.depth, self.size).astype(np.int64) - 1
 
     @staticmethod
     def join(parts: list[Walks]) -> Walks:
@@ -103,7 +111,8 @@ class Walker:
         self._may_cut = not 0 < max_depth <= LONGEST_WALK
         self._longest = LONGEST_WALK if self._may_cut else max_depth
 
-    def walks(self, indices: range, seed: int) -> Iterator[Walks]:
+    def walks(self, indices: range, seed: int, replayable: bool = False) -> Iterator[Walks]:
+        """They are replayable in any case."""
         lanes = count_up(len(indices))
         starts = self._starts.draw(stream(seed, START_STREAM, indices.start, lanes))[0]
         dr.eval(starts)
@@ -111,7 +120,7 @@ class Walker:
         dr.eval(counts, trapped)
         lengths = np.array(counts, np.int64)
         cut = np.array(trapped) | (self._may_cut & (lengths == self._longest))
-        found = np.flatnonzero(lengths)
+        found, rerun = np.flatnonzero(lengths), partial(self._rerun, starts, indices.start, seed)
         for part in ranges_within(lengths[found], tuning.VERTICES_IN_MEMORY):
             rows = found[part]
             sizes = lengths[rows]
@@ -119,7 +128,12 @@ class Walker:
             chosen = upload(mi.UInt32, rows[order])
             rng = stream(seed, WALK_STREAM, indices.start, chosen)
             vertices = self._record(take(starts, chosen), rng, sizes, order)
-            yield Walks(vertices, indices.start + rows, sizes, int(cut[rows].sum()))
+            yield Walks(vertices, indices.start + rows, sizes, int(cut[rows].sum()), rerun)
+
+    def _rerun(self, starts: Start, first_walk: int, seed: int, kept: Walks, listener: Listener) -> None:
+        replay, progress = replay_starts(listener, kept, starts, first_walk, kept.places)
+        chosen = upload(mi.UInt32, replay.walks)
+        dr.eval(self._run(take(starts, chosen), stream(seed, WALK_STREAM, first_walk, chosen), None, replay, progress))
 
     def _record(self, starts: Start, rng: mi.PCG32, lengths: Array, order: Array) -> Vertex:
         """Lane n holds walk ``order[n]`` of the table."""
@@ -135,7 +149,12 @@ class Walker:
         return table
 
     def _run(
-        self, start: Start, rng: mi.PCG32, store: Callable[[Vertex, mi.UInt32, mi.Bool], None] | None
+        self,
+        start: Start,
+        rng: mi.PCG32,
+        store: Callable[[Vertex, mi.UInt32, mi.Bool], None] | None,
+        replay: Replay | None = None,
+        progress: Progress | None = None,
     ) -> tuple[mi.UInt32, mi.Bool]:
         """Returns each walk's number of vertices, and whether it got trapped between faces."""
 
@@ -156,8 +175,15 @@ class Walker:
                     active,
                 )
 
-        def advance(active: mi.Bool, photon: Photon, rng: mi.PCG32, depth: mi.UInt32, history: History | None) -> tuple:
-            origin, index = photon.position, self._flight.caster.index[photon.region]
+        def advance(
+            active: mi.Bool,
+            photon: Photon,
+            rng: mi.PCG32,
+            depth: mi.UInt32,
+            history: History | None,
+            progress: Progress | None,
+        ) -> tuple:
+            origin, region, index = photon.position, photon.region, self._flight.caster.index[photon.region]
             photon, collided, remains = self._flight.step(photon, rng, active)
             if history is not None:
                 history = replace(history, length=history.length + index * dr.norm(photon.position - origin))
@@ -173,10 +199,16 @@ class Walker:
                     history.drift + dr.dot(turn, motions.velocity(kind, photon.position)),
                     history.diffusion + dr.squared_norm(turn) * motions.diffusion(kind, photon.position),
                 )
+            if replay is not None and progress is not None:
+                site = photon.region, photon.position, kind
+                progress = replay.flown(progress, region, origin, photon.position, remains)
+                progress = replay.passed(replay.heard(progress, Collision(*site), scattered), depth, scattered)
+                progress = replay.heard(progress, Deflection(*site, photon.direction, turned), scattered)
+                remains &= ~progress.is_over
             photon.direction = dr.select(scattered, turned, photon.direction)
             photon.budget = dr.select(scattered, free_path(rng), photon.budget)
             depth += dr.select(scattered, 1, 0)
-            return remains & (scattered | ~collided) & (depth < self._longest), photon, rng, depth, history
+            return remains & (scattered | ~collided) & (depth < self._longest), photon, rng, depth, history, progress
 
         # The first vertex faces no absorption test: its weight holds sigma_s.
         found = start.weight > 0
@@ -190,9 +222,22 @@ class Walker:
         )
         history = History(*(mi.Float64(0) for _ in range(3))) if self._keeps_history and store else None
         emit(photon, -start.direction, start.kind, rng, mi.UInt32(0), history, found)
-        state = (found & (self._longest > 1), photon, rng, dr.select(found, mi.UInt32(1), 0), history)
-        _, photon, _, depth, _ = dr.while_loop(state, lambda active, *_: active, advance, label="walk")
+        state = (found & (self._longest > 1), photon, rng, dr.select(found, mi.UInt32(1), 0), history, progress)
+        _, photon, _, depth, *_ = dr.while_loop(state, lambda active, *_: active, advance, label="walk")
         return depth, photon.crossings >= MOST_CROSSINGS
+
+
+def replay_starts(
+    listener: Listener, kept: Walks, starts: Start, first_walk: int, steps: Array
+) -> tuple[Replay, Progress]:
+    """A replay that has passed the first vertices. ``starts`` are a whole batch's, and ``steps`` by row of ``kept``."""
+    replay = Replay(listener, np.repeat(kept.indices - first_walk, kept.lengths), steps)
+    start, always = take(starts, upload(mi.UInt32, replay.walks)), mi.Bool(True)
+    progress = replay.begin(count_up(len(replay.walks)))
+    progress = replay.heard(progress, Collision(start.region, start.position, start.kind), always)
+    progress = replay.passed(progress, mi.UInt32(0), always)
+    dr.eval(progress)
+    return replay, progress
 
 
 def _alike_together(lengths: Array) -> Array:

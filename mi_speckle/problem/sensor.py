@@ -26,7 +26,6 @@ if TYPE_CHECKING:
     from mi_speckle.problem.problem import Problem
     from mi_speckle.terms.connections import Connector
     from mi_speckle.terms.host_terms import HostTerms
-    from mi_speckle.terms.terms import Terms
 
 Chance = Callable[["mi.Vector3d"], "mi.Float"]
 
@@ -37,8 +36,11 @@ class Optics(Protocol):
     def pairs(self, values: Array, wavelength: float) -> Array:
         """Along the last axis, from sources x reached views to the result's pairs."""
 
-    def terms(self, terms: Terms) -> HostTerms:
+    def terms(self, traced: HostTerms, wavelength: float) -> HostTerms:
         """With the result's views."""
+
+    def transposed(self, view: Array, single: Array, wavelength: float) -> tuple[Array, Array]:
+        """The transpose of what ``terms`` does to those two parts."""
 
 
 class Intake(Protocol):

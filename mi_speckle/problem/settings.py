@@ -15,6 +15,10 @@ from mi_speckle.inputs.properties import Reader
 _MOST_FRAMES = 1_000_000
 CONE_MARGIN = 0.75
 LEG_THRESHOLD = 0.01
+OUTPUTS = (
+    *("temporal_covariance", "spectral_covariance", "covariance", "variance"),
+    *("spectral_variance", "gated_variance", "gated_temporal_covariance", "contrast"),
+)
 STOCK_KEYS = ("timeout", "hide_emitters", "block_size", "samples_per_pass")  # which Mitsuba would take in silence
 
 
@@ -42,6 +46,7 @@ class Settings:
     wavelengths: tuple[float, ...] = ()
     gates: tuple[float, ...] = ()  # edges of optical length
     exposures: tuple[float, ...] = ()
+    output: str = "auto"  # the variable that Mitsuba gets
 
     def __post_init__(self) -> None:
         if self.realizations > 1 and self.stops_early:
@@ -80,6 +85,22 @@ class Settings:
     def frame_count(self) -> int:
         """A field has every wavelength at every time; a covariance has each of them against the first."""
         return math.prod(self.frame_axes.values()) if self.is_field else 1 + sum(self.frame_axes.values())
+
+    @property
+    def variables(self) -> list[str]:
+        """The estimates of a result, the main one first."""
+        needs = {"temporal_covariance": self.times, "spectral_covariance": self.wavelengths}
+        needs |= {"spectral_variance": self.wavelengths, "gated_variance": self.gates, "contrast": self.exposures}
+        needs |= {"gated_temporal_covariance": self.gates and self.times}
+        present = {name for name, need in needs.items() if need} | {
+            "variance",
+            self.is_full_covariance and "covariance",
+        }
+        return ["field"] if self.is_field else [name for name in OUTPUTS if name in present]
+
+    @property
+    def main_variable(self) -> str:
+        return self.variables[0] if self.output == "auto" else self.output
 
     @property
     def is_field(self) -> bool:
@@ -136,6 +157,7 @@ def read_settings(props: mi.Properties) -> Settings:
         wavelengths=wavelengths,
         gates=() if is_field else _gates(reader),
         exposures=() if is_field else _positive_axis(reader, "exposures"),
+        output="auto" if is_field else reader.choice("output", "auto", *OUTPUTS),
     )
 
 

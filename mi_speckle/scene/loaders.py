@@ -17,6 +17,7 @@ import mitsuba as mi
 import numpy as np
 
 from mi_speckle.errors import LoadError
+from mi_speckle.inputs.introspection import given_id
 from mi_speckle.inputs.properties import as_tensor
 from mi_speckle.scene.declarations import read_declarations
 
@@ -86,7 +87,7 @@ def _instantiate(config: Any, state: Any) -> Any:
             ("emitter", loaded.emitters()),
         ):
             for part in parts:
-                if hasattr(part, "live") and (not part.id() or part.id().startswith(("_unnamed", "_arg"))):
+                if hasattr(part, "live") and not given_id(part):
                     part.set_id(role)
     return loaded
 

@@ -49,6 +49,11 @@ def read_problem(scene: mi.Scene, sensor: mi.Sensor, settings: Settings) -> Prob
         raise coloured(declared.averaged_colours[0])
     sources, views = read_sources(scene), sensor.views
     views, settings = views.suited(settings)
+    if settings.main_variable not in settings.variables:
+        raise SpeckleError(
+            f"output is {settings.output}, but this render gives only {', '.join(settings.variables)}. Choose one of "
+            "those, or add the times, wavelengths, gates or exposures that it needs."
+        )
     if settings.paired:
         views = _check_pairs(sources, views)
     boundary, bodies = read_bodies(scene, settings.dimension, declared.indices)

@@ -8,6 +8,7 @@ from typing import Generic, TypeVar
 
 from mi_speckle.arrays import Array
 from mi_speckle.legs.interface import Legs
+from mi_speckle.paths.replay import Rerun
 from mi_speckle.problem.problem import Problem
 from mi_speckle.terms.frames import Frames
 from mi_speckle.terms.terms import Terms
@@ -33,6 +34,12 @@ class Estimator(ABC, Generic[Paths]):
 
         ``note_cut`` is told how many walks were ended by force, whether or not any of their vertices are kept.
         """
+
+    @abstractmethod
+    def replayable_paths(
+        self, walks: range, seed: int, note_cut: Callable[[int], None]
+    ) -> Iterator[tuple[Paths, int, Rerun]]:
+        """The same paths, each part with its number of rows and a replay that has a mark for each."""
 
     @abstractmethod
     def evaluate(self, paths: Paths, seed: int, views: int | None) -> Iterator[Terms]:

@@ -34,6 +34,12 @@ class PathSums:
         decay = np.exp(np.maximum(exponent, -30, out=exponent), out=exponent)  # far smaller numbers are slow
         return decay if self.drift is None else _phasors(np.outer(self.drift / -wavelength, lags), decay)
 
+    def gates(self, edges: Array) -> Array:
+        """Each one's number; -1 outside all."""
+        assert self.length is not None
+        gate = np.searchsorted(edges, self.length, "right") - 1
+        return np.where(gate < len(edges) - 1, gate, -1)
+
     def spectral_phases(self, wavelengths: Array) -> Array:
         """Paths x wavelengths, for the field at the first with that at each."""
         assert self.length is not None

@@ -17,6 +17,7 @@ class Rows:
     first: Array  # the row of its walk's first vertex
     later: Array  # the rows that have a term of multiple scattering ...
     singles: Array  # ... and of single scattering
+    start: int  # the number of row 0 among the rows of its paths
 
     @property
     def size(self) -> int:

@@ -14,7 +14,7 @@ from mi_speckle.endpoints.beam.axes import BeamAxes
 from mi_speckle.endpoints.beam.rules import rule_of
 from mi_speckle.endpoints.beam.saddle import find_saddle
 from mi_speckle.endpoints.beam.wavefronts import Beams, Wavefront, Wavefronts
-from mi_speckle.legs.following import Follower, Trace
+from mi_speckle.legs.following import Followed, Follower, Trace
 from mi_speckle.legs.interface import Leg, Legs, Sites, Visit
 from mi_speckle.legs.perturbation import Perturbation, PerturbedLegs
 from mi_speckle.legs.specular.planar import find_routes
@@ -42,7 +42,7 @@ class BeamRoutes:
         program = RouteProgram(self.tree, flight)
         self.wavefronts, self._follower = Wavefronts(self.tree, program), Follower(flight, program, problem.settings)
 
-    def trace(self, site: Sites, route: mi.UInt32, wave: Wavefront, outer: mi.Vector3d, active: mi.Bool) -> Trace:
+    def trace(self, site: Sites, route: mi.UInt32, wave: Wavefront, outer: mi.Vector3d, active: mi.Bool) -> Followed:
         """The ray of a wave from a site back to the source, which it reaches in the direction ``outer``."""
         target, active = Target(outer, mi.Bool(False), mi.Float64(1)), active & dr.isfinite(wave.offset)
         direction = dr.select(active, dr.normalize(wave.vector), mi.Vector3d(0, 0, 1))
@@ -121,8 +121,8 @@ class BeamLegs:
                 smooth = dr.select(lit, self.routes.transmission(trace), central)
                 found = (lit | (number > 0)) & dr.isfinite(wave.offset)
                 value = weight * smooth * phasor(wave.path(moved) * inverse_wavelength)
-                direction = mi.Vector3f(dr.normalize(wave.vector))
-                leg = Leg(found, value, direction, trace.optical_depth.real, mi.Float(0), trace.position, trace.path)
+                direction, way = mi.Vector3f(dr.normalize(wave.vector)), (trace.position, trace.path, trace.retrace)
+                leg = Leg(found, value, direction, trace.optical_depth.real, mi.Float(0), *way)
                 following = dr.select(lit | (number > 0), number + 1, rule.count)
                 return following, dr.select(number == 0, smooth, central), visit(state, leg)
 

@@ -14,7 +14,6 @@ from mi_speckle.endpoints.camera.stops import pupil_of
 from mi_speckle.mean.fourier import kirchhoff_factor
 from mi_speckle.problem.problem import Problem
 from mi_speckle.terms.host_terms import HostTerms
-from mi_speckle.terms.terms import Terms
 
 _ENTRIES_IN_MEMORY = 2**22
 
@@ -27,16 +26,8 @@ class Lens:
 
     def image(self, far_fields: Array, wavelength: float) -> Array:
         """The last axis goes from the directions to the pixels."""
-        k, grid, (x, y) = 2 * np.pi / wavelength, self._pupil.camera.grid, self._pupil.cosines
-        factor = 1j * np.conj(kirchhoff_factor(k, self._settings.dimension))
-        weights, along_x, along_y = (
-            part.astype(np.complex64)
-            for part in (
-                factor * self._pupil.areas * np.exp(1j * k * self._paths),
-                np.exp(1j * k * np.outer(x, grid.x)),
-                np.exp(1j * k * np.outer(grid.y, y)),
-            )
-        )
+        grid, (x, y) = self._pupil.camera.grid, self._pupil.cosines
+        weights, along_x, along_y = self._matrices(wavelength)
         pupils = far_fields.reshape(-1, len(y), len(x))
         images = np.zeros((len(pupils), *grid.shape), far_fields.dtype)
         lit = np.flatnonzero(pupils.any(axis=(1, 2)))
@@ -55,8 +46,24 @@ class Lens:
             return images.diagonal(axis1=-2, axis2=-1).copy()
         return images.reshape(*rest, self._sources * images.shape[-1])
 
-    def terms(self, terms: Terms) -> HostTerms:
+    def terms(self, traced: HostTerms, wavelength: float) -> HostTerms:
         """With the pixels as their views."""
-        traced = terms.on_host()
-        view, single = self.image(traced.view, terms.wavelength), self.pairs(traced.single, terms.wavelength)
+        view, single = self.image(traced.view, wavelength), self.pairs(traced.single, wavelength)
         return replace(traced, paired=self._settings.paired, view=view, single=single)
+
+    def transposed(self, view: Array, single: Array, wavelength: float) -> tuple[Array, Array]:
+        weights, along_x, along_y = self._matrices(wavelength)
+        single = single[:, :, None] * np.eye(self._sources, dtype=np.float32) if self._settings.paired else single
+        view, single = (
+            along_y.T @ part.reshape(-1, *self._pupil.camera.grid.shape) @ along_x.T * weights
+            for part in (view, single)
+        )
+        return view.reshape(-1, weights.size), single.reshape(-1, self._sources * weights.size)
+
+    def _matrices(self, wavelength: float) -> list[Array]:
+        """The weight of each direction, and the waves along x and y."""
+        k, grid, (x, y) = 2 * np.pi / wavelength, self._pupil.camera.grid, self._pupil.cosines
+        factor = 1j * np.conj(kirchhoff_factor(k, self._settings.dimension))
+        weights = factor * self._pupil.areas * np.exp(1j * k * self._paths)
+        waves = np.exp(1j * k * np.outer(x, grid.x)), np.exp(1j * k * np.outer(grid.y, y))
+        return [part.astype(np.complex64) for part in (weights, *waves)]

@@ -89,7 +89,8 @@ class ConeLegs:
         exponent = mi.Float(miss) * self._rate
         within = (exponent < CUTOFF**2 / 4) & (wave.amplitude > 0)
         ray = dr.normalize(wave.direction + mi.Vector3d(site.stray))
-        run = self._flight.stretch(site.position, ray, wave.distance, site.lift, within)
+        line = (site.position, ray, wave.distance, site.lift, within)
+        run = self._flight.stretch(*line)
         # The photon pivots about the particle's image, not about the interface, so the cone blurs that image little.
         depth = mi.Float64(site.apparent_depth)
         path = wave.path + wave.index * depth * (1 - miss / 2 / (1 + depth * dr.abs(wave.curvature)))
@@ -103,5 +104,6 @@ class ConeLegs:
             spread=size * size,
             exit=site.position - arrival * depth,
             path=path,
+            retrace=lambda flight: flight.stretch(*line).optical_depth,
         )
         return visit(state, leg)

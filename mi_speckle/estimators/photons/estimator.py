@@ -32,6 +32,7 @@ from mi_speckle.legs.interface import Legs
 from mi_speckle.media.motion import Motion
 from mi_speckle.paths.flight import flight_of
 from mi_speckle.paths.motions import Motions
+from mi_speckle.paths.replay import Rerun
 from mi_speckle.paths.scattering import Scattering
 from mi_speckle.paths.walk import ranges_within
 from mi_speckle.problem.problem import Problem
@@ -93,6 +94,12 @@ class PhotonEstimator(Estimator[Received]):
     def sample_paths(self, walks: range, seed: int, note_cut: Callable[[int], None]) -> Iterator[Received]:
         return self._tracer.trace(range(walks.start * self._photons, walks.stop * self._photons), seed, note_cut)
 
+    def replayable_paths(
+        self, walks: range, seed: int, note_cut: Callable[[int], None]
+    ) -> Iterator[tuple[Received, int, Rerun]]:
+        for paths in self.sample_paths(walks, seed, note_cut):
+            yield paths, 2 * len(paths.photons), partial(self._tracer.rerun, paths, seed)
+
     def evaluate(self, paths: Received, seed: int, views: int | None) -> Iterator[Terms]:
         seen = views or (self.views.size if self._sparsity is None else self._sparsity[1] * self.sources.size)
         cost = 2 * (8 + self.sources.size + self._launchers.size + seen)
@@ -104,7 +111,7 @@ class PhotonEstimator(Estimator[Received]):
             turns = take(paths.turns, count_up(rows.stop - rows.start) + dr.opaque(mi.UInt32, rows.start))
             turns.depth = upload(mi.UInt32, depth[rows])
             dr.eval(turns)
-            yield self._chunk(turns, walk[rows], seed)
+            yield self._chunk(turns, walk[rows], rows.start, seed)
 
     @cached_property
     def _sparsity(self) -> tuple[Neighbours, float] | None:
@@ -128,7 +135,7 @@ class PhotonEstimator(Estimator[Received]):
         views = ConeLegs(problem.views, problem, self._flight, self._view_width(layout))
         return _Ends(sources, views, problem.views.filtered(views, problem), layout.width)
 
-    def _chunk(self, turns: Turn, walk: Array, seed: int) -> Terms:
+    def _chunk(self, turns: Turn, walk: Array, start: int, seed: int) -> Terms:
         connector, size = TurnConnector(turns), len(walk)
         row, launcher = split_lanes(size, self._launchers.size)
         # The density of launches, h, is the launchers' radiance over their power.
@@ -136,7 +143,7 @@ class PhotonEstimator(Estimator[Received]):
         dr.eval(launches)
         density = dr.block_sum(launches, self._launchers.size)
         numbers, nearby = np.arange(size), None
-        rows = Rows(walk, numbers & ~1, numbers[1::2], numbers[:0])
+        rows = Rows(walk, numbers & ~1, numbers[1::2], numbers[:0], start)
         if self._sparsity is not None:
             may_be_seen = ((count_up(size) & 1) == 1) | self._layout.reverses
             nearby = cache(partial(self._sparsity[0].within_reach, turns.position, turns.arrival, may_be_seen))

@@ -14,7 +14,7 @@ import mitsuba as mi
 import numpy as np
 
 from mi_speckle import tuning
-from mi_speckle.arrays import Array, count_up, take, upload
+from mi_speckle.arrays import Array, count_up, download, take, upload
 from mi_speckle.estimators.photons.cone_legs import Turn
 from mi_speckle.estimators.photons.layout import Layout
 from mi_speckle.estimators.photons.reception import Reception
@@ -22,6 +22,7 @@ from mi_speckle.media.phase_functions import rotate_in_plane
 from mi_speckle.paths.flight import MOST_CROSSINGS, Flight, Move, Photon, free_path
 from mi_speckle.paths.free_waves import FreeRays, Waves
 from mi_speckle.paths.launcher import tilted
+from mi_speckle.paths.replay import Collision, Deflection, Listener, Progress, Replay
 from mi_speckle.paths.rough import RoughFaces
 from mi_speckle.paths.scattering import Scattering
 from mi_speckle.paths.walk import LONGEST_WALK, PHOTON_STREAM, History, columns_of, empty_table, stream
@@ -33,7 +34,8 @@ from mi_speckle.problem.problem import Problem
 class Received:
     """Each term has two rows: its end towards the sources, then that towards the views.
 
-    The second has the history, and as its ``tickets`` a random phase and the path's ``retrace``.
+    The second has the history, and as its ``tickets`` a random phase, the path's ``retrace``, and how often the
+    photon had been received by then.
     """
 
     turns: Turn
@@ -99,7 +101,13 @@ class Tracer:
                 del table
                 yield Received(turns, start + found)
 
-    def _run(self, rng: mi.PCG32, table: Turn) -> tuple[mi.UInt32, mi.Bool]:
+    def rerun(self, received: Received, seed: int, listener: Listener) -> None:
+        """Both rows of a term are marked at its last turn. What comes before its first is the leg's."""
+        first, steps = int(received.photons[0]), download(received.turns.tickets.z, 2 * len(received.photons))[1::2]
+        replay = Replay(listener, np.repeat(received.photons - first, 2), np.repeat(steps, 2))
+        dr.eval(self._run(stream(seed, PHOTON_STREAM, first, upload(mi.UInt32, replay.walks)), None, replay))
+
+    def _run(self, rng: mi.PCG32, table: Turn | None, replay: Replay | None = None) -> tuple[mi.UInt32, mi.Bool]:
         """Returns how often each photon was received, and whether it was ended by force."""
         settings, caster = self._settings, self._flight.caster
         launcher = rng.next_uint32() % self._launchers
@@ -107,10 +115,12 @@ class Tracer:
         jittered, first_row = self._jittered(ray, rng), 2 * count_up(dr.width(launcher))
         deepest = settings.max_depth if 0 < settings.max_depth < LONGEST_WALK else LONGEST_WALK
 
-        def advance(active: mi.Bool, photon: Photon, rng: mi.PCG32, course: _Course) -> tuple:
+        def advance(
+            active: mi.Bool, photon: Photon, rng: mi.PCG32, course: _Course, progress: Progress | None
+        ) -> tuple:
             move = self._flight.move(photon, active)
             turns = move.remains & (move.collided | caster.refracts(move.hit))
-            begins = turns & ~course.has_turned
+            begins, had_turned = turns & ~course.has_turned, course.has_turned
             # The launch is spread over its cone at the first turn, so that the light falls where it should.
             incoming = dr.select(begins, mi.Vector3f(jittered), photon.direction)
             moved, kind, scatters, share = self._turn(photon, move, incoming, rng)
@@ -123,11 +133,20 @@ class Tracer:
             ticket, phase = rng.next_float32(), rng.next_float32()
             course.terms += dr.select(ticket < chance, 1, 0)
             replaces = ticket * mi.Float(dr.maximum(course.terms, 1)) < chance
-            for side, turn in enumerate(self._rows(course, moved.direction, launcher, ray, jittered, phase, chance)):
-                for column, value in zip(columns_of(table), columns_of(turn), strict=True):
-                    dr.scatter(column, value, first_row + side, replaces)
+            if table is not None:
+                rows = self._rows(course, moved.direction, launcher, ray, jittered, phase, chance)
+                for side, turn in enumerate(rows):
+                    for column, value in zip(columns_of(table), columns_of(turn), strict=True):
+                        dr.scatter(column, value, first_row + side, replaces)
+            if replay is not None and progress is not None:
+                site, collided = (move.hit.before, move.position, kind), goes_on & move.collided
+                progress = replay.flown(progress, move.hit.before, photon.position, move.position, goes_on & had_turned)
+                progress = replay.heard(progress, Collision(*site), collided)
+                progress = replay.heard(progress, Deflection(*site, incoming, moved.direction), collided)
+                progress = replay.passed(progress, course.terms, ticket < chance)
+                goes_on &= ~progress.is_over
             moved.budget = dr.select(move.collided, free_path(rng), moved.budget)
-            return goes_on & self._flight.may_meet_more(moved), moved, rng, course
+            return goes_on & self._flight.may_meet_more(moved), moved, rng, course, progress
 
         photon = Photon(origin, mi.Vector3f(ray), mi.Vector3f(0), mi.UInt32(0), free_path(rng), mi.UInt32(0))
         history = History(*(mi.Float64(0) for _ in range(3))) if settings.has_frames else None
@@ -142,8 +161,9 @@ class Tracer:
             terms=mi.UInt32(0),
             history=history,
         )
-        state = (dr.ones(mi.Bool, dr.width(launcher)), photon, rng, course)
-        _, photon, _, course = dr.while_loop(state, lambda active, *_: active, advance, label="photon")
+        progress = None if replay is None else replay.begin(count_up(dr.width(launcher)))
+        state = (dr.ones(mi.Bool, dr.width(launcher)), photon, rng, course, progress)
+        _, photon, _, course, _ = dr.while_loop(state, lambda active, *_: active, advance, label="photon")
         return course.terms, (photon.crossings >= MOST_CROSSINGS) | (course.scatterings > LONGEST_WALK)
 
     def _turn(
@@ -239,7 +259,7 @@ class Tracer:
         exit_ = row(course.exit, onward, mi.Vector3f(0))
         first, second = (exit_, entry) if self._layout.from_views else (entry, exit_)
         may_retrace = (course.scatterings == 1) & (course.imbalance == 0)
-        second.tickets = mi.Vector3f(phase, dr.select(may_retrace, course.retrace, dr.inf), 0)
+        second.tickets = mi.Vector3f(phase, dr.select(may_retrace, course.retrace, dr.inf), mi.Float(course.terms))
         second.weight = course.weight / chance
         if course.history is not None:
             # The legs begin at the particles' images.

@@ -20,27 +20,19 @@ from mi_speckle import tuning
 from mi_speckle.arrays import Array, download, take, upload
 from mi_speckle.paths.flight import MOST_CROSSINGS, Move, Photon, flight_of, free_path
 from mi_speckle.paths.guiding.guide import Guide
+from mi_speckle.paths.guiding.lanes import STACK, Branch, Lane, Log, Tracker, empty_stack, lane_count, pop, push
+from mi_speckle.paths.guiding.spans import SpanLog, SpanReplay
+from mi_speckle.paths.replay import Progress, Replay, Sums
 from mi_speckle.paths.rough import RoughFaces
 from mi_speckle.paths.scattering import scattering_of
 from mi_speckle.paths.walk import LONGEST_WALK
 from mi_speckle.problem.problem import Problem
 
-_STACK = 128  # splits that may wait at once
 _MOST_COPIES = 16  # at one collision; the next can split again
-_LANES_A_THREAD = 2**14  # Dr.Jit's block on a CPU
-_FEWEST_LANES = 2**16
+_SPARE_ROWS = 2**14
+_SPANS_A_RECORD = 4  # in the same memory
+_FIRST_SPANS = 2**11  # of a walk, until they are known
 _LONG_LOOK = 64  # steps, after which a ray is cast to its end, in case rounding has let it through a face
-
-Sums = dict[str, Any]
-
-
-@dataclass
-class Branch:
-    photon: Photon
-    weight: mi.Float
-    kind: mi.UInt32  # of the particle that it last met
-    scatterings: mi.UInt32
-    sums: Sums
 
 
 @dataclass
@@ -51,20 +43,6 @@ class Roots:
     rng: mi.PCG32
     table: mi.UInt32  # the guide's
     label: mi.UInt32  # for the scorer
-
-
-@dataclass
-class _Lane:
-    walk: mi.UInt32
-    branch: Branch
-    rng: mi.PCG32
-    offset: mi.UInt32  # of its table
-    label: mi.UInt32
-    scale: mi.Float  # on the importance; 0 before the first collision
-    steps: mi.UInt32
-    is_alive: mi.Bool
-    must_turn: mi.Bool
-    waiting: mi.UInt32  # entries on its stack
 
 
 Keep = Callable[[Sums, "mi.Bool"], None]  # stores a record
@@ -104,6 +82,8 @@ class Records:
 
     columns: Sums
     walks: Array
+    steps: Array | None  # from 1; as the next, only if they are replayable
+    replay: Callable[[Replay, Progress], None] | None
 
 
 class Branching:
@@ -112,60 +92,72 @@ class Branching:
         self._guide, self._scorer, depth = guide, scorer, problem.settings.max_depth
         self._rough = RoughFaces(problem.boundary, self._flight) if problem.boundary.is_rough else None
         self._deepest = depth if 0 < depth < LONGEST_WALK else LONGEST_WALK
-        self._records_a_walk = 4.0
+        self._records_a_walk, self._spans_a_walk = 4.0, 0.0
 
-    def run(self, roots: Roots, count: int, note_cut: Callable[[int], None]) -> Iterator[Records]:
+    def run(
+        self, roots: Roots, count: int, note_cut: Callable[[int], None], replayable: bool = False
+    ) -> Iterator[Records]:
         """Walks are numbered from 0. No part of the records ends within a walk."""
         dr.eval(roots)
+        kinds = self._scorer.blank() | dict.fromkeys(("walk", "step") if replayable else ("walk",), mi.UInt32)
         start = 0
         while start < count:
-            size = int(np.clip(tuning.RECORDS_IN_MEMORY / self._records_a_walk, 1, count - start))
-            room = int(size * self._records_a_walk) + 2**14
-            table, found, cut = self._launch(roots, range(start, start + size), room)
-            self._records_a_walk = max(2 * found / size, self._records_a_walk / 2)
-            if found > room:
+            rows_a_walk = max(self._records_a_walk, replayable * (self._spans_a_walk or _FIRST_SPANS) / _SPANS_A_RECORD)
+            size = int(np.clip(tuning.RECORDS_IN_MEMORY / rows_a_walk, 1, count - start))
+            log = Log(kinds, int(size * self._records_a_walk) + _SPARE_ROWS)
+            spans = SpanLog(int(size * (self._spans_a_walk or _FIRST_SPANS)) + _SPARE_ROWS) if replayable else None
+            cut = self._launch(roots, range(start, start + size), log.write, spans or Tracker())
+            self._records_a_walk = max(2 * log.size / size, self._records_a_walk / 2)
+            if spans is not None:
+                self._spans_a_walk = 1 + 2 * spans.log.size / size
+            if log.size > log.room or (spans is not None and spans.log.size > spans.log.room):
                 continue
             note_cut(cut)
             start += size
-            if found:
-                walks = download(table.pop("walk"), room)[:found].astype(np.int64)
-                order = np.argsort(walks, kind="stable")
-                rows = upload(mi.UInt32, order)
-                columns = {name: dr.gather(type(column), column, rows) for name, column in table.items()}
-                dr.eval(columns)
-                yield Records(columns, walks[order])
+            if log.size:
+                yield self._records(log, None if spans is None else partial(self._replay, roots, spans.log))
 
-    def _launch(self, roots: Roots, walks: range, room: int) -> tuple[Sums, int, int]:
-        """The records as they came, how many there would be with room for all, and the walks that were cut."""
-        table = {name: dr.empty(kind, room) for name, kind in (self._scorer.blank() | {"walk": mi.UInt32}).items()}
-        queue, found, cut, end, last_row = (dr.opaque(mi.UInt32, n) for n in (walks.start, 0, 0, walks.stop, room))
-        first = dr.zeros(mi.UInt32, max(_FEWEST_LANES, _LANES_A_THREAD * dr.thread_count()))
+    def _records(self, log: Log, replay: Callable[[Replay, Progress], None] | None) -> Records:
+        walks = download(log.columns.pop("walk"), log.room)[: log.size].astype(np.int64)
+        order = np.argsort(walks, kind="stable")
+        columns = take(log.columns, upload(mi.UInt32, order))
+        dr.eval(columns)
+        steps = None if replay is None else download(columns.pop("step"), log.size)
+        return Records(columns, walks[order], steps, replay)
 
-        def store(walk: mi.UInt32, record: Sums, active: mi.Bool) -> None:
-            row = dr.scatter_inc(found, first, active)
-            for name, value in (record | {"walk": walk}).items():
-                dr.scatter(table[name], value, row, active & (row < last_row))
+    def _replay(self, roots: Roots, spans: Log, replay: Replay, progress: Progress) -> None:
+        chosen = take(roots, upload(mi.UInt32, replay.walks))
+        dr.eval(chosen)
+        self._launch(chosen, range(len(replay.walks)), lambda *_: None, SpanReplay(spans, replay, progress))
 
-        def begin(lane: _Lane) -> _Lane:
+    def _launch(self, roots: Roots, walks: range, keep: Keep, tracker: Tracker) -> int:
+        """Returns how many walks were cut."""
+        queue, cut, end = (dr.opaque(mi.UInt32, n) for n in (walks.start, 0, walks.stop))
+        first = dr.zeros(mi.UInt32, lane_count())
+
+        def begin(lane: Lane) -> Lane:
             walk = dr.scatter_inc(queue, first)
-            return self._lane_of(roots, walk, walk < end)
+            return self._lane_of(roots, walk, walk < end, tracker)
 
-        def advance(lane: _Lane, stack: Sums) -> tuple[_Lane, Sums]:
-            lane, stack = dr.if_stmt((lane, stack), ~lane.is_alive & (lane.waiting > 0), _pop, _unchanged)
+        def advance(lane: Lane, stack: Sums) -> tuple[Lane, Sums]:
+            resumes = ~lane.is_alive & (lane.waiting > 0)
+            lane, stack = dr.if_stmt((lane, stack), resumes, partial(pop, tracker=tracker), _unchanged)
             lane = dr.if_stmt((lane,), ~lane.is_alive, begin, lambda lane: lane)
-            lane, copies, is_cut = self._step(lane, store)
+            lane, copies, is_cut = self._step(lane, keep, tracker)
             dr.scatter_inc(cut, first, is_cut)
-            return dr.if_stmt((lane, stack), copies > 1, partial(_push, copies=copies - 1), _unchanged)
+            lane, split = tracker.hurried(lane), partial(push, copies=copies - 1, tracker=tracker)
+            return dr.if_stmt((lane, stack), lane.is_alive & (copies > 1), split, _unchanged)
 
-        idle = self._lane_of(roots, first, mi.Bool(False))
-        stack = {name: dr.alloc_local(type(value), _STACK) for name, value in _stacked(idle.branch, first).items()}
-        dr.eval(dr.while_loop((idle, stack), lambda lane, _: lane.walk < end, advance, label="branches")[0].walk)
-        return table, found[0], cut[0]
+        idle = self._lane_of(roots, first, mi.Bool(False), tracker)
+        state = (idle, empty_stack(idle, tracker))
+        dr.eval(dr.while_loop(state, lambda lane, _: lane.walk < end, advance, label="branches")[0].walk)
+        return int(cut[0])
 
-    def _lane_of(self, roots: Roots, walk: mi.UInt32, exists: mi.Bool) -> _Lane:
-        root, rng = take(roots, dr.select(exists, walk, 0)), mi.PCG32()
+    def _lane_of(self, roots: Roots, walk: mi.UInt32, exists: mi.Bool, tracker: Tracker) -> Lane:
+        row = dr.select(exists, walk, 0)
+        root, rng = take(roots, row), mi.PCG32()
         rng.state, rng.inc = root.rng.state, root.rng.inc
-        return _Lane(
+        return Lane(
             walk=walk,
             branch=root.branch,
             rng=rng,
@@ -176,9 +168,10 @@ class Branching:
             is_alive=exists & (root.branch.weight > 0),
             must_turn=mi.Bool(False),
             waiting=dr.zeros(mi.UInt32, dr.width(walk)),  # an index of width 1 is taken to be that of all lanes
+            notes=tracker.begin(row),
         )
 
-    def _step(self, lane: _Lane, store: Callable[..., None]) -> tuple[_Lane, mi.UInt32, mi.Bool]:
+    def _step(self, lane: Lane, store: Keep, tracker: Tracker) -> tuple[Lane, mi.UInt32, mi.Bool]:
         """Turn if need be, and fly to a collision or a face. Also returns the copies there, and whether it was cut."""
         flight, scorer, rng = self._flight, self._scorer, lane.rng
         branch = dr.select(lane.must_turn, self._turned(lane.branch, rng), lane.branch)
@@ -197,7 +190,8 @@ class Branching:
         )
 
         def keep(record: Sums, active: mi.Bool) -> None:
-            dr.if_stmt((), active, lambda: store(lane.walk, record, mi.Bool(True)), lambda: None)
+            stamped = record | {"walk": lane.walk, "step": lane.steps + 1}
+            dr.if_stmt((), active, lambda: store(stamped, mi.Bool(True)), lambda: None)
 
         def cross(branch: Branch, rng: mi.PCG32) -> tuple[Branch, mi.PCG32]:
             branch = self._crossed(branch, before, move, rng)
@@ -210,6 +204,7 @@ class Branching:
 
             return branch, dr.if_stmt((rng,), is_out, leave, lambda rng: rng)
 
+        notes = tracker.stepped(lane, before, move, branch.kind)
         scorer.at_collision(branch, lane.offset, rng, collided, keep)
         branch, rng = dr.if_stmt((branch, rng), meets_face, cross, _unchanged)
         scale, copies, share = self._window(lane, branch, collided, rng.next_float32())
@@ -218,7 +213,7 @@ class Branching:
         goes_on = move.remains & (branch.weight > 0) & (branch.scatterings <= self._deepest)
         is_alive = goes_on & flight.may_meet_more(branch.photon)
         lane = replace(lane, branch=branch, rng=rng, scale=scale, steps=lane.steps + 1, is_alive=is_alive)
-        return replace(lane, must_turn=collided), dr.select(is_alive, copies, 0), is_cut & move.remains
+        return replace(lane, must_turn=collided, notes=notes), copies, is_cut & move.remains
 
     def _turned(self, branch: Branch, rng: mi.PCG32) -> Branch:
         photon, scorer = branch.photon, self._scorer
@@ -243,14 +238,14 @@ class Branching:
         onward = dr.select(bends, mi.Vector3f(onward), before.direction)
         return replace(branch, photon=move.leaving(before, onward, reflected & bends))
 
-    def _importance(self, lane: _Lane, point: mi.Vector3f, scale: mi.Float) -> mi.Float:
+    def _importance(self, lane: Lane, point: mi.Vector3f, scale: mi.Float) -> mi.Float:
         return dr.maximum(self._tabled(lane, point) * scale, tuning.LEAST_IMPORTANCE)
 
-    def _tabled(self, lane: _Lane, point: mi.Vector3f) -> mi.Float:
+    def _tabled(self, lane: Lane, point: mi.Vector3f) -> mi.Float:
         return self._guide.importance[lane.offset + self._guide.lattice.cell_at(point)]
 
     def _window(
-        self, lane: _Lane, branch: Branch, collided: mi.Bool, ticket: mi.Float
+        self, lane: Lane, branch: Branch, collided: mi.Bool, ticket: mi.Float
     ) -> tuple[mi.Float, mi.UInt32, mi.Float]:
         """The walk's scale, the number of copies, and the factor on each one's weight, which is 0 if it is lost."""
         photon = branch.photon
@@ -263,7 +258,7 @@ class Branching:
         importance = self._tabled(lane, ahead)
         scale = dr.select(collided & (lane.scale == 0), dr.rcp(dr.maximum(importance * branch.weight, 1)), lane.scale)
         worth = branch.weight * self._importance(lane, ahead, scale) * self._scorer.favour(photon, g, sigma_t)
-        may_split = collided & (lane.waiting < _STACK) & (lane.steps < tuning.MOST_SPLITTING_STEPS)
+        may_split = collided & (lane.waiting < STACK) & (lane.steps < tuning.MOST_SPLITTING_STEPS)
         copies = dr.select(may_split & (worth > 2), dr.minimum(dr.floor(worth), _MOST_COPIES), 1)
         share = dr.select(collided & (worth < 0.5), dr.select(ticket < worth, dr.rcp(worth), 0), dr.rcp(copies))
         return scale, mi.UInt32(mi.Int32(copies)), share
@@ -271,38 +266,3 @@ class Branching:
 
 def _unchanged(*state: Any) -> tuple:
     return state
-
-
-def _stacked(branch: Branch, copies: mi.UInt32) -> Sums:
-    """All that is known of a branch at a collision."""
-    photon = branch.photon
-    return branch.sums | {
-        "position": photon.position,
-        "direction": photon.direction,
-        "region": photon.region,
-        "weight": branch.weight,
-        "kind": branch.kind,
-        "scatterings": branch.scatterings,
-        "copies": copies,
-    }
-
-
-def _push(lane: _Lane, stack: Sums, copies: mi.UInt32) -> tuple[_Lane, Sums]:
-    for name, value in _stacked(lane.branch, copies).items():
-        stack[name].write(value, lane.waiting)
-    return replace(lane, waiting=lane.waiting + 1), stack
-
-
-def _pop(lane: _Lane, stack: Sums) -> tuple[_Lane, Sums]:
-    row = lane.waiting - 1
-    top = {name: column.read(row) for name, column in stack.items()}
-    stack["copies"].write(top["copies"] - 1, row)
-    photon = Photon(top["position"], top["direction"], mi.Vector3f(0), top["region"], mi.Float(0), mi.UInt32(0))
-    sums = {name: top[name] for name in lane.branch.sums}
-    return replace(
-        lane,
-        branch=Branch(photon, top["weight"], top["kind"], top["scatterings"], sums),
-        is_alive=mi.Bool(True),
-        must_turn=mi.Bool(True),
-        waiting=lane.waiting - dr.select(top["copies"] == 1, 1, 0),
-    ), stack

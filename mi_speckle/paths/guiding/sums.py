@@ -7,7 +7,8 @@ import mitsuba as mi
 
 from mi_speckle.arrays import Column
 from mi_speckle.paths.flight import Photon
-from mi_speckle.paths.guiding.branching import Scorer, Sums
+from mi_speckle.paths.guiding.branching import Scorer
+from mi_speckle.paths.replay import Sums
 from mi_speckle.paths.scattering import scattering_of
 from mi_speckle.problem.problem import Problem
 

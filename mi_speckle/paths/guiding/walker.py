@@ -14,13 +14,25 @@ import numpy as np
 from mi_speckle import tuning
 from mi_speckle.arrays import Array, Column, count_up, download, evenly, take, upload
 from mi_speckle.paths.flight import Photon, flight_of, free_path
-from mi_speckle.paths.guiding.branching import Branch, Branching, Keep, Records, Roots, Sums
+from mi_speckle.paths.guiding.branching import Branching, Keep, Records, Roots
 from mi_speckle.paths.guiding.glows import Glow, glows_of
 from mi_speckle.paths.guiding.guide import Guide
+from mi_speckle.paths.guiding.lanes import Branch
 from mi_speckle.paths.guiding.sums import Summing
 from mi_speckle.paths.launcher import Launcher
+from mi_speckle.paths.replay import Listener, Sums
 from mi_speckle.paths.starts import Start, Starts
-from mi_speckle.paths.walk import START_STREAM, WALK_STREAM, History, Vertex, Walks, columns_of, empty_table, stream
+from mi_speckle.paths.walk import (
+    START_STREAM,
+    WALK_STREAM,
+    History,
+    Vertex,
+    Walks,
+    columns_of,
+    empty_table,
+    replay_starts,
+    stream,
+)
 from mi_speckle.problem.endpoints import Endpoints
 from mi_speckle.problem.problem import Problem
 
@@ -85,7 +97,7 @@ class GuidedWalker:
             mi.UInt32, np.concatenate([[guide.unguided], to_views, np.full(len(starts.views), guide.way_back)])
         )
 
-    def walks(self, indices: range, seed: int) -> Iterator[Walks]:
+    def walks(self, indices: range, seed: int, replayable: bool = False) -> Iterator[Walks]:
         lanes = count_up(len(indices))
         start, launcher = self._starts.draw(stream(seed, START_STREAM, indices.start, lanes))
         rng = stream(seed, WALK_STREAM, indices.start, lanes)
@@ -96,7 +108,7 @@ class GuidedWalker:
         roots, cuts, done = Roots(branch, rng, self._tables[launcher], mi.UInt32(0)), [0], 0
         dr.eval(start, tickets, roots)
         begun = np.flatnonzero(download(start.weight, len(indices)) > 0)
-        for records in self._branching.run(roots, len(indices), cuts.append):
+        for records in self._branching.run(roots, len(indices), cuts.append, replayable):
             stop = int(np.searchsorted(begun, records.walks[-1], "right"))
             yield self._table(start, tickets, begun[done:stop], records, indices.start, sum(cuts))
             done, cuts[:] = stop, [0]
@@ -126,7 +138,17 @@ class GuidedWalker:
             weight = columns["weight"] * take(first.weight, upload(mi.UInt32, owners))
             own = tuple(columns[name] for name in ("position", "arrival", "region", "kind", "tickets"))
             store(rows, columns, *own, upload(mi.UInt32, rows - first_rows[owners] + 1), weight)
-        return Walks(table, first_walk + walks, lengths, cut)
+
+        def rerun(kept: Walks, listener: Listener) -> None:
+            steps = np.zeros(int(lengths.sum()), np.int64)
+            if records is not None and records.steps is not None:
+                steps[rows] = records.steps
+            own_rows = np.repeat(first_rows[np.searchsorted(walks, kept.indices - first_walk)], kept.lengths)
+            replay, progress = replay_starts(listener, kept, start, first_walk, steps[own_rows + kept.places])
+            if records is not None and records.replay is not None:
+                records.replay(replay, progress)
+
+        return Walks(table, first_walk + walks, lengths, cut, rerun)
 
 
 def _tickets(rng: mi.PCG32) -> mi.Vector3f:

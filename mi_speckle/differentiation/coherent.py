@@ -1,0 +1,247 @@
+"""Covariances of terms with legs, differentiated. Each is a sum of a conj(b), for the terms a and b of two frames.
+
+In backward mode a weight u on a complex x means that the objective changes by Re(u dx).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from mi_speckle.arrays import Array
+from mi_speckle.differentiation.ends import Ends, Factors
+from mi_speckle.differentiation.modes import Backward, Forward, Mode
+from mi_speckle.differentiation.variations import gain_of
+from mi_speckle.paths.flight import flight_of
+from mi_speckle.problem.problem import Problem
+from mi_speckle.terms.estimator import Estimator
+from mi_speckle.terms.host_terms import HostTerms
+from mi_speckle.terms.terms import Terms
+
+_ENTRIES_IN_MEMORY = 2**19
+
+
+@dataclass(frozen=True)
+class _Product:
+    name: str
+    place: tuple[Any, ...]  # of its frame, in its variable
+    is_with_first: bool  # the first frame, or else the frame itself
+    is_matrix: bool
+
+
+@dataclass
+class _Frame:
+    terms: Terms
+    lag: float
+    products: list[_Product]
+
+
+class CoherentSums:
+    def __init__(self, problem: Problem, estimator: Estimator, groups: int):
+        settings, pairs = problem.settings, problem.pair_count
+        self._problem, self._estimator, self._groups = problem, estimator, groups
+        self._optics, self._amplitudes = problem.views.optics(problem), problem.pair_amplitudes.astype(np.float32)
+        self._views = len(problem.before_optics.views)
+        # Photons would keep only the views near each, but derivatives need them all.
+        self.views_at_a_time = None if settings.paired else self._views
+        entries = (pairs,) * (1 + settings.is_full_covariance)
+        self.shapes = {"variance": (pairs,)} | ({"covariance": entries} if settings.is_full_covariance else {})
+        if settings.times:
+            self.shapes["temporal_covariance"] = (*entries, len(settings.times))
+        if settings.wavelengths:
+            self.shapes["spectral_covariance"] = (*entries, len(settings.wavelengths))
+            self.shapes["spectral_variance"] = (pairs, len(settings.wavelengths))
+
+    def rows_of(self, terms: Terms, first_walk: int) -> tuple[slice, Array]:
+        """Among the marks of its paths, and their groups."""
+        return slice(terms.rows.start, terms.rows.start + terms.rows.size), terms.rows.walk % self._groups
+
+    def forward(self, mode: Forward, terms: Terms, groups: Array, slopes: Array, sums: dict[str, Array]) -> None:
+        """``slopes`` are those along the paths. ``sums`` have the axes group, and value or variation."""
+        first = None
+        for frame in self._frames(terms):
+            own = self._changes(mode, frame, groups, slopes)
+            first = first or own
+            for rows in self._pieces(terms):
+                seconds = list(own.terms(rows))
+                firsts = seconds if own is first else list(first.terms(rows))
+                for product in frame.products:
+                    left, summed = firsts if product.is_with_first else seconds, _summer(product, groups[rows])
+                    for number, (a, b) in enumerate(zip(left, seconds, strict=True)):
+                        for group, total in summed([(a, seconds[0]), (left[0], b)] if number else [(a, b)]):
+                            sums[product.name][(group, number, *product.place)] += total
+
+    def backward(self, mode: Backward, terms: Terms, groups: Array, adjoints: dict[str, Array]) -> dict[str, Array]:
+        """Hands the legs' part to the gradient, and returns the weights on the paths, by channel and row."""
+        channels = {variation.channel: np.zeros(terms.rows.size) for variation in mode.variations}
+
+        def finish(frame: _Frame, weights: _Weights) -> None:
+            for channel, total in channels.items():
+                total += (weights.logarithm * gain_of(channel, frame.lag, frame.terms.wavelength)).real
+            if (ends := self._ends(mode, frame, groups)).matter:
+                ends.backward(self._before_optics(weights.factors, frame.terms.wavelength))
+
+        frames = self._frames(terms)
+        opening = next(frames)
+        first = _Weights(self._traced(opening.terms), self._amplitudes)
+        self._weigh(opening, first, first, adjoints)
+        for frame in frames:
+            if any(p.name in adjoints and adjoints[p.name][0][p.place].any() for p in frame.products):
+                self._weigh(frame, first, own := _Weights(self._traced(frame.terms), self._amplitudes), adjoints)
+                finish(frame, own)
+        finish(opening, first)
+        return channels
+
+    def _weigh(self, frame: _Frame, first: _Weights, own: _Weights, adjoints: dict[str, Array]) -> None:
+        for product in (product for product in frame.products if product.name in adjoints):
+            adjoint, left = (
+                adjoints[product.name][0][product.place].astype(np.complex64),
+                first if product.is_with_first else own,
+            )
+            for rows in self._pieces(frame.terms):
+                a = left.terms(rows)
+                b = a if left is own else own.terms(rows)
+                on_a, on_b = (
+                    (b @ adjoint.T, a.conj() @ adjoint) if product.is_matrix else (b * adjoint, a.conj() * adjoint)
+                )
+                if left is own:
+                    own.add(rows, a, on_a.conj() + on_b)
+                else:
+                    left.add(rows, a, on_a.conj())
+                    own.add(rows, b, on_b)
+
+    def _frames(self, terms: Terms) -> Iterator[_Frame]:
+        settings, frames = self._problem.settings, self._estimator.frames
+        full = settings.is_full_covariance
+        yield _Frame(
+            terms, 0.0, [_Product(n, (...,), True, n == "covariance") for n in ("variance", "covariance")[: 1 + full]]
+        )
+        for number, later in enumerate(frames.over_time(terms) if settings.times else ()):
+            lag = settings.times[number] - settings.times[0]
+            yield _Frame(later, lag, [_Product("temporal_covariance", (..., number), True, full)])
+        for number, other in enumerate(frames.over_wavelength(terms) if settings.wavelengths else ()):
+            crossed = _Product("spectral_covariance", (..., number), True, full)
+            yield _Frame(other, 0.0, [crossed, _Product("spectral_variance", (..., number), False, False)])
+
+    def _pieces(self, terms: Terms) -> Iterator[slice]:
+        pairs = self._problem.pair_count
+        step = max(_ENTRIES_IN_MEMORY // pairs, pairs if self._problem.settings.is_full_covariance else 1)
+        return (slice(start, min(start + step, terms.rows.size)) for start in range(0, terms.rows.size, step))
+
+    def _ends(self, mode: Mode, frame: _Frame, groups: Array) -> Ends:
+        return Ends(mode, self._problem.before_optics.built(flight_of), frame.terms, frame.lag, groups)
+
+    def _traced(self, terms: Terms) -> HostTerms:
+        return self._behind_optics(terms.on_host(terms.views), terms.wavelength)
+
+    def _behind_optics(self, traced: HostTerms, wavelength: float) -> HostTerms:
+        return traced if self._optics is None else self._optics.terms(traced, wavelength)
+
+    def _before_optics(self, weights: Factors, wavelength: float) -> Factors:
+        if self._optics is None:
+            return weights
+        return Factors(weights.source, *self._optics.transposed(weights.view, weights.single, wavelength))
+
+    def _changes(self, mode: Forward, frame: _Frame, groups: Array, slopes: Array) -> _Changes:
+        ends, traced, wavelength = (
+            self._ends(mode, frame, groups),
+            frame.terms.on_host(frame.terms.views),
+            frame.terms.wavelength,
+        )
+        changed = [replace(traced, **vars(factors)) for factors in ends.forward()] if ends.matter else []
+        gains = np.array([gain_of(variation.channel, frame.lag, wavelength) for variation in mode.variations])
+        return _Changes(
+            self._behind_optics(traced, wavelength),
+            [self._behind_optics(part, wavelength) for part in changed],
+            (gains[:, None] * slopes).astype(np.complex64),
+            self._amplitudes,
+        )
+
+
+@dataclass
+class _Changes:
+    """The terms of one frame, and what each variation does to their ends and to their logarithms."""
+
+    traced: HostTerms
+    ends: list[HostTerms]  # none if no variation touches them
+    logarithms: Array
+    amplitudes: Array
+
+    def terms(self, rows: slice) -> Iterator[Array]:
+        """Rows x pairs: the terms, and then their changes."""
+        traced = self.traced
+        yield (whole := _whole(traced, rows) * self.amplitudes)
+        for number, logarithm in enumerate(self.logarithms):
+            change = whole * logarithm[rows, None]
+            if self.ends:
+                at_views = replace(
+                    traced, view=self.ends[number].view, single=np.zeros((len(traced.single), 1), np.float32)
+                )
+                change += (
+                    _whole(replace(self.ends[number], view=traced.view), rows) + _whole(at_views, rows)
+                ) * self.amplitudes
+            yield change
+
+
+class _Weights:
+    """On the factors and the logarithms of one frame's terms."""
+
+    def __init__(self, traced: HostTerms, amplitudes: Array):
+        self._traced, self._amplitudes = traced, amplitudes
+        self.factors = Factors(*map(np.zeros_like, (traced.source, traced.view, traced.single)))
+        self.logarithm = np.zeros(traced.rows.size, complex)
+
+    def terms(self, rows: slice) -> Array:
+        return _whole(self._traced, rows) * self._amplitudes
+
+    def add(self, rows: slice, terms: Array, weights: Array) -> None:
+        traced, factors = self._traced, self.factors
+        self.logarithm[rows] += np.einsum("rp,rp->r", terms, weights)
+        weights, singles = weights * self._amplitudes, traced.rows.singles_in(rows)
+        factors.single[singles] += weights[traced.rows.singles[singles] - rows.start]
+        first = traced.rows.first[rows]
+        starts = np.flatnonzero(np.diff(first, prepend=-1))
+        weights = weights if traced.paired else weights.reshape(len(first), traced.source.shape[1], -1)
+        by_source, by_view = ("rp,rp->rp",) * 2 if traced.paired else ("rsv,rv->rs", "rsv,rs->rv")
+        forward, backward = traced.weight_root[rows], traced.weight_root[rows] * traced.twin[rows]
+        factors.source[rows] += np.einsum(by_source, weights, traced.view[first]) * backward
+        factors.view[rows] += np.einsum(by_view, weights, traced.source[first]) * forward
+        factors.source[first[starts]] += np.add.reduceat(
+            np.einsum(by_source, weights, traced.view[rows]) * forward, starts
+        )
+        factors.view[first[starts]] += np.add.reduceat(
+            np.einsum(by_view, weights, traced.source[rows]) * backward, starts
+        )
+
+
+def _whole(terms: HostTerms, rows: slice) -> Array:
+    """Rows x pairs."""
+    first, root = terms.rows.first[rows], terms.weight_root[rows]
+    sources = terms.source[first] * root, terms.source[rows] * (root * terms.twin[rows])
+    forward, backward = (
+        source * view if terms.paired else (source[:, :, None] * view[:, None]).reshape(len(first), -1)
+        for source, view in zip(sources, (terms.view[rows], terms.view[first]), strict=True)
+    )
+    forward += backward
+    singles = terms.rows.singles_in(rows)
+    forward[terms.rows.singles[singles] - rows.start] += terms.single[singles]
+    return forward
+
+
+def _summer(product: _Product, groups: Array) -> Any:
+    """A function from some (a, b) to each group and its sum of a conj(b)."""
+    into_groups = csr_array((np.ones(len(groups), np.float32), (groups, np.arange(len(groups)))))
+
+    def summed(pairs: list[tuple[Array, Array]]) -> Iterator[tuple[Any, Array]]:
+        if not product.is_matrix:
+            yield slice(into_groups.shape[0]), into_groups @ sum(a * b.conj() for a, b in pairs)
+            return
+        for group, rows in enumerate(np.split(into_groups.indices, into_groups.indptr[1:-1])):
+            yield group, reduce(np.add, (a[rows].T @ b[rows].conj() for a, b in pairs))
+
+    return summed

@@ -1,0 +1,99 @@
+"""The powers in sensors of many modes, differentiated. Each is a sum over whole paths, which have no legs."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from mi_speckle.arrays import Array
+from mi_speckle.differentiation.modes import Backward, Forward
+from mi_speckle.differentiation.variations import SCORE, gain_of
+from mi_speckle.film.exposures import Exposures
+from mi_speckle.problem.problem import Problem
+from mi_speckle.terms.path_sums import PathSums
+
+_VALUES_AT_ONCE = 2**19
+
+
+@dataclass
+class _Part:
+    """Of some paths in one variable."""
+
+    name: str
+    rows: Array
+    gate: Array
+    values: Array  # paths x frames
+    lags: Array
+
+
+class IncoherentSums:
+    views_at_a_time = None
+
+    def __init__(self, problem: Problem, groups: int):
+        settings, pairs = problem.settings, problem.pair_count
+        self._settings, self._groups, self._pairs = settings, groups, pairs
+        self._strengths = problem.pair_amplitudes**2
+        self._lags = {"variance": np.zeros(1)}
+        if settings.times:
+            self._lags["temporal_covariance"] = np.array(settings.times) - settings.times[0]
+        gated = {f"gated_{name}": lags for name, lags in self._lags.items() if settings.gates}
+        if settings.wavelengths:
+            self._lags |= dict.fromkeys(
+                ("spectral_covariance", "spectral_variance"), np.zeros(len(settings.wavelengths))
+            )
+        if settings.exposures:
+            self._lags["exposed"] = Exposures(problem).lags
+        self.shapes: dict[str, tuple[int, ...]] = {name: (pairs, len(lags), 1) for name, lags in self._lags.items()}
+        self.shapes |= {name: (pairs, len(lags), len(settings.gates) - 1) for name, lags in gated.items()}
+        self._lags |= gated
+
+    def rows_of(self, paths: PathSums, first_walk: int) -> tuple[slice, Array]:
+        return slice(None), (first_walk + paths.walk) % self._groups
+
+    def forward(self, mode: Forward, paths: PathSums, groups: Array, slopes: Array, sums: dict[str, Array]) -> None:
+        for part in self._parts(paths, list(self._lags)):
+            rows, total = part.rows, sums[part.name]
+            shape = (self._groups, self._pairs, total.shape[-1])
+            bins, bin_ = np.unique(
+                np.ravel_multi_index((groups[rows], paths.pair[rows], part.gate), shape), False, True
+            )
+            group, pair, gate = np.unravel_index(bins, shape)
+            gains = [1, *(self._gain(variation.channel, part.lags) for variation in mode.variations)]
+            for number, (slope, gain) in enumerate(zip([np.ones(len(rows)), *slopes[:, rows]], gains, strict=True)):
+                into_bins = csr_array((slope, (bin_, np.arange(len(rows)))), (len(bins), len(rows)))
+                total[group, number, pair, :, gate] += into_bins @ part.values * gain
+
+    def backward(self, mode: Backward, paths: PathSums, groups: Array, adjoints: dict[str, Array]) -> dict[str, Array]:
+        """The weights on the paths, by channel. An adjoint has one row for each group, or one for all."""
+        channels = {variation.channel: np.zeros(len(groups)) for variation in mode.variations}
+        for part in self._parts(paths, list(adjoints)):
+            adjoint = adjoints[part.name]
+            weighted = (
+                adjoint[groups[part.rows] % len(adjoint), paths.pair[part.rows], :, part.gate].conj() * part.values
+            )
+            for channel, total in channels.items():
+                total[part.rows] += np.einsum("pf,f->p", weighted, self._gain(channel, part.lags)).real
+        return channels
+
+    def _gain(self, channel: str, lags: Array) -> Array:
+        """Of a path's field at time 0 times its conjugate a lag later."""
+        return np.conj(gain_of(channel, lags, self._settings.wavelength)) * (2 if channel == SCORE else 1)
+
+    def _parts(self, paths: PathSums, names: list[str]) -> Iterator[_Part]:
+        edges = np.array(self._settings.gates)
+        for name in names:
+            rows, lags = np.arange(len(paths.walk)), self._lags[name]
+            gate = np.zeros_like(rows)
+            if name.startswith("gated"):
+                gate = paths.gates(edges)
+                rows = np.flatnonzero(gate >= 0)
+            for some in np.array_split(rows, 1 + len(rows) * len(lags) // _VALUES_AT_ONCE):
+                own = paths.take(some)
+                if name == "spectral_covariance":
+                    values = own.spectral_phases(np.array(self._settings.wavelengths))
+                else:
+                    values = own.g1(lags, self._settings.wavelength)
+                yield _Part(name, some, gate[some], values * (own.power * self._strengths[own.pair])[:, None], lags)

@@ -1,0 +1,132 @@
+"""Runs of walks that give derivatives."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from tqdm.auto import tqdm
+
+from mi_speckle.arrays import Array
+from mi_speckle.calibration.calibrate import calibrate
+from mi_speckle.differentiation.coherent import CoherentSums
+from mi_speckle.differentiation.incoherent import IncoherentSums
+from mi_speckle.differentiation.modes import Backward, Forward
+from mi_speckle.differentiation.quantities import Quantity, Sums, quantities_of, slopes_of
+from mi_speckle.differentiation.variations import DRIFT, Variation
+from mi_speckle.errors import SpeckleError, warn
+from mi_speckle.film.exposures import groups_for
+from mi_speckle.film.film import Film
+from mi_speckle.io.result import assemble
+from mi_speckle.problem.memory import memory_at_hand, memory_needed
+from mi_speckle.problem.problem import Problem
+from mi_speckle.run.job import Job
+from mi_speckle.run.runner import run
+
+NO_DERIVATIVES_OF_FIELDS = "speckle_field is not differentiable. Differentiate speckle_cov, which gives its statistics."
+_COPIES = 5  # of the sums for one variation, while its errors are found
+_MANY_VIEWS = 32
+_ORDER_FOR_FLOW = 3  # a beam's one wave would miss that a flow carries particles across it
+
+
+class Differentiation(Job):
+    """A covariance's job, whose walks also give derivatives by some variations."""
+
+    def __init__(self, problem: Problem, variations: Sequence[Variation]):
+        if problem.settings.is_field:
+            raise SpeckleError(NO_DERIVATIVES_OF_FIELDS)
+        plan = calibrate(problem)
+        legs = plan.approach.legs
+        if legs is not None and problem.sources.is_confined and any(v.channel == DRIFT for v in variations):
+            plan = replace(
+                plan, approach=replace(plan.approach, legs=replace(legs, order=max(legs.order, _ORDER_FOR_FLOW)))
+            )
+        super().__init__(problem, plan)
+        if self.estimator is None:
+            raise SpeckleError(
+                "Nothing scatters, so no walk can tell what more would do. Give sigma_t and albedo above 0."
+            )
+        self._variations, self.mean_obstacle = variations, "derivatives leave it out"
+        self.groups = groups_for(problem.pair_count ** (1 + problem.settings.is_full_covariance))
+        many_modes = problem.views.has_many_modes
+        self._summer: Any = (
+            IncoherentSums(problem, self.groups) if many_modes else CoherentSums(problem, self.estimator, self.groups)
+        )
+        self.quantities = quantities_of(problem, self._summer.shapes)
+        self._mode, self._walks, self._sums = Forward([], []), 0, dict[str, Array]()
+        if plan.approach.photons is not None and len(problem.before_optics.views) > _MANY_VIEWS:
+            warn(
+                f"Derivatives by photons try each of them at all {len(problem.before_optics.views):,} directions or "
+                "points, which takes many times as long as a render. Use fewer views, or method=legs."
+            )
+
+    def forward(self, tangents: Sequence[Array] | None, seed: int, progress: bool | None) -> xr.Dataset:
+        """The render itself. It leaves sums for the estimates and, given each variation's tangent, their slopes."""
+        self._mode, self._walks = Forward(self._variations if tangents else [], tangents or []), 0
+        shapes, layers = self._summer.shapes, 1 + len(self._mode.variations)
+        self._refuse_beyond_memory(16 * self.groups * (layers + _COPIES) * sum(map(math.prod, shapes.values())))
+        self._sums = {name: np.zeros((self.groups, layers, *shape), complex) for name, shape in shapes.items()}
+        return run(self.problem, seed, progress, job=self)
+
+    def blank_result(self) -> xr.Dataset:
+        """With the axes that the render's will have."""
+        film = self.film()
+        film.add(range(1), ())
+        return assemble(self.problem, film.results(), {})
+
+    def estimates_of(self, quantity: Quantity) -> Array:
+        return quantity.estimates(self.sums())
+
+    def slopes_of(self, quantity: Quantity, variations: Sequence[int]) -> Array:
+        """Along the sum of some tangents."""
+        return slopes_of(quantity, self.sums(), self.sums([1 + number for number in variations]))
+
+    def sums(self, layers: Sequence[int] = (0,)) -> Sums:
+        return {name: part[:, layers].sum(axis=1) * (self.groups / self._walks) for name, part in self._sums.items()}
+
+    def backward(self, adjoints: Sums, walks: int, seed: int, with_errors: bool, progress: bool | None) -> list[Array]:
+        """For each variation, its gradient as estimated by each group of walks, or by all."""
+        assert self.estimator is not None
+        mode = Backward(self._variations, self.groups if with_errors else 1)
+        size = self.plan.batches.batch_size
+        hidden = None if progress is None else not progress
+        for start in tqdm(range(0, walks, size), unit=" batches", disable=hidden, leave=False):
+            batch = range(start, min(start + size, walks))
+            for paths, marks, rerun in self.estimator.replayable_paths(batch, seed, lambda _: None):
+                weights = {variation.channel: np.zeros(marks) for variation in self._variations}
+                all_groups = np.zeros(marks, int)
+                for terms in self.estimator.evaluate(paths, seed, self._summer.views_at_a_time):
+                    rows, groups = self._summer.rows_of(terms, start)
+                    own = groups if self.problem.views.has_many_modes else groups % mode.groups
+                    for channel, part in self._summer.backward(mode, terms, own, adjoints).items():
+                        weights[channel][rows] += part
+                    all_groups[rows] = groups % mode.groups
+                mode.along_paths(rerun, weights, all_groups)
+        return [gradient * (mode.groups / walks) for gradient in mode.gradients]
+
+    def add(self, film: Film, walks: range, seed: int) -> None:
+        film.add(walks, self._differentiated(walks, seed, film))
+        self._walks += len(walks)
+
+    def stricter(self, film: Film) -> None:
+        """A bias that the pilot has missed is warned of."""
+
+    def _differentiated(self, walks: range, seed: int, film: Film) -> Iterator[Any]:
+        assert self.estimator is not None
+        for paths, marks, rerun in self.estimator.replayable_paths(walks, seed, film.note_cut):
+            slopes = self._mode.along_paths(rerun, marks)
+            for terms in self.estimator.evaluate(paths, seed, self._summer.views_at_a_time):
+                rows, groups = self._summer.rows_of(terms, walks.start)
+                self._summer.forward(self._mode, terms, groups, slopes[:, rows], self._sums)
+                yield terms
+
+    def _refuse_beyond_memory(self, needed: int) -> None:
+        if needed + memory_needed(self.problem) > memory_at_hand():
+            raise SpeckleError(
+                f"The derivatives need about {needed / 2**30:,.1f} GiB besides the render, and "
+                f"{memory_at_hand() / 2**30:.1f} GiB are at hand. Use entries=diagonal, or fewer parameters or times."
+            )

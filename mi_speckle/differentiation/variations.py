@@ -1,0 +1,92 @@
+"""What a small change of one parameter does to a path, in kernels."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+
+from mi_speckle.arrays import Array
+from mi_speckle.media.grids import Voxels
+from mi_speckle.media.voxels import Tap, VoxelCells, VoxelField
+from mi_speckle.paths.replay import Collision, Deflection, Segment
+
+# What changes: the logarithm of a path's power; its sum of turn^2 x diffusion; or its sum of turn . velocity.
+SCORE, SPREAD, DRIFT = "score", "spread", "drift"
+
+
+def gain_of(channel: str, lag: float | Array, wavelength: float) -> Array:
+    """The change in the logarithm of a term's amplitude, a lag later, for a change of 1 in a channel."""
+    k, lag = 2 * np.pi / wavelength, np.asarray(lag, float)
+    return {SCORE: 0.5 + 0 * lag, SPREAD: -(k**2) * np.abs(lag), DRIFT: 1j * k * lag}[channel]
+
+
+@dataclass(frozen=True, eq=False)
+class Variation:
+    """Each function hands its ``Tap`` the entries of the parameter that matter, with their weights."""
+
+    size: int
+    channel: str = SCORE
+    at_collision: Callable[[Tap, Collision], mi.Float] | None = None
+    at_turn: Callable[[Tap, Deflection], mi.Float] | None = None
+    along: Callable[[Tap, Segment], mi.Float] | None = None
+    extinction: complex = 0  # the change of the complex optical depth, for each unit of ``along``
+    moves_images: bool = False  # whether photons, too, shift the ends of their legs by it
+
+
+class Basis(Protocol):
+    """How a parameter's entries are spread in space."""
+
+    size: int
+
+    def at(self, tap: Tap, point: mi.Vector3d, weight: mi.Float) -> mi.Float: ...
+
+    def along(self, tap: Tap, segment: Segment) -> mi.Float: ...
+
+
+class Even:
+    size = 1
+
+    def at(self, tap: Tap, point: mi.Vector3d, weight: mi.Float) -> mi.Float:
+        return tap(mi.UInt32(0), weight)
+
+    def along(self, tap: Tap, segment: Segment) -> mi.Float:
+        return tap(mi.UInt32(0), mi.Float(segment.length))
+
+
+class Profile:
+    """One entry, which scales a grid."""
+
+    size = 1
+
+    def __init__(self, voxels: Voxels, bounds: Array | None = None):
+        self._field, self._bounds = VoxelField(voxels), bounds
+
+    def at(self, tap: Tap, point: mi.Vector3d, weight: mi.Float) -> mi.Float:
+        return tap(mi.UInt32(0), weight * self._field.at(point))
+
+    def along(self, tap: Tap, segment: Segment) -> mi.Float:
+        assert self._bounds is not None
+        line = segment.origin, segment.direction, segment.length
+        return tap(mi.UInt32(0), self._field.march(*line, self._bounds, mi.Float(dr.inf), segment.length > 0)[0])
+
+
+class Voxelwise:
+    """An entry for each voxel. Outside ``bounds``, if there are any, none counts."""
+
+    def __init__(self, voxels: Voxels, bounds: Array | None = None):
+        self._cells, self._bounds, self.size = VoxelCells(voxels), bounds, voxels.values.size
+
+    def at(self, tap: Tap, point: mi.Vector3d, weight: mi.Float) -> mi.Float:
+        if self._bounds is not None:
+            low, high = (mi.Vector3d(corner) for corner in self._bounds.tolist())
+            weight = dr.select(dr.all((point >= low) & (point <= high)), weight, 0)
+        return self._cells.tap_at(lambda voxel, share: tap(voxel, share * weight), point)
+
+    def along(self, tap: Tap, segment: Segment) -> mi.Float:
+        assert self._bounds is not None
+        return self._cells.tap_along(tap, segment.origin, segment.direction, segment.length, self._bounds)
