@@ -11,6 +11,7 @@ from mi_speckle import analysis, reference
 from mi_speckle.bindings.registration import install as _install
 from mi_speckle.differentiation.api import derivatives, sensitivity
 from mi_speckle.errors import Interrupted, SpeckleError, SpeckleWarning
+from mi_speckle.fitting.api import fit
 from mi_speckle.io.files import load, save, save_stack
 from mi_speckle.io.merging import merge
 from mi_speckle.media.mie import bulk_parameters
@@ -28,6 +29,7 @@ __all__ = [
     "analysis",
     "bulk_parameters",
     "derivatives",
+    "fit",
     "load",
     "merge",
     "reference",

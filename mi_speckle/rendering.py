@@ -19,6 +19,7 @@ from mi_speckle.inputs.introspection import describe
 from mi_speckle.io.result import assemble
 from mi_speckle.mean import mean_field
 from mi_speckle.problem.problem import Problem
+from mi_speckle.problem.settings import Settings
 from mi_speckle.run.runner import run
 from mi_speckle.scene.reading import read_problem
 
@@ -95,15 +96,7 @@ def prepare(
     target_error: float | None = None,
     time_limit: float | None = None,
 ) -> tuple[Problem, mi.Sensor]:
-    if not hasattr(scene, "sensors"):
-        raise SpeckleError(
-            f"Expected a scene, not a {type(scene).__name__}. Load one with mi.load_file or mi.load_dict."
-        )
-    integrator = integrator or scene.integrator()
-    if not hasattr(integrator, "settings"):
-        found = "no integrator" if integrator is None else describe(integrator, "the integrator")
-        raise SpeckleError(f"The scene has {found}. Give it speckle_cov or speckle_field.")
-    settings = integrator.settings
+    settings = settings_of(scene, integrator)
     if samples is not None:
         settings = replace(settings, samples=whole_number("samples", samples, least=1))
     if target_error is not None or time_limit is not None:
@@ -118,8 +111,20 @@ def prepare(
             target_error=target_error or settings.target_error,
             time_limit=time_limit or settings.time_limit,
         )
-    chosen = _choose_sensor(scene, sensor)
+    chosen = choose_sensor(scene, sensor)
     return read_problem(scene, chosen, settings), chosen
+
+
+def settings_of(scene: mi.Scene, integrator: mi.Integrator | None) -> Settings:
+    if not hasattr(scene, "sensors"):
+        raise SpeckleError(
+            f"Expected a scene, not a {type(scene).__name__}. Load one with mi.load_file or mi.load_dict."
+        )
+    integrator = integrator or scene.integrator()
+    if not hasattr(integrator, "settings"):
+        found = "no integrator" if integrator is None else describe(integrator, "the integrator")
+        raise SpeckleError(f"The scene has {found}. Give it speckle_cov or speckle_field.")
+    return integrator.settings
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
@@ -129,7 +134,16 @@ def whole_number(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
-def _choose_sensor(scene: mi.Scene, sensor: int | mi.Sensor | None) -> mi.Sensor:
+def choose_sensor(scene: mi.Scene, sensor: int | mi.Sensor | None) -> mi.Sensor:
+    chosen = _numbered_sensor(scene, sensor)
+    if not hasattr(chosen, "views"):
+        raise SpeckleError(
+            f"{describe(chosen, 'sensor')} cannot record a field. Use farfield, nearfield, camera or fiber."
+        )
+    return chosen
+
+
+def _numbered_sensor(scene: mi.Scene, sensor: int | mi.Sensor | None) -> mi.Sensor:
     if sensor is not None and not isinstance(sensor, Integral):
         return sensor
     sensors = scene.sensors()

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from mi_speckle.cli import commands
+from mi_speckle.fitting.curves import CURVES
 from mi_speckle.version import __version__
 
 
@@ -23,23 +24,26 @@ def parser() -> argparse.ArgumentParser:
 
     render, sweep, check = add("render", commands.render), add("sweep", commands.sweep), add("check", commands.check)
     plot, merge, validate = add("plot", commands.plot), add("merge", commands.merge), add("validate", commands.validate)
+    fit = add("fit", commands.fit)
     add("scenes", commands.scenes)
     add("info", commands.info)
 
-    for command in (render, sweep, check):
+    for command in (render, sweep, check, fit):
         command.add_argument("scene", metavar="SCENE", help="an XML file, or the name of an installed scene")
         command.add_argument(
             "-D", "--define", type=_definition, action="append", default=[], metavar="NAME=VALUE", help="set $NAME"
         )
+    for command in (render, sweep, check):
         command.add_argument("--samples", type=float, metavar="N", help="walks (default: the scene's)")
-    for command in (render, sweep, check, validate):
+    for command in (render, sweep, check, fit, validate):
         command.add_argument("-m", "--variant", help="a Mitsuba variant (default: CUDA if it works, else LLVM)")
-    for command in (render, check):
+    for command in (render, check, fit):
         command.add_argument("--sensor", type=int, metavar="I", help="which sensor, from 0")
-    for command in (render, sweep):
+    for command in (render, sweep, fit):
         command.add_argument("--seed", type=int, default=0, metavar="S", help="default: 0")
+    for command in (render, sweep):
         command.add_argument("--scheduler", metavar="ADDRESS", help="run the batches on this Dask cluster")
-    for command in (render, merge):
+    for command in (render, merge, fit):
         command.add_argument(
             "-o",
             "--output",
@@ -63,6 +67,21 @@ def parser() -> argparse.ArgumentParser:
         "-S", "--sweep", type=_definition, action="append", default=[], metavar="NAME=A,B,...", help="values of $NAME"
     )
     sweep.add_argument("--repeats", type=int, default=1, metavar="N", help="independent renders of each combination")
+    fit.add_argument(
+        "-P",
+        "--parameter",
+        type=_unknown,
+        action="append",
+        required=True,
+        metavar="NAME[=LOW[:START]:HIGH]",
+        help="a parameter to fit, such as brain.diffusion=1e-7:1e-4; may be repeated",
+    )
+    for kind, curve in CURVES.items():
+        fit.add_argument(f"--{kind}", type=Path, metavar="TABLE", help=f"measured {kind} against the {curve.axis}")
+    fit.add_argument("--error", type=float, metavar="E", help="of every measured value (default: the tables' own)")
+    fit.add_argument("--beta", type=float, metavar="B", help="of g2 and contrast (default: fitted)")
+    fit.add_argument("--target-error", type=float, default=0.01, metavar="E", help="the renders' noise in the values")
+    fit.add_argument("--time-limit", type=float, default=600, metavar="SECONDS", help="default: 600")
     plot.add_argument("result", type=Path, metavar="RESULT", help=".npz, .nc or .mat")
     merge.add_argument("results", type=Path, nargs="+", metavar="RESULT", help=".npz, .nc or .mat")
     return top
@@ -73,3 +92,11 @@ def _definition(text: str) -> tuple[str, str]:
     if not (name and equals):
         raise argparse.ArgumentTypeError(f"{text!r} is not NAME=VALUE")
     return name, value
+
+
+def _unknown(text: str) -> tuple[str, list[float] | None]:
+    name, equals, numbers = text.partition("=")
+    try:
+        return name, [float(number) for number in numbers.split(":")] if equals else None
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not NAME, NAME=LOW:HIGH or NAME=LOW:START:HIGH") from None

@@ -14,9 +14,12 @@ import mitsuba as mi
 import xarray as xr
 
 from mi_speckle import sweeping
+from mi_speckle.analysis.fits import summarise_fit
 from mi_speckle.backend import select_variant
 from mi_speckle.cli.description import describe_machine, describe_problem
 from mi_speckle.errors import Interrupted, SpeckleError
+from mi_speckle.fitting import api as fitting
+from mi_speckle.fitting.curves import CURVES
 from mi_speckle.io import merging
 from mi_speckle.io.files import check_output, load, replacing, save
 from mi_speckle.io.summary import summarise
@@ -64,6 +67,28 @@ def sweep(arguments: Namespace) -> None:
         options = {"repeats": arguments.repeats, "samples": arguments.samples, "seed": arguments.seed}
         store = sweeping.sweep(arguments.output, make_scene, parameters, client=client, **options)
     print(f"{arguments.output} holds {store['done'].size} renders")
+
+
+def fit(arguments: Namespace) -> int:
+    """Fit parameters of a scene's media to measured curves."""
+    path, parameters = _find_scene(arguments.scene), dict(arguments.parameter)
+    if len(parameters) < len(arguments.parameter):
+        raise SpeckleError("A parameter is given twice. Keep one -P for each.")
+    tables = {kind: getattr(arguments, kind) for kind in CURVES}
+    outputs = arguments.output or _fresh_names(f"{path.stem}-fit", ".npz", ".png")
+    for output in outputs:
+        check_output(output, holds_image=False)
+        if any(table is not None and table.resolve() == output.resolve() for table in tables.values()):
+            raise SpeckleError(f"{output} is both an output and a measurement. Give the output another name.")
+    select_variant(arguments.variant)
+    scene = _load_scene(path, dict(arguments.define), optimize=False)  # media that start alike must stay apart
+    options = {
+        name: getattr(arguments, name) for name in ("error", "beta", "target_error", "time_limit", "seed", "sensor")
+    }
+    result = fitting.fit(scene, parameters, **tables, **options)
+    print(summarise_fit(result))
+    _save_all(result.assign_attrs(scene=path.name), outputs)
+    return 0 if result.attrs["converged"] else 1
 
 
 def check(arguments: Namespace) -> None:
@@ -152,9 +177,9 @@ def _find_scene(name: str) -> Path:
     return installed[name.removesuffix(".xml")]
 
 
-def _load_scene(path: Path, defines: dict[str, str]) -> mi.Scene:
+def _load_scene(path: Path, defines: dict[str, str], optimize: bool = True) -> mi.Scene:
     try:
-        return mi.load_file(str(path), **defines)
+        return mi.load_file(str(path), optimize=optimize, **defines)
     except (RuntimeError, TypeError) as error:
         reason = re.sub(r"\u200b|\[\w+\.(cpp|h):\d+\] ", "", str(error)).strip()
         raise SpeckleError(f"{path}: {reason}") from error

@@ -32,7 +32,7 @@ def save(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
     The file appears complete or not at all.
     """
     target = Path(path)
-    check_output(target, max(variable.nbytes for variable in result.data_vars.values()))
+    check_output(target, max(variable.nbytes for variable in result.data_vars.values()), "value" not in result)
     with replacing(target) as temporary:
         _WRITERS[target.suffix.lower()](result, temporary)
 
@@ -72,10 +72,12 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
     return result
 
 
-def check_output(path: Path, largest_variable: int = 0) -> None:
+def check_output(path: Path, largest_variable: int = 0, holds_image: bool = True) -> None:
     """Refuse a file that could not be written, so that no work is spent on it."""
     if path.suffix.lower() not in _WRITERS:
         raise SpeckleError(f"Cannot tell the format of {path}. End its name in one of: {', '.join(_WRITERS)}.")
+    if path.suffix.lower() == ".exr" and not holds_image:
+        raise SpeckleError(f"{path}: only a render can be saved as .exr. Use .npz, .nc, .mat or .png.")
     if path.suffix.lower() == ".mat" and largest_variable >= MAT_LIMIT:
         raise SpeckleError(f"{path}: a .mat variable holds under 2 GiB. Write .nc, which MATLAB reads too.")
     check_writable(path)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
@@ -14,6 +14,7 @@ import numpy as np
 from mi_speckle.arrays import Array, download, upload_vectors
 from mi_speckle.geometry.boundary import Boundary
 from mi_speckle.geometry.casting import Caster
+from mi_speckle.media.medium import Medium
 from mi_speckle.problem.endpoints import Endpoints
 from mi_speckle.problem.fingerprint import fingerprint, former_fingerprints
 from mi_speckle.problem.sensor import Sensor
@@ -90,6 +91,14 @@ class Problem:
     def with_ends(self, settings: Settings, sources: Source, views: Sensor) -> Problem:
         """Among the same bodies, whose ray caster is slow to build."""
         other = Problem(settings, sources, views, self.boundary)
+        vars(other)["caster"] = self.caster
+        return other
+
+    def with_media(self, media: Sequence[Medium], settings: Settings) -> Problem:
+        """In the place of the boundary's own, in their order."""
+        new = dict(zip(self.boundary.media, media, strict=True))
+        regions = [replace(region, medium=region.medium and new[region.medium]) for region in self.boundary.regions]
+        other = Problem(settings, self.sources, self.views, replace(self.boundary, regions=regions))
         vars(other)["caster"] = self.caster
         return other
 

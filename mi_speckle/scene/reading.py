@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -13,7 +14,6 @@ from mi_speckle.geometry.casting import Caster
 from mi_speckle.geometry.overlaps import refuse_overlaps
 from mi_speckle.geometry.section import section
 from mi_speckle.inputs.coefficients import coloured
-from mi_speckle.inputs.introspection import describe
 from mi_speckle.problem.memory import refuse_too_large
 from mi_speckle.problem.problem import Problem
 from mi_speckle.problem.sensor import Sensor
@@ -33,21 +33,24 @@ from mi_speckle.scene.points import check_coincident_points, refuse_points_on_in
 from mi_speckle.scene.sources import read_sources
 
 
-def read_problem(scene: mi.Scene, sensor: mi.Sensor, settings: Settings) -> Problem:
+def read_problem(
+    scene: mi.Scene,
+    sensor: mi.Sensor,
+    settings: Settings,
+    ends: Callable[[Source, Sensor], tuple[Source, Sensor]] | None = None,
+) -> Problem:
+    """``ends`` makes other sources and views of the scene's."""
     require_usable(mi.variant())
     if scene.variant_name() != mi.variant():
         raise SpeckleError(
             f"The scene was loaded in {scene.variant_name()}, but the variant is now {mi.variant()}. "
             "Load it again, or switch back."
         )
-    if not hasattr(sensor, "views"):
-        raise SpeckleError(
-            f"{describe(sensor, 'sensor')} cannot record a field. Use farfield, nearfield, camera or fiber."
-        )
     declared = getattr(sensor, "declarations", Declarations())
     if declared.averaged_colours:
         raise coloured(declared.averaged_colours[0])
     sources, views = read_sources(scene), sensor.views
+    sources, views = (sources, views) if ends is None else ends(sources, views)
     views, settings = views.suited(settings)
     if settings.main_variable not in settings.variables:
         raise SpeckleError(

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
-from typing import ClassVar
 
 import drjit as dr
 import mitsuba as mi
@@ -27,8 +26,6 @@ _FLOOR = "Give it a floor above 0, such as a hundredth of its usual value; voxel
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Bulk(Parameter):
-    family: ClassVar[str]  # those of different families cannot be set together
-
     @abstractmethod
     def _scattering(self, media: Extinction, site: Collision) -> mi.Float:
         """The derivative of log sigma_s."""
@@ -52,7 +49,7 @@ class SigmaT(Bulk):
     """At a fixed albedo. Mitsuba's ``scale`` multiplies it."""
 
     scale: float
-    family = "sigma_t and albedo"
+    family = ("bulk", "sigma_t and albedo")
 
     def variation(self, problem: Problem, basis: Basis | None = None) -> Variation:
         medium = self._medium(problem)
@@ -107,7 +104,7 @@ class Coefficient(Bulk):
     is_scattering: bool
     tissues: Voxels | None = None  # numbers, among which it belongs to ...
     tissue: int = 0  # ... this one
-    family = "sigma_s and sigma_a"
+    family = ("bulk", "sigma_s and sigma_a")
 
     @property
     def can_be_mapped(self) -> bool:

@@ -31,6 +31,8 @@ class Parameter(ABC):
     entry: int | None = None  # its place in its holder, if that holds others too
 
     limits: ClassVar[tuple[float, float]] = (0, np.inf)
+    # What it sets, and in which way. Two ways to set one thing cannot be fitted together.
+    family: ClassVar[tuple[str, str] | None] = None
 
     @property
     def is_number(self) -> bool:

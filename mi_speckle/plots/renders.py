@@ -1,4 +1,4 @@
-"""Labelled pictures of results."""
+"""Pictures of renders."""
 
 from __future__ import annotations
 
@@ -15,16 +15,13 @@ from mi_speckle.analysis.statistics import has_shifted_beams
 from mi_speckle.arrays import Array, evenly
 from mi_speckle.errors import SpeckleError
 
-__all__ = ["plot", "plot_covariance", "plot_decorrelation", "plot_field", "plot_memory", "plot_variance"]
-
 _MOST_PANELS = 12
 _MOST_CURVES = 8
 _FRAME_AXES = ("time", "wavelength")
 _CURVE_AXES = (*_FRAME_AXES, "gate", "exposure")
 
 
-def plot(result: xr.Dataset) -> Figure:
-    """The picture that suits a result: speckle images, curves with their errors, or a covariance matrix."""
+def plot_render(result: xr.Dataset) -> Figure:
     if "field" in result:
         figure = plot_field(result)
     elif "contrast" in result and min(result.sizes.get("x", 1), result.sizes.get("y", 1)) > 1:

@@ -1,0 +1,115 @@
+"""One step of a fit: least squares on the renders' linear model, with the errors that the data and the walks leave.
+
+SciPy cannot minimise the renders themselves, as their noise would pass for slopes and for convergence.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, optimize, stats
+
+from mi_speckle.arrays import Array
+from mi_speckle.fitting.curves import Curve
+
+VAGUE = 0.3  # an uncertainty, on an unknown's own scale, beyond which the data do not determine it
+_UNLIKELY = 1e-3
+
+
+@dataclass
+class Linearisation:
+    """Of one curve. The first axis is all walks, and then all but each group."""
+
+    curve: Curve
+    values: Array  # ... x positions x columns
+    slopes: Array  # the same x unknowns
+    factors: Array  # one for each column
+    is_free: bool  # whether those are fitted, by their logarithms, after the unknowns
+    errors: Array  # of the measurement: as stated, or as the last residuals suggest
+
+
+class Step:
+    def __init__(self, parts: Sequence[Linearisation], lower: Array, upper: Array):
+        """The bounds are those of the unknowns' step."""
+        self._parts, self._count = parts, len(lower)
+        free = [len(part.factors) * part.is_free for part in parts]
+        self._factor_rows = np.split(self._count + np.arange(sum(free)), np.cumsum(free)[:-1])
+        bounds = [np.append(side, np.full(sum(free), far)) for side, far in ((lower, -5), (upper, 5))]
+        found = optimize.least_squares(self._damped, np.zeros(len(bounds[0])), bounds=bounds, method="dogbox")
+        self.change, size = found.x, len(found.x)
+        residuals, jacobian = self._residuals(found.x), found.jac[: -self._count]
+        self.fitted = [self._observed(number, found.x, 0) for number in range(len(parts))]
+        self._edges = np.cumsum([part.errors.size for part in parts])[:-1]
+
+        # Each curve has walks of its own, so their jackknives add up.
+        self.noise, slope_noise, model_noise = np.zeros((size, size)), np.zeros((size, size)), []
+        for number, part in enumerate(parts):
+            replicas = [self._replica(number, row) for row in range(1, len(part.values))]
+            changes, jacobians, models = (
+                np.array(side) - np.mean(side, axis=0) for side in zip(*replicas, strict=True)
+            )
+            share = 1 - 1 / len(replicas)
+            self.noise += share * changes.T @ changes
+            slope_noise += share * np.einsum("gmi,gmj->ij", jacobians, jacobians)
+            model_noise.append(share * np.square(models).sum(axis=0))
+
+        self.freedom = len(residuals) - size
+        self.chi_squared = float((residuals**2 / (1 + np.sum(model_noise, axis=0))).sum())
+        widths = self._widths(residuals)
+        self.errors = [part.errors * width for part, width in zip(parts, widths, strict=True)]
+        scaled = jacobian / np.repeat(widths, [part.errors.size for part in parts])[:, None]
+        self.information = scaled.T @ scaled
+        self.covariance = linalg.inv(self.information + 1e-6 * np.eye(size))
+        # Noise in the slopes passes for information.
+        useful = self.information + np.eye(size) / VAGUE**2
+        self.slope_noise = float(linalg.eigvalsh(slope_noise / min(widths) ** 2, useful).max())
+
+    @property
+    def misfits(self) -> bool:
+        """Whether stated errors cannot explain the residuals."""
+        is_stated = all(part.curve.measured.errors is not None for part in self._parts)
+        return is_stated and self.freedom > 0 and bool(stats.chi2.sf(self.chi_squared, self.freedom) < _UNLIKELY)
+
+    def factors(self, number: int, change: Array) -> Array:
+        part = self._parts[number]
+        return part.factors * (np.exp(change[self._factor_rows[number]]) if part.is_free else 1)
+
+    def _widths(self, residuals: Array) -> list[float]:
+        """The factor on each curve's errors that its residuals call for."""
+        widths = []
+        for part, own in zip(self._parts, np.split(residuals, self._edges), strict=True):
+            if part.curve.measured.errors is None:
+                widths.append(max(float(np.sqrt(np.mean(own**2) * len(residuals) / max(self.freedom, 1))), 1e-3))
+            else:
+                widths.append((self.chi_squared / self.freedom) ** 0.5 if self.misfits else 1.0)
+        return widths
+
+    def _observed(self, number: int, change: Array, row: int) -> Array:
+        part = self._parts[number]
+        return part.curve.observed(
+            part.values[row] + part.slopes[row] @ change[: self._count], self.factors(number, change)
+        )
+
+    def _residuals(self, change: Array, replica: tuple[int, int] = (0, 0)) -> Array:
+        """``replica`` is a curve, and the row of its estimates."""
+        return np.concatenate(
+            [
+                (
+                    (self._observed(n, change, replica[1] * (n == replica[0])) - part.curve.measured.values)
+                    / part.errors
+                ).ravel()
+                for n, part in enumerate(self._parts)
+            ]
+        )
+
+    def _damped(self, change: Array, replica: tuple[int, int] = (0, 0)) -> Array:
+        """What the data do not determine stays where it is."""
+        return np.append(self._residuals(change, replica), change[: self._count])
+
+    def _replica(self, number: int, row: int) -> tuple[Array, Array, Array]:
+        """Without one group of one curve's walks: a further step of Gauss and Newton, the slopes, and the residuals."""
+        residuals = self._damped(self.change, (number, row))
+        jacobian = optimize.approx_fprime(self.change, self._damped, 1e-6, (number, row))
+        return linalg.lstsq(jacobian, -residuals)[0], jacobian[: -self._count], residuals[: -self._count]

@@ -1,0 +1,97 @@
+"""The fitted parameters, each on a scale on which its effect is about linear and a step of 1 is a long one."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import mitsuba as mi
+import numpy as np
+
+from mi_speckle.differentiation.parameters.bulk import Albedo
+from mi_speckle.differentiation.parameters.naming import named
+from mi_speckle.differentiation.parameters.parameter import Parameter
+from mi_speckle.differentiation.parameters.particles import Anisotropy
+from mi_speckle.differentiation.parameters.reading import read_parameters
+from mi_speckle.errors import SpeckleError
+from mi_speckle.problem.problem import Problem
+
+_MARGIN = 1e-3  # from the limits at which a parameter has no derivative
+
+
+@dataclass(frozen=True)
+class Unknown:
+    """It is ``origin + unit x e^place`` or, without an origin, ``unit x place``."""
+
+    name: str
+    parameter: Parameter
+    start: float
+    bounds: tuple[float, float]
+    origin: float | None
+    unit: float
+
+    def place_of(self, value: float) -> float:
+        with np.errstate(divide="ignore"):
+            return value / self.unit if self.origin is None else float(np.log((value - self.origin) / self.unit))
+
+    def value_at(self, place: float) -> float:
+        value = place * self.unit if self.origin is None else self.origin + self.unit * np.exp(place)
+        return float(np.clip(value, *self.bounds))
+
+    def rate_at(self, place: float) -> float:
+        return self.unit * (1.0 if self.origin is None else float(np.exp(place)))
+
+
+def read_unknowns(scene: mi.Scene, problem: Problem, given: Mapping[str, Any] | Sequence[str]) -> list[Unknown]:
+    ranges = given if isinstance(given, Mapping) else dict.fromkeys([given] if isinstance(given, str) else given)
+    parameters = named(read_parameters(scene, problem), list(ranges) or [""], scene)
+    families: dict[tuple[int, str], set[str]] = {}
+    for parameter in parameters:
+        if parameter.family:
+            families.setdefault((parameter.medium, parameter.family[0]), set()).add(parameter.family[1])
+    for ways in (sorted(ways) for ways in families.values() if len(ways) > 1):
+        raise SpeckleError(f"The parameters of one medium mix {' with '.join(ways)}. Fit it by one of the two.")
+    return [_unknown(name, parameter, ranges[name]) for name, parameter in zip(ranges, parameters, strict=True)]
+
+
+def with_values(
+    problem: Problem, unknowns: Sequence[Unknown], values: Sequence[float], walks: int
+) -> tuple[Problem, list[Parameter]]:
+    """The scene itself stays as it is."""
+    media = dict(enumerate(problem.boundary.media))
+    for unknown, value in zip(unknowns, values, strict=True):
+        media[unknown.parameter.medium] = unknown.parameter.changed(media[unknown.parameter.medium], value)
+    parameters = [
+        replace(unknown.parameter, value=np.array(value)) for unknown, value in zip(unknowns, values, strict=True)
+    ]
+    return problem.with_media(list(media.values()), replace(problem.settings, samples=walks)), parameters
+
+
+def _unknown(name: str, parameter: Parameter, given: Any) -> Unknown:
+    if not (parameter.is_number and np.isfinite(parameter.value)):
+        raise SpeckleError(
+            f"{parameter.name} is not one number, so it cannot be fitted. Fit a label's own, a grid's scale or a "
+            "flow's speed; or reconstruct a grid with mi.ad.Adam."
+        )
+    least, most = parameter.limits
+    try:
+        low, *middle, high = (least, most) if given is None else (float(number) for number in given)
+        (start,) = middle or [float(parameter.value)]
+    except (TypeError, ValueError):
+        raise SpeckleError(f"{name} has the range {given!r}. Give (lower, upper), or (lower, start, upper).") from None
+    if not (least <= low <= start <= high <= most and low < high):
+        raise SpeckleError(
+            f"{name} starts at {start:g} with bounds from {low:g} to {high:g}. Give bounds around the start, and "
+            f"within {least:g} to {most:g}."
+        )
+    if np.isfinite(most):
+        low, high = max(low, least + _MARGIN), high if isinstance(parameter, Albedo) else min(high, most - _MARGIN)
+    if isinstance(parameter, Anisotropy):
+        return Unknown(name, parameter, start, (low, high), 1.0, -1.0)
+    if (least, most) == (0, np.inf) and start > 0:
+        return Unknown(name, parameter, start, (low, high), 0.0, 1.0)
+    unit = min((high - low) / 2, abs(start) or np.inf)
+    if not np.isfinite(unit):
+        raise SpeckleError(f"{name} starts at 0 and has no bounds, so its size is unknown. Give a start or bounds.")
+    return Unknown(name, parameter, start, (low, high), None, unit)
