@@ -13,7 +13,7 @@ def summarise_fit(result: xr.Dataset) -> str:
         for name, value, error, known in rows
     ]
     ending = f"{'converged' if attrs['converged'] else 'NOT CONVERGED'} after {attrs['steps']} steps"
-    lines.append(f"{ending}, the last of {attrs['samples']:,} walks")
+    lines.append(f"{ending}, from {attrs['samples']:,} walks")
     if "chi_squared" in attrs:
         lines.append(f"chi squared {attrs['chi_squared']:.3g} for {attrs['degrees_of_freedom']} degrees of freedom")
     return "\n".join(lines)

@@ -80,7 +80,7 @@ def parser() -> argparse.ArgumentParser:
         fit.add_argument(f"--{kind}", type=Path, metavar="TABLE", help=f"measured {kind} against the {curve.axis}")
     fit.add_argument("--error", type=float, metavar="E", help="of every measured value (default: the tables' own)")
     fit.add_argument("--beta", type=float, metavar="B", help="of g2 and contrast (default: fitted)")
-    fit.add_argument("--target-error", type=float, default=0.01, metavar="E", help="the renders' noise in the values")
+    fit.add_argument("--target-error", type=float, default=0.02, metavar="E", help="the renders' noise in the values")
     fit.add_argument("--time-limit", type=float, default=600, metavar="SECONDS", help="default: 600")
     plot.add_argument("result", type=Path, metavar="RESULT", help=".npz, .nc or .mat")
     merge.add_argument("results", type=Path, nargs="+", metavar="RESULT", help=".npz, .nc or .mat")

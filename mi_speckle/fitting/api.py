@@ -31,7 +31,7 @@ def fit(
     intensity: Any = None,
     error: float | None = None,
     beta: float | None = None,
-    target_error: float = 0.01,
+    target_error: float = 0.02,
     time_limit: float = 600,
     seed: int = 0,
     sensor: int | mi.Sensor | None = None,

@@ -6,7 +6,7 @@ SciPy cannot minimise the renders themselves, as their noise would pass for slop
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg, optimize, stats
@@ -28,6 +28,12 @@ class Linearisation:
     factors: Array  # one for each column
     is_free: bool  # whether those are fitted, by their logarithms, after the unknowns
     errors: Array  # of the measurement: as stated, or as the last residuals suggest
+
+    def pooled(self, earlier: Linearisation, change: Array, shares: Array) -> Linearisation:
+        """With one from a short step back, which has these shares of all walks and of those with slopes."""
+        slopes = self.slopes + (earlier.slopes - self.slopes) * shares[1]
+        values = self.values + (earlier.values + slopes @ change - self.values) * shares[0]
+        return replace(self, values=values, slopes=slopes)
 
 
 class Step:

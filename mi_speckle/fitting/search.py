@@ -21,9 +21,10 @@ from mi_speckle.scene.assumptions import check_assumptions, check_frames
 
 _MOST_STEPS = 40
 _REACH = 0.8  # of one step, on the unknowns' own scales
-_LINEAR = 0.05  # a step so short leaves no error of its own
+_LINEAR = 0.08  # a step so short leaves an error of half its square, or 0.3%
 _NEAR = 0.2  # ... and after one of this length it pays to take more walks
-_MOST_GROWTH = 10
+_MOST_GROWTH, _SPARE = 12, 1.2  # of the walks in one step; and on what seems needed, which is itself noisy
+_SHARE_WITH_SLOPES = 0.1  # at the least
 _SLOPE_NOISE = 0.1  # of the information
 _SHARE_OF_DATA = 0.4  # noise that adds under a tenth to an uncertainty
 
@@ -49,62 +50,59 @@ class Search:
         ]
 
     def run(self, target_error: float, deadline: float, progress: bool | None) -> Outcome:
-        count = len(self._unknowns)
-        places = np.clip(
-            [unknown.place_of(np.clip(unknown.start, *unknown.bounds)) for unknown in self._unknowns], *self._bounds
-        )
-        walks, reach, last, obstacle = tuning.DEFAULT_WALKS, np.full(count, _REACH), np.zeros(count), None
+        unknowns, count = self._unknowns, len(self._unknowns)
+        places = np.array([unknown.place_of(np.clip(unknown.start, *unknown.bounds)) for unknown in unknowns])
+        # Of all walks, and of those that give slopes too.
+        walks, held = np.full(2, tuning.DEFAULT_WALKS), np.zeros(2, int)
+        reach, last, parts = np.full(count, _REACH), np.zeros(count), list[Linearisation]()
         with tqdm(unit=" steps", disable=None if progress is None else not progress, leave=False) as bar:
             for number in range(1, _MOST_STEPS + 1):
                 began = monotonic()
                 with warnings.catch_warnings(record=True) as caught:
                     warnings.simplefilter("always", SpeckleWarning)
-                    parts = [self._linearised(n, places, walks, number) for n in range(len(self._curves))]
-                step = Step(
-                    parts, np.maximum(self._bounds[0] - places, -reach), np.minimum(self._bounds[1] - places, reach)
+                    fresh = [self._linearised(n, places, walks, number) for n in range(len(self._curves))]
+                shares, held = held / (held + walks), held + walks
+                parts = (
+                    [new.pooled(old, last, shares) for new, old in zip(fresh, parts, strict=True)]
+                    if shares.any()
+                    else fresh
                 )
+                step = Step(parts, *np.clip(self._bounds - places, -reach, reach))
                 change, places = step.change[:count], np.clip(places + step.change[:count], *self._bounds)
                 self._remember(step)
-                bar.set_postfix(
-                    {u.name: f"{u.value_at(place):.4g}" for u, place in zip(self._unknowns, places, strict=True)}
-                )
+                bar.set_postfix({u.name: f"{u.value_at(place):.4g}" for u, place in zip(unknowns, places, strict=True)})
                 bar.update()
                 noise, data = (np.sqrt(part.diagonal()[:count]) for part in (step.noise, step.covariance))
-                excess = max(
-                    np.square(noise / np.maximum(target_error, _SHARE_OF_DATA * data)).max(),
-                    step.slope_noise / _SLOPE_NOISE,
-                )
-                is_short = (np.abs(change) <= np.clip(_SHARE_OF_DATA * data, _LINEAR, VAGUE)) & (
-                    np.abs(change) < 0.99 * reach
-                )
-                if is_short.all() and excess <= 1:
-                    break
+                allowed = np.maximum(target_error, _SHARE_OF_DATA * data)
+                excess = np.array([np.square(noise / allowed).max(), step.slope_noise / _SLOPE_NOISE])
+                is_short = bool((np.abs(change) < np.minimum(np.clip(data, _LINEAR, VAGUE), 0.99 * reach)).all())
                 affordable = (deadline - monotonic()) / (monotonic() - began)
-                if affordable < 1 or number == _MOST_STEPS:
-                    cause = "time_limit was reached" if affordable < 1 else f"{number} steps were not enough"
-                    state = "the renders are still too noisy" if is_short.all() else "the values still move"
-                    obstacle = f"{cause}, and {state}"
+                obstacle = _obstacle(is_short, bool(excess.max() <= 1))
+                if obstacle is None or affordable < 1:
                     break
                 # A step that undoes the last has overshot.
-                reach = np.where(
-                    (change * last < 0) & (np.abs(change) > _NEAR), reach / 2, np.minimum(1.5 * reach, _REACH)
-                )
-                if (np.abs(change) < np.maximum(_NEAR, 3 * noise)).all() and excess > 1:
-                    walks = int(walks * max(1, min(1.5 * excess, _MOST_GROWTH, 0.8 * affordable)))
-                last = change
+                overshot, last = (change * last < 0) & (np.abs(change) > _NEAR), change
+                reach = np.where(overshot, reach / 2, np.minimum(1.5 * reach, _REACH))
+                is_near = (np.abs(change) < np.maximum(_NEAR, 3 * noise)).all()
+                wanted = held * np.clip(_SPARE * excess * is_near, 1, _MOST_GROWTH)
+                held *= is_short  # walks from so close by still count
+                walks = _next_walks(wanted - held, 0.8 * affordable * walks)
         for warning in {str(warning.message): warning for warning in caught}.values():
             warnings.warn(warning.message, stacklevel=2)
-        return Outcome(places, step, [step.factors(n, step.change) for n in range(len(parts))], walks, number, obstacle)
+        if obstacle is not None:
+            obstacle = f"after {number} steps {obstacle}{', and time_limit is reached' if affordable < 1 else ''}"
+        factors = [step.factors(n, step.change) for n in range(len(parts))]
+        return Outcome(places, step, factors, int(max(held[0], walks[0])), number, obstacle)
 
     def _remember(self, step: Step) -> None:
         for number, curve in enumerate(self._curves):
             self._factors[number] = step.factors(number, step.change)
             self._errors[number] = step.errors[number] if curve.measured.errors is None else self._errors[number]
 
-    def _linearised(self, number: int, places: Array, walks: int, step: int) -> Linearisation:
+    def _linearised(self, number: int, places: Array, walks: Array, step: int) -> Linearisation:
         curve, unknowns = self._curves[number], list(zip(self._unknowns, places, strict=True))
         now = [unknown.value_at(place) for unknown, place in unknowns]
-        problem, parameters = with_values(curve.problem, self._unknowns, now, walks)
+        problem, parameters = with_values(curve.problem, self._unknowns, now, int(walks[1]))
         check_assumptions(problem.boundary, problem.settings.wavelength)
         check_frames(problem.boundary, problem.settings)
         job = Differentiation(problem, [parameter.variation(problem) for parameter in parameters])
@@ -113,6 +111,10 @@ class Search:
         quantity = job.quantities[curve.quantity]
         values = curve.model(job.estimates_of(quantity))
         slopes = np.stack([curve.model(job.slopes_of(quantity, [n])) for n in range(len(unknowns))], axis=-1)
+        if walks[0] > walks[1]:
+            job.walks = int(walks[0] - walks[1])
+            job.forward(None, seed + 1, progress=False)
+            values += (curve.model(job.estimates_of(quantity)) - values) * (job.walks / walks[0])
         if not (np.isfinite(values).all() and np.isfinite(slopes).all() and values.any()):
             at = ", ".join(f"{unknown.name} = {unknown.value_at(place):.3g}" for unknown, place in unknowns)
             raise SpeckleError(
@@ -122,3 +124,13 @@ class Search:
         factors = np.full(values.shape[-1], self._beta) if is_given else self._factors[number]
         factors = curve.first_factors(values[0]) if factors is None else factors
         return Linearisation(curve, values, slopes, factors, bool(curve.factor) and not is_given, self._errors[number])
+
+
+def _obstacle(is_short: bool, is_precise: bool) -> str | None:
+    return "the values still move" if not is_short else None if is_precise else "the renders are still too noisy"
+
+
+def _next_walks(wanted: Array, affordable: Array) -> Array:
+    whole = max(min(wanted.max(), affordable[0]), tuning.DEFAULT_WALKS)
+    sloped = max(min(wanted[1], affordable[1]), _SHARE_WITH_SLOPES * whole, tuning.DEFAULT_WALKS)
+    return np.array([whole, whole if 1.2 * sloped > whole else sloped], int)

@@ -128,7 +128,7 @@ STEPS = {"sigma_t": (0.3, 0.05), "albedo": (0.8, 0.15), "phase_0.g": (0.4, 0.035
 @pytest.mark.slow
 @pytest.mark.parametrize("settings", [{}, {"dimension": 2}, {"index": 1.4}], ids=str)
 def test_a_covariance_by_legs(settings):
-    samples = 1_200_000
+    samples = 2_000_000 if "dimension" in settings else 1_200_000
     assert_differences(lambda **values: mixture(**settings | values), STEPS, "covariance", 200_000, samples)
 
 
