@@ -66,11 +66,15 @@ class Step:
         widths = self._widths(residuals)
         self.errors = [part.errors * width for part, width in zip(parts, widths, strict=True)]
         scaled = jacobian / np.repeat(widths, [part.errors.size for part in parts])[:, None]
+        # Noise in the slopes passes for information. What seems undetermined even so needs no better slopes.
+        strengths, ways = linalg.eigh(scaled.T @ scaled)
+        known = ways[:, strengths > VAGUE**-2] / np.sqrt(strengths[strengths > VAGUE**-2])
+        noise = known.T @ slope_noise @ known / min(widths) ** 2
+        self.slope_noise = float(np.linalg.eigvalsh(noise).max(initial=0))
         self.information = scaled.T @ scaled
+        spurious = self.information @ known @ noise @ known.T @ self.information
+        self.information -= spurious / max(1, 2 * self.slope_noise)
         self.covariance = linalg.inv(self.information + 1e-6 * np.eye(size))
-        # Noise in the slopes passes for information.
-        useful = self.information + np.eye(size) / VAGUE**2
-        self.slope_noise = float(linalg.eigvalsh(slope_noise / min(widths) ** 2, useful).max())
 
     @property
     def misfits(self) -> bool:

@@ -25,7 +25,7 @@ _LINEAR = 0.08  # a step so short leaves an error of half its square, or 0.3%
 _NEAR = 0.2  # ... and after one of this length it pays to take more walks
 _MOST_GROWTH, _SPARE = 12, 1.2  # of the walks in one step; and on what seems needed, which is itself noisy
 _SHARE_WITH_SLOPES = 0.1  # at the least
-_SLOPE_NOISE = 0.1  # of the information
+_SLOPE_NOISE = 0.25  # of the information, from which it is then taken off
 _SHARE_OF_DATA = 0.4  # noise that adds under a tenth to an uncertainty
 
 
