@@ -33,6 +33,21 @@ TERMS_FOR_AN_IMAGE = 10_000
 # Of a camera, each of whose grains has terms of its own. The contrast is then 0.3% too high.
 TERMS_FOR_A_PIXEL = 150
 
+# Matrices of sources x views.
+
+# Along the shorter side.
+LEAST_MATRIX = 16
+# Its longer side over that.
+MOST_OBLONG_MATRIX = 256
+# Of their variance, as a pilot expects it by default.
+EIGENVALUE_EXCESS = 0.12
+# From which the direct sum takes the views in blocks, and joins each walk's vertices.
+PAIRS_OF_A_LARGE_MATRIX = 2**15
+# Along the shorter side, from which a single scattering costs so much more than other terms that fewer are kept.
+LEAST_THINNED_MATRIX = 64
+# Entries that one vertex adds to in the time of one leg.
+ENTRIES_A_LEG = 350
+
 # Where walks begin.
 
 # Of even starts, which keep the density of starts above 0 wherever a term is.
@@ -41,6 +56,8 @@ DEFENSIVE_SHARE = 0.1
 LEAST_LAUNCH_DEPTH = 1.5
 # For one walk, where few collide.
 MOST_LAUNCH_TRIES = 2048
+# With more, plane waves and beams that are alike share their launches.
+MOST_LAUNCHING_SOURCES = 48
 # Each costs a leg at every vertex.
 MOST_LAUNCHING_VIEWS = 4096
 # Likewise at every term, and each gets only its share of the photons.
@@ -56,6 +73,8 @@ LEAST_CHANCE = 0.02
 IMAGE_HARSHNESS = 6
 # More would cost as much as the legs that they spare.
 MOST_PROBES = 8
+# ... unless those are this many for each.
+LEGS_A_PROBE = 64
 # Of the cone's peak, above which every photon is kept.
 SURE_SHARE_OF_CONE = 1 / 6
 # For photons that pass a camera's stop but miss its pixels; only their faint rings count.

@@ -7,7 +7,8 @@ import numpy as np
 from mi_speckle import tuning
 from mi_speckle.calibration.field_pilot import run_pilot
 from mi_speckle.calibration.gathering_pilot import walks_for_gathering
-from mi_speckle.calibration.plan import Approach, Batches, FieldPilot, Photons, Plan
+from mi_speckle.calibration.matrices import walks_for_matrix
+from mi_speckle.calibration.plan import Approach, Batches, FieldPilot, Photons, Plan, has_large_matrix
 from mi_speckle.calibration.selection import choose_estimator
 from mi_speckle.calibration.tiling_pilot import choose_tiling
 from mi_speckle.film.nufft.tiling import Tiling
@@ -17,6 +18,7 @@ ENDLESS = 2**50
 _PRODUCTS_A_LEG = 200  # entries of a full covariance that one term updates in the time of one leg
 _LEGS_A_NODE = 10  # the time of a Fourier node, for one vertex and source
 _LEGS_A_PHOTON_STEP = 20
+_LARGE_BATCHES = 4  # for a matrix, whose roulette leaves few of its vertices
 
 
 def calibrate(problem: Problem, approach: Approach | None = None) -> Plan:
@@ -25,7 +27,7 @@ def calibrate(problem: Problem, approach: Approach | None = None) -> Plan:
     estimator, field, tiling = approach.estimator(problem), FieldPilot(1, np.inf), None
     if settings.is_field and estimator is not None and not approach.has_many_modes:
         field, tiling = run_pilot(estimator), choose_tiling(estimator)
-    default = field.samples if settings.is_field else tuning.DEFAULT_WALKS
+    default = max(field.samples, walks_for_matrix(problem, field)) if settings.is_field else tuning.DEFAULT_WALKS
     if approach.has_many_modes and estimator is not None:
         samples = settings.samples or ENDLESS
         if not (settings.samples or settings.stops_early):
@@ -48,6 +50,10 @@ def _batches(whole: Problem, samples: int, photons: Photons | None, tiling: Tili
     if tiling is None:
         products = whole.pair_count**2 / _PRODUCTS_A_LEG if settings.is_full_covariance else 0
         cost = vertices * (sources + len(problem.views) + products) + problem.pair_count
+        if has_large_matrix(problem, photons):
+            cost = (
+                vertices * (sources + len(problem.views) + problem.pair_count / tuning.ENTRIES_A_LEG) / _LARGE_BATCHES
+            )
         # A frame has its overheads, so a batch of many may take longer.
         cost *= min(settings.frame_count, 8)
     else:

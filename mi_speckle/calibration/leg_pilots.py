@@ -14,7 +14,7 @@ from mi_speckle.errors import NoLegs, warn
 from mi_speckle.estimators.next_event import LegTuning, NextEventEstimator
 from mi_speckle.estimators.roulette import Thresholds
 from mi_speckle.legs.audit import Audit, audit
-from mi_speckle.legs.choice import legs_to_sources, legs_to_views
+from mi_speckle.legs.choice import legs_to_launchers, legs_to_sources, legs_to_views
 from mi_speckle.legs.clusters import cluster, leaders
 from mi_speckle.legs.interface import Legs
 from mi_speckle.media.lobes import lobe_of
@@ -72,7 +72,10 @@ def _launches(problem: Problem) -> Launches:
 
 
 def _efforts(problem: Problem) -> tuple[tuple[int, int], Audit]:
-    source_effort, first = _search(problem, problem.sources.reversed(), legs_to_sources)
+    # Beams have routes of their own, and need plain legs only to their launchers.
+    is_shaped = problem.sources.is_confined and problem.launchers.ends is not problem.sources
+    audited, legs = (problem.launchers.ends, legs_to_launchers) if is_shaped else (problem.sources, legs_to_sources)
+    source_effort, first = _search(problem, audited.reversed(), legs)
     view_effort, second = _search(problem, problem.views, legs_to_views)
     total = Audit(first.checked + second.checked, first.missed + second.missed)
     if total.share > _NOTABLE:
@@ -107,7 +110,8 @@ def _search(problem: Problem, endpoints: Endpoints, legs: Callable[[Problem, int
 
 
 def choose_probes(problem: Problem) -> tuple[Array, Array] | None:
-    """Sources and views that stand for the rest, if so few do that probing pays."""
+    """Launchers and views that stand for the rest, if so few do that probing pays."""
+    launchers, views = problem.launchers.ends, problem.views
 
     def representatives(endpoints: Endpoints, resolution: float) -> Array:
         some = np.unique(np.linspace(0, len(endpoints) - 1, 4001).astype(int))
@@ -118,12 +122,14 @@ def choose_probes(problem: Problem) -> tuple[Array, Array] | None:
         return None
     if problem.views.is_confined:
         # Its pupil has so many directions that probing always pays.
-        return representatives(problem.sources, 0.2), representatives(problem.views, 0.3)
-    if len(problem.views.launching_rows(problem.boundary)):
+        return representatives(launchers, 0.2), representatives(views, 0.3)
+    legs = (len(problem.sources) + len(views)) * problem.settings.frame_count
+    near = len(views.launching_rows(problem.boundary))
+    if near and (views.grid is None or near > tuning.MOST_PROBES):
         return None
-    legs = (len(problem.sources) + len(problem.views)) * problem.settings.frame_count
-    for resolution in (0.05, 0.2):
-        sources, views = (representatives(endpoints, resolution) for endpoints in (problem.sources, problem.views))
-        if len(sources) + len(views) <= min(tuning.MOST_PROBES, legs / 4):
-            return sources, views
+    for most in (min(tuning.MOST_PROBES, legs / 4), legs / tuning.LEGS_A_PROBE * problem.settings.is_field):
+        for resolution in (0.05, 0.2):
+            probes = representatives(launchers, resolution), representatives(views, resolution)
+            if sum(map(len, probes)) <= most:
+                return probes
     return None

@@ -7,6 +7,7 @@ from typing import Any, get_args, get_type_hints
 
 import numpy as np
 
+from mi_speckle import tuning
 from mi_speckle.estimators.many_modes import ManyModeEstimator
 from mi_speckle.estimators.next_event import LegTuning, NextEventEstimator
 from mi_speckle.estimators.photons.estimator import PhotonEstimator
@@ -76,6 +77,17 @@ class Plan:
     def from_record(record: dict[str, Any]) -> Plan:
         """The converse of ``asdict``, after a trip through JSON."""
         return _restored(Plan, record)
+
+
+def has_large_matrix(problem: Problem, photons: Photons | None) -> bool:
+    """For a direct sum. Photons reach few views each, and have a sum of their own."""
+    settings, pairs = problem.settings, problem.before_optics.pair_count
+    return (
+        settings.is_field
+        and not problem.before_optics.settings.paired
+        and photons is None
+        and pairs >= tuning.PAIRS_OF_A_LARGE_MATRIX
+    )
 
 
 def _estimator(problem: Problem, approach: Approach) -> Estimator | None:

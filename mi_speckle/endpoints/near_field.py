@@ -11,6 +11,7 @@ from mi_speckle import tuning
 from mi_speckle.arrays import Array
 from mi_speckle.endpoints.layouts import FilmSize, point_grid, read_angles, ring_of
 from mi_speckle.geometry.boundary import Boundary
+from mi_speckle.geometry.nearest import nearest_on_surface
 from mi_speckle.inputs.properties import Reader
 from mi_speckle.problem.endpoints import Endpoints
 from mi_speckle.problem.pixels import grains_and_steps
@@ -26,9 +27,35 @@ class NearField(Sensor):
         """The 1 / r^2 of a point among the bodies would otherwise give an infinite variance."""
         centre, radius = boundary.bounding_sphere
         rows = np.flatnonzero(np.linalg.norm(self.vectors - centre, axis=1) < radius)
+        if self.grid is not None and len(rows) > 1:
+            # From further off than its own size, a patch of points sees as its middle does.
+            patches = int(np.ceil(2 * self._size / max(self._clearance(boundary), 1e-9 * self._size))) ** 2
+            rows = (
+                rows[np.linspace(0, len(rows), min(len(rows), patches) + 2)[1:-1].astype(int)]
+                if patches < len(rows)
+                else rows
+            )
         if len(rows) > tuning.MOST_LAUNCHING_VIEWS:
             rows = np.random.default_rng(0).choice(rows, tuning.MOST_LAUNCHING_VIEWS, replace=False)
         return rows
+
+    def phase_centre(self, boundary: Boundary) -> Array | None:
+        """Straight behind the grid, as deep as the middle of the media."""
+        assert self.grid is not None
+        middle, normal = self.vectors[self.middle], self.grid.axes[:, 2]
+        depth = (boundary.scattering_sphere[0] - middle) @ normal
+        return middle + depth * normal if abs(depth) > self._size else None
+
+    @property
+    def _size(self) -> float:
+        return float(np.linalg.norm(self.vectors[-1] - self.vectors[0]))
+
+    def _clearance(self, boundary: Boundary) -> float:
+        """Of a grid from the bodies, at the least."""
+        middle = self.vectors[[0, -1]].mean(axis=0, keepdims=True)
+        place, outwards = nearest_on_surface(boundary, middle)
+        gap = np.linalg.norm(middle - place) * np.sign(np.vdot(middle - place, outwards))
+        return max(float(gap) - self._size / 2, 0.0)
 
     def photon_launchers(self, problem: Problem, width: float) -> Endpoints | None:
         return self

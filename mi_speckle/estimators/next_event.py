@@ -14,7 +14,7 @@ from mi_speckle import tuning
 from mi_speckle.arrays import Array, Column, count_up, download, download_matrix, phasor, take, upload, upload_vectors
 from mi_speckle.estimators.roulette import Roulette, Thresholds
 from mi_speckle.legs.audit import Audit
-from mi_speckle.legs.choice import legs_to_sources, legs_to_views
+from mi_speckle.legs.choice import legs_to_launchers, legs_to_sources, legs_to_views
 from mi_speckle.legs.envelope import EnvelopeLegs
 from mi_speckle.paths.flight import flight_of
 from mi_speckle.paths.guiding.walker import GuidedWalker
@@ -57,10 +57,12 @@ class NextEventEstimator(Estimator[Walks]):
         self._etendue = problem.boundary.indices ** (settings.dimension - 1)
         self._etendues = Column(mi.Float64, self._etendue)
         # Walks are launched as from plain directions and points, whatever shapes or filters their light.
-        self._launching_sources = problem.built(legs_to_sources, tuned.efforts[0])
+        self._launching_sources = problem.built(legs_to_launchers, tuned.efforts[0])
         self.open_views = problem.built(legs_to_views, tuned.efforts[1])
         self._launching_views = self.open_views.subset(self._starts.views) if len(self._starts.views) else None
-        self.sources = problem.sources.shaped_legs(self._launching_sources, problem, tuned.order)
+        self.sources = problem.sources.shaped_legs(
+            partial(problem.built, legs_to_sources, tuned.efforts[0]), problem, tuned.order
+        )
         self.views = problem.views.filtered(self.open_views, problem)
         self.roulette = None if tuned.roulette is None else self._roulette_for(tuned.roulette)
 
@@ -127,7 +129,8 @@ class NextEventEstimator(Estimator[Walks]):
         sources, views = self._launching_sources.subset(source_rows), self.probes(np.array(thresholds.views))
         if problem.sources.is_confined:
             sources = EnvelopeLegs(sources, self._starts.launcher, source_rows)
-        densities = self._densities if problem.views.is_confined or problem.sources.is_confined else None
+        is_even = not (problem.views.is_confined or problem.sources.is_confined or self._launching_views)
+        densities = None if is_even else self._densities
         return Roulette(sources, views, self._connector, problem, densities, thresholds)
 
     def _connector(self, vertices: Vertex) -> Connector:
@@ -173,7 +176,7 @@ class NextEventEstimator(Estimator[Walks]):
         """With which walks begin at each vertex, over sigma_s: with its direction, and without."""
         vertices, launchers = connector.vertices, [launched or connector.connect(self._launching_sources, 0)]
         if self._launching_views is not None:
-            launchers.append(connector.connect(self._launching_views, first_launcher=self.sources.size))
+            launchers.append(connector.connect(self._launching_views, first_launcher=self._launching_sources.size))
         even = mi.Float64(self._starts.even_density(vertices.region, vertices.position))
         albedo = mi.Float64(dr.maximum(self._flight.media.albedo(vertices.region, vertices.position), 1e-30))
         start = sum((mi.Float64(c.start_density) for c in launchers), even / self.problem.boundary.full_angle) / albedo

@@ -47,6 +47,7 @@ class Roulette:
         self._min_depth, self._thresholds = problem.settings.min_depth, thresholds
         self._harshness = tuning.IMAGE_HARSHNESS if problem.views.is_confined and problem.settings.is_field else 1
         self._least_chance = tuning.LEAST_CHANCE / self._harshness
+        self._single_share = dr.opaque(mi.Float, _share_of_singles(problem))
         self._floor = dr.opaque(mi.Float, thresholds.floor)
         self._inverse_thresholds = Column(mi.Float, thresholds.inverses or [1e30] * views.size)
 
@@ -66,7 +67,8 @@ class Roulette:
     def prune(self, walks: Walks) -> Walks | None:
         vertices, size, probes = walks.vertices, walks.size, self._views.size
         strengths = self._powers(walks) * self._inverse_thresholds[split_lanes(size, probes)[1]]
-        chance = dr.clip(dr.block_reduce(dr.ReduceOp.Max, strengths, probes), self._least_chance, 1)
+        strength = dr.maximum(dr.block_reduce(dr.ReduceOp.Max, strengths, probes), self._least_chance)
+        chance = dr.minimum(strength * dr.select(vertices.depth == 1, self._single_share, 1), 1)
         boost, row = dr.select(vertices.tickets.z < chance, 1 / chance, 0), count_up(size)
         # Later terms need their first vertex, whether or not its own term survives.
         needed = dr.zeros(mi.Bool, size)
@@ -115,3 +117,11 @@ class Roulette:
         total = sum(take(once, (walk * sources + source) * probes + probe) for source in range(sources))
         dr.scatter(powers, total / take(arriving, walk), take(first, walk) * probes + probe)
         return powers
+
+
+def _share_of_singles(problem: Problem) -> float:
+    """In a large matrix each costs a sum over all pairs. The best chance goes as 1 / the root of a term's cost."""
+    sides, settings = (len(problem.sources), len(problem.views)), problem.settings
+    if not settings.is_field or settings.paired or min(sides) < tuning.LEAST_THINNED_MATRIX:
+        return 1.0
+    return float(np.sqrt(sum(sides) / problem.pair_count + 1 / tuning.ENTRIES_A_LEG))

@@ -20,8 +20,15 @@ def legs_to(endpoints: Endpoints, problem: Problem, flight: Flight, effort: int,
 
 
 def legs_to_sources(problem: Problem, effort: int) -> Legs:
-    """For ``problem.built``, as is the next."""
+    """For ``problem.built``, as are the next."""
     return legs_to(problem.sources.reversed(), problem, problem.built(flight_of), effort)
+
+
+def legs_to_launchers(problem: Problem, effort: int) -> Legs:
+    ends = problem.launchers.ends
+    if ends is problem.sources:
+        return problem.built(legs_to_sources, effort)
+    return legs_to(ends.reversed(), problem, problem.built(flight_of), effort)
 
 
 def legs_to_views(problem: Problem, effort: int) -> Legs:

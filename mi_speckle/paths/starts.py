@@ -46,7 +46,7 @@ class Launches:
 def launcher_of(problem: Problem) -> Launcher:
     """Of the sources, and then of the views that launch walks. For ``problem.built``."""
     near = problem.views.take(problem.views.launching_rows(problem.boundary)).reversed()
-    return Launcher(Endpoints.join([problem.sources, near]), problem.built(flight_of))
+    return Launcher(Endpoints.join([problem.launchers.ends, near]), problem.built(flight_of))
 
 
 class Starts:
@@ -57,7 +57,7 @@ class Starts:
         self._tries, self._yield = launches.tries, launches.share
         # A walk from the depths of a thick medium is long and adds little.
         defensive = launches.evenness * tuning.DEFENSIVE_SHARE / max(1.0, boundary.mean_optical_chord / 20)
-        parts = [part for part in (problem.sources.vectors, self.views) if len(part)]
+        parts = [part for part in (problem.launchers.ends.vectors, self.views) if len(part)]
         shares = np.concatenate([np.full(len(part), (1 - defensive) / len(parts) / len(part)) for part in parts])
         self._lottery = Lottery(np.append(defensive, shares))
         self._rate = Column(mi.Float, shares / self.launcher.apertures / self._yield)

@@ -19,7 +19,7 @@ from mi_speckle.problem.endpoints import Endpoints
 from mi_speckle.problem.fingerprint import fingerprint, former_fingerprints
 from mi_speckle.problem.sensor import Sensor
 from mi_speckle.problem.settings import Settings
-from mi_speckle.problem.source import Source
+from mi_speckle.problem.source import Launchers, Source
 
 _FEW_FORMER_ORDERS, _MOST_FORMER_ORDERS, _FEW_FACES = 7, 5041, 20_000
 
@@ -42,6 +42,10 @@ class Problem:
     @cached_property
     def caster(self) -> Caster:
         return Caster(self.boundary)
+
+    @cached_property
+    def launchers(self) -> Launchers:
+        return self.sources.launchers(self.boundary, self.settings)
 
     @cached_property
     def fingerprint(self) -> str:

@@ -167,8 +167,8 @@ class Sensor(Endpoints):
         """The views that reach the result, or their number if all do."""
         return len(self)
 
-    def phase_centre(self, boundary: Boundary) -> Array:
-        """The point about which the phases of far views vary least."""
+    def phase_centre(self, boundary: Boundary) -> Array | None:
+        """The point whose own wave is most like all that reach a grid; None if no point's is."""
         return boundary.bounding_sphere[0]
 
     def pixels_a_grain(self, wavelength: float, glow: Array) -> float:

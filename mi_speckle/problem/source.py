@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from mi_speckle.arrays import Array
+import numpy as np
+from scipy.spatial import KDTree
+
+from mi_speckle import tuning
+from mi_speckle.arrays import Array, grouped
+from mi_speckle.geometry.boundary import Boundary
 from mi_speckle.problem.endpoints import Endpoints
 from mi_speckle.problem.settings import Settings
 
@@ -14,6 +19,17 @@ if TYPE_CHECKING:
     from mi_speckle.legs.interface import Legs
     from mi_speckle.problem.problem import Problem
     from mi_speckle.terms.connections import Connector
+
+
+_ALIKE = 0.05  # radians: well within the lobe of tissue
+
+
+@dataclass(frozen=True)
+class Launchers:
+    """The plain waves and points along whose light walks begin."""
+
+    ends: Endpoints
+    sources: Array  # for each, the row of a source that it stands for
 
 
 @dataclass(frozen=True)
@@ -26,13 +42,23 @@ class Source(Endpoints):
         """Several emitters' sources as one list of this kind, which is the richest among them."""
         return type(self)(**vars(Endpoints.join(parts)))
 
+    def launchers(self, boundary: Boundary, settings: Settings) -> Launchers:
+        """Each of those costs a leg at every vertex, so a long list of plane waves has a few that stand for all."""
+        if len(self) <= tuning.MOST_LAUNCHING_SOURCES or self.is_point.any() or self.is_confined:
+            return Launchers(self, np.arange(len(self)))
+        step = _ALIKE
+        while len(centres := grouped(self.vectors, step)[0]) > tuning.MOST_LAUNCHING_SOURCES:
+            step *= 1.3
+        rows = np.unique(KDTree(self.vectors).query(centres)[1])
+        return Launchers(self.take(rows), rows)
+
     def unscattered(self, problem: Problem, views: Endpoints) -> Array:
         """The mean field of its only row at each view, for an amplitude of 1."""
         raise NotImplementedError
 
-    def shaped_legs(self, plain: Legs, problem: Problem, order: int) -> Legs:
+    def shaped_legs(self, plain: Callable[[], Legs], problem: Problem, order: int) -> Legs:
         """The legs to these sources, from those to their directions and points. ``order`` sets their accuracy."""
-        return plain
+        return plain()
 
     def choose_order(self, legs: Legs, starts: Connector, weights: Array) -> int:
         """For a confined source: what ``shaped_legs`` needs at a pilot's first vertices, which have ``weights``."""

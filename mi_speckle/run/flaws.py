@@ -7,12 +7,13 @@ import xarray as xr
 
 from mi_speckle.arrays import Array, power
 from mi_speckle.calibration.cone_bias import judge_bias
+from mi_speckle.calibration.matrices import excess_of_one_walk
 from mi_speckle.errors import warn
 from mi_speckle.mean.doubts import warn_of_far_mean, warn_of_lost_echoes
 from mi_speckle.run.job import Job
 
 _FEWEST_TERMS = 100
-_LEAST_MATRIX, _EIGENVALUE_EXCESS = 16, 0.2
+_EIGENVALUE_EXCESS = 0.2
 _MANY_PHOTONS = 1e8  # over three minutes on two cores
 
 
@@ -83,13 +84,9 @@ def _intensity(estimates: dict[str, Array]) -> Array:
 
 
 def _warn_of_matrix(job: Job, walks: int) -> None:
-    """A walk adds about two parts of rank one to a field over sources x views."""
-    problem, sides = job.problem, (len(job.problem.sources), len(job.problem.views))
-    if not problem.settings.is_field or problem.settings.paired or job.estimator is None or min(sides) < _LEAST_MATRIX:
-        return
-    modes = max(sides[0], sides[1] / max(job.plan.field.pixels_a_grain, 1) ** 2 if problem.views.grid else sides[1])
-    excess = modes / (walks * job.plan.field.effective_share)
-    if excess > _EIGENVALUE_EXCESS:
+    sides = len(job.problem.before_optics.sources), len(job.problem.views)
+    excess = excess_of_one_walk(job.problem, job.plan.field) / walks
+    if job.estimator is not None and excess > _EIGENVALUE_EXCESS:
         warn(
             f"The field has too few walks for a matrix of {sides[0]:,} x {sides[1]:,}: the variance of its "
             f"eigenvalues is about {1 + excess:.2g} times too large. Each image is right. For singular values, set "

@@ -13,13 +13,14 @@ import xarray as xr
 from mi_speckle.arrays import Array, power
 from mi_speckle.calibration.calibrate import ENDLESS
 from mi_speckle.calibration.cone_bias import judge_bias
-from mi_speckle.calibration.plan import Plan
+from mi_speckle.calibration.plan import Plan, has_large_matrix
 from mi_speckle.deadline import seconds_left
 from mi_speckle.errors import NoLegs
 from mi_speckle.film.covariance import Covariance
 from mi_speckle.film.field import Field
 from mi_speckle.film.film import Film
 from mi_speckle.film.local_field import LocalField
+from mi_speckle.film.matrix_field import MatrixField
 from mi_speckle.film.nufft.fourier_field import FourierField
 from mi_speckle.film.nufft.tiling import Tiling
 from mi_speckle.film.powers import Powers
@@ -53,7 +54,8 @@ class Job:
         if not problem.settings.is_field:
             return Covariance(problem, self.estimator, batches.block_size, self.plan.approach.photons is not None)
         if self.plan.tiling is None or self.estimator is None:
-            return Field(problem.before_optics, self.estimator, batches.samples)
+            kind = MatrixField if has_large_matrix(problem, self.plan.approach.photons) else Field
+            return kind(problem.before_optics, self.estimator, batches.samples)
         return FourierField(problem.before_optics, self.estimator, batches.samples, self._tiling)
 
     def add(self, film: Film, walks: range, seed: int) -> None:

@@ -98,13 +98,19 @@ class Connector:
         row, pair = split_lanes(dr.width(rows), pairs)
         source = pair if paired else pair // views.size
         view_entry = row * views.size + (pair if paired else pair - source * views.size)
-        vertex, view_legs = take(self.vertices, take(rows, row)), take(outgoing.counts, view_entry)
+        vertex = take(self.vertices, take(rows, row))
+        return self.scatter_between(vertex, incoming, row * sources + source, outgoing, view_entry)
+
+    def scatter_between(
+        self, vertex: Vertex, incoming: LegTable, entry: mi.UInt32, outgoing: LegTable, view_entry: mi.UInt32
+    ) -> mi.Complex2f:
+        view_legs = take(outgoing.counts, view_entry)
 
         def add(slot: mi.UInt32, total: mi.Complex2f) -> tuple[mi.UInt32, mi.Complex2f]:
             value, onwards = outgoing.leg(view_entry, slot)
-            return slot + 1, total + value * self.scatter_once(incoming, row * sources + source, vertex, onwards)
+            return slot + 1, total + value * self.scatter_once(incoming, entry, vertex, onwards)
 
-        start = (dr.zeros(mi.UInt32, dr.width(row)), dr.zeros(mi.Complex2f))
+        start = (dr.zeros(mi.UInt32, dr.width(entry)), dr.zeros(mi.Complex2f))
         return dr.while_loop(start, lambda slot, _: slot < view_legs, add, label="single scattering")[1]
 
     def irradiance(self, rows: mi.UInt32, sources: Legs) -> mi.Float:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import mitsuba as mi
@@ -70,9 +70,9 @@ class GaussianBeams(BeamAxes, PlainSources):
             return unscattered(problem, views, beam.legs)
         return sum((field for field, _ in beam.far_fields(views.vectors)), np.zeros(len(views), complex))
 
-    def shaped_legs(self, plain: Legs, problem: Problem, order: int) -> Legs:
+    def shaped_legs(self, plain: Callable[[], Legs], problem: Problem, order: int) -> Legs:
         routes = problem.built(_routes_to_scatterers)
-        return BeamLegs(self.reversed(), routes, routes.of_endpoint, plain, order)
+        return BeamLegs(self.reversed(), routes, routes.of_endpoint, None if self.waist.all() else plain(), order)
 
     def choose_order(self, legs: Legs, starts: Connector, weights: Array) -> int:
         assert isinstance(legs, BeamLegs)

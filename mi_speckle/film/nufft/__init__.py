@@ -1,1 +1,1 @@
-"""Far-field images by non-uniform FFT."""
+"""Images by non-uniform FFT."""

@@ -1,4 +1,4 @@
-"""Fields on a far grid: the transforms of a tiling, and the direct sum of its edge vertices."""
+"""Fields on a grid: the transforms of a tiling, and the direct sum of its edge vertices."""
 
 from __future__ import annotations
 

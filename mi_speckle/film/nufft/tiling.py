@@ -1,4 +1,4 @@
-"""Far-field images by non-uniform FFT, at a cost of vertices + pixels.
+"""Images by non-uniform FFT, at a cost of vertices + pixels.
 
 Near one pixel, the *node*, a leg changes as a point radiator at the place where it leaves the bodies, so the
 image about that pixel is one Fourier transform. What that leaves out is smooth in the view. Blending the
@@ -21,8 +21,9 @@ import mitsuba as mi
 import numpy as np
 from scipy.interpolate import BarycentricInterpolator
 
-from mi_speckle.arrays import Array, Column, along, download, download_matrix, phasor, power, take, upload
+from mi_speckle.arrays import Array, download, download_matrix, phasor, power, take, upload
 from mi_speckle.film.batch_means import split_by_block
+from mi_speckle.film.nufft.phases import FarPhases, NearPhases
 from mi_speckle.legs.interface import Legs
 from mi_speckle.terms.estimator import Estimator
 from mi_speckle.terms.terms import Terms
@@ -80,14 +81,10 @@ class Tiling:
         # In single precision a phase is off by 1e-7 for each pixel of a tile, and FINUFFT refuses to promise more.
         longest = max(np.diff(axis.edges).max() for axis in (self._y, self._x))
         self._needs_double = self._accuracy < _SINGLE_PRECISION * max(longest, 16)
-        self._centre = problem.views.phase_centre(problem.boundary)
-        cosines = [np.sin(np.radians(axis)) for axis in (self._grid.y, self._grid.x)]
-        self._steps = np.array([np.ptp(axis) / max(len(axis) - 1, 1) for axis in cosines])
         self._node_pixels = np.unique(self._y.nodes.reshape(-1, 1) * self._width + self._x.nodes.ravel())
         self._check_pixels = np.random.default_rng(0).choice(problem.views.used_rows, size=_CHECK_PIXELS)
         self._pixels = np.concatenate([self._node_pixels, self._check_pixels])
-        self._directions = Column(mi.Vector3d, problem.views.vectors[self._pixels])
-        self._frame = Column(mi.Vector3d, [*self._grid.axes.T, self._centre])
+        self._phases = (NearPhases if problem.views.is_point[0] else FarPhases)(problem, self._pixels)
 
     @cached_property
     def tiles(self) -> list[Tile]:
@@ -116,9 +113,9 @@ class Tiling:
                 yield frame, partial(_transform, self._points(virtual_sources, changed, node, middle), *details)
 
     def centre_phase(self, wavelength: float) -> Array:
-        turns = along(self._problem.views.vectors, self._centre / wavelength)
+        turns = self._phases.centre_paths / wavelength
         angle = (turns - np.rint(turns)).astype(np.float32) * np.float32(2 * np.pi)
-        return np.cos(angle) - 1j * np.sin(angle)
+        return np.cos(angle) + 1j * np.sin(angle)
 
     def errors(self, terms: Terms, edge_vertices: Sequence[Array] = ()) -> Array:
         """The terms' summed squared error and power, each at a pixel of its own. Edge vertices have no error."""
@@ -155,16 +152,10 @@ class Tiling:
         leg, source, exit_, amplitudes = virtual_sources.emit(terms)
         row = take(virtual_sources.row, leg)
         view, *offset = take([view, *(upload(mi.Float64, part) for part in offsets.T)], row)
-        direction, inverse_wavelength = self._directions[view], dr.opaque(mi.Float64, 1 / terms.wavelength)
-        across, up, normal, centre = (self._frame[mi.UInt32(n)] for n in range(4))
-        depth = dr.dot(exit_ - centre, normal) / dr.dot(direction, normal)
-        turns = [
-            (dr.dot(exit_ - centre, axis) - depth * dr.dot(direction, axis))
-            * dr.opaque(mi.Float64, step)
-            * inverse_wavelength
-            for axis, step in zip((up, across), self._steps.tolist(), strict=True)
-        ]
-        phase = dr.dot(direction, centre) * inverse_wavelength - turns[0] * offset[0] - turns[1] * offset[1]
+        inverse_wavelength = dr.opaque(mi.Float64, 1 / terms.wavelength)
+        centre_path, losses = self._phases.about(view, exit_)
+        turns = [loss * inverse_wavelength for loss in losses]
+        phase = -centre_path * inverse_wavelength - turns[0] * offset[0] - turns[1] * offset[1]
         return leg, source, turns, amplitudes * phasor(phase)
 
     def _points(

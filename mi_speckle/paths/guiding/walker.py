@@ -92,7 +92,7 @@ class GuidedWalker:
         self._scorer = _Vertices(problem, guide)
         self._branching = Branching(problem, guide, self._scorer)
         # A walk that a view launches gathers the sources' light. An even start may count at either end.
-        to_views = guide.groups[problem.sources.nearest_among(guidance.source_rows)]
+        to_views = guide.groups[problem.sources.nearest_among(guidance.source_rows)[problem.launchers.sources]]
         self._tables = Column(
             mi.UInt32, np.concatenate([[guide.unguided], to_views, np.full(len(starts.views), guide.way_back)])
         )
