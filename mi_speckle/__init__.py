@@ -19,6 +19,7 @@ from mi_speckle.rendering import render, single_scattering
 from mi_speckle.scene.installed import scene_path
 from mi_speckle.scene.vessels import vessel_medium
 from mi_speckle.sweeping import sweep
+from mi_speckle.training import training_set
 from mi_speckle.version import __version__
 
 __all__ = [
@@ -40,6 +41,7 @@ __all__ = [
     "sensitivity",
     "single_scattering",
     "sweep",
+    "training_set",
     "vessel_medium",
 ]
 

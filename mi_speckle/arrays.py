@@ -90,11 +90,11 @@ def unit(vectors: Array) -> Array:
 
 
 def plane_basis(normal: Array, dimension: int = 3) -> Array:
-    """Two unit vectors across ``normal``, as rows. In 3D the frame is right-handed; in 2D the second is y."""
+    """Two unit vectors across each ``normal``, as rows. In 3D the frame is right-handed; in 2D the second is y."""
     if dimension == 2:
-        return np.stack([np.cross(normal, (0, 1, 0)), (0, 1, 0)])
-    first = unit(np.cross(np.eye(3)[np.argmin(np.abs(normal))], normal))
-    return np.stack([first, np.cross(normal, first)])
+        return np.stack(np.broadcast_arrays(np.cross(normal, (0, 1, 0)), (0, 1, 0)), axis=-2)
+    first = unit(np.cross(np.eye(3)[np.argmin(np.abs(normal), axis=-1)], normal))
+    return np.stack([first, np.cross(normal, first)], axis=-2)
 
 
 def take(record: Any, rows: mi.UInt32) -> Any:

@@ -5,8 +5,6 @@ from __future__ import annotations
 import ast
 import itertools
 import os
-import shutil
-import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -19,6 +17,7 @@ from tqdm.auto import tqdm
 from mi_speckle.calibration.calibrate import calibrate
 from mi_speckle.errors import SpeckleError
 from mi_speckle.io.files import check_writable
+from mi_speckle.io.stores import make_room, require_zarr, write
 from mi_speckle.problem.problem import Problem
 from mi_speckle.rendering import prepare, whole_number
 from mi_speckle.run.job import Job
@@ -54,11 +53,7 @@ def sweep(
     Only one result is in memory at a time. Called again, it goes on where the store stops. Render number n
     has the seed ``seed + n``. Returns the store, opened lazily, with an axis for each parameter and ``repeat``.
     """
-    try:
-        import dask  # noqa: F401
-        import zarr  # noqa: F401
-    except ImportError:
-        raise SpeckleError('A sweep needs the "cluster" extra. Run `pip install "dask[distributed]" zarr`.') from None
+    require_zarr("A sweep")
     store, seed = Path(path), whole_number("seed", seed, least=0)
     swept = {name: np.asarray(values).tolist() for name, values in (parameters or {}).items()}
     axes = swept | {"repeat": list(range(whole_number("repeats", repeats, least=1)))}
@@ -107,12 +102,10 @@ def sweep(
             calibrated, problem = number // repeats, problem_of(number // repeats)
             job = Job(problem, calibrate(problem))
         result = _as_entry(run(job.problem, seed + number, progress, client=client, job=job), swept)
-        _make_room(store, result, axes, repr(record))
-        region = {name: slice(index, index + 1) for name, index in zip(axes, place, strict=True)}
-        entry = result.expand_dims(list(axes))
-        # The flag goes last, so that a render cut off in mid-write is done again.
-        for part in (entry.drop_vars("done"), entry[["done"]]):
-            part.to_zarr(store, region=region, consolidated=False)
+        make_room(store, result, axes, {"sweep": repr(record)})
+        write(
+            store, result.expand_dims(list(axes)), {name: slice(n, n + 1) for name, n in zip(axes, place, strict=True)}
+        )
     return xr.open_zarr(store, consolidated=False)
 
 
@@ -132,32 +125,6 @@ def _as_entry(result: xr.Dataset, swept: dict[str, list[Any]]) -> xr.Dataset:
         raise SpeckleError(f"The swept parameter {name} has the name of a part of the result. Rename it.")
     entry.attrs = {name: result.attrs[name] for name in _SHARED_ATTRIBUTES}
     return entry
-
-
-def _make_room(store: Path, entry: xr.Dataset, axes: dict[str, list[Any]], record: str) -> None:
-    """Create the store, whole or not at all, or add the variables that earlier renders did not have."""
-    import dask.array
-
-    existing = xr.open_zarr(store, consolidated=False) if store.exists() else xr.Dataset()
-    shape, blank = [len(values) for values in axes.values()], {}
-    for name, v in entry.items():
-        if name not in existing:
-            zeros = dask.array.zeros((*shape, *v.shape), dtype=v.dtype, chunks=(1,) * len(shape) + v.shape)
-            blank[name] = xr.Variable((*axes, *v.dims), zeros, v.attrs)
-    if store.exists():
-        if blank:
-            xr.Dataset(blank, attrs=existing.attrs).to_zarr(store, mode="a", consolidated=False)
-        return
-    folder = Path(tempfile.mkdtemp(dir=store.parent, prefix=".partial"))
-    try:
-        # Under zarr 2 a chunk that was never written holds anything, so the flags are written at once.
-        blank["done"] = blank["done"].compute()
-        encoding = {"done": {"chunks": (1,) * len(shape)}}
-        whole = xr.Dataset(blank, axes, entry.attrs | {"sweep": record})
-        whole.to_zarr(folder / "store", compute=False, consolidated=False, encoding=encoding)
-        (folder / "store").rename(store)
-    finally:
-        shutil.rmtree(folder)
 
 
 def _progress_of(store: Path, record: list[Any], problems: Callable[[int], Problem]) -> np.ndarray:

@@ -45,6 +45,8 @@ EIGENVALUE_EXCESS = 0.12
 PAIRS_OF_A_LARGE_MATRIX = 2**15
 # Along the shorter side, from which a single scattering costs so much more than other terms that fewer are kept.
 LEAST_THINNED_MATRIX = 64
+# A further factor on their chances. On tissue the time for a given noise is least at about this.
+SINGLES_OF_A_MATRIX = 0.2
 # Entries that one vertex adds to in the time of one leg.
 ENTRIES_A_LEG = 350
 
@@ -74,7 +76,11 @@ IMAGE_HARSHNESS = 6
 # More would cost as much as the legs that they spare.
 MOST_PROBES = 8
 # ... unless those are this many for each.
-LEGS_A_PROBE = 64
+LEGS_A_PROBE = 24
+# On the threshold, where late light is resolved from early light and so counts however weak it is.
+LENIENCY_FOR_ECHOES = 0.01
+# More wavelengths are transformed from the paths' lengths.
+MOST_TRACED_WAVELENGTHS = 8
 # Of the cone's peak, above which every photon is kept.
 SURE_SHARE_OF_CONE = 1 / 6
 # For photons that pass a camera's stop but miss its pixels; only their faint rings count.

@@ -8,7 +8,7 @@ from mi_speckle.endpoints.beam.source import read_gaussianbeam
 class GaussianBeam(mi.Emitter):
     """Gaussian beams, each a separate source.
 
-    waist                  In scene units, and at least 1.6 wavelengths. The field at the focus is exp(-r^2 / waist^2),
+    waist                  In scene units, and at least 0.64 wavelengths. The focus has the field exp(-r^2 / waist^2),
                            with phase 0. A wide waist gives a collimated beam. Required.
     focus                  Where the waist would lie if no body refracted, in scene units. A list gives a beam for each
                            point, and pairs up with a list of directions. Default: (0, 0, 0).

@@ -14,8 +14,9 @@ class SpeckleCovariance(mi.SamplingIntegrator):
     times                  A list, in any unit of time, for a temporal covariance or a movie. Default: a snapshot.
     frames, time_step      Evenly spaced times from 0 instead: their number, and their step.
     gates                  A list of edges of optical path length, in scene units, for the power and its correlation
-                           between each two. For ``fiber`` and ``camera``. Default: none.
-    exposures              A list of durations, for the contrast over each. For the same two. Default: none.
+                           between each two. It implies ``entries=diagonal``. Default: none.
+    exposures              A list of durations, for the contrast over each. For ``fiber`` and ``camera``. Default: none.
+    compute_mean           False leaves the mean NaN, which saves time with hundreds of plane waves. Default: true.
     samples                The number of walks. Default: 20,000, or fewer if they would hold over 30 million photons;
                            100,000 for ``fiber``; for a camera that gathers rays, as a pilot finds. With
                            ``target_error`` or ``time_limit`` it is an upper limit, and there is none by default.

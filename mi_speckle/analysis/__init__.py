@@ -2,6 +2,8 @@
 
 from mi_speckle.analysis.dynamics import diffusing_wave_g1, expose, exposure_contrast, g1, g2, spectral_correlation
 from mi_speckle.analysis.images import autocorrelation, contrast, local_contrast, retrieve_phase
+from mi_speckle.analysis.matrices import enhancement, phase_conjugate, singular_values, transmission_matrix
+from mi_speckle.analysis.oct import a_scan, b_scan
 from mi_speckle.analysis.recording import flow_index, record
 from mi_speckle.analysis.statistics import (
     correlation,
@@ -14,11 +16,14 @@ from mi_speckle.analysis.statistics import (
 from mi_speckle.analysis.tissue import half_space_g1, measured_g2, time_of_flight
 
 __all__ = [
+    "a_scan",
     "autocorrelation",
+    "b_scan",
     "contrast",
     "correlation",
     "diffusing_wave_g1",
     "diffusion_memory",
+    "enhancement",
     "expose",
     "exposure_contrast",
     "flow_index",
@@ -31,8 +36,11 @@ __all__ = [
     "local_contrast",
     "measured_g2",
     "memory_curve",
+    "phase_conjugate",
     "record",
     "retrieve_phase",
+    "singular_values",
     "spectral_correlation",
     "time_of_flight",
+    "transmission_matrix",
 ]

@@ -7,7 +7,7 @@ import numpy as np
 from mi_speckle import tuning
 from mi_speckle.calibration.field_pilot import run_pilot
 from mi_speckle.calibration.gathering_pilot import walks_for_gathering
-from mi_speckle.calibration.matrices import walks_for_matrix
+from mi_speckle.calibration.matrices import walks_for_matrix, with_fewer_singles
 from mi_speckle.calibration.plan import Approach, Batches, FieldPilot, Photons, Plan, has_large_matrix
 from mi_speckle.calibration.selection import choose_estimator
 from mi_speckle.calibration.tiling_pilot import choose_tiling
@@ -23,10 +23,12 @@ _LARGE_BATCHES = 4  # for a matrix, whose roulette leaves few of its vertices
 
 def calibrate(problem: Problem, approach: Approach | None = None) -> Plan:
     """``approach`` is given where a run must go on as it began."""
-    settings, approach = problem.settings, approach or choose_estimator(problem)
+    settings, is_new, approach = problem.settings, approach is None, approach or choose_estimator(problem)
     estimator, field, tiling = approach.estimator(problem), FieldPilot(1, np.inf), None
     if settings.is_field and estimator is not None and not approach.has_many_modes:
-        field, tiling = run_pilot(estimator), choose_tiling(estimator)
+        if (tiling := choose_tiling(estimator)) is None and is_new:
+            approach = with_fewer_singles(problem, approach)
+        field = run_pilot(approach.estimator(problem) or estimator)
     default = max(field.samples, walks_for_matrix(problem, field)) if settings.is_field else tuning.DEFAULT_WALKS
     if approach.has_many_modes and estimator is not None:
         samples = settings.samples or ENDLESS
@@ -47,13 +49,12 @@ def _batches(whole: Problem, samples: int, photons: Photons | None, tiling: Tili
     if settings.max_depth > 0:
         vertices = min(vertices, settings.max_depth)
     sources = len(problem.sources)
+    legs = problem.sources.leg_count + len(problem.views)
     if tiling is None:
         products = whole.pair_count**2 / _PRODUCTS_A_LEG if settings.is_full_covariance else 0
-        cost = vertices * (sources + len(problem.views) + products) + problem.pair_count
+        cost = vertices * (legs + products) + problem.pair_count
         if has_large_matrix(problem, photons):
-            cost = (
-                vertices * (sources + len(problem.views) + problem.pair_count / tuning.ENTRIES_A_LEG) / _LARGE_BATCHES
-            )
+            cost = vertices * (legs + problem.pair_count / tuning.ENTRIES_A_LEG) / _LARGE_BATCHES
         # A frame has its overheads, so a batch of many may take longer.
         cost *= min(settings.frame_count, 8)
     else:

@@ -45,7 +45,7 @@ def tune_legs(problem: Problem, may_guide: bool = False) -> LegTuning:
     pilot = list(estimator.walker.walks(range(tuning.LEG_PILOT_WALKS), PILOT_SEED))
     if problem.sources.is_confined and pilot:
         tuned = replace(
-            tuned, order=problem.sources.choose_order(estimator.sources, *estimator.first_vertices(pilot[0]))
+            tuned, order=problem.sources.choose_order(estimator.shaped, *estimator.first_vertices(pilot[0]))
         )
     return tuned if estimator.roulette is None else replace(tuned, roulette=estimator.roulette.measure(pilot))
 
@@ -76,7 +76,7 @@ def _efforts(problem: Problem) -> tuple[tuple[int, int], Audit]:
     is_shaped = problem.sources.is_confined and problem.launchers.ends is not problem.sources
     audited, legs = (problem.launchers.ends, legs_to_launchers) if is_shaped else (problem.sources, legs_to_sources)
     source_effort, first = _search(problem, audited.reversed(), legs)
-    view_effort, second = _search(problem, problem.views, legs_to_views)
+    view_effort, second = (0, Audit()) if problem.views.is_confocal else _search(problem, problem.views, legs_to_views)
     total = Audit(first.checked + second.checked, first.missed + second.missed)
     if total.share > _NOTABLE:
         finding = (
@@ -123,11 +123,15 @@ def choose_probes(problem: Problem) -> tuple[Array, Array] | None:
     if problem.views.is_confined:
         # Its pupil has so many directions that probing always pays.
         return representatives(launchers, 0.2), representatives(views, 0.3)
-    legs = (len(problem.sources) + len(views)) * problem.settings.frame_count
+    legs = (problem.sources.leg_count + len(views)) * problem.settings.frame_count
+    if views.is_confocal:
+        rows = representatives(launchers, 0.05)
+        return (rows, rows) if len(rows) <= tuning.MOST_LAUNCHING_SOURCES and 4 * len(rows) <= legs else None
     near = len(views.launching_rows(problem.boundary))
     if near and (views.grid is None or near > tuning.MOST_PROBES):
         return None
-    for most in (min(tuning.MOST_PROBES, legs / 4), legs / tuning.LEGS_A_PROBE * problem.settings.is_field):
+    is_dear = problem.settings.is_field or problem.sources.needs_legs
+    for most in (min(tuning.MOST_PROBES, legs / 4), legs / tuning.LEGS_A_PROBE * is_dear):
         for resolution in (0.05, 0.2):
             probes = representatives(launchers, resolution), representatives(views, resolution)
             if sum(map(len, probes)) <= most:

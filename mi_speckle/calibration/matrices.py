@@ -6,8 +6,10 @@ over the effective walks.
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from mi_speckle import tuning
-from mi_speckle.calibration.plan import FieldPilot
+from mi_speckle.calibration.plan import Approach, FieldPilot
 from mi_speckle.problem.problem import Problem
 
 
@@ -27,6 +29,15 @@ def walks_for_matrix(problem: Problem, pilot: FieldPilot) -> int:
     sides = _sides(problem, pilot)
     walks = excess_of_one_walk(problem, pilot) / tuning.EIGENVALUE_EXCESS
     return int(float(f"{walks:.2g}")) if max(sides) <= tuning.MOST_OBLONG_MATRIX * min(sides) else 0
+
+
+def with_fewer_singles(problem: Problem, approach: Approach) -> Approach:
+    """In a direct sum each costs a pass over all pairs. The best chance goes as 1 / the root of a term's cost."""
+    legs, sides = approach.legs, (len(problem.before_optics.sources), len(problem.before_optics.views))
+    if legs is None or legs.roulette is None or problem.settings.paired or min(sides) < tuning.LEAST_THINNED_MATRIX:
+        return approach
+    share = tuning.SINGLES_OF_A_MATRIX * (sum(sides) / (sides[0] * sides[1]) + 1 / tuning.ENTRIES_A_LEG) ** 0.5
+    return replace(approach, legs=replace(legs, roulette=replace(legs.roulette, single_share=share)))
 
 
 def _sides(problem: Problem, pilot: FieldPilot) -> tuple[float, float]:

@@ -90,6 +90,13 @@ def has_large_matrix(problem: Problem, photons: Photons | None) -> bool:
     )
 
 
+def is_spectrum(problem: Problem) -> bool:
+    """Whether a direct sum takes its wavelengths from the paths' lengths. A lens differs for each of them."""
+    settings = problem.settings
+    is_many = len(settings.wavelengths) > tuning.MOST_TRACED_WAVELENGTHS
+    return settings.is_field and is_many and not settings.times and problem.before_optics.views is problem.views
+
+
 def _estimator(problem: Problem, approach: Approach) -> Estimator | None:
     if approach.has_many_modes:
         return ManyModeEstimator(problem)

@@ -66,6 +66,7 @@ def _obstacle_to_legs(problem: Problem) -> str | None:
 class _Choice:
     def __init__(self, problem: Problem):
         self._problem, self._inner = problem, problem.before_optics
+        self._needs_legs = problem.sources.needs_legs or problem.views.needs_legs
 
     def preferred(self) -> Approach:
         problem, settings, boundary = self._problem, self._problem.settings, self._problem.boundary
@@ -75,6 +76,8 @@ class _Choice:
             return Approach("method is legs")
         if settings.method == "photons" or obstacle is not None:
             return self.by_photons(obstacle or "method is photons")
+        if self._needs_legs:
+            return Approach("the sources or views need legs")
         if not boundary.refracts.any():
             return Approach("nothing refracts, so legs are straight")
         has_few_faces = boundary.interface_count <= FEW_INTERFACES
@@ -100,6 +103,11 @@ class _Choice:
         return self.by_photons(f"legs would take about {float(f'{ratio:.1g}'):g} times as long")
 
     def by_photons(self, reason: str) -> Approach:
+        if self._needs_legs:
+            raise SpeckleError(
+                f"Photons would have to be followed, as {reason}. A wavefront, a beam of aperture over 0.2 and a "
+                "confocal beam need legs. Give the bodies few interfaces, all flat and smooth, and set method to auto."
+            )
         refuse_too_large(self._problem, with_bias=True)
         for flaw in self._flaws_of_photons:
             warn(f"Photons are followed, as {reason}. That is approximate here: {flaw}. See docs/meshes.md.")

@@ -39,6 +39,10 @@ class Differentiation(Job):
     def __init__(self, problem: Problem, variations: Sequence[Variation]):
         if problem.settings.is_field:
             raise SpeckleError(NO_DERIVATIVES_OF_FIELDS)
+        if problem.settings.gates and not problem.views.has_many_modes:
+            raise SpeckleError(
+                f"gates can be differentiated for fiber and camera, not {problem.views.name}. Remove them."
+            )
         plan = calibrate(problem)
         legs = plan.approach.legs
         if legs is not None and problem.sources.is_confined and any(v.channel == DRIFT for v in variations):

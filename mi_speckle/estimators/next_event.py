@@ -15,6 +15,7 @@ from mi_speckle.arrays import Array, Column, count_up, download, download_matrix
 from mi_speckle.estimators.roulette import Roulette, Thresholds
 from mi_speckle.legs.audit import Audit
 from mi_speckle.legs.choice import legs_to_launchers, legs_to_sources, legs_to_views
+from mi_speckle.legs.dispersion import dispersed
 from mi_speckle.legs.envelope import EnvelopeLegs
 from mi_speckle.paths.flight import flight_of
 from mi_speckle.paths.guiding.walker import GuidedWalker
@@ -60,10 +61,11 @@ class NextEventEstimator(Estimator[Walks]):
         self._launching_sources = problem.built(legs_to_launchers, tuned.efforts[0])
         self.open_views = problem.built(legs_to_views, tuned.efforts[1])
         self._launching_views = self.open_views.subset(self._starts.views) if len(self._starts.views) else None
-        self.sources = problem.sources.shaped_legs(
+        self.shaped = problem.sources.shaped_legs(
             partial(problem.built, legs_to_sources, tuned.efforts[0]), problem, tuned.order
         )
-        self.views = problem.views.filtered(self.open_views, problem)
+        self.sources = dispersed(self.shaped, problem)
+        self.views = problem.views.legs(self.sources, dispersed(self.open_views, problem), problem)
         self.roulette = None if tuned.roulette is None else self._roulette_for(tuned.roulette)
 
     def sample_paths(self, walks: range, seed: int, note_cut: Callable[[int], None]) -> Iterator[Walks]:
@@ -126,9 +128,10 @@ class NextEventEstimator(Estimator[Walks]):
 
     def _roulette_for(self, thresholds: Thresholds) -> Roulette:
         problem, source_rows = self.problem, np.array(thresholds.sources)
-        sources, views = self._launching_sources.subset(source_rows), self.probes(np.array(thresholds.views))
+        sources = self._launching_sources.subset(source_rows)
         if problem.sources.is_confined:
             sources = EnvelopeLegs(sources, self._starts.launcher, source_rows)
+        views = sources if problem.views.is_confocal else self.probes(np.array(thresholds.views))
         is_even = not (problem.views.is_confined or problem.sources.is_confined or self._launching_views)
         densities = None if is_even else self._densities
         return Roulette(sources, views, self._connector, problem, densities, thresholds)

@@ -30,6 +30,7 @@ class Thresholds:
     views: tuple[int, ...]
     floor: float = 0.0  # of light, which stands for the walks that begin evenly
     inverses: tuple[float, ...] = ()  # for each probe view, 1 / the power above which every term is kept
+    single_share: float = 1.0  # a factor on the chances of single scattering
 
 
 class Roulette:
@@ -45,9 +46,11 @@ class Roulette:
         """Without ``densities``, walks are taken to begin as the probe sources' light falls."""
         self._sources, self._views, self._connector, self._densities = sources, views, connector, densities
         self._min_depth, self._thresholds = problem.settings.min_depth, thresholds
-        self._harshness = tuning.IMAGE_HARSHNESS if problem.views.is_confined and problem.settings.is_field else 1
+        self._harshness = tuning.IMAGE_HARSHNESS if problem.views.is_confined and problem.settings.is_field else 1.0
         self._least_chance = tuning.LEAST_CHANCE / self._harshness
-        self._single_share = dr.opaque(mi.Float, _share_of_singles(problem))
+        if problem.settings.gates or len(problem.settings.wavelengths) > tuning.MOST_TRACED_WAVELENGTHS:
+            self._harshness *= tuning.LENIENCY_FOR_ECHOES
+        self._single_share = dr.opaque(mi.Float, thresholds.single_share)
         self._floor = dr.opaque(mi.Float, thresholds.floor)
         self._inverse_thresholds = Column(mi.Float, thresholds.inverses or [1e30] * views.size)
 
@@ -117,11 +120,3 @@ class Roulette:
         total = sum(take(once, (walk * sources + source) * probes + probe) for source in range(sources))
         dr.scatter(powers, total / take(arriving, walk), take(first, walk) * probes + probe)
         return powers
-
-
-def _share_of_singles(problem: Problem) -> float:
-    """In a large matrix each costs a sum over all pairs. The best chance goes as 1 / the root of a term's cost."""
-    sides, settings = (len(problem.sources), len(problem.views)), problem.settings
-    if not settings.is_field or settings.paired or min(sides) < tuning.LEAST_THINNED_MATRIX:
-        return 1.0
-    return float(np.sqrt(sum(sides) / problem.pair_count + 1 / tuning.ENTRIES_A_LEG))

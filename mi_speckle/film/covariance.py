@@ -14,6 +14,7 @@ from mi_speckle.arrays import Array
 from mi_speckle.film import products, sparse_products
 from mi_speckle.film.batch_means import BatchMeans, estimate, split_by_block
 from mi_speckle.film.film import Film
+from mi_speckle.film.gates import gated, gated_covariance, gated_variance
 from mi_speckle.problem.problem import Problem
 from mi_speckle.terms.estimator import Estimator
 from mi_speckle.terms.host_terms import HostTerms
@@ -43,6 +44,11 @@ class Covariance(Film):
         if settings.wavelengths:
             layouts["spectral_covariance"] = (len(settings.wavelengths), *shape), complex
             layouts["spectral_variance"] = (len(settings.wavelengths), problem.pair_count), float
+        if settings.gates:
+            layouts["gated_variance"] = (len(settings.gates) - 1, *shape), float
+            self.views_at_a_time = None if settings.paired else problem.pair_count
+        if settings.gates and settings.times:
+            layouts["gated_temporal_covariance"] = (len(settings.times), len(settings.gates) - 1, *shape), complex
         self._with_frames, self._suffixes = list(layouts)[1:], ("", _BIAS) if with_bias else ("",)
         sums: dict[str, Array] = {"groups": np.zeros((), np.int64)}
         for (name, (size, kind)), suffix in product(layouts.items(), self._suffixes):
@@ -108,8 +114,18 @@ class Covariance(Film):
         sums = sparse_products if issparse(first.view) else products
         cross = sums.cross_covariance if self._full else sums.cross_variance
         yield "", ..., partial(sums.covariance_triangle if self._full else sums.variance, first)
+        edges, pairs = self._settings.gates, len(self._sums["sum"])
+        if edges:
+            by_gate = gated(terms, edges, pairs)
+            yield "gated_variance", ..., partial(gated_variance, by_gate, pairs)
         for number, later in enumerate(frames.over_time(terms) if self._settings.times else ()):
             yield "temporal_covariance", number, partial(cross, first, self._on_host(later))
+            if edges:
+                yield (
+                    "gated_temporal_covariance",
+                    number,
+                    partial(gated_covariance, by_gate, gated(later, edges, pairs), pairs),
+                )
         for number, other in enumerate(frames.over_wavelength(terms) if self._settings.wavelengths else ()):
             second = self._on_host(other)
             yield "spectral_covariance", number, partial(cross, first, second)

@@ -20,6 +20,7 @@ class Region:
     name: str
     medium: Medium | None
     index: float = 1.0  # relative to the outside
+    group_excess: float = 0.0  # of its group index over that
 
 
 @dataclass(frozen=True, order=True)
@@ -160,6 +161,10 @@ class Boundary:
     @property
     def indices(self) -> Array:
         return np.array([region.index for region in self.regions])
+
+    @property
+    def group_excesses(self) -> Array:
+        return np.array([region.group_excess for region in self.regions])
 
     @cached_property
     def refracts(self) -> Array:

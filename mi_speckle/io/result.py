@@ -56,7 +56,8 @@ def assemble(problem: Problem, estimates: dict[str, Array], provenance: dict[str
     variables["source_is_point"] = _labelled(sources.is_point, source_axes)
     for endpoints, axes in ((sources, source_axes), (views, view_axes)):
         for name, values in endpoints.variables().items():
-            variables[name] = _labelled(values, axes | ({"xyz": 3} if values.ndim > 1 else {}))
+            array, further = values if isinstance(values, tuple) else (values, ("xyz",)[: values.ndim - 1])
+            variables[name] = _labelled(array, axes | dict(zip(further, array.shape[1:], strict=True)))
     coordinates = {}
     for name, axis in (
         ("time", settings.times),

@@ -2,16 +2,20 @@
 
 import numpy as np
 
-from mi_speckle.arrays import Array
+from mi_speckle.arrays import Array, evenly
 from mi_speckle.geometry.boundary import Boundary
 from mi_speckle.geometry.triangles import groups
 from mi_speckle.problem.endpoints import Endpoints
+
+_MOST_PLACES = 64
 
 
 def cluster(endpoints: Endpoints, indices: Array, boundary: Boundary, resolution: float) -> Array:
     """A label for each endpoint. ``resolution`` is an angle, as seen from the bodies."""
     if endpoints.centres is not None:
-        return np.arange(len(endpoints))  # each lights a place of its own
+        # Each lights a place of its own, but of very many the neighbours will do.
+        is_long = len(endpoints) > _MOST_PLACES and not endpoints.is_point.any()
+        return endpoints.nearest_among(evenly(len(endpoints), _MOST_PLACES)) if is_long else np.arange(len(endpoints))
     if not endpoints.is_point.any() and np.ptp(endpoints.vectors, axis=0).max() < resolution:
         return np.zeros(len(endpoints), int)
     centre, radius = boundary.bounding_sphere

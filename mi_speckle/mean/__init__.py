@@ -6,10 +6,12 @@ import numpy as np
 
 from mi_speckle.arrays import Array
 from mi_speckle.deadline import seconds_left
+from mi_speckle.errors import warn
 from mi_speckle.geometry.boundary import FEW_INTERFACES
 from mi_speckle.problem.problem import Problem
 
 NOT_COMPUTED = complex(np.nan, np.nan)
+_MANY = 256
 
 
 def mean_field(problem: Problem) -> Array:
@@ -18,6 +20,13 @@ def mean_field(problem: Problem) -> Array:
     Past the time limit, the sources and wavelengths that are left have NaN.
     """
     wavelengths, is_paired = problem.settings.all_wavelengths, problem.settings.paired
+    if (at_once := problem.views.means(problem)) is not None:
+        return at_once
+    if (count := len(wavelengths) * len(problem.sources)) > _MANY * (1 if problem.boundary.refracts.any() else 8):
+        warn(
+            f"The mean is worked out {count:,} times, once for each source and wavelength, at 0.01 to 0.5 s each. "
+            "If you need only the speckle, set compute_mean to false."
+        )
     mean = np.empty((len(wavelengths), len(problem.sources), problem.pair_count // len(problem.sources)), complex)
     for colour, wavelength in enumerate(wavelengths):
         coloured = problem.at(wavelength)
@@ -34,6 +43,8 @@ def mean_obstacle(problem: Problem, by_legs: bool) -> str | None:
     curved = boundary.refracts & boundary.faces.is_curved
     if problem.views.has_many_modes:
         return "the sensor takes in many modes, which have no one field"
+    if not problem.settings.compute_mean:
+        return "compute_mean is false"
     if by_legs:
         return None
     if boundary.is_rough:

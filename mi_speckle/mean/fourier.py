@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import drjit as dr
 import mitsuba as mi
@@ -38,12 +40,14 @@ def sum_for_each(vectors: Array, items: int, term: Callable[[mi.Vector3d, mi.UIn
 
 
 def aperture_sum(
-    corners: Array, optical_depths: Array, areas: Array, direction: Array, views: Array, k: float
+    corners: Array, optical_depths: Array, areas: Array, direction: Array, views: Array, k: Array
 ) -> Array:
     """Kirchhoff's integral of a plane wave over triangles with the given area vectors, without its factor -i c."""
     areas = areas * np.sign(areas @ direction)[:, None]
     # The obliquity is (n.d + n.v) / 2, where v = d - q / k.
-    return fourier_sum(corners, optical_depths, areas @ direction, k * (direction - views), -areas / (2 * k))
+    summed = partial(fourier_sum, corners, optical_depths, areas @ direction, k[:, None] * (direction - views))
+    oblique = summed(-areas / (2 * k[0]))
+    return oblique if len(k) == 1 else oblique * (k[0] / k) + summed() * (1 - k[0] / k)
 
 
 def fourier_sum(corners: Array, optical_depths: Array, weights: Array, q: Array, slopes: Array | None = None) -> Array:
@@ -92,6 +96,6 @@ def _mean_exponential(nodes: list[mi.Complex2d]) -> mi.Complex2d:
     return mean
 
 
-def kirchhoff_factor(k: float, dimension: int) -> complex:
+def kirchhoff_factor(k: float | Array, dimension: int) -> Any:
     """c, with which an aperture radiates -i c times the transform of its field."""
     return k / (2 * np.pi) if dimension == 3 else np.sqrt(1j * k / (2 * np.pi))

@@ -34,9 +34,9 @@ from mi_speckle.problem.problem import Problem
 _MOST_SURFACES_TO_OVERLAY = 100
 
 
-def shadow_mean(problem: Problem, flight: Flight, source: Array, views: Array) -> Array:
+def shadow_mean(problem: Problem, flight: Flight, source: Array, views: Array, k: Array) -> Array:
+    """``k`` has a wavenumber for each view, or one for all."""
     boundary = problem.boundary
-    k = 2 * np.pi / problem.settings.wavelength
     faces = boundary.faces if boundary.masks is None else Faces.join([boundary.faces, _mask_faces(boundary)])
     probe = partial(_optical_depths, flight, faces, source)
     corners, face, depths = refine(*_triangles(boundary, faces, source), source, probe, finest_shadow(boundary))
@@ -54,9 +54,9 @@ def shadow_mean(problem: Problem, flight: Flight, source: Array, views: Array) -
         mean += 1j * factor * aperture_sum(corners, depths, areas * stops[:, None], source, views, k)
 
     scattering, q = Scattering(boundary), source - views
-    q *= k
+    q *= k[:, None]
     forward = upload(mi.Float64, along(q, source))
-    cosines = 1 - forward / dr.opaque(mi.Float64, k)
+    cosines = 1 - forward / upload(mi.Float64, k)
     for medium in boundary.media:
         holds = np.array([region.medium is medium and region.index == 1 for region in boundary.regions], int)
         outwards = holds[faces.sides[face]] @ (1, -1)
@@ -68,10 +68,10 @@ def shadow_mean(problem: Problem, flight: Flight, source: Array, views: Array) -
         else:
             triangles = onto_plane(corners, source, source, float(boundary.bounding_sphere[0] @ source))
             slant = (1 + cosines) / 2
-        lobe = _lobe(scattering, medium, mi.Float(cosines)) * slant * _number(-1j * factor)
+        lobe = _lobe(scattering, medium, mi.Float(cosines)) * slant
         part = fourier_sum(triangles, depths, flux, q)
         part *= download_matrix(lobe, len(views), 1)[:, 0]
-        mean += part
+        mean -= part * (1j * factor)
     return mean
 
 

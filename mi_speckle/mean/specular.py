@@ -10,7 +10,7 @@ import shapely
 from mi_speckle.arrays import Array, download, plane_basis, upload, upload_vectors
 from mi_speckle.geometry.boundary import Boundary
 from mi_speckle.geometry.triangles import area_vectors, onto_plane, outline, overlay, triangulate
-from mi_speckle.legs.following import Follower, Trace
+from mi_speckle.legs.following import Followed, Follower
 from mi_speckle.legs.specular.routes import RouteProgram, RouteTree, survey
 from mi_speckle.mean.fourier import aperture_sum, kirchhoff_factor
 from mi_speckle.mean.refinement import finest_shadow, refine
@@ -22,15 +22,16 @@ from mi_speckle.problem.problem import Problem
 _SURVEY_RAYS = 2**14
 
 
-def specular_mean(problem: Problem, flight: Flight, source: Endpoints, views: Array) -> Array:
-    boundary, k = problem.boundary, 2 * np.pi / problem.settings.wavelength
+def specular_mean(problem: Problem, flight: Flight, source: Endpoints, views: Array, k: Array) -> Array:
+    """``k`` has a wavenumber for each view, or one for all. The first is the problem's own."""
+    boundary = problem.boundary
     found = survey(source, np.zeros(1, int), flight, problem.settings.leg_threshold, _SURVEY_RAYS, to_scatterers=False)
     tree = found.tree
     follower = Follower(flight, RouteProgram(tree, flight), problem.settings)
     target = Targets(source.reversed(), problem)[mi.UInt32(0)]
     stand_off = 1e-5 * boundary.bounding_sphere[1]
 
-    def trace_back(points: Array, routes: Array) -> tuple[Array, Trace]:
+    def trace_back(points: Array, routes: Array) -> tuple[Array, Followed]:
         """The optical depth on the whole way through points of the last surface, and the way to the source."""
         onward = np.array(tree.direction)[routes]
         start = upload_vectors((points + stand_off * onward) * (1, boundary.dimension - 2, 1))
@@ -56,7 +57,9 @@ def specular_mean(problem: Problem, flight: Flight, source: Endpoints, views: Ar
         lit = int(np.argmax(np.abs(areas @ direction) * np.isfinite(central)))
         if np.isfinite(central[lit]):
             fresnel = complex(dr.slice(trace.fresnel.real, lit), dr.slice(trace.fresnel.imag, lit))
-            amplitude = fresnel * np.sqrt(dr.slice(trace.narrowing, lit)) * np.exp(1j * k * dr.slice(trace.path, lit))
+            excess = download(flight.group_excess(trace.retrace), len(central))[lit]
+            phase = k * dr.slice(trace.path, lit) + (k - k[0]) * excess
+            amplitude = fresnel * np.sqrt(dr.slice(trace.narrowing, lit)) * np.exp(1j * phase)
             mean += amplitude * aperture_sum(corners, depths, areas, direction, views, k)
     return -1j * kirchhoff_factor(k, boundary.dimension) * mean
 

@@ -39,9 +39,13 @@ def unscattered(problem: Problem, points: Endpoints, legs: Legs) -> Array:
         dr.eval(total, capped)
         parts.append(download_matrix(total, size, 1)[:, 0])
         on_caustics += int(download(capped, size).sum())
-    if on_caustics:
+    warn_of_caustics(on_caustics)
+    return np.concatenate(parts) / problem.indices_at(points) ** ((problem.settings.dimension - 1) / 2)
+
+
+def warn_of_caustics(views: int) -> None:
+    if views:
         warn(
-            f"{on_caustics} views lie on a caustic of the unscattered light, such as a lens's axis. Their mean "
+            f"{views} views lie on a caustic of the unscattered light, such as a lens's axis. Their mean "
             "is wrong; their speckle is not affected. Move them off it if the mean matters."
         )
-    return np.concatenate(parts) / problem.indices_at(points) ** ((problem.settings.dimension - 1) / 2)

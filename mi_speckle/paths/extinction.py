@@ -15,12 +15,14 @@ from mi_speckle.media.voxels import VoxelField
 class Extinction:
     """An optical depth is complex: the wave gains e^(-depth / 2), so its imaginary part holds the delay."""
 
-    def __init__(self, boundary: Boundary):
+    def __init__(self, boundary: Boundary, detuning: float):
         media = boundary.media
         self._medium = Column(mi.UInt32, [media.index(r.medium) if r.medium else len(media) for r in boundary.regions])
         self._sigma_t, self._albedo = Column(mi.Float, boundary.sigma_t), Column(mi.Float, boundary.albedo)
         delays = np.array([region.medium.delay if region.medium else 0 for region in boundary.regions])
         self._delay = Column(mi.Float, delays) if delays.any() else None
+        lags = 4 * np.pi * detuning * boundary.group_excesses
+        self._dispersion = Column(mi.Float, lags) if lags.any() else None
         self._densities = {
             n: (VoxelField(m.sigma_t), m.bounds) for n, m in enumerate(media) if isinstance(m.sigma_t, Voxels)
         }
@@ -60,7 +62,10 @@ class Extinction:
     ) -> mi.Complex2f:
         """It is deterministic, because legs take the root of its exponential."""
         depth = self.march(region, origin, direction, length, mi.Float(dr.inf))[0]
-        return mi.Complex2f(depth, 0 if self._delay is None else -self._delay[region] * depth)
+        lag = 0 if self._delay is None else self._delay[region] * depth
+        return mi.Complex2f(
+            depth, -lag if self._dispersion is None else -lag - self._dispersion[region] * mi.Float(length)
+        )
 
     def attenuate(self, wave: mi.Complex2f, depth: mi.Complex2f) -> mi.Complex2f:
-        return wave * dr.exp(-0.5 * depth.real if self._delay is None else depth * -0.5)
+        return wave * dr.exp(-0.5 * depth.real if self._delay is None and self._dispersion is None else depth * -0.5)

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import drjit as dr
 import mitsuba as mi
 
+from mi_speckle.arrays import Column
 from mi_speckle.geometry.boundary import Boundary
 from mi_speckle.geometry.casting import Caster, Hit
 from mi_speckle.paths.extinction import Extinction
@@ -66,9 +67,12 @@ def free_path(rng: mi.PCG32) -> mi.Float:
 
 
 class Flight:
-    def __init__(self, boundary: Boundary, caster: Caster):
+    def __init__(self, boundary: Boundary, caster: Caster, detuning: float = 0.0):
+        """``detuning`` is by how much 1 / wavelength exceeds that for which the indices hold."""
         self.boundary, self.caster = boundary, caster
-        self.media = Extinction(boundary)
+        self.media = Extinction(boundary, detuning)
+        self._excess = Column(mi.Float, boundary.group_excesses)
+        self.group_index = Column(mi.Float64, boundary.indices + boundary.group_excesses)
         self.refracts = bool(boundary.refracts.any())
         self._depth_of: Callable[..., mi.Complex2f] = self.media.optical_depth
 
@@ -77,6 +81,13 @@ class Flight:
         other = copy(self)
         other._depth_of = lambda *segment: mi.Complex2f(measure(Segment(*segment)), 0)
         return other
+
+    def group_excess(self, retrace: Callable[[Flight], mi.Complex2f]) -> mi.Float64:
+        """By how much a leg is longer by the group index than by the index."""
+        if not self.boundary.group_excesses.any():
+            return mi.Float64(0)
+        excess = retrace(self.measuring(lambda segment: self._excess[segment.region] * mi.Float(segment.length))).real
+        return mi.Float64(dr.select(dr.isfinite(excess), excess, 0))
 
     def step(self, photon: Photon, rng: mi.PCG32, active: mi.Bool) -> tuple[Photon, mi.Bool, mi.Bool]:
         """Move to the collision or past the next face. Also returns: collided, still in the scene."""
@@ -211,4 +222,5 @@ class Flight:
 
 def flight_of(problem: Problem) -> Flight:
     """For ``problem.built``."""
-    return Flight(problem.boundary, problem.caster)
+    settings = problem.settings
+    return Flight(problem.boundary, problem.caster, 1 / settings.wavelength - 1 / settings.all_wavelengths[0])

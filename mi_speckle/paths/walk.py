@@ -106,7 +106,7 @@ def ranges_within(costs: Array, budget: float) -> Iterator[slice]:
 
 class Walker:
     def __init__(self, flight: Flight, scattering: Scattering, starts: Starts, settings: Settings):
-        max_depth, self._keeps_history = settings.max_depth, settings.has_frames
+        max_depth, self._keeps_history = settings.max_depth, settings.keeps_history
         self._flight, self._scattering, self._starts = flight, scattering, starts
         self._may_cut = not 0 < max_depth <= LONGEST_WALK
         self._longest = LONGEST_WALK if self._may_cut else max_depth
@@ -186,7 +186,10 @@ class Walker:
             origin, region, index = photon.position, photon.region, self._flight.caster.index[photon.region]
             photon, collided, remains = self._flight.step(photon, rng, active)
             if history is not None:
-                history = replace(history, length=history.length + index * dr.norm(photon.position - origin))
+                history = replace(
+                    history,
+                    length=history.length + self._flight.group_index[region] * dr.norm(photon.position - origin),
+                )
             scattered = collided & (rng.next_float32() < self._flight.media.albedo(photon.region, photon.position))
             kind = self._scattering.draw_type(photon.region, photon.position, rng.next_float32())
             emit(photon, photon.direction, kind, rng, depth, history, scattered)

@@ -41,8 +41,15 @@ def plot_render(result: xr.Dataset) -> Figure:
 
 
 def plot_field(result: xr.Dataset, realization: int = 0) -> Figure:
-    """The intensity of one realization: for each source or, of the first source, for each time or wavelength."""
+    """The intensity of one realization: for each source or, of the first source, for each time or wavelength.
+
+    A few views, or pairs, at several wavelengths are drawn as spectra.
+    """
     field, label = _needed(result, "field").isel(realization=realization), f"intensity, realization {realization}"
+    if field.sizes.get("wavelength", 1) > 1 and (
+        field.size <= _MOST_CURVES * field.sizes["wavelength"] or "pair" in field.dims
+    ):
+        return _spectra(abs(field) ** 2, label)
     axes = [axis for axis in (*_FRAME_AXES, "source") if axis in field.dims]
     shown = max(axes, key=lambda axis: field.sizes[axis] > 1, default=None)
     fixed = [axis for axis in axes if axis != shown]
@@ -78,9 +85,8 @@ def plot_decorrelation(result: xr.Dataset) -> Figure:
         order = order[positions[order] > 0] if labels.get("xscale") == "log" else order
         for number in evenly(values.size // len(positions), _MOST_CURVES):
             place = np.unravel_index(number, values.shape[:-1])
-            name = ", ".join(f"{dim} {row}" for dim, row in zip(values.dims, place, strict=False))
             curve = values.values[place][order]
-            axes.plot(positions[order], curve, marker=".", label=name)
+            axes.plot(positions[order], curve, marker=".", label=_name_of(values, place))
             if errors is not None:
                 margin = 2 * errors.transpose(*values.dims).values[place][order]
                 axes.fill_between(positions[order], curve - margin, curve + margin, alpha=0.3)
@@ -128,6 +134,24 @@ def plot_covariance(result: xr.Dataset) -> Figure:
     top.colorbar(image, ax=panels, label="|covariance|", shrink=0.8)
     _draw_curves(bottom.subplots(), result, result["variance"], result["variance_stderr"], "variance")
     return figure
+
+
+def _spectra(values: xr.DataArray, label: str) -> Figure:
+    figure, values = (
+        Figure(figsize=(7.5, 4.5), layout="constrained"),
+        values.sortby("wavelength").transpose(..., "wavelength"),
+    )
+    axes = figure.subplots()
+    for number in evenly(values.size // values.shape[-1], _MOST_CURVES):
+        place = np.unravel_index(number, values.shape[:-1])
+        axes.plot(values["wavelength"], values.values[place], linewidth=0.8, label=_name_of(values, place))
+    axes.set(xlabel="wavelength", ylabel=label, ylim=(0, None))
+    axes.legend(fontsize="small")
+    return figure
+
+
+def _name_of(values: xr.DataArray, place: tuple) -> str:
+    return ", ".join(f"{dim} {row}" for dim, row in zip(values.dims, place, strict=False))
 
 
 def _images_or_curves(result: xr.Dataset, values: xr.DataArray, errors: xr.DataArray | None, label: str) -> Figure:

@@ -96,8 +96,8 @@ class Endpoints:
     def check(self, problem: Problem) -> None:
         """Refuses what only the whole problem shows."""
 
-    def variables(self) -> dict[str, Array]:
-        """Further variables of a result, by row."""
+    def variables(self) -> dict[str, Any]:
+        """Further variables of a result, by row: arrays of numbers or vectors, or each with its further axes."""
         return {}
 
     def nearest_among(self, rows: Array) -> Array:
@@ -115,6 +115,11 @@ class Endpoints:
     @property
     def is_confined(self) -> bool:
         """Whether it lights or sees only a part of the bodies. Such endpoints have no legs through curved faces."""
+        return False
+
+    @property
+    def needs_legs(self) -> bool:
+        """Whether photons cannot stand for its waves."""
         return False
 
     @property

@@ -49,6 +49,8 @@ def _finished(digest: Any, problem: Problem, boundary: Boundary, masks: list[Arr
     _add(digest, faces.corners, faces.radius, faces.sides, faces.normals, boundary.indices, *masks)
     if boundary.finishes:
         _add(digest, "rough", faces.finish, *(part for rough in boundary.finishes for part in vars(rough).values()))
+    if boundary.group_excesses.any():
+        _add(digest, "group", boundary.group_excesses)
     for region in boundary.regions:
         _add(digest, "region")
         if region.medium is not None:

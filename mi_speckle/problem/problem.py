@@ -72,15 +72,18 @@ class Problem:
 
     @property
     def before_optics(self) -> Problem:
-        """The problem that walks and legs solve: its views are those before the sensor's optics, if it has any."""
+        """The problem that walks and legs solve: its ends are those before any lens or modulator."""
         return self._before_optics or self
 
     @cached_property
     def _before_optics(self) -> Problem | None:
-        views = self.views.before_optics(self.boundary, self.settings)
-        return (
-            None if views is self.views else self.with_ends(replace(self.settings, paired=False), self.sources, views)
+        sources, views = (
+            self.sources.before_optics(self.settings),
+            self.views.before_optics(self.boundary, self.settings),
         )
+        if sources is self.sources and views is self.views:
+            return None
+        return self.with_ends(replace(self.settings, paired=False), sources, views)
 
     @property
     def pair_count(self) -> int:
@@ -116,8 +119,8 @@ class Problem:
 
     @property
     def pair_amplitudes(self) -> Array:
-        """What the estimators leave out: each source's strength, and the index at each view."""
-        at_views = self.indices_at(self.views) ** ((self.settings.dimension - 1) / 2)
+        """What the estimators leave out: each source's strength, and the gain and the index at each view."""
+        at_views = self.views.amplitude * self.indices_at(self.views) ** ((self.settings.dimension - 1) / 2)
         strengths = self.sources.amplitude
         return strengths * at_views if self.settings.paired else np.outer(strengths, at_views).ravel()
 

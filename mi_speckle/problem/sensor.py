@@ -6,7 +6,7 @@ A new kind needs only ``name``: the defaults are those of plain directions or po
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 
 import mitsuba as mi
@@ -69,6 +69,7 @@ class Sensor(Endpoints):
     role = "view"
     name: ClassVar[str]  # the plugin's
     is_image: ClassVar[bool] = False  # of a sensor with many modes: whether its views tile an area
+    is_confocal: ClassVar[bool] = False  # whether its views are the sources, reversed
 
     @property
     def attributes(self) -> dict[str, Any]:
@@ -79,13 +80,16 @@ class Sensor(Endpoints):
         """The two as they can be rendered together."""
         if settings.method == "local":
             raise SpeckleError(f"method is local, which needs the sensor camera, not {self.name}. Set method to auto.")
-        for key in ("gates", "exposures"):
-            if getattr(settings, key):
-                raise SpeckleError(
-                    f"{key} needs the sensor fiber or camera, not {self.name}. Use one of those, "
-                    f"or render {'wavelengths' if key == 'gates' else 'times, and use analysis.exposure_contrast'}."
-                )
-        return self, settings
+        if settings.exposures:
+            raise SpeckleError(
+                f"exposures needs the sensor fiber or camera, not {self.name}. Use one of those, or render times, and "
+                "use analysis.exposure_contrast."
+            )
+        return self, replace(settings, entries="diagonal") if settings.gates else settings
+
+    def facing(self, sources: Source, boundary: Boundary, settings: Settings) -> Sensor:
+        """Once the sources are ready."""
+        return self
 
     # A sensor with many modes.
 
@@ -110,6 +114,10 @@ class Sensor(Endpoints):
         """The mean field of one source at some of the views."""
         return source.unscattered(problem, self.take(rows))
 
+    def means(self, problem: Problem) -> Array | None:
+        """The same for wavelengths x pairs, where that can be done at once."""
+        return problem.sources.means(problem)
+
     def warn_of_mean(self, problem: Problem) -> None:
         """Of what ``mean`` leaves out in a scene."""
 
@@ -124,6 +132,10 @@ class Sensor(Endpoints):
     def filtered(self, legs: Legs, problem: Problem, rows: Array | slice = slice(None)) -> Legs:
         """The legs to some of the views, less the light that the sensor keeps out."""
         return legs
+
+    def legs(self, to_sources: Legs, open_views: Legs, problem: Problem) -> Legs:
+        """To all its views, given those to the sources, and to its plain directions or points."""
+        return self.filtered(open_views, problem)
 
     def probe(self, rows: Array) -> Sensor:
         """Some views that stand for all in a pilot."""

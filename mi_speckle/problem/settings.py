@@ -46,9 +46,12 @@ class Settings:
     wavelengths: tuple[float, ...] = ()
     gates: tuple[float, ...] = ()  # edges of optical length
     exposures: tuple[float, ...] = ()
+    compute_mean: bool = True
     output: str = "auto"  # the variable that Mitsuba gets
 
     def __post_init__(self) -> None:
+        if self.include_mean and not self.compute_mean:
+            raise SpeckleError("speckle_field: include_mean needs compute_mean. Set both to true, or both to false.")
         if self.realizations > 1 and self.stops_early:
             raise SpeckleError(
                 "speckle_field: target_error and time_limit need realizations to be 1, as all must have equal "
@@ -80,6 +83,14 @@ class Settings:
     @property
     def has_frames(self) -> bool:
         return bool(self.frame_axes)
+
+    @property
+    def needs_lengths(self) -> bool:
+        return bool(self.wavelengths or self.gates)
+
+    @property
+    def keeps_history(self) -> bool:
+        return self.needs_lengths or bool(self.times)
 
     @property
     def frame_count(self) -> int:
@@ -153,6 +164,7 @@ def read_settings(props: mi.Properties) -> Settings:
         entries="all" if is_field else reader.choice("entries", "all", "diagonal"),
         realizations=reader.integer("realizations", 1, least=1) if is_field else 1,
         include_mean=is_field and reader.flag("include_mean", False),
+        compute_mean=reader.flag("compute_mean", True),
         times=_times(reader),
         wavelengths=wavelengths,
         gates=() if is_field else _gates(reader),

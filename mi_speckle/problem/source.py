@@ -56,6 +56,31 @@ class Source(Endpoints):
         """The mean field of its only row at each view, for an amplitude of 1."""
         raise NotImplementedError
 
+    def means(self, problem: Problem) -> Array | None:
+        """The same for wavelengths x pairs, where that can be done at once."""
+        return None
+
+    def returned(self, problem: Problem) -> Array | None:
+        """Likewise for confocal views."""
+        return self.means(problem)
+
+    def mode_areas(self, settings: Settings) -> Array:
+        """Each one's power for an amplitude of 1, if it has a mode of finite size; else infinite."""
+        return np.full(len(self), np.inf)
+
+    @property
+    def leg_count(self) -> int:
+        """How many waves light each vertex."""
+        return len(self)
+
+    def before_optics(self, settings: Settings) -> Source:
+        """The sources that legs reach, if these are sums of those."""
+        return self
+
+    def mixed(self, values: Array) -> Array:
+        """Along the last axis, from those sources x views to these."""
+        return values
+
     def shaped_legs(self, plain: Callable[[], Legs], problem: Problem, order: int) -> Legs:
         """The legs to these sources, from those to their directions and points. ``order`` sets their accuracy."""
         return plain()

@@ -144,9 +144,10 @@ class Coverage:
         inner = self._problem.before_optics
         guidance = inner.built(guidance_of)
         assert guidance is not None
-        weights = (
-            2 * guidance.guide.arriving_weights[inner.sources.nearest_among(guidance.source_rows)[self._source_rows]]
-        )
+        weights = 2 * guidance.guide.arriving_weights
+        if inner.sources is not self._problem.sources:
+            return weights.max(keepdims=True)
+        weights = weights[inner.sources.nearest_among(guidance.source_rows)[self._source_rows]]
         if inner is not self._problem:
             return weights.max(axis=1, keepdims=True)
         return weights[:, inner.views.nearest_among(guidance.view_rows)[self._view_rows]]

@@ -13,7 +13,7 @@ import xarray as xr
 from mi_speckle.arrays import Array, power
 from mi_speckle.calibration.calibrate import ENDLESS
 from mi_speckle.calibration.cone_bias import judge_bias
-from mi_speckle.calibration.plan import Plan, has_large_matrix
+from mi_speckle.calibration.plan import Plan, has_large_matrix, is_spectrum
 from mi_speckle.deadline import seconds_left
 from mi_speckle.errors import NoLegs
 from mi_speckle.film.covariance import Covariance
@@ -24,6 +24,7 @@ from mi_speckle.film.matrix_field import MatrixField
 from mi_speckle.film.nufft.fourier_field import FourierField
 from mi_speckle.film.nufft.tiling import Tiling
 from mi_speckle.film.powers import Powers
+from mi_speckle.film.spectrum import Spectrum
 from mi_speckle.integrator import add_walks
 from mi_speckle.io.result import assemble
 from mi_speckle.mean import NOT_COMPUTED, mean_field, mean_obstacle
@@ -54,7 +55,13 @@ class Job:
         if not problem.settings.is_field:
             return Covariance(problem, self.estimator, batches.block_size, self.plan.approach.photons is not None)
         if self.plan.tiling is None or self.estimator is None:
-            kind = MatrixField if has_large_matrix(problem, self.plan.approach.photons) else Field
+            kind = (
+                Spectrum
+                if is_spectrum(problem)
+                else MatrixField
+                if has_large_matrix(problem, self.plan.approach.photons)
+                else Field
+            )
             return kind(problem.before_optics, self.estimator, batches.samples)
         return FourierField(problem.before_optics, self.estimator, batches.samples, self._tiling)
 
@@ -71,6 +78,9 @@ class Job:
             wavelengths = problem.settings.all_wavelengths
             colours = zip(np.split(estimates["field"], len(wavelengths), axis=1), wavelengths, strict=True)
             estimates["field"] = np.concatenate([optics.pairs(*colour) for colour in colours], axis=1)
+        if problem.before_optics.sources is not problem.sources:
+            estimates["field"] = problem.sources.mixed(estimates["field"])
+            estimates["effective_terms"] = np.full(len(problem.sources), np.median(estimates["effective_terms"]))
         if self.estimator is None:
             marks = np.zeros(problem.pair_count, bool)
         elif "field" in estimates and isinstance(self.coverage, Coverage):

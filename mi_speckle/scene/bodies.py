@@ -15,6 +15,7 @@ from mi_speckle.geometry.masks import Masks
 from mi_speckle.geometry.shells import Shell, find_parents, split_mesh
 from mi_speckle.inputs.introspection import are_alike
 from mi_speckle.media.medium import Medium, read_medium
+from mi_speckle.scene.declarations import Declarations
 from mi_speckle.scene.shapes import Mask, Solid, read_shapes
 
 Owned = list[tuple[Shell, Solid]]  # shell n bounds region n + 1
@@ -29,16 +30,11 @@ class Bodies:
     media: dict[int, Medium]
 
 
-def read_boundary(
-    scene: mi.Scene, dimension: int = 3, stated_indices: tuple[tuple[float, float], ...] = ()
-) -> Boundary:
-    return read_bodies(scene, dimension, stated_indices)[0]
+def read_boundary(scene: mi.Scene, dimension: int = 3) -> Boundary:
+    return read_bodies(scene, dimension, Declarations())[0]
 
 
-def read_bodies(
-    scene: mi.Scene, dimension: int, stated_indices: tuple[tuple[float, float], ...]
-) -> tuple[Boundary, Bodies]:
-    """``stated_indices`` are the (int_ior, ext_ior) of the dielectrics, where the loader has seen them."""
+def read_bodies(scene: mi.Scene, dimension: int, declared: Declarations) -> tuple[Boundary, Bodies]:
     solids, masks, loaded = read_shapes(scene)
     if not any(solid.interior is not None or solid.roughness for solid in solids):
         raise SpeckleError(
@@ -61,7 +57,7 @@ def read_bodies(
             )
         if not shell.inverted:
             _check_exterior(shell, solid.exterior, inside, parents, region, same)
-            _check_outer_index(shell, solid, _index_of(parent, owned, parents), stated_indices)
+            _check_outer_index(shell, solid, _index_of(parent, owned, parents), declared.indices)
     media = {}
     for key in dict.fromkeys(key for key in inside if key is not None):
         filled = [shell for (shell, _), own in zip(owned, inside[1:], strict=True) if own == key]
@@ -69,7 +65,13 @@ def read_bodies(
         given, bounds = loaded[key], np.array([corners.min(0), corners.max(0)])
         media[key] = given if isinstance(given, Medium) else read_medium(given, filled[0].name, bounds, dimension)
     ranked = sorted(masks, key=lambda mask: mask.triangles.min(axis=(0, 1)).tolist())
-    return assemble(owned, parents, media, ranked), Bodies(solids, masks, media)
+    boundary = assemble(owned, parents, media, ranked)
+    excesses = [_group_excess(region, owned, parents, declared) for region in range(len(boundary.regions))]
+    if any(excesses):
+        boundary = replace(
+            boundary, regions=[replace(r, group_excess=e) for r, e in zip(boundary.regions, excesses, strict=True)]
+        )
+    return boundary, Bodies(solids, masks, media)
 
 
 def shells_of(solid: Solid, tidy: bool = True) -> list[Shell]:
@@ -102,6 +104,21 @@ def _index_of(region: int, owned: Owned, parents: list[int]) -> float:
     if shell.inverted:
         return _index_of(parents[parents[region]], owned, parents)
     return solid.eta * _index_of(parents[region], owned, parents)
+
+
+def _group_excess(region: int, owned: Owned, parents: list[int], declared: Declarations) -> float:
+    if region == 0:
+        return 0.0
+    shell, solid = owned[region - 1]
+    stated = [
+        index for ratio, index in declared.group_indices if solid.is_dielectric and abs(ratio / solid.eta - 1) < 1e-6
+    ]
+    if shell.inverted or (solid.eta == 1 and not stated):
+        return _group_excess(parents[parents[region]] if shell.inverted else parents[region], owned, parents, declared)
+    index = _index_of(region, owned, parents)
+    if stated and index == 1:
+        raise SpeckleError(f"{shell.name} has a group_index, but the index of the outside. Remove it, or give int_ior.")
+    return stated[0] - index if stated else 0.0
 
 
 def _share_indices(regions: list[Region]) -> list[Region]:

@@ -66,6 +66,9 @@ def _watched(loader: Callable[..., Any], parser: str, argument: str) -> Callable
 def _instantiate(config: Any, state: Any) -> Any:
     # From copies, since reading a parameter hides it from Mitsuba's search for unused ones.
     declared = read_declarations([mi.Properties(node.props) for node in state.nodes])
+    for props in (node.props for node in state.nodes if node.props.plugin_name() in ("dielectric", "roughdielectric")):
+        if "group_index" in props:
+            del props["group_index"]
     mi.parser.transform_all(config, state)
     try:
         loaded = mi.parser.instantiate(config, state)
@@ -130,4 +133,15 @@ def _with_tensors(description: Any) -> Any:
             ) from None
         return values.item() if values.ndim == 0 else as_tensor(values) if values.size else ""
 
-    return {key: converted(key, value) for key, value in description.items()}
+    return {key: converted(key, value) for key, value in _in_polar_form(description).items()}
+
+
+def _in_polar_form(description: dict[str, Any]) -> dict[str, Any]:
+    """Mitsuba takes no complex array."""
+    if description.get("type") != "wavefront" or "field" not in description:
+        return description
+    field = np.asarray(description["field"])
+    if field.dtype.kind not in "biufc" or {"amplitude", "phase"} & description.keys():
+        raise LoadError("wavefront: field must be an array of numbers, without amplitude and phase. Give it so.")
+    rest = {key: value for key, value in description.items() if key != "field"}
+    return rest | {"amplitude": np.abs(field), "phase": np.angle(field)}

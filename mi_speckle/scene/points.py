@@ -22,9 +22,10 @@ def check_coincident_points(problem: Problem) -> None:
             continue
         problem_text = f"A view lies on point source {source}, at {position}"
         region = problem.caster.region_at(upload_vectors(position[None]), mi.Bool(True))
-        if problem.boundary.sigma_t[dr.slice(region)] > 0 or problem.settings.include_mean:
+        if problem.boundary.sigma_t[dr.slice(region)] > 0 or (problem.settings.include_mean and not views.is_confocal):
             raise SpeckleError(f"{problem_text}, where the field is infinite. Move the two apart.")
-        warn(f"{problem_text}. Its speckle is right, but its mean is infinite and is given as NaN.")
+        if not views.is_confocal:
+            warn(f"{problem_text}. Its speckle is right, but its mean is infinite and is given as NaN.")
 
 
 def refuse_points_on_interfaces(problem: Problem) -> None:

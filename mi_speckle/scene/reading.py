@@ -57,14 +57,20 @@ def read_problem(
             f"output is {settings.output}, but this render gives only {', '.join(settings.variables)}. Choose one of "
             "those, or add the times, wavelengths, gates or exposures that it needs."
         )
-    if settings.paired:
+    if settings.paired and not views.is_confocal:
         views = _check_pairs(sources, views)
-    boundary, bodies = read_bodies(scene, settings.dimension, declared.indices)
+    boundary, bodies = read_bodies(scene, settings.dimension, declared)
     caster = Caster(boundary)
     refuse_overlaps(boundary, caster)
     if settings.dimension == 2:
         boundary = section(boundary)
-    sources, views = sources.in_scene(boundary, settings), views.in_scene(boundary, settings)
+    sources = sources.in_scene(boundary, settings)
+    views = views.facing(sources, boundary, settings).in_scene(boundary, settings)
+    if sources.needs_legs and views.has_many_modes:
+        raise SpeckleError(
+            f"A wavefront or a tight focus has no rays, which {views.name} needs to gather power. Use a gaussianbeam "
+            "of aperture 0.2 or less, or a sensor and a method that give fields."
+        )
     problem = Problem(settings, sources, views, boundary, partial(former_boundaries, bodies, settings.dimension))
     if settings.dimension == 3:
         vars(problem)["caster"] = caster

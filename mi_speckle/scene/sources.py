@@ -31,7 +31,9 @@ def _read_emitter(emitter: mi.Emitter) -> Source:
     elif emitter.class_name() == "DirectionalEmitter":
         vector, key = np.array(parameters["to_world"].matrix, float).reshape(4, 4)[None, :3, 2], "irradiance"
     else:
-        raise SpeckleError(f"{name} is not a coherent source. Use planewave, gaussianbeam, directional or point.")
+        raise SpeckleError(
+            f"{name} is not a coherent source. Use planewave, gaussianbeam, wavefront, directional or point."
+        )
     is_point = key == "intensity"
     if not (np.isfinite(vector).all() and (is_point or vector.any())):
         raise SpeckleError(f"{name} has no finite position or direction. Give it one.")

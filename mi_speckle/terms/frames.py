@@ -62,8 +62,9 @@ class Frames:
         """Averaged over the Brownian motion, which is all that a covariance with the first time needs."""
         return (self._at(terms, self._settings.wavelength, lag, None) for lag in self._lags)
 
-    def over_wavelength(self, terms: Terms) -> Iterator[Terms]:
-        return (self._at(terms, wavelength, 0.0, None) for wavelength in self._wavelengths)
+    def over_wavelength(self, terms: Terms, wavelengths: Sequence[float] = ()) -> Iterator[Terms]:
+        """By default the render's own."""
+        return (self._at(terms, wavelength, 0.0, None) for wavelength in wavelengths or self._wavelengths)
 
     def _courses(self, terms: Terms, lags: Sequence[float]) -> Iterator[tuple[int, _Jitter]]:
         """In the order of time. A vertex's course depends on the seed, its walk and its depth alone."""

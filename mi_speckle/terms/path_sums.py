@@ -35,15 +35,19 @@ class PathSums:
         return decay if self.drift is None else _phasors(np.outer(self.drift / -wavelength, lags), decay)
 
     def gates(self, edges: Array) -> Array:
-        """Each one's number; -1 outside all."""
         assert self.length is not None
-        gate = np.searchsorted(edges, self.length, "right") - 1
-        return np.where(gate < len(edges) - 1, gate, -1)
+        return gates_of(self.length, edges)
 
     def spectral_phases(self, wavelengths: Array) -> Array:
         """Paths x wavelengths, for the field at the first with that at each."""
         assert self.length is not None
         return _phasors(np.outer(self.length, 1 / wavelengths[0] - 1 / wavelengths))
+
+
+def gates_of(lengths: Array, edges: Array) -> Array:
+    """Each one's number; -1 outside all."""
+    gate = np.searchsorted(edges, lengths, "right") - 1
+    return np.where(gate < len(edges) - 1, gate, -1)
 
 
 def _phasors(turns: Array, moduli: Array | float = 1.0) -> Array:

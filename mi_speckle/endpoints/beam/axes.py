@@ -7,11 +7,16 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from mi_speckle.arrays import Array, grouped
+from mi_speckle.arrays import Array, grouped, plane_basis
 from mi_speckle.endpoints.beam.profile import BeamProfile
+from mi_speckle.geometry.boundary import Boundary
 from mi_speckle.paths.free_waves import Profile
 from mi_speckle.problem.endpoints import Endpoints
+from mi_speckle.problem.footprints import Footprint, defocus_range
 from mi_speckle.problem.problem import Problem
+
+WIDEST_DIVERGENCE = 0.2  # wavelength / (pi waist), of a beam that is summed as a whole
+WIDEST_APERTURE = 0.5  # beyond which polarisation matters
 
 Axes = TypeVar("Axes", bound="BeamAxes")
 
@@ -49,3 +54,15 @@ class BeamAxes(Endpoints):
 
     def profile(self, problem: Problem) -> Profile | None:
         return BeamProfile(self.waist, self.focus, problem.settings) if self.is_confined else None
+
+
+def beam_footprint(
+    waist: float, focus: Array, axis: Array, divergence: float, boundary: Boundary, drift: float
+) -> Footprint:
+    near, far = np.hypot(waist, divergence * defocus_range(boundary, focus[None], axis))
+    return Footprint(focus, plane_basis(axis, boundary.dimension), np.full(2, drift), (near, far))
+
+
+def gaussian_areas(waist: Array, dimension: int) -> Array:
+    """The power of each beam for an irradiance of 1; infinite without a waist."""
+    return np.where(waist > 0, (np.sqrt(np.pi / 2) * waist) ** (dimension - 1), np.inf)

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from mi_speckle.arrays import Array, Column, phasor, plane_basis, take, unit
+from mi_speckle.arrays import Array, Column, evenly, phasor, plane_basis, take, unit
 from mi_speckle.endpoints.beam.axes import BeamAxes
-from mi_speckle.endpoints.beam.rules import rule_of
+from mi_speckle.endpoints.beam.rules import GridRule, HermiteRule, rule_of
 from mi_speckle.endpoints.beam.saddle import find_saddle
 from mi_speckle.endpoints.beam.wavefronts import Beams, Wavefront, Wavefronts
 from mi_speckle.legs.following import Followed, Follower, Trace
@@ -24,6 +26,7 @@ from mi_speckle.paths.targets import Target
 from mi_speckle.problem.problem import Problem
 
 _TILTS = 16  # of a beam, by which its routes are surveyed
+_MOST_SURVEYS = 32  # with more beams, those that are alike share one
 
 
 class BeamRoutes:
@@ -34,9 +37,12 @@ class BeamRoutes:
         beams = np.flatnonzero(endpoints.waist)
         self.tree, found = RouteTree(), [np.zeros(1, int)] * len(beams)
         if flight.refracts:
-            tilted, beam = _tilted(endpoints.take(beams), problem), np.repeat(np.arange(len(beams)), _TILTS)
-            survey = find_routes(tilted, beam, problem, flight, 1, to_scatterers)
-            self.tree, found = survey.tree, survey.routes
+            own = endpoints.take(beams)
+            tilted, group = _tilted(own, problem), own.nearest_among(evenly(len(own), _MOST_SURVEYS))
+            survey = find_routes(
+                tilted, np.repeat(group, _TILTS), problem, flight, int(len(own) <= _MOST_SURVEYS), to_scatterers
+            )
+            self.tree, found = survey.tree, [survey.routes[number] for number in group]
         by_row = dict(zip(beams.tolist(), found, strict=True))
         self.of_endpoint = [by_row.get(row, np.zeros(0, int)) for row in range(len(endpoints))]
         program = RouteProgram(self.tree, flight)
@@ -87,20 +93,38 @@ class BeamLegs:
         return replace(self, perturbation=perturbation, others=self.others and PerturbedLegs(self.others, perturbation))
 
     def fold(self, sites: Sites, row: mi.UInt32, endpoint: mi.UInt32, visit: Visit, state: Any) -> Any:
-        settings = self.routes.problem.settings
+        return self.folder()(sites, row, endpoint, visit, state)
+
+    def folder(self) -> Callable[..., Any]:
+        """``fold``, with its tables made, as they cannot be within a kernel's loop."""
+        settings, change = self.routes.problem.settings, self.perturbation
+        first, routes = (
+            Column(mi.UInt32, part)
+            for part in (np.cumsum([0, *map(len, self.chosen)]), np.concatenate([*self.chosen, [0]]))
+        )
+        inverse_wavelength = change.inverse_wavelength if change else dr.opaque(mi.Float64, 1 / settings.wavelength)
         beams, rule = Beams(self.endpoints, settings.dimension), rule_of(self.order, settings.dimension)
+        return partial(self._fold, beams, rule, first, routes, inverse_wavelength)
+
+    def _fold(
+        self,
+        beams: Beams,
+        rule: HermiteRule | GridRule,
+        first: Column,
+        routes: Column,
+        inverse_wavelength: mi.Float64,
+        sites: Sites,
+        row: mi.UInt32,
+        endpoint: mi.UInt32,
+        visit: Visit,
+        state: Any,
+    ) -> Any:
+        settings = self.routes.problem.settings
         if self.others is not None and not np.all(self.endpoints.waist):
             plain = beams.waist[endpoint] == 0
             state = self.others.fold(
                 sites, row, endpoint, lambda state, leg: visit(state, replace(leg, found=leg.found & plain)), state
             )
-        first = Column(mi.UInt32, np.cumsum([0, *map(len, self.chosen)]))
-        routes = Column(mi.UInt32, np.concatenate([*self.chosen, [0]]))
-        inverse_wavelength = (
-            self.perturbation.inverse_wavelength
-            if self.perturbation
-            else dr.opaque(mi.Float64, 1 / settings.wavelength)
-        )
         site, beam, end = take(sites, row), beams.at(endpoint, inverse_wavelength), first[endpoint + 1]
         moved = site.position + take(self.perturbation.shift, row) if self.perturbation else site.position
 
@@ -109,7 +133,10 @@ class BeamLegs:
                 waves = self.routes.wavefronts.along(routes[entry], beam, places)
                 return [wave.path(moved) * (dr.two_pi * inverse_wavelength) for wave in waves]
 
-            reached, nodes = rule.about(find_saddle(phases, settings.dimension, size), phases)
+            saddle = find_saddle(phases, settings.dimension, size)
+            reached, nodes = rule.about(saddle, phases)
+            # The waves add up to one pulse, which takes as long as the ray through the site.
+            path = saddle.phase / (dr.two_pi * inverse_wavelength)
 
             def visit_node(number: mi.UInt32, central: mi.Complex2f, state: Any) -> tuple[mi.UInt32, mi.Complex2f, Any]:
                 t, weight = nodes(number)
@@ -121,7 +148,7 @@ class BeamLegs:
                 smooth = dr.select(lit, self.routes.transmission(trace), central)
                 found = (lit | (number > 0)) & dr.isfinite(wave.offset)
                 value = weight * smooth * phasor(wave.path(moved) * inverse_wavelength)
-                direction, way = mi.Vector3f(dr.normalize(wave.vector)), (trace.position, trace.path, trace.retrace)
+                direction, way = mi.Vector3f(dr.normalize(wave.vector)), (trace.position, path, trace.retrace)
                 leg = Leg(found, value, direction, trace.optical_depth.real, mi.Float(0), *way)
                 following = dr.select(lit | (number > 0), number + 1, rule.count)
                 return following, dr.select(number == 0, smooth, central), visit(state, leg)

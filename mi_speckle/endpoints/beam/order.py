@@ -5,11 +5,13 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import cache
 from itertools import pairwise
+from typing import Any
 
 import drjit as dr
 import mitsuba as mi
 import numpy as np
 
+from mi_speckle import tuning
 from mi_speckle.arrays import Array, download, download_matrix, power, upload_vectors
 from mi_speckle.endpoints.beam.legs import BeamLegs
 from mi_speckle.endpoints.beam.rules import ORDERS
@@ -17,32 +19,39 @@ from mi_speckle.errors import SpeckleError, warn
 from mi_speckle.terms.connections import Connector
 
 _GOOD, _UNUSABLE = 0.005, 0.02  # relative L2 errors of the amplitude that the particles scatter
+_GOOD_FOR_BEAMLETS = 0.01  # of which each vertex has hundreds
 _MOST_ABERRATION = 5  # radians
 
 
-def least_order(legs: BeamLegs, starts: Connector, weights: Array) -> int:
-    """``starts`` holds first vertices, and ``weights`` their weights in an integral over the medium."""
+def least_order(legs: Any, starts: Connector, weights: Array, of_beamlets: bool = False) -> int:
+    """``legs`` are a beam's or a mixture's. ``starts`` holds first vertices, with ``weights`` in an integral."""
+    name, mend = (
+        ("wavefront", "Give more pixels in a pupil, or larger ones on a plane.")
+        if of_beamlets
+        else ("gaussianbeam", "Give a wider waist.")
+    )
 
     @cache
     def amplitudes(order: int) -> Array:
         return download_matrix(starts.connect(replace(legs, order=order)).amplitudes, starts.size, legs.size)
 
     for order, finer in pairwise(ORDERS[_damps_unevenly(legs) :]):
-        light = np.maximum(weights @ power(amplitudes(finer)), 1e-300)
-        errors = np.sqrt(weights @ power(amplitudes(order) - amplitudes(finer)) / light)
-        if errors.max() <= _GOOD:
+        light, misses = (weights @ power(part) for part in (amplitudes(finer), amplitudes(order) - amplitudes(finer)))
+        if len(light) > tuning.MOST_LAUNCHING_SOURCES:  # each lights too few of the vertices to be judged alone
+            light, misses = light.sum(keepdims=True), misses.sum(keepdims=True)
+        errors = np.sqrt(misses / np.maximum(light, 1e-300))
+        if errors.max() <= (_GOOD_FOR_BEAMLETS if of_beamlets else _GOOD):
             _warn_of_aberration(legs, starts, weights, order)
             return order
     if not errors.max() <= _UNUSABLE:
         raise SpeckleError(
-            f"gaussianbeam: source {np.argmax(errors)} could be off by {errors.max():.1%}, and {_UNUSABLE:.0%} is the "
+            f"{name}: source {np.argmax(errors)} could be off by {errors.max():.1%}, and {_UNUSABLE:.0%} is the "
             "limit. Its cone is too wide for the particles' forward lobe, or for the aberration of the interfaces "
-            "before its focus. Give a wider waist."
+            f"before its focus. {mend}"
         )
     warn(
-        f"gaussianbeam: the amplitude of source {np.argmax(errors)} may be off by {errors.max():.1%} or somewhat "
-        "more. Its cone is too wide for the particles' forward lobe, or for the interfaces' aberration. Give a wider "
-        "waist."
+        f"{name}: the amplitude of source {np.argmax(errors)} may be off by {errors.max():.1%} or somewhat "
+        f"more. Its cone is too wide for the particles' forward lobe, or for the interfaces' aberration. {mend}"
     )
     _warn_of_aberration(legs, starts, weights, ORDERS[-1])
     return ORDERS[-1]

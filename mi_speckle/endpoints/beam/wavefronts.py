@@ -32,7 +32,7 @@ class Beam:
 class Beams:
     def __init__(self, endpoints: BeamAxes, dimension: int):
         axes = np.where(endpoints.waist[:, None] > 0, endpoints.vectors, (0, 0, 1))
-        across = np.array([plane_basis(axis, dimension) for axis in axes])
+        across = plane_basis(axes, dimension)
         self._vectors = [Column(mi.Vector3d, part) for part in (axes, across[:, 0], across[:, 1], endpoints.focus)]
         self.waist = Column(mi.Float64, endpoints.waist)
 

@@ -21,7 +21,11 @@ _ENTRIES_IN_MEMORY = 2**22
 class Lens:
     def __init__(self, problem: Problem):
         directions = problem.before_optics.views
-        self._settings, self._sources, self._pupil = problem.settings, len(problem.sources), pupil_of(problem)
+        self._settings, self._sources, self._pupil = (
+            problem.settings,
+            len(problem.before_optics.sources),
+            pupil_of(problem),
+        )
         self._paths = (directions.vectors @ self._pupil.camera.centre).reshape(self._pupil.areas.shape)
 
     def image(self, far_fields: Array, wavelength: float) -> Array:

@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
-from typing import Any
+from dataclasses import replace
+from functools import partial
+from typing import Any, cast
 
 import numpy as np
 
 from mi_speckle.arrays import Array, download, plane_basis, upload_vectors
 from mi_speckle.endpoints.beam.axes import BeamAxes
-from mi_speckle.endpoints.beam.mean import PassingBeam
+from mi_speckle.endpoints.beam.beamlets import Beamlets
+from mi_speckle.endpoints.beam.mean import PassingBeam, leaving_within
+from mi_speckle.endpoints.beam.mixtures import Mixtures
+from mi_speckle.endpoints.beam.passing import PassingBeams, mixed
 from mi_speckle.endpoints.camera.lens import Lens
 from mi_speckle.endpoints.camera.stopped_legs import FocalPlane, StoppedLegs
 from mi_speckle.endpoints.camera.stops import Stop, pupil_of
+from mi_speckle.mean.at_once import unscattered_at_once
 from mi_speckle.mean.fourier import kirchhoff_factor
 from mi_speckle.mean.unscattered import legs_for, unscattered
 from mi_speckle.paths.flight import Flight
@@ -31,11 +37,8 @@ def imaged(problem: Problem, flight: Flight, source: Endpoints) -> Array:
     if source.is_point[0]:
         legs = StoppedLegs(legs_for(source, directions, problem, flight), directions.vectors, stop, problem.caster)
         return Lens(problem).image(unscattered(problem, source, legs), wavelength)
-    beam = PassingBeam(
-        source if isinstance(source, BeamAxes) and source.is_confined else _as_beam(source, problem, stop),
-        problem,
-        flight,
-    )
+    is_beam = isinstance(source, BeamAxes) and source.is_confined
+    beam = PassingBeam(cast(BeamAxes, source) if is_beam else _as_beam(source, problem, stop), problem)
     if beam.divergence < _NARROW * camera.numerical_aperture:
         return Lens(problem).image(_through_focal_plane(beam, directions, problem), wavelength)
     total, plane = np.zeros(len(directions), complex), FocalPlane(camera)
@@ -44,6 +47,38 @@ def imaged(problem: Problem, flight: Flight, source: Endpoints) -> Array:
             plane.passed(stop, upload_vectors(points), upload_vectors(directions.vectors)), len(total)
         )
     return Lens(problem).image(total, wavelength)
+
+
+def imaged_at_once(problem: Problem) -> Array | None:
+    """Wavelengths x pairs, for beamlets."""
+    sources, pupil = problem.sources, pupil_of(problem)
+    if not isinstance(sources, Beamlets | Mixtures):
+        return None
+    beamlets, mixing = (sources.beamlets, sources.mixing) if isinstance(sources, Mixtures) else (sources, None)
+    passing, camera, wavelengths = PassingBeams(beamlets, problem), pupil.camera, problem.settings.all_wavelengths
+    if (
+        passing.divergence < _NARROW * camera.numerical_aperture
+        and beamlets.waist.min() > pupil.stop.half_size.max() / 3
+    ):
+        # The pupil takes in each whole or not at all, and the grid of directions would not resolve it.
+        legs, within = (
+            replace(passing.legs, chosen=passing.leaving, is_virtual=True),
+            leaving_within(camera.grid.axes[:, 2], camera.numerical_aperture),
+        )
+        images = unscattered_at_once(problem, problem.views, legs, False, partial(mixed, mixing), within)
+    else:
+        lens, passed = Lens(problem), partial(FocalPlane(camera).passed, pupil.stop)
+        fields = zip(passing.far_fields(problem.before_optics.views.vectors, mixing, passed), wavelengths, strict=True)
+        step = 1 + _SAMPLES // pupil.areas.size
+        images = np.array(
+            [
+                np.concatenate(
+                    [lens.image(field[row : row + step].toarray(), wavelength) for row in range(0, len(sources), step)]
+                )
+                for field, wavelength in fields
+            ]
+        )
+    return (images.diagonal(axis1=1, axis2=2) if problem.settings.paired else images).reshape(len(wavelengths), -1)
 
 
 def _as_beam(wave: Endpoints, problem: Problem, stop: Stop) -> BeamAxes:

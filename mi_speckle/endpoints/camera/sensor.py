@@ -9,13 +9,13 @@ import mitsuba as mi
 import numpy as np
 
 from mi_speckle.arrays import Array
-from mi_speckle.endpoints.beam.axes import BeamAxes
+from mi_speckle.endpoints.beam.axes import WIDEST_APERTURE, BeamAxes
 from mi_speckle.endpoints.camera.lens import Lens
-from mi_speckle.endpoints.camera.mean import imaged
+from mi_speckle.endpoints.camera.mean import imaged, imaged_at_once
 from mi_speckle.endpoints.camera.pixel_powers import PixelPowers
 from mi_speckle.endpoints.camera.pixels import Pixels
 from mi_speckle.endpoints.camera.pupil import pupil_directions
-from mi_speckle.endpoints.camera.stops import WIDEST_APERTURE, Camera
+from mi_speckle.endpoints.camera.stops import Camera
 from mi_speckle.endpoints.layouts import FilmSize, pixel_centres, point_grid, read_rotation
 from mi_speckle.errors import SpeckleError, warn
 from mi_speckle.geometry.boundary import Boundary
@@ -76,6 +76,9 @@ class CameraPixels(Pixels):
 
     def mean(self, problem: Problem, source: Source, rows: slice) -> Array:
         return imaged(problem, problem.built(flight_of), source)[rows]
+
+    def means(self, problem: Problem) -> Array | None:
+        return imaged_at_once(problem)
 
     def warn_of_mean(self, problem: Problem) -> None:
         cosines = problem.sources.vectors[~problem.sources.is_point] @ self.camera.grid.axes[:, 2]

@@ -11,8 +11,6 @@ from mi_speckle.arrays import Array
 from mi_speckle.problem.pixels import Grid
 from mi_speckle.problem.problem import Problem
 
-WIDEST_APERTURE = 0.5
-
 
 @dataclass(frozen=True, eq=False)
 class Camera:

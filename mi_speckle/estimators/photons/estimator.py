@@ -28,6 +28,7 @@ from mi_speckle.estimators.photons.cone_legs import CUTOFF, ConeLegs, Turn, Turn
 from mi_speckle.estimators.photons.layout import Layout, launchers
 from mi_speckle.estimators.photons.neighbours import Neighbours
 from mi_speckle.estimators.photons.tracer import Received, Tracer
+from mi_speckle.legs.dispersion import dispersed
 from mi_speckle.legs.interface import Legs
 from mi_speckle.media.motion import Motion
 from mi_speckle.paths.flight import flight_of
@@ -133,7 +134,9 @@ class PhotonEstimator(Estimator[Received]):
         problem, source_width = self.problem, layout.width if layout.from_views else layout.launch_width
         sources = ConeLegs(problem.sources.reversed(), problem, self._flight, source_width)
         views = ConeLegs(problem.views, problem, self._flight, self._view_width(layout))
-        return _Ends(sources, views, problem.views.filtered(views, problem), layout.width)
+        return _Ends(
+            dispersed(sources, problem), views, problem.views.filtered(dispersed(views, problem), problem), layout.width
+        )
 
     def _chunk(self, turns: Turn, walk: Array, start: int, seed: int) -> Terms:
         connector, size = TurnConnector(turns), len(walk)

@@ -88,7 +88,7 @@ class Tracer:
         step = -(-len(photons) // parts)
         for start in range(photons.start, photons.stop, step):
             size = min(step, photons.stop - start)
-            table = _empty_turns(2 * size, self._settings.has_frames)
+            table = _empty_turns(2 * size, self._settings.keeps_history)
             counts, cut = self._run(stream(seed, PHOTON_STREAM, start, count_up(size)), table)
             dr.eval(counts, cut, table)
             note_cut(int(np.count_nonzero(cut.numpy())))
@@ -149,7 +149,7 @@ class Tracer:
             return goes_on & self._flight.may_meet_more(moved), moved, rng, course, progress
 
         photon = Photon(origin, mi.Vector3f(ray), mi.Vector3f(0), mi.UInt32(0), free_path(rng), mi.UInt32(0))
-        history = History(*(mi.Float64(0) for _ in range(3))) if settings.has_frames else None
+        history = History(*(mi.Float64(0) for _ in range(3))) if settings.keeps_history else None
         course = _Course(
             entry=_End.blank(),
             exit=_End.blank(),
@@ -220,7 +220,7 @@ class Tracer:
             turn = dr.select(move.collided, mi.Vector3d(incoming) - mi.Vector3d(moved.direction), 0) * index
             particle, motions = dr.select(move.collided, kind, 0), self._scattering.motions
             history = History(
-                history.length + index * length,
+                history.length + self._flight.group_index[move.hit.before] * length,
                 history.drift + dr.dot(turn, motions.velocity(particle, move.position)),
                 history.diffusion + dr.squared_norm(turn) * motions.diffusion(particle, move.position),
             )

@@ -177,7 +177,7 @@ class Branching:
         branch = dr.select(lane.must_turn, self._turned(lane.branch, rng), lane.branch)
         before = branch.photon
         move = flight.short_move(before, lane.is_alive, lane.steps % _LONG_LOOK == 0)
-        length = flight.caster.index[move.hit.before] * dr.norm(move.position - before.position)
+        length = flight.group_index[move.hit.before] * dr.norm(move.position - before.position)
         collided, meets_face = move.remains & move.collided, move.remains & ~move.collided
         photon = replace(before, position=move.position, lift=mi.Vector3f(0), region=move.hit.before)
         photon.crossings = dr.select(collided, 0, photon.crossings)

@@ -88,7 +88,7 @@ class GuidedWalker:
     def __init__(self, problem: Problem, starts: Starts):
         guidance = problem.built(guidance_of)
         assert guidance is not None
-        guide, self._starts, self._has_history = guidance.guide, starts, problem.settings.has_frames
+        guide, self._starts, self._has_history = guidance.guide, starts, problem.settings.keeps_history
         self._scorer = _Vertices(problem, guide)
         self._branching = Branching(problem, guide, self._scorer)
         # A walk that a view launches gathers the sources' light. An even start may count at either end.

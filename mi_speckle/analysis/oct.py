@@ -1,0 +1,98 @@
+"""Optical coherence tomography: a field over wavelength, turned into one over optical path."""
+
+from __future__ import annotations
+
+import finufft
+import numpy as np
+import xarray as xr
+from scipy.signal import get_window
+
+from mi_speckle.arrays import power
+from mi_speckle.errors import SpeckleError, warn
+
+_FEWEST_WAVELENGTHS = 8
+_FEWEST_TERMS = 10  # for each resolved length of path
+
+
+def a_scan(result: xr.Dataset, *, start: float = 0.0, window: str = "hann", include_mean: bool = True) -> xr.DataArray:
+    """The complex echo against the optical path there and back, from a field at many wavelengths.
+
+    Its squared modulus is power per unit of path, so its integral over a gate is that gate's ``gated_variance``.
+
+    Args:
+        result: Of ``speckle_field``. The wavelengths need not be even in any sense, but even wavenumbers are best.
+        start: The shortest ``path``. The scan covers 1 / the step of 1 / wavelength; other paths fold into that range.
+        window: The source's spectrum in amplitude, by a name of SciPy's: ``"boxcar"`` for a flat one.
+        include_mean: Whether to add the unscattered echoes of the faces.
+    """
+    if (
+        not isinstance(result, xr.Dataset)
+        or "field" not in result
+        or result.sizes.get("wavelength", 0) < _FEWEST_WAVELENGTHS
+    ):
+        raise SpeckleError(f"A scan needs the result of speckle_field at {_FEWEST_WAVELENGTHS} wavelengths or more.")
+    speckle = result["field"] - result["mean"] if result.attrs["include_mean"] else result["field"]
+    if include_mean and not np.isfinite(result["mean"]).all():
+        raise SpeckleError(
+            f"The mean is NaN, as {result.attrs.get('mean_not_computed', 'a view lies on its source')}. Give "
+            "include_mean=False for the speckle alone."
+        )
+    scattered = _transformed(speckle, start, window)
+    _warn_of_few_terms(scattered, float(result["effective_terms"].min()))
+    return (scattered + _transformed(result["mean"], start, window) if include_mean else scattered).rename("a_scan")
+
+
+def b_scan(
+    result: xr.Dataset, *, group_index: float = 1.0, start: float = 0.0, window: str = "hann", include_mean: bool = True
+) -> xr.DataArray:
+    """The A-scans of a line of confocal beams or points, side by side: power per unit of path, by ``depth`` and ``x``.
+
+    ``depth`` is half the path over ``group_index``, and ``x`` the distance from the first source. The other arguments
+    are those of ``a_scan``.
+    """
+    scan = a_scan(result, start=start, window=window, include_mean=include_mean)
+    if (
+        "pair" not in scan.dims
+        or not ("source_focus" in result or result["source_is_point"].all())
+        or not group_index > 0
+    ):
+        raise SpeckleError(
+            "A B-scan needs beams or points, each paired with its view, and a group_index above 0. Use confocal."
+        )
+    places = result["source_focus" if "source_focus" in result else "sources"].values
+    along, depth = np.linalg.norm(places - places[0], axis=1), scan["path"].values / (2 * group_index)
+    image = (abs(scan) ** 2).assign_coords(x=("pair", along), depth=("path", depth))
+    return image.swap_dims(pair="x", path="depth").transpose(..., "depth", "x").rename("b_scan")
+
+
+def _transformed(field: xr.DataArray, start: float, window: str) -> xr.DataArray:
+    field = field.sortby("wavelength", ascending=False).transpose(..., "wavelength")
+    inverses = 1 / field["wavelength"].values
+    count, step = len(inverses), np.ptp(inverses) / (len(inverses) - 1)
+    try:
+        shape = np.interp(
+            inverses, np.linspace(inverses[0], inverses[-1], count), get_window(window, count, fftbins=False)
+        )
+    except ValueError as error:
+        raise SpeckleError(f"window is {window!r}: {error} Give a name such as hann or boxcar.") from None
+    widths = np.gradient(inverses)
+    weights = shape * widths / np.sqrt(np.square(shape) @ widths)
+    paths = start + np.arange(count) / (count * step)
+    strengths = (field.values * weights * np.exp(-2j * np.pi * inverses * paths[count // 2])).reshape(-1, count)
+    angles = 2 * np.pi * (inverses / (count * step) % 1)
+    echo = finufft.nufft1d1(angles, np.ascontiguousarray(strengths), count, isign=-1, eps=1e-9).reshape(field.shape)
+    coordinates = {name: values for name, values in field.coords.items() if name != "wavelength"}
+    return xr.DataArray(
+        echo, coordinates | {"path": ("path", paths, {"units": "scene units"})}, (*field.dims[:-1], "path")
+    )
+
+
+def _warn_of_few_terms(scan: xr.DataArray, terms: float) -> None:
+    profile = power(scan.values).reshape(-1, scan.shape[-1]).mean(axis=0)
+    cells = profile.sum() ** 2 / max(float(np.square(profile).sum()), 1e-300)
+    if terms < _FEWEST_TERMS * cells:
+        warn(
+            f"The scan spreads {terms:.0f} effective terms over about {cells:.0f} resolved lengths, so single paths "
+            f"show as bright specks, most of all in its depths. Render {_FEWEST_TERMS * cells / max(terms, 1):.1f} "
+            "times as many samples, or more."
+        )

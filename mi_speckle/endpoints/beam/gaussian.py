@@ -1,0 +1,140 @@
+"""Gaussian beams that are each summed as a whole."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import mitsuba as mi
+import numpy as np
+
+from mi_speckle import tuning
+from mi_speckle.arrays import Array, count_up, download
+from mi_speckle.endpoints.beam.axes import BeamAxes, beam_footprint, gaussian_areas
+from mi_speckle.endpoints.beam.launchers import shared_launchers
+from mi_speckle.endpoints.beam.legs import BeamLegs, BeamRoutes
+from mi_speckle.endpoints.beam.mean import RAY_DIVERGENCE, PassingBeam
+from mi_speckle.endpoints.beam.order import least_order
+from mi_speckle.endpoints.beam.passing import PassingBeams
+from mi_speckle.endpoints.plain_sources import PlainSources
+from mi_speckle.errors import SpeckleError, warn
+from mi_speckle.geometry.boundary import Boundary
+from mi_speckle.legs.interface import Legs
+from mi_speckle.mean.at_once import FEW, are_many
+from mi_speckle.mean.unscattered import unscattered
+from mi_speckle.paths.flight import flight_of
+from mi_speckle.paths.free_waves import FreeRays
+from mi_speckle.problem.endpoints import Endpoints
+from mi_speckle.problem.footprints import drift_of
+from mi_speckle.problem.problem import Problem
+from mi_speckle.problem.settings import Settings
+from mi_speckle.problem.source import Launchers, Source
+from mi_speckle.terms.connections import Connector
+
+_CLIPPED = 0.02  # of a beam, that a mask may take off without diffracting it notably
+_UNCLIPPED = 0.005
+
+Kind = TypeVar("Kind", bound="GaussianBeams")
+
+
+@dataclass(frozen=True, kw_only=True)
+class GaussianBeams(BeamAxes, PlainSources):
+    def joined(self, parts: Sequence[Source]) -> GaussianBeams:
+        waist = np.concatenate([getattr(part, "waist", np.zeros(len(part))) for part in parts])
+        focus = np.concatenate([getattr(part, "focus", 0 * part.vectors) for part in parts])
+        return type(self)(**vars(Endpoints.join(parts)), waist=waist, focus=focus)
+
+    def in_scene(self: Kind, boundary: Boundary, settings: Settings) -> Kind:
+        """Each beam gets the footprint within which its walks are launched."""
+        beams, footprints = super().in_scene(boundary, settings), np.full(len(self), None)
+        # A movie needs the particles that will enter the beam; a covariance only those in it at first.
+        drift = drift_of(boundary, settings) if settings.is_field else 0.0
+        divergences = self.divergences(max(settings.all_wavelengths))
+        for row in np.flatnonzero(self.waist):
+            waist, focus, divergence, axis = self.waist[row], self.focus[row], divergences[row], beams.vectors[row]
+            if settings.dimension == 2 and abs(focus[1]) > 1e-6 * np.linalg.norm(focus):
+                raise SpeckleError(
+                    f"dimension is 2, but the focus of source {row} leaves the plane y = 0. Set its y to 0."
+                )
+            footprints[row] = beam_footprint(waist, focus, axis, divergence, boundary, drift)
+        return replace(beams, footprint=footprints)
+
+    def unscattered(self, problem: Problem, views: Endpoints) -> Array:
+        if not self.is_confined:
+            return super().unscattered(problem, views)
+        beam = PassingBeam(self, problem)
+        if views.is_point[0]:
+            return unscattered(problem, views, beam.legs)
+        return sum((field for field, _ in beam.far_fields(views.vectors)), np.zeros(len(views), complex))
+
+    def means(self, problem: Problem) -> Array | None:
+        if not (are_many(problem) and self.waist.all()):
+            return None
+        views, passing = problem.views, PassingBeams(self, problem)
+        if views.is_point[0] or self.divergences(problem.settings.wavelength).min() >= RAY_DIVERGENCE:
+            return passing.at_views()
+        if len(self) > FEW:
+            return None
+        # An edge that clips so wide a beam would diffract it. One wavelength shows whether any does.
+        found, is_paired = passing.at_views(), problem.settings.paired
+        own = [views.take(slice(row, row + 1) if is_paired else slice(None)) for row in range(len(self))]
+        exact = np.concatenate(
+            [self.take(slice(row, row + 1)).unscattered(problem, seen) for row, seen in enumerate(own)]
+        )
+        return found if np.abs(found[0] - exact).max() <= _UNCLIPPED * np.abs(exact).max() else None
+
+    def returned(self, problem: Problem) -> Array | None:
+        return PassingBeams(self, problem).returned()
+
+    def mode_areas(self, settings: Settings) -> Array:
+        return gaussian_areas(self.waist, settings.dimension)
+
+    def launchers(self, boundary: Boundary, settings: Settings) -> Launchers:
+        if len(self) > tuning.MOST_LAUNCHING_SOURCES and self.waist.all():
+            return shared_launchers(self, np.ones(len(self)), boundary, settings)
+        return super().launchers(boundary, settings)
+
+    def shaped_legs(self, plain: Callable[[], Legs], problem: Problem, order: int) -> Legs:
+        routes = problem.built(_routes_to_scatterers)
+        return BeamLegs(self.reversed(), routes, routes.of_endpoint, None if self.waist.all() else plain(), order)
+
+    def choose_order(self, legs: Legs, starts: Connector, weights: Array) -> int:
+        return least_order(legs, starts, weights)
+
+    def variables(self) -> dict[str, Any]:
+        return {"source_waist": self.waist, "source_focus": self.focus}
+
+    def describe(self, settings: Settings, order: int | None) -> str:
+        points, beams = int(self.is_point.sum()), np.count_nonzero(self.waist)
+        line = f"sources: {len(self) - points - beams} plane waves, {beams} beams, {points} points"
+        if order is None:
+            return line
+        return f"{line}\nplane waves for a beam at each vertex: {order ** (settings.dimension - 1)}"
+
+    def warn_of_limits(self, problem: Problem) -> None:
+        """Masks cast sharp shadows, which is wrong once a clipped beam has gone a Rayleigh range."""
+        boundary = problem.boundary
+        if boundary.masks is None:
+            return
+        rayleigh = np.pi * self.waist**2 / problem.settings.wavelength
+        rows = np.flatnonzero((self.waist > 0) & (rayleigh < 10 * boundary.clear_radius))[:16]
+        if not len(rows):
+            return
+        size, rays = 1024 * len(rows), FreeRays(self.take(rows).reversed(), problem)
+        origin, direction, _ = rays.draw(count_up(size) // 1024, mi.PCG32(size))
+        reach = problem.caster.cast(origin, direction, mi.Vector3f(0), mi.Bool(True)).distance
+        blocked = download(problem.caster.meets_mask(origin, direction, reach * 1.001, mi.Bool(True)), size)
+        shares = blocked.reshape(len(rows), -1).mean(axis=1)
+        for row, share in zip(rows, shares, strict=True):
+            if _CLIPPED < share < 1:
+                warn(
+                    f"A mask takes {share:.0%} off beam {row}, and its shadow is rendered sharp. So narrow a beam "
+                    "would be diffracted by that edge. Model the light behind the mask as a beam of its own."
+                )
+                return
+
+
+def _routes_to_scatterers(problem: Problem) -> BeamRoutes:
+    assert isinstance(problem.sources, BeamAxes)
+    return BeamRoutes(problem.sources.reversed(), problem, problem.built(flight_of), to_scatterers=True)

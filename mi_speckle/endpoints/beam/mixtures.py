@@ -1,0 +1,179 @@
+"""Sources that are coherent sums of narrow Gaussian beams, or *beamlets*: wavefronts, and tight foci.
+
+Each beamlet refracts and diffracts by itself, so their sum has every aberration and caustic.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from mi_speckle.arrays import Array, Column
+from mi_speckle.endpoints.beam.axes import BeamAxes, beam_footprint, gaussian_areas
+from mi_speckle.endpoints.beam.beamlets import Beamlets
+from mi_speckle.endpoints.beam.launchers import shared_launchers
+from mi_speckle.endpoints.beam.legs import BeamLegs, BeamRoutes
+from mi_speckle.endpoints.beam.order import least_order
+from mi_speckle.endpoints.beam.passing import PassingBeams, mixed
+from mi_speckle.errors import NoLegs, SpeckleError, warn
+from mi_speckle.geometry.boundary import Boundary
+from mi_speckle.legs.interface import Leg, Legs, Sites, Visit
+from mi_speckle.legs.perturbation import Perturbation
+from mi_speckle.paths.flight import flight_of
+from mi_speckle.problem.problem import Problem
+from mi_speckle.problem.settings import Settings
+from mi_speckle.problem.source import Launchers, Source
+from mi_speckle.terms.connections import Connector
+
+_MIXED_IN_KERNELS = 8  # times that a beamlet is used, from which a field is summed by beamlet and mixed afterwards
+_SLOW_LEGS = 10_000  # for each vertex
+
+
+@dataclass(frozen=True, kw_only=True)
+class Mixtures(BeamAxes, Source):
+    """Its own waists and foci are of Gaussian beams about as wide and as strong, which stand in where that will do."""
+
+    beamlets: Beamlets
+    mixing: sparse.csr_array  # sources x beamlets
+    images: Array | None = None  # as they were given
+
+    @property
+    def needs_legs(self) -> bool:
+        return True
+
+    def take(self, rows: Array | slice) -> Mixtures:
+        return replace(super().take(rows), mixing=self.mixing[rows], images=None)
+
+    @property
+    def fingerprint_items(self) -> tuple[Any, ...]:
+        return *super().fingerprint_items, *self.beamlets.fingerprint_items, self.mixing.data, self.mixing.indices
+
+    @property
+    def leg_count(self) -> int:
+        return self.mixing.nnz
+
+    def in_scene(self, boundary: Boundary, settings: Settings) -> Mixtures:
+        footprints, divergences = np.full(len(self), None), self.divergences(settings.wavelength)
+        for row, (waist, focus, axis) in enumerate(zip(self.waist, self.focus, self.vectors, strict=True)):
+            is_new = (
+                not row
+                or waist != self.waist[row - 1]
+                or (focus != self.focus[row - 1]).any()
+                or (axis != self.vectors[row - 1]).any()
+            )
+            footprints[row] = (
+                beam_footprint(waist, focus, axis, divergences[row], boundary, 0.0) if is_new else footprints[row - 1]
+            )
+        return replace(
+            super().in_scene(boundary, settings),
+            footprint=footprints,
+            beamlets=self.beamlets.in_scene(boundary, settings),
+        )
+
+    def launchers(self, boundary: Boundary, settings: Settings) -> Launchers:
+        strengths = abs(self.mixing) ** 2
+        shared = shared_launchers(self.beamlets, strengths.T @ (1 / strengths.sum(axis=1)), boundary, settings)
+        return Launchers(shared.ends, np.asarray(strengths[:, shared.sources].argmax(axis=0)).ravel())
+
+    def before_optics(self, settings: Settings) -> Source:
+        is_reused = self.mixing.nnz > _MIXED_IN_KERNELS * len(self.beamlets)
+        return self.beamlets if is_reused and settings.is_field and not settings.paired else self
+
+    def mixed(self, values: Array) -> Array:
+        by_beamlet = values.reshape(-1, len(self.beamlets), values.shape[-1] // len(self.beamlets))
+        return mixed(self.mixing, by_beamlet).reshape(*values.shape[:-1], -1)
+
+    def shaped_legs(self, plain: Callable[[], Legs], problem: Problem, order: int) -> Legs:
+        routes = problem.built(_routes_to_scatterers)
+        return MixedLegs(BeamLegs(self.beamlets.reversed(), routes, routes.of_endpoint, None), self.mixing, order)
+
+    def choose_order(self, legs: Legs, starts: Connector, weights: Array) -> int:
+        return least_order(legs, starts, weights, of_beamlets=True)
+
+    def means(self, problem: Problem) -> Array:
+        return PassingBeams(self.beamlets, problem).at_views(self.mixing)
+
+    def returned(self, problem: Problem) -> Array | None:
+        if problem.boundary.refracts.any():
+            raise NoLegs("the echo of a wavefront or a tight focus into itself is not worked out")
+        return np.zeros((len(problem.settings.all_wavelengths), len(self)), complex)
+
+    def mode_areas(self, settings: Settings) -> Array:
+        return gaussian_areas(self.waist, settings.dimension)
+
+    def variables(self) -> dict[str, Any]:
+        if self.images is None:
+            return {"source_waist": self.waist, "source_focus": self.focus}
+        return {"source_image": (self.images, ("row", "column"))}
+
+    def describe(self, settings: Settings, order: int | None) -> str:
+        line = f"sources: {len(self):,}, as sums of {len(self.beamlets):,} beamlets"
+        return (
+            line
+            if order is None
+            else f"{line}\nplane waves for a beamlet at each vertex: {order ** (settings.dimension - 1)}"
+        )
+
+    def warn_of_limits(self, problem: Problem) -> None:
+        if (legs := problem.before_optics.sources.leg_count) > _SLOW_LEGS:
+            warn(
+                f"Each vertex is lit by {legs:,} beamlets, and two cores trace about 1e7 a second. Use fewer pixels or "
+                "tight foci; for many images, use speckle_field, which mixes them afterwards."
+            )
+
+
+def mixtures_of(beamlets: Beamlets, mixing: sparse.csr_array, like: BeamAxes, settings: Settings) -> Mixtures:
+    """``like`` has the Gaussian beams that stand in. Each mixture's strength goes into its amplitude."""
+    divergence, dimension = beamlets.divergences(settings.wavelength)[:, None], settings.dimension
+    places = np.hstack([beamlets.vectors / divergence, beamlets.focus / beamlets.waist[:, None]])
+    near = KDTree(places).sparse_distance_matrix(KDTree(places), 4.5, output_type="ndarray")
+    overlaps = sparse.csr_array((np.exp(-(near["v"] ** 2) / 2), (near["i"], near["j"])))
+    weighted = mixing * np.sqrt(gaussian_areas(beamlets.waist, dimension))
+    scale = np.sqrt(((weighted @ overlaps) * weighted.conj()).sum(axis=1).real / gaussian_areas(like.waist, dimension))
+    if not scale.all():
+        raise SpeckleError(f"wavefront: image {np.argmin(scale)} is dark wherever light could pass. Leave it out.")
+    own = vars(like) | {"amplitude": like.amplitude * scale}
+    return Mixtures(**own, beamlets=beamlets, mixing=sparse.csr_array(mixing / scale[:, None]))
+
+
+@dataclass(eq=False)
+class MixedLegs:
+    beamlets: BeamLegs
+    mixing: sparse.csr_array
+    order: int
+
+    def __post_init__(self) -> None:
+        self.beamlets, self.size = replace(self.beamlets, order=self.order), self.mixing.shape[0]
+        self.routes, self.endpoints = self.beamlets.routes, self.beamlets.endpoints
+        self.most_legs, self.load = 64 * self.beamlets.most_legs, 32 * self.beamlets.load
+
+    def subset(self, rows: Array) -> Legs:
+        return replace(self, mixing=self.mixing[rows])
+
+    def perturbed(self, perturbation: Perturbation) -> Legs:
+        return replace(self, beamlets=self.beamlets.perturbed(perturbation))
+
+    def fold(self, sites: Sites, row: mi.UInt32, endpoint: mi.UInt32, visit: Visit, state: Any) -> Any:
+        first, member = Column(mi.UInt32, self.mixing.indptr), Column(mi.UInt32, self.mixing.indices)
+        weight, end, fold = Column(mi.Complex2f, self.mixing.data), first[endpoint + 1], self.beamlets.folder()
+
+        def visit_beamlet(entry: mi.UInt32, state: Any) -> tuple[mi.UInt32, Any]:
+            def visit_weighted(state: Any, leg: Leg) -> Any:
+                return visit(state, replace(leg, value=leg.value * weight[entry]))
+
+            return entry + 1, fold(sites, row, member[entry], visit_weighted, state)
+
+        start = (first[endpoint] + dr.zeros(mi.UInt32, dr.width((row, endpoint))), state)
+        return dr.while_loop(start, lambda entry, _: entry < end, visit_beamlet, label="beamlets")[1]
+
+
+def _routes_to_scatterers(problem: Problem) -> BeamRoutes:
+    assert isinstance(problem.sources, Mixtures)
+    return BeamRoutes(problem.sources.beamlets.reversed(), problem, problem.built(flight_of), to_scatterers=True)

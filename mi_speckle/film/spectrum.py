@@ -1,0 +1,81 @@
+"""Fields at many wavelengths, as the Fourier transform of the echoes over their optical lengths.
+
+A beam's profile depends on the wavelength too, but smoothly. Its legs are traced at a few *nodes*, whose transforms
+are blended by polynomial interpolation.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from functools import partial
+
+import finufft
+import numpy as np
+from scipy.interpolate import BarycentricInterpolator
+
+from mi_speckle.arrays import Array, download_matrix
+from mi_speckle.film.field import Field
+from mi_speckle.geometry.triangles import groups
+from mi_speckle.problem.problem import Problem
+from mi_speckle.terms.echoes import echoes_of
+from mi_speckle.terms.estimator import Estimator
+from mi_speckle.terms.terms import Terms
+
+_ECHOES_HELD = 2**22
+_DIRECT = 2**16  # echoes x wavelengths, below which a transform's set-up costs more than the sum
+_ENVELOPE_ERROR = 0.001
+
+
+class Spectrum(Field):
+    def __init__(self, problem: Problem, estimator: Estimator | None, samples: int):
+        super().__init__(problem, estimator, samples)
+        self.views_at_a_time = None if problem.settings.paired else problem.pair_count
+        self._inverses = 1 / np.array(problem.settings.wavelengths)
+        middle, half_band = (self._inverses.max() + self._inverses.min()) / 2, np.ptp(self._inverses) / 2
+        # Chebyshev's error, for an envelope that changes as the square of the wavelength does.
+        count = (
+            int(np.ceil(np.log(_ENVELOPE_ERROR) / np.log(min(half_band / middle, 0.5))))
+            if problem.sources.is_confined
+            else 1
+        )
+        self._nodes = middle + half_band * np.cos(np.pi * (np.arange(count) + 0.5) / count)
+        self._blends = (
+            BarycentricInterpolator(self._nodes, np.eye(count))(self._inverses).T if count > 1 else np.ones((1, 1))
+        )
+        self._held: list[list[tuple[Array, Array, Array]]] = [[] for _ in self._nodes]
+
+    def _add(self, walks: range, chunks: Iterable[Terms]) -> None:
+        super()._add(walks, chunks)
+        for node in range(len(self._nodes)):
+            self._transform(node)
+
+    def _add_chunk(self, terms: Terms) -> None:
+        assert self._estimator is not None
+        phases = download_matrix(terms.phase, terms.rows.size, 1)[:, 0]
+        for node, changed in enumerate(self._estimator.frames.over_wavelength(terms, (1 / self._nodes).tolist())):
+            for echoes in echoes_of(changed):
+                key = terms.rows.walk[echoes.row] // self._samples * self._problem.pair_count + echoes.pair
+                self._held[node].append((key, echoes.value * phases[echoes.row], echoes.length))
+                if sum(len(key) for key, *_ in self._held[node]) * len(self._nodes) > _ECHOES_HELD:
+                    self._transform(node)
+
+    def _transform(self, node: int) -> None:
+        if held := self._held[node]:
+            self._held[node], detunings = [], 2 * np.pi * (self._inverses - self._nodes[node])
+            self.background.run(partial(_spectra, held, detunings), partial(self._add_spectra, self._blends[node]))
+
+    def _add_spectra(self, blend: Array, spectra: list[tuple[int, Array]]) -> None:
+        for key, spectrum in spectra:
+            realization, pair = divmod(key, self._problem.pair_count)
+            self._sums["sum"][realization].reshape(self._frames, -1)[:, pair] += blend * spectrum
+
+
+def _spectra(held: list[tuple[Array, Array, Array]], detunings: Array) -> list[tuple[int, Array]]:
+    keys, values, lengths = (np.concatenate(part) for part in zip(*held, strict=True))
+
+    def spectrum(rows: Array) -> Array:
+        if len(rows) * len(detunings) < _DIRECT:
+            return np.einsum("e,ew->w", values[rows], np.exp(1j * np.outer(lengths[rows], detunings)))
+        return finufft.nufft1d3(lengths[rows], values[rows].astype(complex), detunings, eps=1e-6, nthreads=1)
+
+    return [(int(keys[rows[0]]), spectrum(rows)) for rows in groups(keys)]

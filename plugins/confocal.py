@@ -1,0 +1,26 @@
+import mitsuba as mi
+
+from mi_speckle.bindings.sensors import live_views, sensor_plugin
+from mi_speckle.endpoints.confocal import read_confocal
+
+
+@sensor_plugin
+class ConfocalSensor(mi.Sensor):
+    """A view for each source, paired with it: the light that returns into that source's own wave.
+
+    film   Not needed: it has no parameters, and takes its views from the scene's emitters.
+
+    For a beam or a wavefront, the squared field is the power that enters its mode, as in a single-mode fibre. A point
+    sees the field at its own place, without its direct wave, and a plane wave the far field at exact backscatter.
+    """
+
+    def __init__(self, props: mi.Properties):
+        live = live_views(props, read_confocal)
+        super().__init__(props)
+        self.live = live
+
+    def to_string(self) -> str:
+        return "ConfocalSensor[]"
+
+
+mi.register_sensor("confocal", ConfocalSensor)
