@@ -60,11 +60,11 @@ def images(pixels, tilts=1, index=1.0, samples=1_000_000):
     return _scene(integrator, emitter, {"type": "farfield", "fov": 0.1, "film": _film(pixels)}, _slab(index))
 
 
-def near_image():
-    integrator = {"type": "speckle_field", "wavelength": 0.0005, "samples": 10_000}
+def near_image(pixels=256, samples=10_000):
+    integrator = {"type": "speckle_field", "wavelength": 0.0005, "samples": samples}
     to_world = mi.ScalarTransform4f().translate([0, 0, 100]).scale(0.05)
     return _scene(
-        integrator, {"type": "planewave"}, {"type": "nearfield", "to_world": to_world, "film": _film(256)}, _slab()
+        integrator, {"type": "planewave"}, {"type": "nearfield", "to_world": to_world, "film": _film(pixels)}, _slab()
     )
 
 
@@ -155,6 +155,49 @@ def vessel(exposures=(0.01,)):
     return _scene(integrator, {"type": "planewave"}, sensor, shape)
 
 
+def _tissue(thickness, half_width=5.0):
+    to_world = mi.ScalarTransform4f().translate([0, 0, thickness / 2]).scale([half_width, half_width, thickness / 2])
+    return {"type": "cube", "to_world": to_world} | _inside(1.4, 10.0, 0.999, 0.9)
+
+
+def matrix():
+    """1,024 plane waves and 4,096 views, each a grain from the next."""
+    step = 0.000532
+    line = (np.arange(32) - 15.5) * step
+    directions = np.stack([*np.meshgrid(line, line), np.ones((32, 32))], axis=-1).reshape(-1, 3)
+    sensor = {"type": "farfield", "fov": np.degrees(64 * step), "film": _film(64)}
+    integrator = {"type": "speckle_field", "wavelength": 0.000532}
+    return _scene(integrator, {"type": "planewave", "directions": directions}, sensor, _slab())
+
+
+def patterns(count=1000):
+    """A modulator's pixels of 10 um lie on the near face."""
+    phase = np.random.default_rng(0).uniform(0, 2 * np.pi, (count, 32, 32))
+    to_world = mi.ScalarTransform4f().translate([0, 0, -0.5]).scale([0.16, 0.16, 1])
+    emitter = {"type": "wavefront", "phase": phase, "spot": 0.5, "to_world": to_world}
+    sensor = {"type": "farfield", "fov": 0.5, "film": _film(64)}
+    return _scene({"type": "speckle_field", "wavelength": 0.000532}, emitter, sensor, _slab())
+
+
+def objectives():
+    """A focus 0.2 mm deep in tissue under a cover glass, seen from the same side."""
+    focus = mi.ScalarTransform4f().translate([0, 0, -0.17 + 0.17 / 1.52 + 0.2 / 1.4])
+    emitter = {"type": "wavefront", "amplitude": np.ones((16, 16)), "numerical_aperture": 0.5, "to_world": focus}
+    to_world = focus.rotate([0, 1, 0], 180).scale([0.016, 0.016, 1])
+    sensor = {"type": "camera", "numerical_aperture": 0.5, "to_world": to_world, "film": _film(128)}
+    glass = {"type": "cube", "to_world": mi.ScalarTransform4f().translate([0, 0, 0.25]).scale([6, 6, 0.42])}
+    glass["bsdf"] = {"type": "dielectric", "int_ior": 1.52, "ext_ior": 1.0}
+    tissue = _tissue(0.5)
+    tissue["bsdf"]["ext_ior"] = 1.52
+    return _scene({"type": "speckle_field", "wavelength": 0.000532}, emitter, sensor, tissue) | {"glass": glass}
+
+
+def a_scan(wavelengths):
+    integrator = {"type": "speckle_field", "wavelengths": 1 / np.linspace(1 / 0.00125, 1 / 0.00135, wavelengths)}
+    emitter = {"type": "gaussianbeam", "waist": 0.01, "focus": "0 0 0.2"}
+    return _scene(integrator | {"samples": 100_000}, emitter, {"type": "confocal"}, _tissue(1.0))
+
+
 WORKLOADS = {
     "A": square,
     "B": lambda: memory_curve(_slab()),
@@ -164,6 +207,7 @@ WORKLOADS = {
     "C-glass": lambda: images(1024, index=1.4),
     "D": lambda: images(512, tilts=11),
     "E": near_image,
+    "E-512": lambda: near_image(512, 200_000),
     "F": lambda: movie({"type": "farfield", "fov": 0.05}),
     "F-1e6": lambda: movie({"type": "farfield", "fov": 0.05}, samples=1_000_000),
     "F-camera": lambda: movie(_camera()),
@@ -181,6 +225,11 @@ WORKLOADS = {
     "K-100-lags": lambda: fibres(lags=100),
     "L": vessel,
     "L-10-exposures": lambda: vessel(np.geomspace(3e-4, 0.01, 10)),
+    "M": matrix,
+    "N": patterns,
+    "O": objectives,
+    "P": lambda: a_scan(1024),
+    "P-2": lambda: a_scan(2),
     "C-x10": lambda: images(1024, samples=10_000_000),
     "C-4096": lambda: images(4096),
 }

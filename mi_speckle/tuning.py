@@ -32,6 +32,8 @@ TERMS_FOR_A_LIST = 2500
 TERMS_FOR_AN_IMAGE = 10_000
 # Of a camera, each of whose grains has terms of its own. The contrast is then 0.3% too high.
 TERMS_FOR_A_PIXEL = 150
+# The same for each pixel of a wavefront that has no image. A pattern of N pixels has about N times as many.
+TERMS_FOR_AN_INPUT = 250
 
 # Matrices of sources x views.
 

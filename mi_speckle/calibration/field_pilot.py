@@ -16,18 +16,19 @@ _FEWEST_WALKS, _MOST_WALKS = 1000, 10_000_000
 def run_pilot(estimator: Estimator) -> FieldPilot:
     problem, counter = estimator.problem, TermCounter(estimator)
     moments, scatter, by_walk = empty_moments(problem), np.zeros((4, 4)), np.zeros(tuning.FIELD_PILOT_WALKS)
-    for terms in estimator.pilot_terms(range(tuning.FIELD_PILOT_WALKS), views=None if problem.settings.paired else 1):
-        probe = counter.probe(terms)
-        powers = probe.terms.powers()
+    for chunk in estimator.pilot_terms(range(tuning.FIELD_PILOT_WALKS), views=None if problem.settings.paired else 1):
+        probe = counter.probe(chunk)
+        powers = probe.powers
         moments += probe.moments()
-        by_walk += np.bincount(terms.rows.walk, powers.sum(axis=1), tuning.FIELD_PILOT_WALKS)
-        places = np.column_stack([download(terms.connector.vertices.position, len(powers)), np.ones(len(powers))])
+        by_walk += np.bincount(chunk.rows.walk, powers.sum(axis=1), tuning.FIELD_PILOT_WALKS)
+        places = np.column_stack([download(chunk.connector.vertices.position, len(powers)), np.ones(len(powers))])
         scatter += (places.T * powers.sum(axis=1)) @ places
     lit = moments[1] > 0
     if not lit.any():
         return FieldPilot(100 * tuning.FIELD_PILOT_WALKS, np.inf)
-    terms_a_walk = effective_terms(moments)[lit].min() / tuning.FIELD_PILOT_WALKS
-    needed = np.clip(problem.views.terms_wanted / terms_a_walk, _FEWEST_WALKS, _MOST_WALKS)
+    terms = effective_terms(np.column_stack([moments[:, lit], moments.mean(axis=1)]))
+    walks = problem.sources.walks_for_field(problem.views.terms_wanted, terms / tuning.FIELD_PILOT_WALKS)
+    needed = np.clip(walks, _FEWEST_WALKS, _MOST_WALKS)
     share = by_walk.sum() ** 2 / np.square(by_walk).sum() / tuning.FIELD_PILOT_WALKS
     return FieldPilot(
         int(float(f"{needed:.2g}")),

@@ -43,4 +43,5 @@ def with_fewer_singles(problem: Problem, approach: Approach) -> Approach:
 def _sides(problem: Problem, pilot: FieldPilot) -> tuple[float, float]:
     """Pixels within a grain count once."""
     views = problem.views
-    return len(problem.before_optics.sources), len(views) / (max(pilot.pixels_a_grain, 1) ** 2 if views.grid else 1)
+    sources = min(len(problem.sources), len(problem.before_optics.sources))
+    return sources, len(views) / (max(pilot.pixels_a_grain, 1) ** 2 if views.grid else 1)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from mi_speckle.arrays import Array
 from mi_speckle.problem.problem import Problem
+from mi_speckle.problem.source import Source
 from mi_speckle.terms.estimator import Estimator
 from mi_speckle.terms.host_terms import HostTerms
 from mi_speckle.terms.terms import Terms
@@ -19,10 +21,17 @@ class Probe:
 
     terms: HostTerms
     blurs: Array | None
+    sources: Source
+
+    @cached_property
+    def powers(self) -> Array:
+        """Vertices x the scene's own sources."""
+        terms, summed = self.terms, self.sources.summed
+        return replace(terms, source=summed(terms.source), single=summed(terms.single)).powers()
 
     def moments(self) -> Array:
         """The chunk's part of ``empty_moments``."""
-        powers = self.terms.powers()
+        powers = self.powers
         if self.blurs is None:
             return np.array([powers.sum(axis=0), np.square(powers).sum(axis=0)])
         *places, radius = self.blurs.T
@@ -43,13 +52,13 @@ class TermCounter:
 
     def probe(self, terms: Terms) -> Probe:
         blurs = None if self._legs is None else self._problem.views.blurs(self._problem, terms.connector, self._legs)
-        return Probe(terms.on_host(self._legs), blurs)
+        return Probe(terms.on_host(self._legs), blurs, self._problem.sources)
 
 
 def empty_moments(problem: Problem) -> Array:
     """By source, the sums of p and p^2; for a confined sensor also of p x and p x^2 along each side."""
     sides = problem.settings.dimension - 1 if problem.views.is_confined else 0
-    return np.zeros((2 + 2 * sides, len(problem.sources)))
+    return np.zeros((2 + 2 * sides, problem.sources.summed(np.zeros((1, len(problem.sources)), complex)).size))
 
 
 def effective_terms(moments: Array) -> Array:

@@ -81,6 +81,14 @@ class Source(Endpoints):
         """Along the last axis, from those sources x views to these."""
         return values
 
+    def summed(self, amplitudes: Array) -> Array:
+        """Rows x sources, as the scene's own sources add these up."""
+        return amplitudes
+
+    def walks_for_field(self, terms_wanted: float, terms_a_walk: Array) -> float:
+        """``terms_a_walk`` is a pilot's, for each source that it lit and then for all of them pooled."""
+        return terms_wanted / terms_a_walk[:-1].min()
+
     def shaped_legs(self, plain: Callable[[], Legs], problem: Problem, order: int) -> Legs:
         """The legs to these sources, from those to their directions and points. ``order`` sets their accuracy."""
         return plain()

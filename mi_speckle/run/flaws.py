@@ -84,7 +84,7 @@ def _intensity(estimates: dict[str, Array]) -> Array:
 
 
 def _warn_of_matrix(job: Job, walks: int) -> None:
-    sides = len(job.problem.before_optics.sources), len(job.problem.views)
+    sides = len(job.problem.sources), len(job.problem.views)
     excess = excess_of_one_walk(job.problem, job.plan.field) / walks
     if job.estimator is not None and excess > _EIGENVALUE_EXCESS:
         warn(

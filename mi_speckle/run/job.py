@@ -80,7 +80,6 @@ class Job:
             estimates["field"] = np.concatenate([optics.pairs(*colour) for colour in colours], axis=1)
         if problem.before_optics.sources is not problem.sources:
             estimates["field"] = problem.sources.mixed(estimates["field"])
-            estimates["effective_terms"] = np.full(len(problem.sources), np.median(estimates["effective_terms"]))
         if self.estimator is None:
             marks = np.zeros(problem.pair_count, bool)
         elif "field" in estimates and isinstance(self.coverage, Coverage):

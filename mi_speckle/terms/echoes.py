@@ -13,6 +13,7 @@ from mi_speckle.arrays import Array, download, download_matrix, split_lanes, tak
 from mi_speckle.legs.interface import Legs
 from mi_speckle.legs.mirrored import MirroredLegs
 from mi_speckle.paths.walk import ranges_within
+from mi_speckle.terms.connections import LegTable
 from mi_speckle.terms.terms import Terms
 
 _ECHOES_IN_MEMORY = 2**21
@@ -36,10 +37,10 @@ class _LegList:
     endpoint: Array
     value: Array
     path: Array
-    direction: Array | None = None
+    entry: Array  # in the table of the legs that it joins
 
     def take(self, rows: Array) -> _LegList:
-        return _LegList(*(None if part is None else part[rows] for part in vars(self).values()))  # type: ignore[arg-type]
+        return _LegList(*(part[rows] for part in vars(self).values()))
 
 
 def echoes_of(terms: Terms) -> Iterator[Echoes]:
@@ -58,36 +59,34 @@ def echoes_of(terms: Terms) -> Iterator[Echoes]:
             yield Echoes(
                 end.row, pair, end.value * start.value * factor[end.row], end.path + start.path + lengths[end.row]
             )
-    for out, back in _joined(bare_views, bare_views.row, bare_sources, terms):
-        assert out.direction is not None and back.direction is not None
-        row, ways = (
-            upload(mi.UInt32, out.row),
-            [mi.Vector3f(*(upload(mi.Float, part) for part in d.T)) for d in (out.direction, back.direction)],
-        )
-        turn = terms.connector.turning(take(terms.connector.vertices, row), *ways) * take(terms.single_weight_root, row)
-        value = out.value * back.value * download(turn * gain, len(out.row))
+    outgoing = views.take(np.flatnonzero(np.isin(views.row, rows.singles)))
+    for out, back in _joined(outgoing, outgoing.row, sources, terms):
+        row, way_in, way_out = (upload(mi.UInt32, part) for part in (out.row, back.entry, out.entry))
+        vertex = take(terms.connector.vertices, row)
+        once = terms.connector.scatter_between(vertex, bare_sources, way_in, bare_views, way_out)
+        value = download(once * take(terms.single_weight_root, row) * gain, len(out.row))
         yield Echoes(out.row, _pair(back, out, terms), value, out.path + back.path)
 
 
-def _listed(terms: Terms, legs: Legs) -> tuple[_LegList, _LegList]:
-    """All legs with their turns, those of one length joined; and the legs of single scattering without."""
+def _listed(terms: Terms, legs: Legs) -> tuple[_LegList, LegTable]:
+    """The legs with their turns, those of one length joined; and a table of what was joined, without turns."""
     connector = terms.connector
     table = connector.tabulate(*split_lanes(connector.size, legs.size), legs, exits=True)
     counts = download(table.counts, table.entries).astype(np.int64)
     entry = np.repeat(np.arange(table.entries), counts)
     row, endpoint = np.divmod(entry, legs.size)
     if not len(entry):
-        return (_LegList(row, endpoint, np.empty(0, np.complex64), np.empty(0)),) * 2
+        return _LegList(row, endpoint, np.empty(0, np.complex64), np.empty(0), entry), table
     place = upload(mi.UInt32, entry * table.slots + np.arange(len(entry)) - (np.cumsum(counts) - counts)[entry])
     value, direction, path = take([table.values, table.directions, table.paths], place)
     turned = value * connector.turning(take(connector.vertices, upload(mi.UInt32, row)), direction)
     dr.eval(value, direction, path, turned)
-    bare = _LegList(row, endpoint, *(download(part, len(entry)) for part in (value, path, direction)))
-    starts = np.flatnonzero((np.diff(entry, prepend=-1) != 0) | (np.diff(bare.path, prepend=0) != 0))
-    joined = _LegList(
-        row[starts], endpoint[starts], np.add.reduceat(download(turned, len(entry)), starts), bare.path[starts]
-    )
-    return joined, bare.take(np.flatnonzero(np.isin(row, terms.rows.singles)))
+    paths = download(path, len(entry))
+    starts = np.flatnonzero((np.diff(entry, prepend=-1) != 0) | (np.diff(paths, prepend=0) != 0))
+    values, sizes = np.add.reduceat(download(turned, len(entry)), starts), np.zeros(len(entry), np.uint32)
+    sizes[starts] = np.diff(starts, append=len(entry))
+    bare = LegTable(value, direction, None, None, upload(mi.UInt32, sizes), len(entry), slots=1)
+    return _LegList(row[starts], endpoint[starts], values, paths[starts], starts), bare
 
 
 def _joined(legs: _LegList, rows: Array, others: _LegList, terms: Terms) -> Iterator[tuple[_LegList, _LegList]]:

@@ -25,7 +25,9 @@ from mi_speckle.mean import at_once
 from tissues import PENCIL, fibres
 
 CONFOCAL = {"type": "confocal"}
-pytestmark = pytest.mark.filterwarnings("ignore:.*undersampled", "ignore:.*wavelengths span")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*undersampled", "ignore:.*wavelengths span", "ignore:.*removes an echo"
+)
 
 
 def band(count, path_range, middle=0.0013):
@@ -96,20 +98,19 @@ def test_a_confocal_view_is_the_far_field_summed_over_its_beam(dimension, degree
 @pytest.mark.slow
 def test_an_a_scan_follows_the_gates_and_shows_both_faces():
     shape, source, edges = sample(group_index=1.45), beam(0.05), np.array([0.05, 0.25, 0.5, 0.8])
-    field = render(shape, source, CONFOCAL, integrator="speckle_field", samples=400, realizations=300, **band(512, 4.0))
+    field = render(
+        shape, source, CONFOCAL, integrator="speckle_field", samples=400, realizations=1500, **band(512, 4.0)
+    )
     gates = render(shape, source, CONFOCAL, wavelength=0.0013, gates=edges, samples=300_000).squeeze()
     scan = abs(analysis.a_scan(field, start=-0.5, include_mean=False).squeeze()) ** 2
     step, gate = 4.0 / 512, np.digitize(scan["path"], edges) - 1
     powers = np.array(
         [scan[:, gate == n].sum("path") / np.sum(gate == n) * width for n, width in enumerate(np.diff(edges))]
     )
-    # A mode takes in more of a longer wave, and the band lies about its middle, not its first.
     assert_agrees(
         powers.mean(axis=1),
-        np.hypot(powers.std(axis=1) / 300**0.5, gates["gated_variance_stderr"].values),
+        np.hypot(powers.std(axis=1) / 1500**0.5, gates["gated_variance_stderr"].values),
         gates["gated_variance"].values,
-        limit=0.05,
-        scale=1.5 * gates["gated_variance"].values,
     )
     faces = abs(analysis.a_scan(field.assign(field=0 * field["field"]), start=-0.5)[0, 0]) ** 2
     front, back = (faces.sel(path=slice(middle - 0.06, middle + 0.06)).sum() * step for middle in (0, 2 * 1.45 * 0.3))

@@ -84,7 +84,8 @@ class Mixtures(BeamAxes, Source):
 
     def before_optics(self, settings: Settings) -> Source:
         is_reused = self.mixing.nnz > _MIXED_IN_KERNELS * len(self.beamlets)
-        return self.beamlets if is_reused and settings.is_field and not settings.paired else self
+        is_mixed_afterwards = is_reused and settings.is_field and not settings.paired
+        return replace(self.beamlets, mixing=self.mixing) if is_mixed_afterwards else self
 
     def mixed(self, values: Array) -> Array:
         by_beamlet = values.reshape(-1, len(self.beamlets), values.shape[-1] // len(self.beamlets))
