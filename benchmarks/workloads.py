@@ -180,16 +180,31 @@ def patterns(count=1000):
 
 
 def objectives():
+    """A focus on the far face of 0.2 mm of tissue, and a camera beyond it."""
+    emitter = _objective(mi.ScalarTransform4f().translate([0, 0, 0.2 / 1.4]))
+    sensor = _wide_camera(mi.ScalarTransform4f().translate([0, 0, 0.2]))
+    return _scene({"type": "speckle_field", "wavelength": 0.000532}, emitter, sensor, _tissue(0.2))
+
+
+def _objective(to_world):
+    return {"type": "wavefront", "amplitude": np.ones((16, 16)), "numerical_aperture": 0.5, "to_world": to_world}
+
+
+def _wide_camera(to_world):
+    to_world = to_world.scale([0.016, 0.016, 1])
+    return {"type": "camera", "numerical_aperture": 0.5, "to_world": to_world, "film": _film(128)}
+
+
+def one_objective():
     """A focus 0.2 mm deep in tissue under a cover glass, seen from the same side."""
     focus = mi.ScalarTransform4f().translate([0, 0, -0.17 + 0.17 / 1.52 + 0.2 / 1.4])
-    emitter = {"type": "wavefront", "amplitude": np.ones((16, 16)), "numerical_aperture": 0.5, "to_world": focus}
-    to_world = focus.rotate([0, 1, 0], 180).scale([0.016, 0.016, 1])
-    sensor = {"type": "camera", "numerical_aperture": 0.5, "to_world": to_world, "film": _film(128)}
+    emitter, sensor = _objective(focus), _wide_camera(focus.rotate([0, 1, 0], 180))
     glass = {"type": "cube", "to_world": mi.ScalarTransform4f().translate([0, 0, 0.25]).scale([6, 6, 0.42])}
     glass["bsdf"] = {"type": "dielectric", "int_ior": 1.52, "ext_ior": 1.0}
     tissue = _tissue(0.5)
     tissue["bsdf"]["ext_ior"] = 1.52
-    return _scene({"type": "speckle_field", "wavelength": 0.000532}, emitter, sensor, tissue) | {"glass": glass}
+    integrator = {"type": "speckle_field", "wavelength": 0.000532, "samples": 100_000}
+    return _scene(integrator, emitter, sensor, tissue) | {"glass": glass}
 
 
 def a_scan(wavelengths):
@@ -228,6 +243,7 @@ WORKLOADS = {
     "M": matrix,
     "N": patterns,
     "O": objectives,
+    "O-back": one_objective,
     "P": lambda: a_scan(1024),
     "P-2": lambda: a_scan(2),
     "C-x10": lambda: images(1024, samples=10_000_000),

@@ -75,6 +75,8 @@ WEAK_TERM = 0.1
 LEAST_CHANCE = 0.02
 # In a camera's field a term costs far more than a walk, so both limits are harsher by this factor.
 IMAGE_HARSHNESS = 6
+# ... and by this one again about a tight focus, whose terms have a thousand legs each.
+PEAK_HARSHNESS = 4
 # More would cost as much as the legs that they spare.
 MOST_PROBES = 8
 # ... unless those are this many for each.
@@ -98,6 +100,10 @@ LEG_PILOT_WALKS = 2048
 FIELD_PILOT_WALKS = 2048
 # A tiling's error comes from rarer terms.
 TILING_PILOT_WALKS = 8192
+# A separable tiling sums its rare terms directly, so it needs fewer.
+SEPARABLE_PILOT_WALKS = 512
+# Radians of a camera's defocus, from which a separable tiling has fewer nodes than a Fourier one.
+SEPARABLE_DEFOCUS = 20
 # With fewer, the direct sum is as quick.
 PIXELS_A_NODE = 24
 # Two seconds on a mesh, for each width that is tried.

@@ -12,6 +12,7 @@ from mi_speckle.calibration.plan import Approach, Batches, FieldPilot, Photons, 
 from mi_speckle.calibration.selection import choose_estimator
 from mi_speckle.calibration.tiling_pilot import choose_tiling
 from mi_speckle.film.nufft.tiling import Tiling
+from mi_speckle.film.separable.tiling import SeparableTiling
 from mi_speckle.problem.problem import Problem
 
 ENDLESS = 2**50
@@ -39,10 +40,10 @@ def calibrate(problem: Problem, approach: Approach | None = None) -> Plan:
         default = min(default, int(float(f"{tuning.MOST_PHOTONS_BY_DEFAULT / approach.photons.per_walk:.2g}")))
     samples = settings.samples or (ENDLESS if settings.stops_early and estimator is not None else default)
     batches = _batches(problem, samples, approach.photons, tiling)
-    return Plan(approach, field, None if tiling is None else tiling.shape, batches)
+    return Plan(approach, field, None if tiling is None else tiling.shape, batches, isinstance(tiling, SeparableTiling))
 
 
-def _batches(whole: Problem, samples: int, photons: Photons | None, tiling: Tiling | None) -> Batches:
+def _batches(whole: Problem, samples: int, photons: Photons | None, tiling: Tiling | SeparableTiling | None) -> Batches:
     problem = whole.before_optics
     settings, boundary = problem.settings, problem.boundary
     vertices = boundary.typical_vertices

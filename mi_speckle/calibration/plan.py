@@ -72,6 +72,7 @@ class Plan:
     field: FieldPilot
     tiling: tuple[int, int] | None  # tiles along each side, and nodes in each; None for the direct sum
     batches: Batches
+    is_separable: bool = False  # the tiling, or else it is a Fourier image's
 
     @staticmethod
     def from_record(record: dict[str, Any]) -> Plan:

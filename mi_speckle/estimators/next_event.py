@@ -17,6 +17,7 @@ from mi_speckle.legs.audit import Audit
 from mi_speckle.legs.choice import legs_to_launchers, legs_to_sources, legs_to_views
 from mi_speckle.legs.dispersion import dispersed
 from mi_speckle.legs.envelope import EnvelopeLegs
+from mi_speckle.legs.interface import Legs
 from mi_speckle.paths.flight import flight_of
 from mi_speckle.paths.guiding.walker import GuidedWalker
 from mi_speckle.paths.replay import Rerun
@@ -24,6 +25,7 @@ from mi_speckle.paths.scattering import scattering_of
 from mi_speckle.paths.starts import Launches, Starts
 from mi_speckle.paths.walk import Vertex, Walker, Walks, ranges_within
 from mi_speckle.problem.problem import Problem
+from mi_speckle.problem.sensor import grains_within
 from mi_speckle.terms.connections import Connection, Connector
 from mi_speckle.terms.estimator import Estimator
 from mi_speckle.terms.frames import Frames
@@ -134,7 +136,14 @@ class NextEventEstimator(Estimator[Walks]):
         views = sources if problem.views.is_confocal else self.probes(np.array(thresholds.views))
         is_even = not (problem.views.is_confined or problem.sources.is_confined or self._launching_views)
         densities = None if is_even else self._densities
-        return Roulette(sources, views, self._connector, problem, densities, thresholds)
+        # About a tight focus, the few vertices that a camera sees sharply make most of the noise.
+        is_peaked = problem.sources.needs_legs and problem.views.is_confined and problem.settings.is_field
+        grains = partial(self._grains, self.probes(np.array([problem.views.middle]))) if is_peaked else None
+        return Roulette(sources, views, self._connector, problem, densities, thresholds, grains)
+
+    def _grains(self, legs: Legs, connector: Connector) -> Array:
+        blurs = self.problem.views.blurs(self.problem, connector, legs)
+        return np.ones(connector.size) if blurs is None else grains_within(blurs)
 
     def _connector(self, vertices: Vertex) -> Connector:
         return Connector(vertices, self._scattering, self._starts)

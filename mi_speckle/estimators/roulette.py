@@ -15,7 +15,7 @@ import mitsuba as mi
 import numpy as np
 
 from mi_speckle import tuning
-from mi_speckle.arrays import Column, count_up, download, power, split_lanes, take, upload
+from mi_speckle.arrays import Array, Column, count_up, download, power, split_lanes, take, upload
 from mi_speckle.legs.interface import Legs
 from mi_speckle.paths.walk import Vertex, Walks
 from mi_speckle.problem.problem import Problem
@@ -42,11 +42,17 @@ class Roulette:
         problem: Problem,
         densities: Densities | None,
         thresholds: Thresholds,
+        grains: Callable[[Connector], Array] | None = None,
     ):
-        """Without ``densities``, walks are taken to begin as the probe sources' light falls."""
+        """Without ``densities``, walks are taken to begin as the probe sources' light falls.
+
+        ``grains`` counts those of an image over which each vertex spreads its light, and so its noise.
+        """
+        self._grains = grains
         self._sources, self._views, self._connector, self._densities = sources, views, connector, densities
         self._min_depth, self._thresholds = problem.settings.min_depth, thresholds
         self._harshness = tuning.IMAGE_HARSHNESS if problem.views.is_confined and problem.settings.is_field else 1.0
+        self._harshness *= 1 if grains is None else tuning.PEAK_HARSHNESS
         self._least_chance = tuning.LEAST_CHANCE / self._harshness
         if problem.settings.gates or len(problem.settings.wavelengths) > tuning.MOST_TRACED_WAVELENGTHS:
             self._harshness *= tuning.LENIENCY_FOR_ECHOES
@@ -59,7 +65,7 @@ class Roulette:
         floor = 1e-3 * float(np.mean(np.concatenate(lights or [[0]]))) + 1e-30
         self._floor, moments = dr.opaque(mi.Float, floor), np.zeros((2, self._views.size))
         for walks in pilot:
-            powers = self._powers(walks).numpy().reshape(-1, self._views.size).astype(float)
+            powers = self._strengths(walks).numpy().reshape(-1, self._views.size).astype(float)
             moments += [powers.sum(axis=0), np.square(powers).sum(axis=0)]
         # Where the pilot saw no light, everything is kept.
         inverses = np.where(
@@ -69,7 +75,7 @@ class Roulette:
 
     def prune(self, walks: Walks) -> Walks | None:
         vertices, size, probes = walks.vertices, walks.size, self._views.size
-        strengths = self._powers(walks) * self._inverse_thresholds[split_lanes(size, probes)[1]]
+        strengths = self._strengths(walks) * self._inverse_thresholds[split_lanes(size, probes)[1]]
         strength = dr.maximum(dr.block_reduce(dr.ReduceOp.Max, strengths, probes), self._least_chance)
         chance = dr.minimum(strength * dr.select(vertices.depth == 1, self._single_share, 1), 1)
         boost, row = dr.select(vertices.tickets.z < chance, 1 / chance, 0), count_up(size)
@@ -94,6 +100,14 @@ class Roulette:
         )
         dr.eval(light)
         return light
+
+    def _strengths(self, walks: Walks) -> mi.Float:
+        """Lanes of vertices x probe views. Their squares add up to the noise."""
+        powers = self._powers(walks)
+        if self._grains is None:
+            return powers
+        sharpness = upload(mi.Float, self._grains(self._connector(walks.vertices)) ** -0.5)
+        return powers * take(sharpness, split_lanes(walks.size, self._views.size)[0])
 
     def _powers(self, walks: Walks) -> mi.Float:
         """Lanes of vertices x probe views: about the power of each term."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from mi_speckle.arrays import Array
 from mi_speckle.problem.problem import Problem
+from mi_speckle.problem.sensor import grains_within
 from mi_speckle.problem.source import Source
 from mi_speckle.terms.estimator import Estimator
 from mi_speckle.terms.host_terms import HostTerms
@@ -35,9 +36,8 @@ class Probe:
         if self.blurs is None:
             return np.array([powers.sum(axis=0), np.square(powers).sum(axis=0)])
         *places, radius = self.blurs.T
-        grains = 1 + (np.pi * radius**2 if len(places) == 2 else 2 * radius)
         spread = [part @ powers for place in places for part in (place, place**2 + radius**2 / (2 + len(places)))]
-        return np.array([powers.sum(axis=0), (1 / grains) @ np.square(powers), *spread])
+        return np.array([powers.sum(axis=0), (1 / grains_within(self.blurs)) @ np.square(powers), *spread])
 
 
 class TermCounter:

@@ -61,7 +61,8 @@ def merge(results: Iterable[xr.Dataset]) -> xr.Dataset:
     if len({part.attrs.get("estimator", "legs") for part in parts}) > 1:
         attributes |= {"estimator": "legs and photons", "estimator_reason": "runs of both were merged"}
     if any("fourier_error" in part.attrs for part in parts):
-        attributes |= {"method": "fourier", "fourier_error": max(part.attrs.get("fourier_error", 0) for part in parts)}
+        worst = max(parts, key=lambda part: part.attrs.get("fourier_error", -1))
+        attributes |= {name: worst.attrs[name] for name in ("method", "fourier_error")}
     return merged.assign_attrs(
         attributes, seeds=" ".join(seeds), cut_walks=sum(part.attrs["cut_walks"] for part in parts)
     )

@@ -133,6 +133,14 @@ class Sensor(Endpoints):
         """The legs to some of the views, less the light that the sensor keeps out."""
         return legs
 
+    def dimmed(self, legs: Legs, problem: Problem, rows: Array) -> Legs:
+        """The same, but a leg that is kept out stays, with the value 0."""
+        return legs
+
+    def defocus_phase(self, wavelength: float) -> float:
+        """The most, in radians, by which a lens's defocus curves a leg's phase across the views."""
+        return 0.0
+
     def legs(self, to_sources: Legs, open_views: Legs, problem: Problem) -> Legs:
         """To all its views, given those to the sources, and to its plain directions or points."""
         return self.filtered(open_views, problem)
@@ -190,3 +198,9 @@ class Sensor(Endpoints):
     def blurs(self, problem: Problem, connector: Connector, legs: Legs) -> Array | None:
         """If a term lights only part of the image: by vertex, its place along each side and its radius, in grains."""
         return None
+
+
+def grains_within(blurs: Array) -> Array:
+    """How many each of ``Sensor.blurs`` covers."""
+    radius = blurs[:, -1]
+    return 1 + (np.pi * radius**2 if blurs.shape[1] == 3 else 2 * radius)

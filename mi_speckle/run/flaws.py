@@ -99,8 +99,9 @@ def warn_after(job: Job, result: xr.Dataset) -> None:
     if attrs["cut_walks"]:
         warn(f"{attrs['cut_walks']} walks were cut short, so the result is too low. Lower the albedo or optical depth.")
     if attrs.get("fourier_error", 0) > settings.tolerance:
+        kind = "Fourier" if job.method == "fourier" else job.method
         warn(
-            f"The Fourier sum is off by about {attrs['fourier_error']:.1%}, more than its pilot foresaw. "
+            f"The {kind} sum is off by about {attrs['fourier_error']:.1%}, more than its pilot foresaw. "
             "Lower tolerance, or set method to direct."
         )
     if job.estimator is None:

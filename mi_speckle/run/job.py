@@ -24,6 +24,8 @@ from mi_speckle.film.matrix_field import MatrixField
 from mi_speckle.film.nufft.fourier_field import FourierField
 from mi_speckle.film.nufft.tiling import Tiling
 from mi_speckle.film.powers import Powers
+from mi_speckle.film.separable.field import SeparableField
+from mi_speckle.film.separable.tiling import SeparableTiling
 from mi_speckle.film.spectrum import Spectrum
 from mi_speckle.integrator import add_walks
 from mi_speckle.io.result import assemble
@@ -40,7 +42,15 @@ class Job:
         self.is_open_ended = plan.batches.samples == ENDLESS
         self.walks = plan.batches.samples * problem.settings.realizations
         is_local = plan.approach.has_many_modes and problem.settings.is_field
-        self.method = "local" if is_local else "direct" if plan.tiling is None else "fourier"
+        self.method = (
+            "local"
+            if is_local
+            else "direct"
+            if plan.tiling is None
+            else "separable"
+            if plan.is_separable
+            else "fourier"
+        )
         self.mean_obstacle = mean_obstacle(problem, by_legs=plan.approach.photons is None)
 
     def batches(self, start: int) -> Iterator[range]:
@@ -63,6 +73,8 @@ class Job:
                 else Field
             )
             return kind(problem.before_optics, self.estimator, batches.samples)
+        if isinstance(self._tiling, SeparableTiling):
+            return SeparableField(problem.before_optics, self.estimator, batches.samples, self._tiling)
         return FourierField(problem.before_optics, self.estimator, batches.samples, self._tiling)
 
     def add(self, film: Film, walks: range, seed: int) -> None:
@@ -130,6 +142,6 @@ class Job:
         return CountedCoverage(self.problem) if legs is None else Coverage(self.problem, guided=legs.is_guided)
 
     @cached_property
-    def _tiling(self) -> Tiling:
+    def _tiling(self) -> Tiling | SeparableTiling:
         assert self.estimator is not None and self.plan.tiling is not None
-        return Tiling(self.estimator, *self.plan.tiling)
+        return (SeparableTiling if self.plan.is_separable else Tiling)(self.estimator, *self.plan.tiling)

@@ -16,7 +16,7 @@ import mitsuba as mi
 import numpy as np
 
 from mi_speckle.arrays import Array, download_matrix, split_lanes, take, upload
-from mi_speckle.legs.interface import Legs
+from mi_speckle.legs.interface import Leg, Legs
 from mi_speckle.legs.perturbation import Perturbation
 from mi_speckle.terms.connections import Connector, LegTable
 from mi_speckle.terms.host_terms import HostTerms
@@ -111,6 +111,15 @@ class Terms:
             return total + once * phase * weight_root
 
         return towards
+
+    def sent(self, legs: Legs, row: mi.UInt32, source: mi.UInt32, view: mi.UInt32) -> mi.Complex2f:
+        """In each lane, what a vertex adds to a field."""
+        radiated = self.radiated(row, source)
+
+        def add(total: mi.Complex2f, leg: Leg) -> mi.Complex2f:
+            return total + dr.select(leg.found, leg.value * radiated(leg.direction), 0)
+
+        return legs.fold(self.connector.sites, row, view, add, dr.zeros(mi.Complex2f, len(row)))
 
     def _single(self, views: Legs) -> Array:
         size, pairs = len(self.rows.singles), self.sources.size * (1 if self.paired else views.size)

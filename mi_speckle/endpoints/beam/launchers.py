@@ -19,7 +19,10 @@ _PICKS = 2048
 _SPARSE = 16  # times the area that some beams light, beyond which a rectangle about them would waste its launches
 
 
-def shared_launchers(beams: BeamAxes, powers: Array, boundary: Boundary, settings: Settings) -> Launchers:
+def shared_launchers(
+    beams: BeamAxes, powers: Array, boundary: Boundary, settings: Settings, tightest: float = np.inf
+) -> Launchers:
+    """``tightest`` is the waist to which sums of the beams may focus."""
     sides, divergences = boundary.dimension - 1, beams.divergences(max(settings.all_wavelengths))
     drift = drift_of(boundary, settings) if settings.is_field else 0.0
     axes, footprints, owners = [], [], []
@@ -39,7 +42,8 @@ def shared_launchers(beams: BeamAxes, powers: Array, boundary: Boundary, setting
                 np.ptp(local, axis=0) / 2,
             )
             near, far = np.hypot(
-                waist, spread * (defocus_range(boundary, centre[None], axis) + half_size[2] * np.arange(2))
+                (min(waist, tightest), waist),
+                spread * (defocus_range(boundary, centre[None], axis) + half_size[2] * np.arange(2)),
             )
             footprints.append(Footprint(centre, frame, half_size[:2] + drift, (near, far)))
             axes.append(axis)

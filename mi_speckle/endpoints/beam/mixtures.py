@@ -79,7 +79,8 @@ class Mixtures(BeamAxes, Source):
 
     def launchers(self, boundary: Boundary, settings: Settings) -> Launchers:
         strengths = abs(self.mixing) ** 2
-        shared = shared_launchers(self.beamlets, strengths.T @ (1 / strengths.sum(axis=1)), boundary, settings)
+        powers = strengths.T @ (1 / strengths.sum(axis=1))
+        shared = shared_launchers(self.beamlets, powers, boundary, settings, self.waist.min())
         return Launchers(shared.ends, np.asarray(strengths[:, shared.sources].argmax(axis=0)).ravel())
 
     def before_optics(self, settings: Settings) -> Source:

@@ -26,6 +26,7 @@ from mi_speckle.problem.problem import Problem
 
 EXTENT = 3.3  # waists, or divergences; the amplitude there is 2e-5
 _STEP = 0.01  # of t, in finite differences
+_SETTLED = 1e-3  # a step of t, after which Newton's method has an error of about its square
 _LANES_IN_MEMORY = 2**20
 _STENCIL = ((0, 0), (1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (-1, -1))
 
@@ -85,9 +86,12 @@ class PassingBeams:
         for _ in range(6):
             wave, slopes = self.with_slopes(route, beam, t)
             first, second = _duals(slopes[0].vector, slopes[1].vector, wave.vector)[:2]
-            t += mi.Vector2d(*(dr.dot(dual, -view - wave.vector) for dual in (first, second)))
-            t = dr.clip(t, -EXTENT, EXTENT)
-            dr.eval(t)
+            step = mi.Vector2d(*(dr.dot(dual, -view - wave.vector) for dual in (first, second)))
+            moved = dr.clip(t + step, -EXTENT, EXTENT)
+            t, is_moving = moved, (dr.norm(moved - t) > _SETTLED) & (dr.norm(moved) < EXTENT)
+            dr.eval(t, is_moving)
+            if not dr.any(is_moving):
+                break
         wave, slopes = self.with_slopes(route, beam, t)
         point, found = ray_point(wave, slopes), dr.norm(wave.vector + view) < 1e-4 * beam.divergence
         trace = self.routes.trace(self.routes.beyond_bodies(point, wave), route, wave, beam.direction(t), found)

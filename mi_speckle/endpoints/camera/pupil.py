@@ -50,7 +50,7 @@ def pupil_directions(camera: Camera, boundary: Boundary, settings: Settings) -> 
     scale = (area / inside.mean()) ** (1 / sides) / 2
     x, y = x * scale, y * scale
     local = np.stack(np.broadcast_arrays(x, y[:, None], np.sqrt(1 - x**2 - y[:, None] ** 2)), axis=-1)
-    pupil = Pupil(camera, (x, y), inside * (area / inside.sum()) / local[..., 2], stop, reach)
+    pupil = Pupil(camera, (x, y), inside * (area / inside.sum()) / local[..., 2], stop, reach, float(far))
     # Launches must reach the stop's edge, or the faint rings of a point's image would come as rare, heavy terms.
     radii = 1.3 * aperture * np.array([near, far]) + unit * np.array([2, _MARGIN + _TAPER])
     size = counts.prod()

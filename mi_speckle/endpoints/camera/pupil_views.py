@@ -37,6 +37,12 @@ class PupilViews(Sensor):
     def filtered(self, legs: Legs, problem: Problem, rows: Array | slice = slice(None)) -> Legs:
         return StoppedLegs(legs, self.vectors[rows], self.pupil.stop, problem.caster)
 
+    def dimmed(self, legs: Legs, problem: Problem, rows: Array) -> Legs:
+        return StoppedLegs(legs, self.vectors[rows], self.pupil.stop, problem.caster, keeps_dark=True)
+
+    def defocus_phase(self, wavelength: float) -> float:
+        return np.pi * self.pupil.camera.numerical_aperture**2 * self.pupil.defocus / wavelength
+
     def probe(self, rows: Array) -> PupilViews:
         """They take in only what lights the pixels."""
         return replace(self.take(rows), pupil=replace(self.pupil, stop=self.pupil.reach))

@@ -16,13 +16,14 @@ from mi_speckle.legs.interface import Leg, Legs, Sites, Visit, Wrapper
 
 
 class StoppedLegs(Wrapper):
-    def __init__(self, legs: Legs, directions: Array, stop: Stop, caster: Caster):
+    def __init__(self, legs: Legs, directions: Array, stop: Stop, caster: Caster, keeps_dark: bool = False):
         super().__init__(legs)
         self._directions, self._stop, self._caster = directions, stop, caster
         self._plane = FocalPlane(stop.camera)
+        self._keeps_dark = keeps_dark
 
     def subset(self, rows: Array) -> Legs:
-        return StoppedLegs(self._legs.subset(rows), self._directions[rows], self._stop, self._caster)
+        return StoppedLegs(self._legs.subset(rows), self._directions[rows], self._stop, self._caster, self._keeps_dark)
 
     @cached_property
     def _views(self) -> Column:
@@ -34,7 +35,8 @@ class StoppedLegs(Wrapper):
         def visit_passed(state: Any, leg: Leg) -> Any:
             widening = self._stop.slope * self._plane.defocus(leg, view, index)
             passed = self._plane.passed(self._stop, leg.exit, view, widening)
-            return visit(state, replace(leg, found=leg.found & (passed > 0), value=leg.value * passed))
+            found = leg.found if self._keeps_dark else leg.found & (passed > 0)
+            return visit(state, replace(leg, found=found, value=leg.value * passed))
 
         return self._legs.fold(sites, row, endpoint, visit_passed, state)
 

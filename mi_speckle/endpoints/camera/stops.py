@@ -46,6 +46,7 @@ class Pupil:
     areas: Array  # y x x: the solid angle of each direction; 0 outside the aperture
     stop: Stop
     reach: Stop  # just wide enough for the vertices that light a pixel
+    defocus: float  # the farthest that the bodies lie from the focal plane
 
 
 def pupil_of(problem: Problem) -> Pupil:

@@ -14,7 +14,7 @@ import mitsuba as mi
 import numpy as np
 
 from mi_speckle.arrays import Array, count_up, download, download_matrix, power, split_lanes, take, upload
-from mi_speckle.film.nufft.tiling import Tile
+from mi_speckle.film.tile_axes import Tile
 from mi_speckle.legs.interface import Leg, Legs
 from mi_speckle.terms.estimator import Estimator
 from mi_speckle.terms.terms import Terms
@@ -54,7 +54,7 @@ class EdgeVertices:
             line = lane // length
             source = line // lines
             pixel = corner + (line - source * lines) * self._width + lane - line * length
-            values = _sent(terms, terms.views, vertex + dr.zeros(mi.UInt32, len(lane)), source, pixel)
+            values = terms.sent(terms.views, vertex + dr.zeros(mi.UInt32, len(lane)), source, pixel)
             yield (slice(top, top + height), columns), download_matrix(values, len(lane), 1).reshape(-1, height, width)
 
     def _probes(self, rows: slice, columns: slice) -> Array:
@@ -69,7 +69,7 @@ class EdgeVertices:
         stride = 1 + terms.rows.size // _SAMPLED_ROWS
         rows = np.concatenate([kinked, np.arange(0, terms.rows.size, stride)])
         row, entry = split_lanes(len(rows), _PROBES * sources)
-        sent = _sent(terms, legs, take(upload(mi.UInt32, rows), row), entry % sources, first_probe + entry // sources)
+        sent = terms.sent(legs, take(upload(mi.UInt32, rows), row), entry % sources, first_probe + entry // sources)
         sizes = np.abs(download_matrix(sent, len(rows), _PROBES * sources)).reshape(len(rows), _PROBES, sources)
         whole = np.sqrt(stride * np.square(sizes[len(kinked) :, 0], dtype=float).sum(axis=0))
         errors = (np.ptp(sizes[: len(kinked)], axis=1) / np.maximum(whole, 1e-100)).max(axis=1)
@@ -91,12 +91,3 @@ def _kinked(terms: Terms, legs: Legs, first_probe: mi.UInt32) -> Array:
     for first, second in (ends[:2], ends[2:]):
         is_kinked |= dr.abs((first + second) / 2 - middle) > _KINK * dr.maximum(dr.maximum(first, second), middle)
     return np.flatnonzero(download(is_kinked, terms.rows.size))
-
-
-def _sent(terms: Terms, legs: Legs, row: mi.UInt32, source: mi.UInt32, view: mi.UInt32) -> mi.Complex2f:
-    radiated = terms.radiated(row, source)
-
-    def add(total: mi.Complex2f, leg: Leg) -> mi.Complex2f:
-        return total + dr.select(leg.found, leg.value * radiated(leg.direction), 0)
-
-    return legs.fold(terms.connector.sites, row, view, add, dr.zeros(mi.Complex2f, len(row)))

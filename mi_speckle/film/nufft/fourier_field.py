@@ -5,12 +5,11 @@ from __future__ import annotations
 from functools import lru_cache, partial
 from itertools import islice, product
 
-import numpy as np
-
 from mi_speckle.arrays import Array
-from mi_speckle.film.field import Field
 from mi_speckle.film.nufft.edge_vertices import EdgeVertices
-from mi_speckle.film.nufft.tiling import Patch, Tile, Tiling, worst_error
+from mi_speckle.film.nufft.tiling import Tiling
+from mi_speckle.film.tile_axes import Patch, Tile
+from mi_speckle.film.tiled_field import TiledField
 from mi_speckle.problem.problem import Problem
 from mi_speckle.terms.estimator import Estimator
 from mi_speckle.terms.terms import Terms
@@ -19,14 +18,13 @@ _FRAMES_IN_MEMORY = 8
 _CHECKED_WALKS = 50_000
 
 
-class FourierField(Field):
+class FourierField(TiledField):
     views_at_a_time = 1
 
     def __init__(self, problem: Problem, estimator: Estimator, samples: int, tiling: Tiling):
         super().__init__(problem, estimator, samples)
         self._tiling, self._edge_vertices = tiling, EdgeVertices(estimator, tiling.tiles)
         self._centre_phase = lru_cache(1)(tiling.centre_phase)
-        self._sums["errors"] = np.zeros((2, len(problem.sources)))
 
     def _add_chunk(self, terms: Terms) -> None:
         assert self._estimator is not None
@@ -47,13 +45,6 @@ class FourierField(Field):
             work = partial(_unwound, terms.rows.walk[row] // self._samples, strip, values, centre_phase)
             self.background.run(work, partial(self._add_patches, frame))
 
-    def _add_patches(self, frame: int, patches: list[Patch]) -> None:
-        problem = self._problem
-        assert problem.views.grid is not None
-        images = self._sums["sum"].reshape(-1, self._frames, len(problem.sources), *problem.views.grid.shape)
-        for realization, (rows, columns), values in patches:
-            images[realization, frame, :, rows, columns] += values
-
     def results(self) -> dict[str, Array]:
         results = super().results()
         field, wavelengths = results["field"], self._problem.settings.all_wavelengths
@@ -61,9 +52,6 @@ class FourierField(Field):
         for colour, wavelength in enumerate(wavelengths):
             by_view[:, colour] *= self._centre_phase(wavelength)
         return results
-
-    def details(self) -> dict[str, float]:
-        return {"fourier_error": worst_error(self.state["errors"])}
 
 
 def _unwound(realization: int, tile: Tile, values: Array, centre_phase: Array) -> list[Patch]:

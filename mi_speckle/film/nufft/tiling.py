@@ -11,19 +11,18 @@ errors over their summed power. A pilot measures that to choose the tiling, and 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from functools import cached_property, partial
-from itertools import pairwise, product
+from itertools import product
 
 import drjit as dr
 import finufft
 import mitsuba as mi
 import numpy as np
-from scipy.interpolate import BarycentricInterpolator
 
 from mi_speckle.arrays import Array, download, download_matrix, phasor, power, take, upload
 from mi_speckle.film.batch_means import split_by_block
 from mi_speckle.film.nufft.phases import FarPhases, NearPhases
+from mi_speckle.film.tile_axes import Axis, Patch, Tile, tiles_of
 from mi_speckle.legs.interface import Legs
 from mi_speckle.terms.estimator import Estimator
 from mi_speckle.terms.terms import Terms
@@ -33,40 +32,6 @@ _CHECK_PIXELS = 512
 _PIXELS_IN_CACHE = 2**18
 _SINGLE_PRECISION = 1.2e-7
 
-Tile = tuple[slice, slice]
-Patch = tuple[int, Tile, Array]  # a realization, a tile, and sources x y x x values
-
-
-@dataclass(frozen=True)
-class _Axis:
-    """One axis of the image, cut into tiles that each have ``order`` nodes."""
-
-    edges: Array
-    nodes: Array  # tiles x order, in pixels
-    weights: Array  # pixels x order: the interpolation weights of the nodes of each pixel's tile
-
-    @staticmethod
-    def of(pixels: int, tiles: int, order: int) -> _Axis:
-        edges = np.linspace(0, pixels, max(1, min(tiles, pixels // (2 * order))) + 1).round().astype(int)
-        order = order if pixels >= 2 * order else pixels if order > 1 else 1
-        chebyshev = (1 - np.cos(np.pi * (np.arange(order) + 0.5) / order)) / 2
-        nodes, weights = [], []
-        for start, stop in pairwise(edges):
-            chosen = start + (
-                np.floor(chebyshev * (stop - start)).astype(int) if stop - start > order else np.arange(order)
-            )
-            nodes.append(chosen)
-            own = np.arange(start, stop)
-            weights.append(BarycentricInterpolator(chosen, np.eye(order))(own) if order > 1 else np.ones((len(own), 1)))
-        return _Axis(edges, np.array(nodes), np.concatenate(weights))
-
-    def tile_of(self, pixel: Array) -> Array:
-        return np.searchsorted(self.edges, pixel, "right") - 1
-
-    def nodes_of(self, tile: slice) -> Iterator[tuple[int, Array]]:
-        """Each with its weights."""
-        return zip(self.nodes[self.tile_of(tile.start)], self.weights[tile].T, strict=True)
-
 
 class Tiling:
     def __init__(self, estimator: Estimator, tiles: int, order: int):
@@ -74,7 +39,8 @@ class Tiling:
         assert problem.views.grid is not None
         self._grid = problem.views.grid
         height, self._width = self._grid.shape
-        self._y, self._x = _Axis.of(height, tiles, order), _Axis.of(self._width, tiles, order)
+        self._y, self._x = Axis.of(height, tiles, order), Axis.of(self._width, tiles, order)
+        self.tiles = tiles_of(self._y, self._x)
         self.size = self._y.nodes.size * self._x.nodes.size
         self._estimator, self.shape = estimator, (tiles, order)
         self._accuracy = problem.settings.tolerance / 20
@@ -85,13 +51,6 @@ class Tiling:
         self._check_pixels = np.random.default_rng(0).choice(problem.views.used_rows, size=_CHECK_PIXELS)
         self._pixels = np.concatenate([self._node_pixels, self._check_pixels])
         self._phases = (NearPhases if problem.views.is_point[0] else FarPhases)(problem, self._pixels)
-
-    @cached_property
-    def tiles(self) -> list[Tile]:
-        return [
-            (slice(*rows), slice(*columns))
-            for rows, columns in product(*(pairwise(axis.edges) for axis in (self._y, self._x)))
-        ]
 
     def transforms(
         self, terms: Terms, frames: list[tuple[int, Terms]], tile: Tile, left_out: Array, samples: int
@@ -185,11 +144,6 @@ class Tiling:
             starts = np.flatnonzero(np.diff(vertex, prepend=-1))
             sums[vertex[starts]] = np.add.reduceat(amplitudes, starts)
         return sums
-
-
-def worst_error(errors: Array) -> float:
-    """For the worst source."""
-    return float(np.sqrt(errors[0] / np.maximum(errors[1], 1e-300)).max())
 
 
 def _transform(

@@ -1,0 +1,164 @@
+"""Tiles of a camera's pupil, in each of which a leg is a wave along x, times one along y, times a polynomial.
+
+Far from the focal plane a leg's phase curves by hundreds of radians across the pupil, which a Fourier image would
+follow only with tiny tiles. But nearly all of that curvature is separable, and sums of separable terms are matrix
+products. Each tile also traces a few other pixels, the *checks*, which measure what the polynomial misses.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+
+from mi_speckle.arrays import Array, along, download, download_matrix, power, split_lanes
+from mi_speckle.film.tile_axes import Axis, Tile, tiles_of
+from mi_speckle.legs.dispersion import dispersed
+from mi_speckle.legs.interface import Leg, Legs
+from mi_speckle.legs.perturbation import perturbed
+from mi_speckle.terms.estimator import Estimator
+from mi_speckle.terms.terms import Terms
+
+ORDER = 8  # nodes along each side of a tile
+_CHECKS = 4  # that find the rows which do not fit; as many others then measure the error without that bias
+_MOST_MISFITS = 0.02  # of the rows. Each is summed directly, which costs as much as about 40 others.
+_SHARE_OF_TOLERANCE = 0.4
+_LEGS_IN_CACHE = 1024
+
+
+@dataclass
+class Waves:
+    """The legs of a chunk in one tile, in the order of their rows."""
+
+    row: Array
+    turns: tuple[Array, Array]  # legs x nodes, along y and along x
+    residual: Array  # legs x sources x y nodes x x nodes
+    weights: tuple[Array, Array]  # pixels x nodes, along y and along x
+    centre_turns: Array  # y x x: of a wave from the camera's centre, against which the rest is taken
+
+    def image(self, legs: slice) -> Array:
+        """Sources x y x x."""
+        (down, across), sources = self.weights, self.residual.shape[1]
+        total = np.zeros((len(down), sources, down.shape[1], len(across)), np.complex64)
+        for start in range(legs.start, legs.stop, _LEGS_IN_CACHE):
+            part = slice(start, min(start + _LEGS_IN_CACHE, legs.stop))
+            along_y, along_x = (_wave(turns[part] @ own.T) for turns, own in zip(self.turns, self.weights, strict=True))
+            lines = self.residual[part].reshape(-1, across.shape[1]) @ across.T.astype(np.complex64)
+            lines = lines.reshape(len(along_x), -1, len(across))
+            lines *= along_x[:, None]
+            total += (along_y.T @ lines.reshape(len(lines), -1)).reshape(total.shape)
+        return np.einsum("ysnx,yn->syx", total, down) * _wave(self.centre_turns)
+
+    def at(self, y: Array, x: Array) -> Array:
+        """Legs x sources x those pixels of the tile, against the centre's wave."""
+        down, across = self.weights[0][y], self.weights[1][x]
+        blend = (down[:, :, None] * across[:, None]).reshape(len(y), -1).astype(np.complex64)
+        values = (self.residual.reshape(-1, blend.shape[1]) @ blend.T).reshape(*self.residual.shape[:2], len(y))
+        return values * _wave(self.turns[0] @ down.T + self.turns[1] @ across.T)[:, None]
+
+
+@dataclass
+class Fit:
+    waves: Waves
+    misfits: Array  # the rows that the waves leave out
+    errors: Array  # by source, over the tile: the others' summed squared error, and the power of all
+
+
+class SeparableTiling:
+    def __init__(self, estimator: Estimator, tiles: int, order: int = ORDER):
+        views = estimator.problem.views
+        centre = views.phase_centre(estimator.problem.boundary)
+        assert views.grid is not None and centre is not None
+        self._estimator, self.shape, self._slots = estimator, (tiles, order), 1
+        self._y, self._x = (Axis.of(side, tiles, order) for side in views.grid.shape)
+        is_used = np.zeros(views.grid.shape, bool)
+        is_used.flat[views.used_rows] = True
+        self.tiles = [tile for tile in tiles_of(self._y, self._x) if is_used[tile].any()]
+        self._areas, rng = [is_used[tile].sum() for tile in self.tiles], np.random.default_rng(0)
+        self._checks = [rng.choice(np.argwhere(is_used[tile]), 2 * _CHECKS).T for tile in self.tiles]
+        self._pixels = np.array([self._pixels_of(*own) for own in zip(self.tiles, self._checks, strict=True)])
+        self._centre_paths = -along(views.vectors, centre)
+        self.size, self.legs_a_tile = self._pixels.size, self._pixels.shape[1]
+
+    def fit(self, terms: Terms, number: int) -> Fit:
+        """``terms`` may be those of any frame."""
+        row, values, turns = self._traced(terms, number)
+        shape, (rows, columns) = (self._y.nodes.shape[1], self._x.nodes.shape[1]), self.tiles[number]
+        centre_turns = self._centre_paths[self._pixels[number]] / terms.wavelength
+        values, turns = values * _wave(-centre_turns), turns - centre_turns
+        at_nodes = turns[:, : -2 * _CHECKS].reshape(-1, *shape)
+        along_x = at_nodes.mean(axis=1)
+        along_y = at_nodes.mean(axis=2) - along_x.mean(axis=1, keepdims=True)
+        residual = values[..., : -2 * _CHECKS].reshape(len(row), terms.sources.size, *shape)
+        residual = residual * _wave(-along_y[:, :, None] - along_x[:, None])[:, None]
+        centre_paths = self._centre_paths.reshape(-1, self._x.edges[-1])[rows, columns]
+        weights = self._y.weights[rows], self._x.weights[columns]
+        waves = Waves(row, (along_y, along_x), residual, weights, centre_paths / terms.wavelength)
+
+        exact = values[..., -2 * _CHECKS :]
+        misses, light = (
+            power(waves.at(*self._checks[number]) - exact),
+            power(exact).mean(axis=2).sum(axis=0, dtype=float),
+        )
+        shares = (misses[..., :_CHECKS].mean(axis=2) / np.maximum(light, 1e-300)).max(axis=1)
+        misfits = self._misfits(np.bincount(row, shares, terms.rows.size))
+        is_misfit = np.isin(row, misfits)
+        residual[is_misfit] = 0
+        error = misses[~is_misfit, :, _CHECKS:].mean(axis=2).sum(axis=0, dtype=float)
+        return Fit(waves, misfits, np.array([error, light]) * self._areas[number])
+
+    def _misfits(self, shares: Array) -> Array:
+        """The fewest rows without which the others keep the tolerance."""
+        worst = np.argsort(-shares, kind="stable")
+        left = np.cumsum(shares[worst[::-1]])[::-1]
+        allowed = (_SHARE_OF_TOLERANCE * self._estimator.problem.settings.tolerance) ** 2
+        return np.sort(worst[: min(np.count_nonzero(left > allowed), int(1 + _MOST_MISFITS * len(shares)))])
+
+    def _pixels_of(self, tile: Tile, checks: Array) -> Array:
+        (rows, columns), width = tile, self._x.edges[-1]
+        y, x = self._y.nodes[self._y.tile_of(rows.start)], self._x.nodes[self._x.tile_of(columns.start)]
+        return np.append(y[:, None] * width + x, (rows.start + checks[0]) * width + columns.start + checks[1])
+
+    @cached_property
+    def _legs(self) -> Legs:
+        problem, pixels = self._estimator.problem, self._pixels.ravel()
+        legs = dispersed(self._estimator.open_views.subset(pixels), problem)
+        return problem.views.dimmed(legs, problem, pixels)
+
+    def _traced(self, terms: Terms, number: int) -> tuple[Array, Array, Array]:
+        """For the legs that bring any light: their rows; their values by source and pixel; and their turns by pixel."""
+        legs = self._legs if terms.perturbation is None else perturbed(self._legs, terms.perturbation)
+        rows, sources, pixels, slots = terms.rows.size, terms.sources.size, self.legs_a_tile, self._slots
+        row, entry = split_lanes(rows, sources * pixels)
+        source, pixel = entry // pixels, entry % pixels
+        radiated, room = terms.radiated(row, source), dr.opaque(mi.UInt32, slots)
+        values, paths = dr.zeros(mi.Complex2f, len(row) * slots), dr.zeros(mi.Float64, rows * slots * pixels)
+
+        def store(count: mi.UInt32, leg: Leg) -> mi.UInt32:
+            slot, is_kept = row * room + count, leg.found & (count < room)
+            dr.scatter(values, leg.value * radiated(leg.direction), slot * (sources * pixels) + entry, is_kept)
+            dr.scatter(paths, leg.path, slot * pixels + pixel, is_kept & (source == 0))
+            return count + dr.select(leg.found, 1, 0)
+
+        view = pixel + dr.opaque(mi.UInt32, number * pixels)
+        counts = legs.fold(terms.connector.sites, row, view, store, dr.zeros(mi.UInt32, len(row)))
+        dr.eval(counts, values, paths)
+        if (needed := int(dr.max(counts)[0])) > slots:
+            self._slots = needed
+            return self._traced(terms, number)
+        found = download_matrix(values, rows * slots, sources * pixels)
+        lit = np.flatnonzero(found.any(axis=1))
+        turns = download(paths, rows * slots * pixels).reshape(-1, pixels)[lit] / terms.wavelength
+        return lit // slots, found[lit].reshape(-1, sources, pixels), turns
+
+
+def _wave(turns: Array) -> Array:
+    angle, wave = (
+        (turns - np.rint(turns)).astype(np.float32) * np.float32(2 * np.pi),
+        np.empty(turns.shape, np.complex64),
+    )
+    wave.real, wave.imag = np.cos(angle), np.sin(angle)
+    return wave
