@@ -39,10 +39,11 @@ def box(size, sigma_t, albedo=1.0, g=0.0, index=1.0, motion=None):
 
 def scene(shape, sources, sensor, **integrator):
     """``sources`` are directions or an emitter, ``sensor`` directions or a sensor."""
+    colour = {} if "wavelengths" in integrator else {"wavelength": WAVELENGTH}
     return mi.load_dict(
         {
             "type": "scene",
-            "integrator": {"type": "speckle_cov", "wavelength": WAVELENGTH} | integrator,
+            "integrator": {"type": "speckle_cov"} | colour | integrator,
             "emitter": sources if isinstance(sources, dict) else {"type": "planewave", "directions": listed(sources)},
             "sensor": sensor if isinstance(sensor, dict) else {"type": "farfield", "directions": listed(sensor)},
             "shape": shape,

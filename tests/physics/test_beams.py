@@ -231,7 +231,7 @@ def test_lists_of_foci_and_to_world():
     "shape, source, options, message",
     [
         (None, {"type": "gaussianbeam"}, {}, "waist is missing"),
-        (None, beam(1.0), {}, "numerical aperture of 0.318, and 0.2 is the limit. Give 1.593"),
+        (None, beam(0.5), {}, "numerical aperture of 0.637, and 0.5 is the limit. Give 0.6366"),
         (None, beam(5.0, [(0, 0, 0), (1, 0, 0)], tilts="0, 1, 2"), {}, "2 foci and 3 directions"),
         (None, beam(5.0, (0, 1, 0)), {"dimension": 2}, "focus of source 0 leaves the plane"),
         (box((500, 500, 10), medium(0.05, g=0.998)), beam(1.6), {}, "Give a wider waist"),
