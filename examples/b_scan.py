@@ -9,18 +9,19 @@ import mi_speckle
 from common import box, main, panels, scene
 from mi_speckle import analysis
 
-DEPTH, INDEX, GROUP_INDEX = 0.8, 1.38, 1.4
-TOP, MIDDLE, BOTTOM = 1.0, 4.0, 1.5  # sigma_s of the layers, per mm
+DEPTH, FOCUS, INDEX, GROUP_INDEX = 0.8, 0.25, 1.38, 1.4
+TOP, MIDDLE, BOTTOM = 1.0, 4.0, 1.5  # sigma_t of the layers, per mm
 DUCT = (0.1, 0.38, 0.06)  # x, depth and radius
 
 
 def tissue():
-    z, x = np.meshgrid((np.arange(160) + 0.5) / 160 * DEPTH, (np.arange(400) + 0.5) / 200 - 1, indexing="ij")
-    sigma_s = np.select([z < 0.17 + 0.02 * np.sin(20 * x), z < 0.52], [TOP, MIDDLE], BOTTOM)
-    sigma_s[np.hypot(x - DUCT[0], z - DUCT[1]) < DUCT[2]] = 0
-    grid = {"type": "gridvolume", "grid": mi.VolumeGrid(sigma_s[:, None, :, None].astype(np.float32))}
+    z, x = np.meshgrid((np.arange(64) + 0.5) / 64 * DEPTH, (np.arange(160) + 0.5) / 80 - 1, indexing="ij")
+    sigma_t = np.select([z < 0.17 + 0.02 * np.sin(20 * x), z < 0.52], [TOP, MIDDLE], BOTTOM)
+    sigma_t[np.hypot(x - DUCT[0], z - DUCT[1]) < DUCT[2]] = 0
+    grid = {"type": "gridvolume", "grid": mi.VolumeGrid(sigma_t[:, None, :, None].astype(np.float32))}
+    grid["filter_type"] = "nearest"
     grid["to_world"] = mi.ScalarTransform4f().translate([-1, -1, 0]).scale([2, 2, DEPTH])
-    shape = box((2, 2, DEPTH), 1, g=0.6, index=INDEX)
+    shape = box((2, 2, DEPTH), 1, albedo=0.8, g=0.6, index=INDEX)
     shape["to_world"] = mi.ScalarTransform4f().translate([0, 0, DEPTH / 2]) @ shape["to_world"]
     shape["bsdf"]["group_index"] = GROUP_INDEX
     shape["interior"] |= {"type": "heterogeneous", "sigma_t": grid}
@@ -29,22 +30,24 @@ def tissue():
 
 def experiment(quick):
     places = np.linspace(-0.3, 0.3, 16 if quick else 64)
-    beams = {"type": "gaussianbeam", "waist": 0.012, "focus": [(x, 0, 0.25) for x in places]}
+    beams = {"type": "gaussianbeam", "waist": 0.012, "focus": [(x, 0, FOCUS) for x in places]}
     wavelengths = 1 / np.linspace(1 / 0.00124, 1 / 0.00136, 256)
-    options = {"type": "speckle_field", "wavelengths": wavelengths, "samples": 4000 * len(places)}
+    options = {"type": "speckle_field", "wavelengths": wavelengths, "samples": (1500 if quick else 2500) * len(places)}
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "wavelengths span")  # the layers are meant to be the same at all
+        # The layers are meant to be the same at all wavelengths, and the faces' repeated echoes are not wanted.
+        warnings.filterwarnings("ignore", "wavelengths span|leg_threshold")
         result = mi_speckle.render(scene(tissue(), beams, {"type": "confocal"}, **options))
-    image = analysis.b_scan(result, group_index=GROUP_INDEX, start=-0.2).squeeze().sel(depth=slice(None, 1.0))
-    image = image.assign_coords(x=places)
+    image = analysis.b_scan(result, group_index=GROUP_INDEX, start=-0.7).squeeze()
+    # Depths count from the focus, and the surface lies before that in air.
+    image = image.assign_coords(x=places, depth=image["depth"] + FOCUS / GROUP_INDEX).sel(depth=slice(None, 1.0))
 
     figure, (left, right) = panels(1, 2, size=(4.6, 3.8), sharey=True, width_ratios=(2, 1))
     decibels = 10 * np.log10(image / image.max())
-    figure.colorbar(left.pcolormesh(places, image["depth"], decibels, cmap="gray", vmin=-70, vmax=-30), label="dB")
+    figure.colorbar(left.pcolormesh(places, image["depth"], decibels, cmap="gray", vmin=-60, vmax=-22), label="dB")
     left.set(xlabel="x (mm)", ylabel="depth (mm)", ylim=(1.0, -0.05))
     profile = image.mean("x")
     right.plot(10 * np.log10(profile / profile.max()), profile["depth"])
-    right.set(xlabel="mean over x (dB)", xlim=(-70, 3))
+    right.set(xlabel="mean over x (dB)", xlim=(-60, 3))
 
     def level(depths, across=(-1, 1)):
         return float(image.sel(depth=slice(*depths), x=slice(*across)).mean())

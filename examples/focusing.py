@@ -13,12 +13,13 @@ SHIFTS = np.arange(0, 11, 2)  # camera pixels
 
 
 def experiment(quick):
-    tissue, half = box((10, 10, 0.2), 25, g=0.9, index=1 if quick else 1.4), PIXELS * PITCH / 2
-    to_world = mi.ScalarTransform4f().translate([0, 0, -0.1]).scale([half, half, 1])
+    tissue, half = box((10, 10, 0.5), 10, g=0.9), PIXELS * PITCH / 2
+    to_world = mi.ScalarTransform4f().translate([0, 0, -0.25]).scale([half, half, 1])
     modulator = {"type": "wavefront", "width": PIXELS, "spot": SPOT, "to_world": to_world}
     film, turn = {"type": "sensor_array", "width": SIDE}, mi.ScalarTransform4f().rotate([0, 1, 0], ASIDE)
     sensor = {"type": "farfield", "fov": np.degrees(STEP * SIDE), "film": film, "to_world": turn}
-    matrix = analysis.transmission_matrix(mi_speckle.render(scene(tissue, modulator, sensor, type="speckle_field")))
+    fields = scene(tissue, modulator, sensor, type="speckle_field")
+    matrix = analysis.transmission_matrix(mi_speckle.render(fields, samples=50_000 if quick else None))
 
     middle = SIDE // 2
     pattern = analysis.phase_conjugate(matrix, (middle, middle))

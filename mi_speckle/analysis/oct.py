@@ -14,14 +14,17 @@ _FEWEST_WAVELENGTHS = 8
 _FEWEST_TERMS = 10  # for each resolved length of path
 
 
-def a_scan(result: xr.Dataset, *, start: float = 0.0, window: str = "hann", include_mean: bool = True) -> xr.DataArray:
+def a_scan(
+    result: xr.Dataset, *, start: float | None = None, window: str = "hann", include_mean: bool = True
+) -> xr.DataArray:
     """The complex echo against the optical path there and back, from a field at many wavelengths.
 
     Its squared modulus is power per unit of path, so its integral over a gate is that gate's ``gated_variance``.
 
     Args:
         result: Of ``speckle_field``. The wavelengths need not be even in any sense, but even wavenumbers are best.
-        start: The shortest ``path``. The scan covers 1 / the step of 1 / wavelength; other paths fold into that range.
+        start: The shortest ``path``. The scan covers 1 / the step of 1 / wavelength, by default about 0, and other
+            paths fold into that range. A beam's path is 0 at a mirror in its focus, as if no body refracted.
         window: The source's spectrum in amplitude, by a name of SciPy's: ``"boxcar"`` for a flat one.
         include_mean: Whether to add the unscattered echoes of the faces.
     """
@@ -43,7 +46,12 @@ def a_scan(result: xr.Dataset, *, start: float = 0.0, window: str = "hann", incl
 
 
 def b_scan(
-    result: xr.Dataset, *, group_index: float = 1.0, start: float = 0.0, window: str = "hann", include_mean: bool = True
+    result: xr.Dataset,
+    *,
+    group_index: float = 1.0,
+    start: float | None = None,
+    window: str = "hann",
+    include_mean: bool = True,
 ) -> xr.DataArray:
     """The A-scans of a line of confocal beams or points, side by side: power per unit of path, by ``depth`` and ``x``.
 
@@ -65,7 +73,7 @@ def b_scan(
     return image.swap_dims(pair="x", path="depth").transpose(..., "depth", "x").rename("b_scan")
 
 
-def _transformed(field: xr.DataArray, start: float, window: str) -> xr.DataArray:
+def _transformed(field: xr.DataArray, start: float | None, window: str) -> xr.DataArray:
     field = field.sortby("wavelength", ascending=False).transpose(..., "wavelength")
     inverses = 1 / field["wavelength"].values
     count, step = len(inverses), np.ptp(inverses) / (len(inverses) - 1)
@@ -77,7 +85,7 @@ def _transformed(field: xr.DataArray, start: float, window: str) -> xr.DataArray
         raise SpeckleError(f"window is {window!r}: {error} Give a name such as hann or boxcar.") from None
     widths = np.gradient(inverses)
     weights = shape * widths / np.sqrt(np.square(shape) @ widths)
-    paths = start + np.arange(count) / (count * step)
+    paths = (-0.5 / step if start is None else start) + np.arange(count) / (count * step)
     strengths = (field.values * weights * np.exp(-2j * np.pi * inverses * paths[count // 2])).reshape(-1, count)
     angles = 2 * np.pi * (inverses / (count * step) % 1)
     echo = finufft.nufft1d1(angles, np.ascontiguousarray(strengths), count, isign=-1, eps=1e-9).reshape(field.shape)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import drjit as dr
 import mitsuba as mi
@@ -65,11 +65,26 @@ class Legs(Protocol):
         """In each lane, apply ``state = visit(state, leg)`` to every leg from site ``row`` to ``endpoint``."""
 
 
+@runtime_checkable
+class Sparse(Protocol):
+    """Legs of which a site has few. Kernels take as long over idle lanes as over busy ones."""
+
+    def reaching_lanes(self, sites: Sites, row: mi.UInt32, endpoint: mi.UInt32) -> mi.UInt32 | None:
+        """Those that may have a leg; None where picking them would not pay."""
+
+
+def reaching_lanes(legs: Legs, sites: Sites, row: mi.UInt32, endpoint: mi.UInt32) -> mi.UInt32 | None:
+    return legs.reaching_lanes(sites, row, endpoint) if isinstance(legs, Sparse) else None
+
+
 class Wrapper:
     """Legs that alter those of others."""
 
     def __init__(self, legs: Legs):
         self._legs, self.size, self.load = legs, legs.size, legs.load
+
+    def reaching_lanes(self, sites: Sites, row: mi.UInt32, endpoint: mi.UInt32) -> mi.UInt32 | None:
+        return reaching_lanes(self._legs, sites, row, endpoint)
 
     @property
     def most_legs(self) -> int:

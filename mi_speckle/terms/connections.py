@@ -14,7 +14,7 @@ import drjit as dr
 import mitsuba as mi
 
 from mi_speckle.arrays import power, split_lanes, take
-from mi_speckle.legs.interface import Leg, Legs, Sites
+from mi_speckle.legs.interface import Leg, Legs, Sites, reaching_lanes
 from mi_speckle.paths.scattering import Scattering
 from mi_speckle.paths.starts import Starts
 from mi_speckle.paths.walk import Vertex
@@ -62,7 +62,12 @@ class Connector:
         """``first_launcher`` is the first endpoint's number among the launchers, if they launch walks."""
         row, endpoint = split_lanes(self.size, legs.size)
         if first_launcher is None:
-            return Connection(self.amplitudes(row, endpoint, legs), mi.Float(0), mi.Float(0))
+            lanes = reaching_lanes(legs, self.sites, row, endpoint)
+            if lanes is None:
+                return Connection(self.amplitudes(row, endpoint, legs), mi.Float(0), mi.Float(0))
+            row, endpoint = take([row, endpoint], lanes)
+            amplitudes = _spread(self.amplitudes(row, endpoint, legs), lanes, self.size * legs.size)
+            return Connection(amplitudes, mi.Float(0), mi.Float(0))
         vertex = take(self.vertices, row)
 
         def add(sums: tuple, leg: Leg) -> tuple:
@@ -148,7 +153,8 @@ class Connector:
 
     def tabulate(self, row: mi.UInt32, endpoint: mi.UInt32, legs: Legs, exits: bool = False) -> LegTable:
         size, slots = dr.width(endpoint), legs.most_legs
-        first, room = dr.arange(mi.UInt32, size) * dr.opaque(mi.UInt32, slots), dr.opaque(mi.UInt32, slots)
+        lanes, room = reaching_lanes(legs, self.sites, row, endpoint), dr.opaque(mi.UInt32, slots)
+        first = (dr.arange(mi.UInt32, size) if lanes is None else lanes) * room
         kinds = (mi.Complex2f, mi.Vector3f, mi.Vector3d, mi.Float64)
         wanted = (True, True, exits, exits and self.vertices.history is not None)
         columns = [dr.empty(kind, size * slots) if wants else None for kind, wants in zip(kinds, wanted, strict=True)]
@@ -159,10 +165,20 @@ class Connector:
                     dr.scatter(column, value, first + count, leg.found & (count < room))
             return count + dr.select(leg.found, 1, 0)
 
-        counts = legs.fold(self.sites, row, endpoint, store, dr.zeros(mi.UInt32, size))
+        own_row, own_endpoint = (row, endpoint) if lanes is None else take([row, endpoint], lanes)
+        counts = legs.fold(self.sites, own_row, own_endpoint, store, dr.zeros(mi.UInt32, len(first)))
         dr.eval(counts, columns)
+        counts = counts if lanes is None else _spread(counts, lanes, size)
         needed = int(dr.max(counts)[0])
         if needed <= slots:
             return LegTable(columns[0], columns[1], columns[2], columns[3], counts, size, slots)
         legs.most_legs = 1 << (needed - 1).bit_length()
         return self.tabulate(row, endpoint, legs, exits)
+
+
+def _spread(values: Any, lanes: mi.UInt32, size: int) -> Any:
+    dr.eval(values)
+    whole = dr.zeros(type(values), size)
+    dr.scatter(whole, values, lanes)
+    dr.eval(whole)
+    return whole

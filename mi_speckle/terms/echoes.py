@@ -17,6 +17,7 @@ from mi_speckle.terms.connections import LegTable
 from mi_speckle.terms.terms import Terms
 
 _ECHOES_IN_MEMORY = 2**21
+_ONE_LENGTH = 0.02  # wavelengths, within which a group index spreads the plane waves of one beam
 
 
 @dataclass
@@ -82,7 +83,8 @@ def _listed(terms: Terms, legs: Legs) -> tuple[_LegList, LegTable]:
     turned = value * connector.turning(take(connector.vertices, upload(mi.UInt32, row)), direction)
     dr.eval(value, direction, path, turned)
     paths = download(path, len(entry))
-    starts = np.flatnonzero((np.diff(entry, prepend=-1) != 0) | (np.diff(paths, prepend=0) != 0))
+    is_apart = np.abs(np.diff(paths, prepend=0)) > _ONE_LENGTH * terms.wavelength
+    starts = np.flatnonzero((np.diff(entry, prepend=-1) != 0) | is_apart)
     values, sizes = np.add.reduceat(download(turned, len(entry)), starts), np.zeros(len(entry), np.uint32)
     sizes[starts] = np.diff(starts, append=len(entry))
     bare = LegTable(value, direction, None, None, upload(mi.UInt32, sizes), len(entry), slots=1)

@@ -126,7 +126,7 @@ def spectrum_of(length, inverses):
 @given(st.floats(0.2, 1.8), st.booleans(), st.sampled_from(["hann", "boxcar"]))
 def test_an_echo_shows_at_its_length_with_its_power(length, is_even_in_wavelength, window):
     inverses = 1 / np.linspace(1 / 800, 1 / 737, 128) if is_even_in_wavelength else np.linspace(737, 800, 128)
-    scan = abs(analysis.a_scan(spectrum_of(length, inverses), window=window).squeeze()) ** 2
+    scan = abs(analysis.a_scan(spectrum_of(length, inverses), start=0, window=window).squeeze()) ** 2
     step = float(scan["path"][1])
     assert scan.idxmax() == pytest.approx(length, abs=0.51 * step)
     assert scan.sum() * step == pytest.approx(1, rel=0.02)

@@ -26,6 +26,7 @@ from mi_speckle.paths.targets import Target
 from mi_speckle.problem.problem import Problem
 
 _TILTS = 16  # of a beam, by which its routes are surveyed
+_MANY_BEAMS = 8  # from which, side by side, most miss any one site
 _MOST_SURVEYS = 32  # with more beams, those that are alike share one
 
 
@@ -95,8 +96,22 @@ class BeamLegs:
     def fold(self, sites: Sites, row: mi.UInt32, endpoint: mi.UInt32, visit: Visit, state: Any) -> Any:
         return self.folder()(sites, row, endpoint, visit, state)
 
+    def reaching_lanes(self, sites: Sites, row: mi.UInt32, endpoint: mi.UInt32) -> mi.UInt32 | None:
+        beams = self.endpoints
+        if (
+            self.size < _MANY_BEAMS
+            or self.others is not None
+            or np.ptp(beams.focus, axis=0).max() < 4 * beams.waist.max()
+        ):
+            return None
+        reached = self.folder()(sites, row, endpoint, None, dr.zeros(mi.Bool, dr.width(endpoint)))
+        return dr.compress(reached | (dr.arange(mi.UInt32, len(reached)) < 2))  # so that no kernel is empty
+
     def folder(self) -> Callable[..., Any]:
-        """``fold``, with its tables made, as they cannot be within a kernel's loop."""
+        """``fold``, with its tables made, as they cannot be within a kernel's loop.
+
+        Without a visit, it tells whether the beam reaches the site.
+        """
         settings, change = self.routes.problem.settings, self.perturbation
         first, routes = (
             Column(mi.UInt32, part)
@@ -116,11 +131,11 @@ class BeamLegs:
         sites: Sites,
         row: mi.UInt32,
         endpoint: mi.UInt32,
-        visit: Visit,
+        visit: Visit | None,
         state: Any,
     ) -> Any:
         settings = self.routes.problem.settings
-        if self.others is not None and not np.all(self.endpoints.waist):
+        if self.others is not None and visit is not None and not np.all(self.endpoints.waist):
             plain = beams.waist[endpoint] == 0
             state = self.others.fold(
                 sites, row, endpoint, lambda state, leg: visit(state, replace(leg, found=leg.found & plain)), state
@@ -134,6 +149,8 @@ class BeamLegs:
                 return [wave.path(moved) * (dr.two_pi * inverse_wavelength) for wave in waves]
 
             saddle = find_saddle(phases, settings.dimension, size)
+            if visit is None:
+                return entry + 1, state | saddle.is_lit
             reached, nodes = rule.about(saddle, phases)
             # The waves add up to one pulse, which takes as long as the ray through the site.
             path = saddle.phase / (dr.two_pi * inverse_wavelength)
