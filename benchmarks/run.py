@@ -10,8 +10,10 @@ import resource
 import subprocess
 import sys
 import time
+import timeit
 import warnings
 
+import drjit as dr
 import mitsuba as mi
 import numpy as np
 from scipy.linalg.blas import cherk
@@ -22,14 +24,20 @@ from mi_speckle.backend import select_variant
 from mi_speckle.calibration.calibrate import calibrate
 from mi_speckle.rendering import prepare
 from unguided import unguided
-from workloads import WORKLOADS
+from workloads import WORKLOADS, a_scan
 
 COMPARISONS = {
     "A": ["direct", "uniform", "cherk", "one core"],
     "B": ["direct", "uniform"],
     "C": ["direct", "uniform", "one core"],
     "C-x10": ["one core"],
+    "E-512": ["direct"],
     "K": ["unguided"],
+    "M": ["plain sum", "gemm"],
+    "N": ["plain sum", "gemm"],
+    "O": ["direct"],
+    "P": ["traced"],
+    "Q": ["gradient"],
 }
 
 
@@ -60,6 +68,36 @@ def bare_product(scene):
     return {"seconds": (time.perf_counter() - began) * rows / 20_000}
 
 
+def bare_matrix_product(scene):
+    """BLAS alone, on the two parts of each walk that has any."""
+    problem, _ = prepare(scene)
+    plan, inner = calibrate(problem), problem.before_optics
+    chunks = plan.approach.estimator(problem).pilot_terms(range(2000), views=1)
+    parts = 2 * len(np.unique(np.concatenate([terms.rows.walk[terms.rows.later] for terms in chunks])))
+    left, right = (np.ones((parts, len(ends)), np.complex64) for ends in (inner.sources, inner.views))
+    seconds = min(timeit.repeat(lambda: left.T @ right, number=1, repeat=3))
+    return {"seconds": seconds * plan.batches.samples / 2000}
+
+
+def extrapolated(seconds_for, short, long, whole):
+    """For what is far too slow to run in full: the line through two short runs."""
+    seconds_for(short)
+    first, second = seconds_for(short), seconds_for(long)
+    return {"seconds": first + (second - first) / (long - short) * (whole - short), "note": "extrapolated"}
+
+
+def gradient(scene):
+    """A render, and the derivatives of its sum by every voxel of its grids."""
+    parameters = mi.traverse(scene)
+    for key in (key for key in parameters.keys() if key.endswith(".data")):  # noqa: SIM118
+        dr.enable_grad(parameters[key])
+
+    def run():
+        dr.backward(dr.sum(mi.render(scene, parameters), axis=None))
+
+    return {"seconds": min(timeit.repeat(run, number=1, repeat=3))}
+
+
 def measure(name, variation):
     warnings.simplefilter("ignore", mi_speckle.SpeckleWarning)
     select_variant()
@@ -67,6 +105,8 @@ def measure(name, variation):
     integrator = description["integrator"]
     if variation == "direct":
         integrator["method"] = "direct"
+    if variation == "plain sum":
+        integrator["compute_mean"] = False
     if variation == "uniform":
         tuning.DEFENSIVE_SHARE = 1.0
     scene = mi.load_dict(description)
@@ -74,12 +114,18 @@ def measure(name, variation):
         return unguided(scene)
     if variation == "cherk":
         return bare_product(scene)
-    if variation == "direct" and integrator["type"] == "speckle_field":
-        # Far too slow to run in full: extend the line through two short runs.
-        timed(scene, samples=32)
-        short, long = (timed(scene, samples=samples)[0] for samples in (32, 96))
-        return {"seconds": short + (long - short) / 64 * (integrator["samples"] - 32), "note": "extrapolated"}
-    timed(scene, samples=2000 if name != "E" else 200)  # start-up: compiles the kernels
+    if variation == "gemm":
+        return bare_matrix_product(scene)
+    if variation == "gradient":
+        return gradient(scene)
+    if variation == "traced":
+        tuning.MOST_TRACED_WAVELENGTHS = np.inf
+        return extrapolated(lambda count: timed(mi.load_dict(a_scan(count)))[0], 2, 10, len(integrator["wavelengths"]))
+    if variation in ("direct", "plain sum") and integrator["type"] == "speckle_field":
+        tuning.PAIRS_OF_A_LARGE_MATRIX = np.inf if variation == "plain sum" else tuning.PAIRS_OF_A_LARGE_MATRIX
+        walks = integrator.get("samples") or calibrate(prepare(scene)[0]).batches.samples
+        return extrapolated(lambda samples: timed(scene, samples=samples)[0], 32, 160, walks)
+    timed(scene, samples=2000)  # start-up: compiles the kernels
     seconds, result = timed(scene)
     if seconds < 10:
         seconds = float(np.median([seconds, *(timed(scene)[0] for _ in range(4))]))

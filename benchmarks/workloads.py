@@ -47,8 +47,8 @@ def memory_curve(shape, error=0.01):
     return _scene(integrator, {"type": "planewave", "tilts": TILTS}, {"type": "farfield", "angles": TILTS}, shape)
 
 
-def lumpy_slab():
-    values = 20 * np.random.default_rng(0).random((128, 128, 128, 1), np.float32)
+def lumpy_slab(voxels=128):
+    values = 20 * np.random.default_rng(0).random((voxels, voxels, voxels, 1), np.float32)
     to_world = mi.ScalarTransform4f().translate([-25, -25, -0.5]).scale([50, 50, 1])
     volume = {"type": "gridvolume", "grid": mi.VolumeGrid(values), "to_world": to_world}
     return _slab(sigma_t=volume, kind="heterogeneous")
@@ -246,6 +246,7 @@ WORKLOADS = {
     "O-back": one_objective,
     "P": lambda: a_scan(1024),
     "P-2": lambda: a_scan(2),
+    "Q": lambda: memory_curve(lumpy_slab(64)),
     "C-x10": lambda: images(1024, samples=10_000_000),
     "C-4096": lambda: images(4096),
 }

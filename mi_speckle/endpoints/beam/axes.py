@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from mi_speckle.arrays import Array, grouped, plane_basis
+from mi_speckle.arrays import Array, evenly, grouped, plane_basis
 from mi_speckle.endpoints.beam.profile import BeamProfile
 from mi_speckle.geometry.boundary import Boundary
 from mi_speckle.paths.free_waves import Profile
@@ -17,6 +17,7 @@ from mi_speckle.problem.problem import Problem
 
 WIDEST_DIVERGENCE = 0.2  # wavelength / (pi waist), of a beam that is summed as a whole
 WIDEST_APERTURE = 0.5  # beyond which polarisation matters
+_MOST_DEFOCUS_RANGES = 256
 
 Axes = TypeVar("Axes", bound="BeamAxes")
 
@@ -56,11 +57,19 @@ class BeamAxes(Endpoints):
         return BeamProfile(self.waist, self.focus, problem.settings) if self.is_confined else None
 
 
-def beam_footprint(
-    waist: float, focus: Array, axis: Array, divergence: float, boundary: Boundary, drift: float
-) -> Footprint:
-    near, far = np.hypot(waist, divergence * defocus_range(boundary, focus[None], axis))
-    return Footprint(focus, plane_basis(axis, boundary.dimension), np.full(2, drift), (near, far))
+def beam_footprints(beams: BeamAxes, wavelength: float, boundary: Boundary, drift: float) -> Array:
+    """None for the rows that are no beams. In a long list, those that are alike share their distance from the bodies."""
+    rows, footprints = np.flatnonzero(beams.waist), np.full(len(beams), None)
+    if not len(rows):
+        return footprints
+    own = beams.take(rows)
+    some = evenly(len(own), _MOST_DEFOCUS_RANGES)
+    ranges = np.array([defocus_range(boundary, own.focus[row, None], own.vectors[row]) for row in some])
+    radii = np.hypot(own.waist[:, None], own.divergences(wavelength)[:, None] * ranges[own.nearest_among(some)])
+    frames = plane_basis(own.vectors, boundary.dimension)
+    for row, focus, frame, (near, far) in zip(rows, own.focus, frames, radii, strict=True):
+        footprints[row] = Footprint(focus, frame, np.full(2, drift), (near, far))
+    return footprints
 
 
 def gaussian_areas(waist: Array, dimension: int) -> Array:

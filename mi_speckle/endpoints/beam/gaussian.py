@@ -11,12 +11,13 @@ import numpy as np
 
 from mi_speckle import tuning
 from mi_speckle.arrays import Array, count_up, download
-from mi_speckle.endpoints.beam.axes import BeamAxes, beam_footprint, gaussian_areas
+from mi_speckle.endpoints.beam.axes import BeamAxes, beam_footprints, gaussian_areas
 from mi_speckle.endpoints.beam.launchers import shared_launchers
 from mi_speckle.endpoints.beam.legs import BeamLegs, BeamRoutes
 from mi_speckle.endpoints.beam.mean import RAY_DIVERGENCE, PassingBeam
 from mi_speckle.endpoints.beam.order import least_order
 from mi_speckle.endpoints.beam.passing import PassingBeams
+from mi_speckle.endpoints.beam.returned import returned_echoes
 from mi_speckle.endpoints.plain_sources import PlainSources
 from mi_speckle.errors import SpeckleError, warn
 from mi_speckle.geometry.boundary import Boundary
@@ -47,18 +48,15 @@ class GaussianBeams(BeamAxes, PlainSources):
 
     def in_scene(self: Kind, boundary: Boundary, settings: Settings) -> Kind:
         """Each beam gets the footprint within which its walks are launched."""
-        beams, footprints = super().in_scene(boundary, settings), np.full(len(self), None)
+        beams = super().in_scene(boundary, settings)
+        is_aside = (self.waist > 0) & (np.abs(self.focus[:, 1]) > 1e-6 * np.linalg.norm(self.focus, axis=1))
+        if settings.dimension == 2 and is_aside.any():
+            raise SpeckleError(
+                f"dimension is 2, but the focus of source {is_aside.argmax()} leaves the plane y = 0. Set its y to 0."
+            )
         # A movie needs the particles that will enter the beam; a covariance only those in it at first.
         drift = drift_of(boundary, settings) if settings.is_field else 0.0
-        divergences = self.divergences(max(settings.all_wavelengths))
-        for row in np.flatnonzero(self.waist):
-            waist, focus, divergence, axis = self.waist[row], self.focus[row], divergences[row], beams.vectors[row]
-            if settings.dimension == 2 and abs(focus[1]) > 1e-6 * np.linalg.norm(focus):
-                raise SpeckleError(
-                    f"dimension is 2, but the focus of source {row} leaves the plane y = 0. Set its y to 0."
-                )
-            footprints[row] = beam_footprint(waist, focus, axis, divergence, boundary, drift)
-        return replace(beams, footprint=footprints)
+        return replace(beams, footprint=beam_footprints(beams, max(settings.all_wavelengths), boundary, drift))
 
     def unscattered(self, problem: Problem, views: Endpoints) -> Array:
         if not self.is_confined:
@@ -85,7 +83,7 @@ class GaussianBeams(BeamAxes, PlainSources):
         return found if np.abs(found[0] - exact).max() <= _UNCLIPPED * np.abs(exact).max() else None
 
     def returned(self, problem: Problem) -> Array | None:
-        return PassingBeams(self, problem).returned()
+        return returned_echoes(self, problem)
 
     def mode_areas(self, settings: Settings) -> Array:
         return gaussian_areas(self.waist, settings.dimension)

@@ -16,7 +16,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from mi_speckle.arrays import Array, Column
-from mi_speckle.endpoints.beam.axes import BeamAxes, beam_footprint, gaussian_areas
+from mi_speckle.endpoints.beam.axes import BeamAxes, beam_footprints, gaussian_areas
 from mi_speckle.endpoints.beam.beamlets import Beamlets
 from mi_speckle.endpoints.beam.launchers import shared_launchers
 from mi_speckle.endpoints.beam.legs import BeamLegs, BeamRoutes
@@ -60,20 +60,9 @@ class Mixtures(BeamAxes, Source):
         return self.mixing.nnz
 
     def in_scene(self, boundary: Boundary, settings: Settings) -> Mixtures:
-        footprints, divergences = np.full(len(self), None), self.divergences(settings.wavelength)
-        for row, (waist, focus, axis) in enumerate(zip(self.waist, self.focus, self.vectors, strict=True)):
-            is_new = (
-                not row
-                or waist != self.waist[row - 1]
-                or (focus != self.focus[row - 1]).any()
-                or (axis != self.vectors[row - 1]).any()
-            )
-            footprints[row] = (
-                beam_footprint(waist, focus, axis, divergences[row], boundary, 0.0) if is_new else footprints[row - 1]
-            )
         return replace(
             super().in_scene(boundary, settings),
-            footprint=footprints,
+            footprint=beam_footprints(self, settings.wavelength, boundary, 0.0),
             beamlets=self.beamlets.in_scene(boundary, settings),
         )
 

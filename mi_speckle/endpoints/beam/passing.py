@@ -6,7 +6,6 @@ Rays decide what the bodies do to them, so an edge that clips a beam does not di
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import partial
 
 import drjit as dr
@@ -28,7 +27,7 @@ EXTENT = 3.3  # waists, or divergences; the amplitude there is 2e-5
 _STEP = 0.01  # of t, in finite differences
 _SETTLED = 1e-3  # a step of t, after which Newton's method has an error of about its square
 _LANES_IN_MEMORY = 2**20
-_STENCIL = ((0, 0), (1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (-1, -1))
+STENCIL = ((0, 0), (1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (-1, -1))
 
 Passed = Callable[["mi.Vector3d", "mi.Vector3d"], "mi.Float"]  # the amplitude that a stop leaves to a ray
 
@@ -59,7 +58,7 @@ class PassingBeams:
 
     def far_fields(self, views: Array, mixing: csr_array | None, passed: Passed | None = None) -> Iterator[csr_array]:
         """For each wavelength, sources x views. Each beam reaches only those within its cones."""
-        beam, route, wavelengths = *self._ways(), np.array(self._problem.settings.all_wavelengths)
+        beam, route, wavelengths = *self.ways(), np.array(self._problem.settings.all_wavelengths)
         wave, slopes = self.with_slopes(upload(mi.UInt32, route), self.at(beam, wavelengths.max()), mi.Vector2d(0))
         reach = 1.3 * EXTENT * np.max([download(dr.norm(slope.vector), len(beam)) for slope in slopes], axis=0)
         ways = np.flatnonzero(np.isfinite(reach))
@@ -105,50 +104,6 @@ class PassingBeams:
         dr.eval(value, point)
         return self.peak(rows, wavelengths) * download(value, len(views)), download(point, len(views))
 
-    def returned(self) -> Array:
-        """Wavelengths x beams: the overlap of each with what comes back, as the far field that its waves would add up.
-
-        A route's direction is taken as linear in the beam's, and its phase as quadratic, so the integral is Gaussian.
-        """
-        (rows, routes), settings, sides = self._ways(), self._problem.settings, self._dimension - 1
-        beam, route, size = self.at(rows, settings.wavelength), upload(mi.UInt32, routes), len(rows)
-        wave, slopes = self.with_slopes(route, beam, mi.Vector2d(0))
-        comes_back = dr.dot(wave.vector, beam.axis) < 0
-        trace = self.routes.trace(
-            self.routes.beyond_bodies(ray_point(wave, slopes), wave), route, wave, beam.axis, comes_back
-        )
-        strength = download(dr.select(trace.valid, self.routes.transmission(trace) * dr.rcp(trace.narrowing), 0), size)
-        kept, excess = np.flatnonzero(strength), download(self._flight.group_excess(trace.retrace), size)
-        step = 1e-4  # of the direction's cosines
-        waves = self.routes.wavefronts.along(
-            route, replace(beam, divergence=mi.Float64(step)), [mi.Vector2d(t) for t in _STENCIL]
-        )
-        paths = np.array([download(wave.path(beam.focus), size)[kept] for wave in waves])
-        tilts = np.array(
-            [[download(-dr.dot(w.vector, way), size)[kept] for way in beam.across[:sides]] for w in waves]
-        ).T
-        ahead, behind = slice(1, 2 * sides, 2), slice(2, 2 * sides + 1, 2)
-        turning, slope = (
-            (tilts[..., ahead] - tilts[..., behind]) / (2 * step),
-            (paths[ahead] - paths[behind]).T / (2 * step),
-        )
-        xx, yy, diagonal = (paths[1::2] + paths[2::2] - 2 * paths[0]) / step**2
-        bend = np.array([[xx, (diagonal - xx - yy) / 2], [(diagonal - xx - yy) / 2, yy]]).T[:, :sides, :sides]
-
-        wavelengths = np.array(settings.all_wavelengths)[:, None]
-        k, spread = 2 * np.pi / wavelengths, wavelengths / (np.pi * self.beams.waist[rows[kept]])
-        square = np.eye(sides) + turning.mT @ turning - 0.5j * (k * spread**2)[..., None, None] * bend
-        linear = (
-            1j * (k * spread)[..., None] * slope
-            - 2 * np.einsum("nij,ni->nj", turning, tilts[..., 0]) / spread[..., None]
-        )
-        exponent = np.einsum("wni,wni->wn", linear, np.linalg.solve(square, linear[..., None])[..., 0]) / 4
-        exponent += 1j * (k * paths[0] + (k - k[0]) * excess[kept]) - np.square(tilts[..., 0]).sum(axis=1) / spread**2
-        echoes = self.peak(rows[kept], wavelengths) * strength[kept] * np.exp(exponent) / np.sqrt(np.linalg.det(square))
-        return echoes @ csr_array(
-            (np.ones(len(kept)), (np.arange(len(kept)), rows[kept])), (len(kept), len(self.beams))
-        )
-
     def at(self, rows: Array, wavelengths: Array | float) -> Beam:
         return self._table.at(upload(mi.UInt32, rows), upload(mi.Float64, 1 / np.asarray(wavelengths)))
 
@@ -159,14 +114,14 @@ class PassingBeams:
 
     def with_slopes(self, route: mi.UInt32, beam: Beam, t: mi.Vector2d) -> tuple[Wavefront, list[Wavefront]]:
         """A wave, and its derivatives by both parts of t."""
-        places = [t + mi.Vector2d(step) * _STEP for step in _STENCIL[:5]]
+        places = [t + mi.Vector2d(step) * _STEP for step in STENCIL[:5]]
         wave, *others = self.routes.wavefronts.along(route + dr.zeros(mi.UInt32, dr.width(t)), beam, places)
         pairs = zip(others[::2], others[1::2], strict=True)
         return wave, [
             Wavefront((a.vector - b.vector) / (2 * _STEP), (a.offset - b.offset) / (2 * _STEP)) for a, b in pairs
         ]
 
-    def _ways(self) -> tuple[Array, Array]:
+    def ways(self) -> tuple[Array, Array]:
         """Each beam with each route by which it leaves."""
         return np.repeat(np.arange(len(self.beams)), list(map(len, self.leaving))), np.concatenate(self.leaving)
 
