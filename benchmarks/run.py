@@ -55,6 +55,12 @@ def error_of(result):
     return float((result["variance_stderr"] / result["variance"]).max())
 
 
+def spread_of(result):
+    """Against Marchenko and Pastur's."""
+    matrix = mi_speckle.analysis.transmission_matrix(result)
+    return np.var(mi_speckle.analysis.singular_values(matrix) ** 2) * max(matrix.shape) / min(matrix.shape)
+
+
 def bare_product(scene):
     """BLAS alone, on as many rows as the render has terms."""
     problem, _ = prepare(scene)
@@ -124,7 +130,8 @@ def measure(name, variation):
     if variation in ("direct", "plain sum") and integrator["type"] == "speckle_field":
         tuning.PAIRS_OF_A_LARGE_MATRIX = np.inf if variation == "plain sum" else tuning.PAIRS_OF_A_LARGE_MATRIX
         walks = integrator.get("samples") or calibrate(prepare(scene)[0]).batches.samples
-        return extrapolated(lambda samples: timed(scene, samples=samples)[0], 32, 160, walks)
+        long = 1032 if variation == "plain sum" else 160
+        return extrapolated(lambda samples: timed(scene, samples=samples)[0], 32, long, walks)
     timed(scene, samples=2000)  # start-up: compiles the kernels
     seconds, result = timed(scene)
     if seconds < 10:
@@ -135,7 +142,7 @@ def measure(name, variation):
         "walks": result.attrs["samples"],
         "error": error_of(result),
         "GiB": peak,
-        "note": result.attrs["method"],
+        "note": f"eigenvalue variance x {spread_of(result):.2f}" if name == "M" else result.attrs["method"],
     }
 
 

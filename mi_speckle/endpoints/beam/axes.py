@@ -58,7 +58,7 @@ class BeamAxes(Endpoints):
 
 
 def beam_footprints(beams: BeamAxes, wavelength: float, boundary: Boundary, drift: float) -> Array:
-    """None for the rows that are no beams. In a long list, those that are alike share their distance from the bodies."""
+    """None for rows that are no beams. In a long list, those that are alike share their distance from the bodies."""
     rows, footprints = np.flatnonzero(beams.waist), np.full(len(beams), None)
     if not len(rows):
         return footprints
