@@ -29,10 +29,10 @@ def tissue():
 
 
 def experiment(quick):
-    places = np.linspace(-0.3, 0.3, 16 if quick else 64)
+    places = np.linspace(-0.3, 0.3, 8 if quick else 64)
     beams = {"type": "gaussianbeam", "waist": 0.012, "focus": [(x, 0, FOCUS) for x in places]}
     wavelengths = 1 / np.linspace(1 / 0.00124, 1 / 0.00136, 256)
-    options = {"type": "speckle_field", "wavelengths": wavelengths, "samples": (1500 if quick else 2500) * len(places)}
+    options = {"type": "speckle_field", "wavelengths": wavelengths, "samples": 2500 * len(places)}
     with warnings.catch_warnings():
         # The layers are meant to be the same at all wavelengths, and the faces' repeated echoes are not wanted.
         warnings.filterwarnings("ignore", "wavelengths span|leg_threshold")

@@ -1,5 +1,7 @@
 """A focus through tissue, made by conjugating the phases of a modulator, and scanned by the memory effect."""
 
+from itertools import product
+
 import mitsuba as mi
 import numpy as np
 
@@ -26,7 +28,12 @@ def experiment(quick):
     waves = 2 * np.pi / WAVELENGTH * STEP * SHIFTS
     ramps = np.exp(1j * np.outer(waves, PITCH * matrix["source_column"]))
     images = np.abs((pattern * ramps) @ matrix.values.T).reshape(-1, SIDE, SIDE) ** 2
-    peaks = images[np.arange(len(SHIFTS)), middle, middle + SHIFTS]
+    peaks = np.zeros(len(SHIFTS))
+    for row, column in product(
+        range(0, SIDE, 2), range(0, SIDE - SHIFTS[-1], 2)
+    ):  # one focus alone is 5% off by chance
+        moved = matrix.values[row * SIDE + column + SHIFTS] * ramps @ analysis.phase_conjugate(matrix, (row, column))
+        peaks += np.abs(moved) ** 2
 
     tilts = np.degrees(STEP * SHIFTS)
     pairs = scene(tissue, ring(tilts), ring(ASIDE + tilts), paired=True, samples=50_000)
@@ -41,7 +48,7 @@ def experiment(quick):
         panel.imshow(np.sqrt(image / background), cmap="inferno", origin="lower", vmin=0, vmax=10)
         panel.set(title=title, xticks=[], yticks=[])
     axes[3].plot(tilts, expected, label="from speckle_cov")
-    axes[3].plot(tilts, peaks / peaks[0], "o", label="the focus")
+    axes[3].plot(tilts, peaks / peaks[0], "o", label="the mean of many foci")
     axes[3].set(xlabel="tilt (degrees)", ylabel="relative intensity", ylim=(0, None))
     axes[3].legend()
     numbers = {
@@ -55,7 +62,7 @@ def experiment(quick):
             abs(numbers["enhancement"] / numbers["expected enhancement"] - 1) < 0.1
         ),
         "the focus follows the tilt": bool((brightest == SHIFTS[:4]).all()),
-        "it fades as the memory curve does, within 0.12": numbers["largest miss of the memory curve"] < 0.12,
+        "it fades as the memory curve does, within 0.03": numbers["largest miss of the memory curve"] < 0.03,
     }
     return figure, numbers, claims
 

@@ -15,7 +15,7 @@ REFUTED = {
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*undersampled", "ignore:The field has")  # the quick mode has few walks
+@pytest.mark.filterwarnings("ignore:.*undersampled", "ignore:The scan spreads")  # the quick mode has few walks
 @pytest.mark.parametrize("name", NAMES)
 def test_example(name, tmp_path):
     figure, numbers, claims = importlib.import_module(name).experiment(quick=True)
