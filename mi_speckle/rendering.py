@@ -45,7 +45,7 @@ def render(
         seed: The same seed gives the same result; different seeds give independent ones.
         target_error: Stop at this relative error. Default: the integrator's.
         time_limit: Stop after about this many seconds. Default: the integrator's.
-        sensor: A ``farfield``, ``nearfield`` or ``camera``, or its number in the scene. Default: the first.
+        sensor: One of this package's sensors, or its number in the scene. Default: the first.
         integrator: A ``speckle_cov`` or ``speckle_field``. Default: the scene's.
         progress: Whether to draw a progress bar. Default: on a terminal or in a notebook.
         checkpoint: A file in which progress is saved every few seconds, and from which the render resumes.

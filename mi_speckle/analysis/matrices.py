@@ -70,7 +70,7 @@ def _plain(matrix: ArrayLike) -> Array:
 
 
 def _number(matrix: ArrayLike, output: Output) -> int:
-    is_grid = isinstance(output, tuple) and isinstance(matrix, xr.DataArray) and "x" in matrix.coords
+    is_grid = np.ndim(output) == 1 and isinstance(matrix, xr.DataArray) and "x" in matrix.coords
     sizes = [len(np.unique(matrix[axis])) for axis in "yx"] if is_grid else np.shape(matrix)[:1]  # type: ignore[index,call-overload]
     try:
         return int(np.ravel_multi_index(tuple(np.atleast_1d(output)), sizes))

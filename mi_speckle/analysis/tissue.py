@@ -23,7 +23,8 @@ def time_of_flight(
     """The seconds in which a pulse covers an optical path, such as a result's ``gate_start``.
 
     ``unit`` is the scene's in metres: 0.001 for millimetres. A pulse travels by the tissue's ``group_index``, which by
-    default is its ``index``. The path is taken to lie wholly in that tissue.
+    default is its ``index``. The path is taken to lie wholly in that tissue. If the scene's dielectrics have a
+    ``group_index``, the path already holds it; give none here.
     """
     if min(unit, index, 1 if group_index is None else group_index) <= 0:
         raise SpeckleError("time_of_flight: unit, index and group_index must be above 0.")

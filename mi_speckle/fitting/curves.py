@@ -12,6 +12,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from mi_speckle.arrays import Array, plane_basis, unit
+from mi_speckle.endpoints.beam.images import Images
 from mi_speckle.errors import SpeckleError
 from mi_speckle.fitting.measurements import ANGLE, TIME, Measurement, read_measurement
 from mi_speckle.problem.problem import Problem
@@ -139,7 +140,8 @@ class _OverAngle(Curve):
     def _ends(self, sources: Source, views: Sensor) -> tuple[Source, Sensor]: ...
 
     def _problem(self, scene: mi.Scene, sensor: mi.Sensor, settings: Settings) -> Problem:
-        if sensor.views.name != "farfield" or read_sources(scene).is_point.any():
+        sources = read_sources(scene)
+        if sensor.views.name != "farfield" or sources.is_point.any() or isinstance(sources, Images):
             raise SpeckleError(f"A curve of {self.kind} is over directions. Give the scene planewave and farfield.")
         is_memory = self.kind == "memory"
         settings = replace(settings, paired=is_memory, entries="all" if is_memory else "diagonal")

@@ -90,7 +90,7 @@ class Search:
         for warning in {str(warning.message): warning for warning in caught}.values():
             warnings.warn(warning.message, stacklevel=2)
         if obstacle is not None:
-            obstacle = f"after {number} steps {obstacle}{', and time_limit is reached' if affordable < 1 else ''}"
+            obstacle = f"after step {number} {obstacle}{', and time_limit is reached' if affordable < 1 else ''}"
         factors = [step.factors(n, step.change) for n in range(len(parts))]
         return Outcome(places, step, factors, int(max(held[0], walks[0])), number, obstacle)
 

@@ -50,10 +50,10 @@ def _from_file(path: Path, is_phase: bool) -> Array:
         raise
     except (OSError, ValueError, RuntimeError, EOFError, NotImplementedError, scipy.io.matlab.MatReadError) as error:
         raise SpeckleError(f"Cannot read {path}: {error}. Give a picture, a .npy, or a .mat of one variable.") from None
-    if values.dtype.kind not in "iu":
+    if values.dtype.kind not in "biu":
         return values
     # A modulator's highest level is one short of a whole turn.
-    top = int(np.iinfo(values.dtype).max)
+    top = 1 if values.dtype == bool else int(np.iinfo(values.dtype).max)
     return values * (2 * np.pi / (top + 1) if is_phase else 1 / top)
 
 

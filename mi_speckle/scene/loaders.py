@@ -138,7 +138,16 @@ def _with_tensors(description: Any) -> Any:
 
 def _in_polar_form(description: dict[str, Any]) -> dict[str, Any]:
     """Mitsuba takes no complex array."""
-    if description.get("type") != "wavefront" or "field" not in description:
+    if description.get("type") != "wavefront":
+        return description
+    arrays = {key: value for key, value in description.items() if isinstance(value, np.ndarray) and key != "to_world"}
+    if any(np.iscomplexobj(value) for key, value in arrays.items() if key != "field"):
+        raise LoadError("wavefront: amplitude and phase are real. Give a complex image as field.")
+    # The images are flat in mi.traverse, so they need their size to be assigned there.
+    sizes = {value.shape[-2:] for value in arrays.values() if value.ndim in (2, 3) and value.size}
+    if len(sizes) == 1 and not {"width", "height"} & description.keys():
+        description = description | dict(zip(("height", "width"), sizes.pop(), strict=True))
+    if "field" not in description:
         return description
     field = np.asarray(description["field"])
     if field.dtype.kind not in "biufc" or {"amplitude", "phase"} & description.keys():

@@ -38,6 +38,24 @@ def test_a_picture_gives_its_levels_as_they_are_stored(suffix, tmp_path):
     np.testing.assert_allclose(found, [LEVELS / 255 * np.exp(2j * np.pi * (LEVELS / 256))], atol=1e-6)
 
 
+def test_a_picture_of_two_levels_is_a_phase_of_0_or_pi(tmp_path):
+    tifffile.imwrite(path := tmp_path / "bits.tif", LEVELS > 100)
+    found = images_of(PLANE | {"phase_filename": str(path)})
+    np.testing.assert_allclose(found[0], np.where(LEVELS > 100, -1, 1), atol=1e-6)
+
+
+def test_an_image_is_assigned_through_traverse():
+    scene = load(SLAB, PLANE | {"phase": np.zeros((2, 3))}, wavelength=1.0)
+    mi.traverse(scene).update({"source0.phase": np.arange(6.0)})
+    np.testing.assert_allclose(prepare(scene)[0].sources.images.ravel(), np.exp(1j * np.arange(6)), atol=1e-6)
+
+
+def test_a_curve_over_angles_is_not_fitted_under_a_wavefront():
+    scene = load(SLAB, PLANE | {"phase": np.zeros((2, 3))}, wavelength=1.0)
+    with pytest.raises(SpeckleError, match="Give the scene planewave and farfield"):
+        mi_speckle.fit(scene, ["g"], memory=[(0.1, 0.9), (0.3, 0.6), (0.6, 0.3)], error=0.02)
+
+
 def test_stacks_come_from_numpy_and_from_matlab(tmp_path):
     stack = np.arange(1, 25).reshape(4, 2, 3) * (1 + 2j)
     np.save(tmp_path / "stack.npy", stack)
@@ -52,6 +70,8 @@ REFUSALS = {
     "to_world is missing": {"sources": {"type": "wavefront", "amplitude": ONES}},
     "so that they are square": {"sources": PLANE | {"amplitude": np.ones((3, 3))}},
     "Give both one size": {"sources": PLANE | {"amplitude": ONES, "phase": np.ones((3, 2))}},
+    "Give a complex image as field": {"sources": PLANE | {"amplitude": 1j * ONES}},
+    "gates is for speckle_cov": {"integrator": "speckle_field", "gates": "0 1"},
     "NaN or infinity": {"sources": PLANE | {"phase": ONES * np.nan}},
     "dark wherever light could pass": {"sources": PLANE | {"amplitude": [ONES, 0 * ONES]}},
     "Give larger pixels": {"sources": PLANE | {"amplitude": np.ones((100, 150))}},
