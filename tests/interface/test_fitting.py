@@ -98,7 +98,7 @@ def test_the_view_follows_a_tilt_as_in_the_scene():
         (["diffusion", "albedo"], {}, "hardly depend on albedo"),
         ({"diffusion": (1e-9, 3e-9)}, {"error": None}, "ended at its bound 3e-09"),
         (["diffusion"], {"g1": [LAGS, 0.9 * decay() ** 0.5]}, "misses the data"),
-        ({"diffusion": (0, 1e-11, 1)}, {"time_limit": 1e-3}, "not converged: after 1 steps the values still move"),
+        ({"diffusion": (0, 1e-11, 1)}, {"time_limit": 1e-3}, "not converged: after step 1 the values still move"),
         (["sigma_s", "g"], {"g1": None, "intensity": [(90, 0.1)]}, "cannot tell sigma_s from g"),
     ],
 )

@@ -67,7 +67,7 @@ def test_what_a_vertex_sends_to_a_pixel_is_the_sum_over_the_pupil(aperture, degr
     directions, lens = pupil(aperture, degrees, problem.views.vectors, 40)
     terms = next(calibrate(problem).approach.estimator(problem).pilot_terms(range(100), seed=1))
     summed = terms.on_host(estimator_of(load(shape, source, far(directions), wavelength=1.0)).views)
-    imaged = Lens(problem).terms(terms)
+    imaged = Lens(problem).terms(terms.on_host(), 1.0)
     assert relative_distance(imaged.single, summed.single @ lens.T) < 0.02
     assert relative_distance(imaged.view[terms.rows.singles], summed.view[terms.rows.singles] @ lens.T) < 0.02
 

@@ -139,8 +139,8 @@ def test_a_tabulated_phase_function(dimension):
         return mixture(weight=0.95, table={"type": "tabphase", "values": f"3, 4, 2, 6, {last}"}, dimension=dimension)
 
     for view in range(2):
-        found = mi_speckle.sensitivity(make(), "values", at={"source": 0, "view": view}, samples=200_000)
-        expected, error = (part[0, view] for part in difference(make, "last", 5.0, 1.5, "variance", 3_200_000))
+        found = mi_speckle.sensitivity(make(), "values", at={"source": 0, "view": view}, samples=300_000)
+        expected, error = (part[0, view] for part in difference(make, "last", 5.0, 1.5, "variance", 5_000_000))
         slope, own_error = (found[name].sel(cosine=1).item() for name in ("sensitivity", "sensitivity_stderr"))
         assert_agrees(slope, np.hypot(own_error, error), expected)
         assert abs(found["sensitivity"] @ found["cosine"].copy(data=[3, 4, 2, 6, 5])) < 1e-4 * found["value"]
