@@ -12,7 +12,6 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from mi_speckle.arrays import Array, plane_basis, unit
-from mi_speckle.endpoints.beam.images import Images
 from mi_speckle.errors import SpeckleError
 from mi_speckle.fitting.measurements import ANGLE, TIME, Measurement, read_measurement
 from mi_speckle.problem.problem import Problem
@@ -141,7 +140,7 @@ class _OverAngle(Curve):
 
     def _problem(self, scene: mi.Scene, sensor: mi.Sensor, settings: Settings) -> Problem:
         sources = read_sources(scene)
-        if sensor.views.name != "farfield" or sources.is_point.any() or isinstance(sources, Images):
+        if sensor.views.name != "farfield" or sources.is_point.any() or not sources.follows_its_vector:
             raise SpeckleError(f"A curve of {self.kind} is over directions. Give the scene planewave and farfield.")
         is_memory = self.kind == "memory"
         settings = replace(settings, paired=is_memory, entries="all" if is_memory else "diagonal")

@@ -37,6 +37,7 @@ class Source(Endpoints):
     """Each row is a separate illumination."""
 
     role = "source"
+    follows_its_vector = True  # so that another vector is the same source, tilted or moved
 
     def joined(self, parts: Sequence[Source]) -> Source:
         """Several emitters' sources as one list of this kind, which is the richest among them."""

@@ -29,6 +29,8 @@ _MOST_PIXELS = 2**16
 class Images(Source):
     """As the scene gives them. Their beamlets depend on the wavelength."""
 
+    follows_its_vector = False
+
     values: Array | None  # images x rows x columns; None where each pixel is a source
     lit: Array  # rows x columns
     centre: Array
