@@ -62,6 +62,13 @@ def split_lanes(rows: int, columns: int) -> tuple[mi.UInt32, mi.UInt32]:
     return row, lane - row * columns
 
 
+def complex_block_sum(values: mi.Complex2f, block: int) -> mi.Complex2f:
+    if block == 1:
+        return values
+    dr.eval(values)
+    return mi.Complex2f(dr.block_sum(values.real, block), dr.block_sum(values.imag, block))
+
+
 def download_matrix(values: mi.Complex2f | mi.Complex2d, rows: int, columns: int) -> Array:
     """Lanes as a row-major matrix. The kernel writes NumPy's layout, so nothing is copied."""
     pair, dtype = (mi.Vector2d, np.complex128) if isinstance(values, mi.Complex2d) else (mi.Vector2f, np.complex64)

@@ -77,6 +77,8 @@ LEAST_CHANCE = 0.02
 IMAGE_HARSHNESS = 6
 # ... and by this one again about a tight focus, whose terms have a thousand legs each.
 PEAK_HARSHNESS = 4
+# There a term's chance is capped by its blur alone, at this many times a typical strong one's.
+CAP_OVER_TYPICAL = 2
 # More would cost as much as the legs that they spare.
 MOST_PROBES = 8
 # ... unless those are this many for each.

@@ -31,6 +31,8 @@ class Thresholds:
     floor: float = 0.0  # of light, which stands for the walks that begin evenly
     inverses: tuple[float, ...] = ()  # for each probe view, 1 / the power above which every term is kept
     single_share: float = 1.0  # a factor on the chances of single scattering
+    # With ``grains``: the most chance over a vertex's sharpness, if the camera's axial leg finds it and if not.
+    caps: tuple[float, ...] = (1e30, 1e30)
 
 
 class Roulette:
@@ -58,41 +60,46 @@ class Roulette:
             self._harshness *= tuning.LENIENCY_FOR_ECHOES
         self._single_share = dr.opaque(mi.Float, thresholds.single_share)
         self._floor = dr.opaque(mi.Float, thresholds.floor)
+        self._caps = [dr.opaque(mi.Float, cap) for cap in thresholds.caps]
         self._inverse_thresholds = Column(mi.Float, thresholds.inverses or [1e30] * views.size)
 
     def measure(self, pilot: list[Walks]) -> Thresholds:
         lights = [self._light(walks).numpy()[walks.first_rows] for walks in pilot]
         floor = 1e-3 * float(np.mean(np.concatenate(lights or [[0]]))) + 1e-30
         self._floor, moments = dr.opaque(mi.Float, floor), np.zeros((2, self._views.size))
-        for walks in pilot:
-            powers = self._strengths(walks).numpy().reshape(-1, self._views.size).astype(float)
-            moments += [powers.sum(axis=0), np.square(powers).sum(axis=0)]
+        all_powers, all_sharpness = [], [self._sharpness(walks) for walks in pilot]
+        for walks, sharpness in zip(pilot, all_sharpness, strict=True):
+            powers = self._powers(walks, _first_rows(walks)).numpy().reshape(walks.size, -1).astype(float)
+            moments += [sharpness @ powers, sharpness**2 @ powers**2]
+            all_powers.append(powers)
         # Where the pilot saw no light, everything is kept.
         inverses = np.where(
             moments[1] > 0, moments[0] / np.maximum(self._harshness * tuning.WEAK_TERM * moments[1], 1e-300), 1e30
         )
-        return replace(self._thresholds, floor=floor, inverses=tuple(np.minimum(inverses, 1e30).tolist()))
+        thresholds = replace(self._thresholds, floor=floor, inverses=tuple(np.minimum(inverses, 1e30).tolist()))
+        if self._grains is None or not moments[1].all():
+            return thresholds
+        chances, is_seen = (np.concatenate(all_powers) * inverses).max(axis=1), np.concatenate(all_sharpness) < 1
+        return replace(thresholds, caps=(_cap(chances[is_seen]), _cap(chances[~is_seen])))
 
     def prune(self, walks: Walks) -> Walks | None:
-        vertices, size, probes = walks.vertices, walks.size, self._views.size
-        strengths = self._strengths(walks) * self._inverse_thresholds[split_lanes(size, probes)[1]]
+        factor, most, first = mi.Float(1), mi.Float(1), _first_rows(walks)
+        if self._grains is not None:
+            # One leg tells that most vertices have little chance, which spares them the probes' legs too.
+            factor, (seen, unseen) = upload(mi.Float, self._sharpness(walks)), self._caps
+            most = dr.clip(factor * dr.select(factor < 1, seen, unseen), self._least_chance, 1)
+            screened, rows = _survivors(walks, first, walks.vertices.tickets.z < most, mi.Float(1))
+            if screened is None:
+                return None
+            walks, (factor, most) = screened, take([factor, most], rows)
+            first = upload(mi.UInt32, np.repeat(walks.first_rows, walks.lengths))
+        vertices, probes = walks.vertices, self._views.size
+        row, probe = split_lanes(walks.size, probes)
+        strengths = self._powers(walks, first) * take(factor, row) * self._inverse_thresholds[probe]
         strength = dr.maximum(dr.block_reduce(dr.ReduceOp.Max, strengths, probes), self._least_chance)
-        chance = dr.minimum(strength * dr.select(vertices.depth == 1, self._single_share, 1), 1)
-        boost, row = dr.select(vertices.tickets.z < chance, 1 / chance, 0), count_up(size)
-        # Later terms need their first vertex, whether or not its own term survives.
-        needed = dr.zeros(mi.Bool, size)
-        dr.scatter(needed, True, row + 1 - vertices.depth, boost > 0)
-        dr.eval(needed, boost)
-        rows = dr.compress(needed | (boost > 0))
-        if not dr.width(rows):
-            return None
-        kept = take(replace(vertices, weight=vertices.weight * boost), rows)
-        alive = take(needed, upload(mi.UInt32, walks.first_rows))
-        dr.eval(kept, alive)
-        lengths = np.diff(np.flatnonzero(kept.depth.numpy() == 1), append=dr.width(rows))
-        return replace(
-            walks, vertices=kept, indices=walks.indices[download(alive, len(walks.indices))], lengths=lengths
-        )
+        chance = dr.minimum(strength * dr.select(vertices.depth == 1, self._single_share, 1), most)
+        survives = vertices.tickets.z < chance
+        return _survivors(walks, first, survives, dr.select(survives, 1 / chance, 0))[0]
 
     def _light(self, walks: Walks) -> mi.Float:
         light = dr.block_sum(
@@ -101,15 +108,11 @@ class Roulette:
         dr.eval(light)
         return light
 
-    def _strengths(self, walks: Walks) -> mi.Float:
-        """Lanes of vertices x probe views. Their squares add up to the noise."""
-        powers = self._powers(walks)
-        if self._grains is None:
-            return powers
-        sharpness = upload(mi.Float, self._grains(self._connector(walks.vertices)) ** -0.5)
-        return powers * take(sharpness, split_lanes(walks.size, self._views.size)[0])
+    def _sharpness(self, walks: Walks) -> Array:
+        """The factor on each term's power whose square then adds to the noise."""
+        return np.ones(walks.size) if self._grains is None else self._grains(self._connector(walks.vertices)) ** -0.5
 
-    def _powers(self, walks: Walks) -> mi.Float:
+    def _powers(self, walks: Walks, first_rows: mi.UInt32) -> mi.Float:
         """Lanes of vertices x probe views: about the power of each term."""
         connector, sources, probes = self._connector(walks.vertices), self._sources.size, self._views.size
         light, seen = self._light(walks), power(connector.connect(self._views).amplitudes)
@@ -117,11 +120,11 @@ class Roulette:
         start = light + self._floor / 2 if starts is None else starts[0]
         dr.eval(seen, starts)
         row, probe = split_lanes(connector.size, probes)
-        depth, own_light = take([walks.vertices.depth, light], row)
-        first_light, first_seen = take(light, row + 1 - depth), take(seen, (row + 1 - depth) * probes + probe)
-        powers = (first_light * seen + own_light * first_seen) / (take(start, row + 1 - depth) + take(start, row))
+        depth, own_light, start_row = take([walks.vertices.depth, light, first_rows], row)
+        first_light, first_seen = take(light, start_row), take(seen, start_row * probes + probe)
+        powers = (first_light * seen + own_light * first_seen) / (take(start, start_row) + take(start, row))
         weight = walks.vertices.weight
-        powers *= take(weight, row) / take(weight, row + 1 - depth)  # which guided branches have made their own
+        powers *= take(weight, row) / take(weight, start_row)  # which guided branches have made their own
         if self._min_depth > 1:
             return dr.select(depth >= self._min_depth, powers, 0)
         first = upload(mi.UInt32, walks.first_rows)
@@ -134,3 +137,33 @@ class Roulette:
         total = sum(take(once, (walk * sources + source) * probes + probe) for source in range(sources))
         dr.scatter(powers, total / take(arriving, walk), take(first, walk) * probes + probe)
         return powers
+
+
+def _cap(chances: Array) -> float:
+    """Well above those that carry the light; none where the pilot saw no light."""
+    if not chances.any():
+        return 1e30
+    return max(tuning.CAP_OVER_TYPICAL * float(chances @ chances / chances.sum()), tuning.LEAST_CHANCE)
+
+
+def _first_rows(whole: Walks) -> mi.UInt32:
+    """For each vertex, before any are pruned."""
+    return count_up(whole.size) + 1 - whole.vertices.depth
+
+
+def _survivors(
+    walks: Walks, first_rows: mi.UInt32, survives: mi.Bool, boost: mi.Float
+) -> tuple[Walks | None, mi.UInt32]:
+    """With their rows. Later terms need their first vertex, whether or not its own term survives."""
+    needed = dr.zeros(mi.Bool, walks.size)
+    dr.scatter(needed, True, first_rows, survives)
+    dr.eval(needed, survives, boost)
+    rows = dr.compress(needed | survives)
+    if not dr.width(rows):
+        return None, rows
+    kept = take(replace(walks.vertices, weight=walks.vertices.weight * boost), rows)
+    alive = take(needed, upload(mi.UInt32, walks.first_rows))
+    dr.eval(kept, alive)
+    lengths = np.diff(np.flatnonzero(kept.depth.numpy() == 1), append=dr.width(rows))
+    indices = walks.indices[download(alive, len(walks.indices))]
+    return replace(walks, vertices=kept, indices=indices, lengths=lengths), rows

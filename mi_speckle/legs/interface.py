@@ -77,6 +77,14 @@ def reaching_lanes(legs: Legs, sites: Sites, row: mi.UInt32, endpoint: mi.UInt32
     return legs.reaching_lanes(sites, row, endpoint) if isinstance(legs, Sparse) else None
 
 
+@runtime_checkable
+class Divisible(Protocol):
+    """Legs of which a site has very many to each endpoint."""
+
+    def divided(self) -> Legs:
+        """The same, with each endpoint's dealt out among equally many consecutive endpoints."""
+
+
 class Wrapper:
     """Legs that alter those of others."""
 

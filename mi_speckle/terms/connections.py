@@ -13,11 +13,13 @@ from typing import Any
 import drjit as dr
 import mitsuba as mi
 
-from mi_speckle.arrays import power, split_lanes, take
-from mi_speckle.legs.interface import Leg, Legs, Sites, reaching_lanes
+from mi_speckle.arrays import complex_block_sum, power, split_lanes, take
+from mi_speckle.legs.interface import Divisible, Leg, Legs, Sites, reaching_lanes
 from mi_speckle.paths.scattering import Scattering
 from mi_speckle.paths.starts import Starts
 from mi_speckle.paths.walk import Vertex
+
+_FEW_LANES = 2**16  # too few to keep every core busy
 
 
 @dataclass
@@ -60,14 +62,9 @@ class Connector:
 
     def connect(self, legs: Legs, first_launcher: int | None = None) -> Connection:
         """``first_launcher`` is the first endpoint's number among the launchers, if they launch walks."""
-        row, endpoint = split_lanes(self.size, legs.size)
         if first_launcher is None:
-            lanes = reaching_lanes(legs, self.sites, row, endpoint)
-            if lanes is None:
-                return Connection(self.amplitudes(row, endpoint, legs), mi.Float(0), mi.Float(0))
-            row, endpoint = take([row, endpoint], lanes)
-            amplitudes = _spread(self.amplitudes(row, endpoint, legs), lanes, self.size * legs.size)
-            return Connection(amplitudes, mi.Float(0), mi.Float(0))
+            return Connection(self._all_amplitudes(legs), mi.Float(0), mi.Float(0))
+        row, endpoint = split_lanes(self.size, legs.size)
         vertex = take(self.vertices, row)
 
         def add(sums: tuple, leg: Leg) -> tuple:
@@ -83,6 +80,16 @@ class Connector:
         amplitude, *densities = legs.fold(self.sites, row, endpoint, add, empty)
         dr.eval(amplitude, densities)
         return Connection(amplitude, *(dr.block_sum(part, legs.size) for part in densities))
+
+    def _all_amplitudes(self, whole: Legs) -> mi.Complex2f:
+        legs = whole.divided() if isinstance(whole, Divisible) and self.size * whole.size < _FEW_LANES else whole
+        row, endpoint = split_lanes(self.size, legs.size)
+        if (lanes := reaching_lanes(legs, self.sites, row, endpoint)) is None:
+            amplitudes = self.amplitudes(row, endpoint, legs)
+        else:
+            row, endpoint = take([row, endpoint], lanes)
+            amplitudes = _spread(self.amplitudes(row, endpoint, legs), lanes, self.size * legs.size)
+        return complex_block_sum(amplitudes, legs.size // whole.size)
 
     def amplitudes(self, row: mi.UInt32, endpoint: mi.UInt32, legs: Legs) -> mi.Complex2f:
         """Those of ``connect``, for any lanes of (vertex, endpoint)."""
@@ -113,7 +120,7 @@ class Connector:
 
         def add(slot: mi.UInt32, total: mi.Complex2f) -> tuple[mi.UInt32, mi.Complex2f]:
             value, onwards = outgoing.leg(view_entry, slot)
-            return slot + 1, total + value * self.scatter_once(incoming, entry, vertex, onwards)
+            return slot + 1, total + value * self.scatter_once(incoming, entry, vertex, [onwards])[0]
 
         start = (dr.zeros(mi.UInt32, dr.width(entry)), dr.zeros(mi.Complex2f))
         return dr.while_loop(start, lambda slot, _: slot < view_legs, add, label="single scattering")[1]
@@ -137,15 +144,25 @@ class Connector:
         )
 
     def scatter_once(
-        self, incoming: LegTable, entry: mi.UInt32, vertex: Vertex, onwards: mi.Vector3f, active: mi.Bool = True
-    ) -> mi.Complex2f:
+        self,
+        incoming: LegTable,
+        entry: mi.UInt32,
+        vertex: Vertex,
+        onwards: list[mi.Vector3f],
+        active: mi.Bool = True,
+        part: mi.UInt32 = 0,
+        parts: int = 1,
+    ) -> list[mi.Complex2f]:
+        """The amplitude that an entry's legs, or one of their interleaved parts, send in each of some directions."""
         count = dr.select(active, take(incoming.counts, entry), 0)
 
-        def add(slot: mi.UInt32, total: mi.Complex2f) -> tuple[mi.UInt32, mi.Complex2f]:
+        def add(slot: mi.UInt32, totals: list[mi.Complex2f]) -> tuple[mi.UInt32, list[mi.Complex2f]]:
             value, back = incoming.leg(entry, slot)
-            return slot + 1, total + value * self.turning(vertex, onwards, back)
+            turns = (self.turning(vertex, direction, back) for direction in onwards)
+            return slot + parts, [total + value * turn for total, turn in zip(totals, turns, strict=True)]
 
-        return dr.while_loop((mi.UInt32(0), dr.zeros(mi.Complex2f)), lambda slot, _: slot < count, add)[1]
+        start = (mi.UInt32(part), [dr.zeros(mi.Complex2f) for _ in onwards])
+        return dr.while_loop(start, lambda slot, _: slot < count, add)[1]
 
     def tabulate_all(self, rows: mi.UInt32, legs: Legs) -> LegTable:
         row, endpoint = split_lanes(dr.width(rows), legs.size)

@@ -107,7 +107,7 @@ class Terms:
             total = weight * connector.turning(vertex, direction)
             if incoming is None:
                 return total
-            once = connector.scatter_once(incoming, number * sources + source, vertex, direction, weight_root > 0)
+            (once,) = connector.scatter_once(incoming, number * sources + source, vertex, [direction], weight_root > 0)
             return total + once * phase * weight_root
 
         return towards

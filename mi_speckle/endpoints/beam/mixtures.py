@@ -33,6 +33,7 @@ from mi_speckle.problem.source import Launchers, Source
 from mi_speckle.terms.connections import Connector
 
 _MIXED_IN_KERNELS = 8  # times that a beamlet is used, from which a field is summed by beamlet and mixed afterwards
+_PARTS = 32  # neighbouring beamlets then share a SIMD packet, and are mostly all dark or all lit
 _SLOW_LEGS = 10_000  # for each vertex
 
 
@@ -147,6 +148,14 @@ class MixedLegs:
 
     def subset(self, rows: Array) -> Legs:
         return replace(self, mixing=self.mixing[rows])
+
+    def divided(self) -> Legs:
+        if self.mixing.nnz < 2 * _PARTS * self.size:
+            return self
+        entries = self.mixing.tocoo()
+        rows = entries.row * _PARTS + np.arange(entries.nnz) % _PARTS
+        shape = self.size * _PARTS, self.mixing.shape[1]
+        return replace(self, mixing=sparse.csr_array((entries.data, (rows, entries.col)), shape))
 
     def perturbed(self, perturbation: Perturbation) -> Legs:
         return replace(self, beamlets=self.beamlets.perturbed(perturbation))

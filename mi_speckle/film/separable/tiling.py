@@ -20,6 +20,7 @@ from mi_speckle.legs.dispersion import dispersed
 from mi_speckle.legs.interface import Leg, Legs
 from mi_speckle.legs.perturbation import perturbed
 from mi_speckle.terms.estimator import Estimator
+from mi_speckle.terms.fans import Fans
 from mi_speckle.terms.terms import Terms
 
 ORDER = 8  # nodes along each side of a tile
@@ -132,24 +133,22 @@ class SeparableTiling:
         """For the legs that bring any light: their rows; their values by source and pixel; and their turns by pixel."""
         legs = self._legs if terms.perturbation is None else perturbed(self._legs, terms.perturbation)
         rows, sources, pixels, slots = terms.rows.size, terms.sources.size, self.legs_a_tile, self._slots
-        row, entry = split_lanes(rows, sources * pixels)
-        source, pixel = entry // pixels, entry % pixels
-        radiated, room = terms.radiated(row, source), dr.opaque(mi.UInt32, slots)
-        values, paths = dr.zeros(mi.Complex2f, len(row) * slots), dr.zeros(mi.Float64, rows * slots * pixels)
+        (row, pixel), room = split_lanes(rows, pixels), dr.opaque(mi.UInt32, slots)
+        columns = [dr.zeros(kind, len(row) * slots) for kind in (mi.Complex2f, mi.Vector3f, mi.Float64)]
 
         def store(count: mi.UInt32, leg: Leg) -> mi.UInt32:
-            slot, is_kept = row * room + count, leg.found & (count < room)
-            dr.scatter(values, leg.value * radiated(leg.direction), slot * (sources * pixels) + entry, is_kept)
-            dr.scatter(paths, leg.path, slot * pixels + pixel, is_kept & (source == 0))
+            for column, value in zip(columns, (leg.value, leg.direction, leg.path), strict=True):
+                dr.scatter(column, value, (row * room + count) * pixels + pixel, leg.found & (count < room))
             return count + dr.select(leg.found, 1, 0)
 
         view = pixel + dr.opaque(mi.UInt32, number * pixels)
         counts = legs.fold(terms.connector.sites, row, view, store, dr.zeros(mi.UInt32, len(row)))
-        dr.eval(counts, values, paths)
+        dr.eval(counts, columns)
         if (needed := int(dr.max(counts)[0])) > slots:
             self._slots = needed
             return self._traced(terms, number)
-        found = download_matrix(values, rows * slots, sources * pixels)
+        values, directions, paths = columns
+        found = download_matrix(Fans(values, directions, slots, pixels).sent(terms), rows * slots, sources * pixels)
         lit = np.flatnonzero(found.any(axis=1))
         turns = download(paths, rows * slots * pixels).reshape(-1, pixels)[lit] / terms.wavelength
         return lit // slots, found[lit].reshape(-1, sources, pixels), turns
