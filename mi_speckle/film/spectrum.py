@@ -11,10 +11,10 @@ from functools import partial
 
 import finufft
 import numpy as np
-from scipy.interpolate import BarycentricInterpolator
 
 from mi_speckle.arrays import Array, download_matrix
 from mi_speckle.film.field import Field
+from mi_speckle.film.interpolation import node_weights
 from mi_speckle.geometry.triangles import groups
 from mi_speckle.problem.problem import Problem
 from mi_speckle.terms.echoes import echoes_of
@@ -39,9 +39,7 @@ class Spectrum(Field):
             else 1
         )
         self._nodes = middle + half_band * np.cos(np.pi * (np.arange(count) + 0.5) / count)
-        self._blends = (
-            BarycentricInterpolator(self._nodes, np.eye(count))(self._inverses).T if count > 1 else np.ones((1, 1))
-        )
+        self._blends = node_weights(self._nodes, self._inverses).T
         self._held: list[list[tuple[Array, Array, Array]]] = [[] for _ in self._nodes]
 
     def _add(self, walks: range, chunks: Iterable[Terms]) -> None:

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from itertools import pairwise, product
 
 import numpy as np
-from scipy.interpolate import BarycentricInterpolator
 
 from mi_speckle.arrays import Array
+from mi_speckle.film.interpolation import node_weights
 
 Tile = tuple[slice, slice]
 Patch = tuple[int, Tile, Array]  # a realization, a tile, and sources x y x x values
@@ -34,8 +34,7 @@ class Axis:
                 np.floor(chebyshev * (stop - start)).astype(int) if stop - start > order else np.arange(order)
             )
             nodes.append(chosen)
-            own = np.arange(start, stop)
-            weights.append(BarycentricInterpolator(chosen, np.eye(order))(own) if order > 1 else np.ones((len(own), 1)))
+            weights.append(node_weights(chosen, np.arange(start, stop)))
         return Axis(edges, np.array(nodes), np.concatenate(weights))
 
     def tile_of(self, pixel: Array) -> Array:

@@ -1,5 +1,7 @@
 """Fields of many sources as matrices, and the sums that make them quick. Lengths are in millimetres."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -23,7 +25,12 @@ from helpers import (
     waves,
 )
 from mi_speckle import analysis, tuning
+from mi_speckle.calibration.leg_pilots import tune_legs
+from mi_speckle.estimators.next_event import NextEventEstimator
+from mi_speckle.film.interpolation import node_weights
 from mi_speckle.film.separable.field import SeparableField
+from mi_speckle.film.term_count import TermCounter
+from mi_speckle.rendering import prepare
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*undersampled", "ignore:A speckle grain")
 FIELD = {"integrator": "speckle_field"}
@@ -134,3 +141,31 @@ def test_a_defocused_camera_summed_separably_is_the_direct_sum(name, monkeypatch
     fast, direct = (render(shape, sources, sensor, method=method, **options) for method in ("auto", "direct"))
     assert fast.attrs["method"] == "separable"
     assert relative_distance(fast["field"], direct["field"].values) < 0.01
+
+
+@pytest.mark.slow
+def test_screening_vertices_by_their_blur_keeps_the_power():
+    sensor, walks = camera(0.4, 0.008, 32, centre=(0, 0, 0.03)), 60_000
+    problem = prepare(load(box((1, 1, 0.03), medium(60.0, g=0.5)), OBJECTIVE, sensor, **FIELD))[0].before_optics
+    tuned = tune_legs(problem)
+    # Every probe is satisfied, so that the caps alone decide.
+    screening = replace(tuned.roulette, inverses=(), caps=(4.0, 0.3))
+    powers, rows = np.zeros((2, walks)), np.zeros(2)
+    for n, roulette in enumerate((screening, None)):
+        estimator = NextEventEstimator(problem, replace(tuned, roulette=roulette))
+        for terms in estimator.pilot_terms(range(walks), views=1):
+            powers[n] += np.bincount(terms.rows.walk, TermCounter(estimator).probe(terms).powers[:, 0], walks)
+            rows[n] += terms.rows.size
+    excess = (powers[0] - powers[1]) / powers[1].mean()
+    assert rows[0] < 0.7 * rows[1]
+    assert abs(excess.mean()) < 4 * excess.std() / np.sqrt(walks) < 0.05
+
+
+@given(st.integers(1, 12), st.integers(0, 1000))
+def test_weights_of_nodes_give_polynomials_with_the_same_digits_every_time(count, seed):
+    rng = np.random.default_rng(seed)
+    polynomial, points = np.polynomial.Chebyshev(rng.normal(size=count)), rng.uniform(-1, 1, 9)
+    nodes = np.cos(np.pi * (np.arange(count) + 0.5) / count)
+    weights = node_weights(nodes, points)
+    np.testing.assert_allclose(weights @ polynomial(nodes), polynomial(points), atol=1e-12)
+    np.testing.assert_array_equal(weights, node_weights(nodes, points))
