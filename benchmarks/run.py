@@ -85,10 +85,12 @@ def bare_matrix_product(scene):
     return {"seconds": seconds * plan.batches.samples / 2000}
 
 
-def extrapolated(seconds_for, short, long, whole):
-    """For what is far too slow to run in full: the line through two short runs."""
+def extrapolated(seconds_for, short, whole):
+    """For what is far too slow to run in full: the line through a short run and one that takes twice as long."""
     seconds_for(short)
-    first, second = seconds_for(short), seconds_for(long)
+    first, long = seconds_for(short), 5 * short
+    while (second := seconds_for(long)) < 2 * first and long < whole:
+        long *= 4
     return {"seconds": first + (second - first) / (long - short) * (whole - short), "note": "extrapolated"}
 
 
@@ -126,12 +128,11 @@ def measure(name, variation):
         return gradient(scene)
     if variation == "traced":
         tuning.MOST_TRACED_WAVELENGTHS = np.inf
-        return extrapolated(lambda count: timed(mi.load_dict(a_scan(count)))[0], 2, 10, len(integrator["wavelengths"]))
+        return extrapolated(lambda count: timed(mi.load_dict(a_scan(count)))[0], 2, len(integrator["wavelengths"]))
     if variation in ("direct", "plain sum") and integrator["type"] == "speckle_field":
         tuning.PAIRS_OF_A_LARGE_MATRIX = np.inf if variation == "plain sum" else tuning.PAIRS_OF_A_LARGE_MATRIX
         walks = integrator.get("samples") or calibrate(prepare(scene)[0]).batches.samples
-        long = 1032 if variation == "plain sum" else 160
-        return extrapolated(lambda samples: timed(scene, samples=samples)[0], 32, long, walks)
+        return extrapolated(lambda samples: timed(scene, samples=samples)[0], 32, walks)
     timed(scene, samples=2000)  # start-up: compiles the kernels
     seconds, result = timed(scene)
     if seconds < 10:
