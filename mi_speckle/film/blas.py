@@ -1,4 +1,4 @@
-"""Sums of Hermitian products, by BLAS and without the interpreter's lock, which SciPy's wrappers hold throughout."""
+"""Complex matrix products, by BLAS and without the interpreter's lock, which SciPy's wrappers hold throughout."""
 
 import ctypes
 from collections.abc import Callable, Iterable
@@ -11,6 +11,22 @@ from scipy.linalg import cython_blas
 from mi_speckle.arrays import Array
 
 _ROWS_IN_CACHE = 128
+_SIDE_WORTH_SPLITTING = 256
+
+
+def transposed_product(a: Array, b: Array) -> Array:
+    """a^T b. For large matrices, by three real products in place of four."""
+    if min(*a.shape, *b.shape) < _SIDE_WORTH_SPLITTING:
+        return a.T @ b
+    x, y, u, v = (part.copy() for part in (a.real, a.imag, b.real, b.imag))
+    reals, imaginaries = x.T @ u, y.T @ v
+    x += y
+    u += v
+    mixed, product = x.T @ u, np.empty(reals.shape, np.result_type(a, b))
+    mixed -= reals
+    np.subtract(reals, imaginaries, out=product.real)
+    np.subtract(mixed, imaginaries, out=product.imag)
+    return product
 
 
 def hermitian_triangle(stacks: Iterable[Array], size: int) -> Array:

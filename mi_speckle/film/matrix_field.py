@@ -17,6 +17,7 @@ from scipy.sparse import csr_array
 from mi_speckle import tuning
 from mi_speckle.arrays import Array, download_matrix, split_lanes, take, upload
 from mi_speckle.film.batch_means import split_by_block
+from mi_speckle.film.blas import transposed_product
 from mi_speckle.film.field import Field
 from mi_speckle.terms.terms import Terms
 
@@ -77,7 +78,7 @@ def _products(
     by_sources: Array, into_parts: csr_array | None, by_views: Array, blocks: list[tuple[int, slice]]
 ) -> list[tuple[int, Array]]:
     by_views = by_views if into_parts is None else into_parts @ by_views
-    return [(realization, by_sources[parts].T @ by_views[parts]) for realization, parts in blocks]
+    return [(realization, transposed_product(by_sources[parts], by_views[parts])) for realization, parts in blocks]
 
 
 def _single_sum(terms: Terms, numbers: range) -> mi.Complex2f:

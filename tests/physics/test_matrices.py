@@ -27,6 +27,7 @@ from helpers import (
 from mi_speckle import analysis, tuning
 from mi_speckle.calibration.leg_pilots import tune_legs
 from mi_speckle.estimators.next_event import NextEventEstimator
+from mi_speckle.film.blas import transposed_product
 from mi_speckle.film.interpolation import node_weights
 from mi_speckle.film.separable.field import SeparableField
 from mi_speckle.film.term_count import TermCounter
@@ -169,3 +170,11 @@ def test_weights_of_nodes_give_polynomials_with_the_same_digits_every_time(count
     weights = node_weights(nodes, points)
     np.testing.assert_allclose(weights @ polynomial(nodes), polynomial(points), atol=1e-12)
     np.testing.assert_array_equal(weights, node_weights(nodes, points))
+
+
+def test_three_real_products_make_the_complex_one():
+    rng = np.random.default_rng(0)
+    a, b = (rng.normal(size=(300, 2 * side)).astype(np.float32).view(np.complex64) for side in (260, 270))
+    expected = a.astype(complex).T @ b
+    assert relative_distance(transposed_product(a, b), expected) < 1e-6
+    np.testing.assert_array_equal(a.astype(complex).T @ b, expected)
