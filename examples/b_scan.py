@@ -43,7 +43,7 @@ def experiment(quick):
 
     figure, (left, right) = panels(1, 2, size=(4.6, 3.8), sharey=True, width_ratios=(2, 1))
     decibels = 10 * np.log10(image / image.max())
-    figure.colorbar(left.pcolormesh(places, image["depth"], decibels, cmap="gray", vmin=-60, vmax=-22), label="dB")
+    figure.colorbar(left.pcolormesh(places, image["depth"], decibels, cmap="gray", vmin=-68, vmax=-38), label="dB")
     left.set(xlabel="x (mm)", ylabel="depth (mm)", ylim=(1.0, -0.05))
     profile = image.mean("x")
     right.plot(10 * np.log10(profile / profile.max()), profile["depth"])

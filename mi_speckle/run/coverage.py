@@ -16,7 +16,7 @@ import mitsuba as mi
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from mi_speckle.arrays import Array, Column, count_up, download, evenly
+from mi_speckle.arrays import Array, Column, count_up, download, evenly, power
 from mi_speckle.estimators.photons.cone_legs import cone_angle
 from mi_speckle.estimators.photons.layout import Layout, distinct_launchers
 from mi_speckle.media.lobes import lobe_of
@@ -32,7 +32,14 @@ _MISSING_TERMS = 9
 _WORST_ERROR = 0.25  # beyond which the error itself is unreliable
 _FEWEST_WALKS = 30  # effective ones, that reach a sensor of many modes
 _LEAST_STEPS = 3  # transport lengths between two points, for light to diffuse between them
+_MOST_FRAMES = 16
 _LAUNCHER_SPACING = 0.1  # radians, within which plane waves share their walks
+
+
+def intensities_of(field: Array) -> Array:
+    """Realizations x pairs, pooled over some frames, as speckle may darken any one."""
+    frames = evenly(field.shape[1], _MOST_FRAMES)
+    return np.asarray(sum(power(field[:, frame]) for frame in frames)) / len(frames)
 
 
 @dataclass
@@ -80,16 +87,20 @@ class Coverage:
         mean = intensities.mean(axis=0)
         if self._is_surely_hidden_less(mean.reshape(len(self._problem.sources), -1).mean(axis=1).min() / 100, walks):
             return np.zeros(len(mean), bool)
-        counts = np.bincount(self._stand_ins)
-        pooled = np.bincount(self._stand_ins, mean) / np.maximum(counts, 1)
-        allowed = pooled * (0.5 + 10 / np.maximum(counts * len(intensities), 1))
-        by_chance, at_most = self._hidden(pooled[self._stand_ins], walks)
-        return (by_chance > allowed[self._stand_ins]) & (at_most > pooled[self._stand_ins] / 2)
+        pooled, counts = self._pooled(mean)
+        by_chance, at_most = self._hidden(pooled, walks)
+        return (by_chance > pooled * (0.5 + 10 / (counts * len(intensities)))) & (at_most > pooled / 2)
 
     def walks_needed(self, variance: Array, pairs: Array) -> float:
         """At the least, for the worst of some pairs."""
         strongest, diffuse = (part.ravel()[self._stand_ins[pairs]] for part in self._bounds)
-        return float((20 * strongest / np.maximum(variance[pairs] + diffuse, 1e-300)).max())
+        typical = self._pooled(variance)[0] if self._problem.settings.is_field else variance
+        return float((20 * strongest / np.maximum(typical[pairs] + diffuse, 1e-300)).max())
+
+    def _pooled(self, intensity: Array) -> tuple[Array, Array]:
+        """For each pair, the mean over those that share its stand-in, and their number."""
+        counts = np.bincount(self._stand_ins)[self._stand_ins]
+        return np.bincount(self._stand_ins, intensity)[self._stand_ins] / counts, counts
 
     def _is_surely_hidden_less(self, limit: float, walks: int) -> bool:
         """Spares the rays in the usual case: no leg to a far view is brighter than 1."""

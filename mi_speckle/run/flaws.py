@@ -5,11 +5,12 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 
-from mi_speckle.arrays import Array, power
+from mi_speckle.arrays import Array
 from mi_speckle.calibration.cone_bias import judge_bias
 from mi_speckle.calibration.matrices import excess_of_one_walk
 from mi_speckle.errors import warn
 from mi_speckle.mean.doubts import warn_of_far_mean, warn_of_lost_echoes
+from mi_speckle.run.coverage import intensities_of
 from mi_speckle.run.job import Job
 
 _FEWEST_TERMS = 100
@@ -80,7 +81,7 @@ def describe_undersampled(job: Job, estimates: dict[str, Array], walks: int) -> 
 
 
 def _intensity(estimates: dict[str, Array]) -> Array:
-    return estimates["variance"] if "variance" in estimates else power(estimates["field"][:, 0]).mean(axis=0)
+    return estimates["variance"] if "variance" in estimates else intensities_of(estimates["field"]).mean(axis=0)
 
 
 def _warn_of_matrix(job: Job, walks: int) -> None:
@@ -116,7 +117,9 @@ def warn_after(job: Job, result: xr.Dataset) -> None:
         )
     elif settings.is_field and light.min() < _FEWEST_TERMS:
         terms, mend = float(light.min()), f"{job.plan.field.samples:,}, or leave it out"
-        if terms and (attrs["samples"] >= job.plan.field.samples or settings.samples is None):
+        # The pilot may have met none of the rare strong terms.
+        is_default_enough = terms * job.plan.field.samples >= _FEWEST_TERMS * attrs["samples"]
+        if terms and (not is_default_enough or settings.samples is None):
             mend = f"{attrs['samples'] * 2 * _FEWEST_TERMS / terms:.1e}"
         warn(
             f"The field has only {terms:.0f} effective terms, too few for Gaussian speckle. "

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mi_speckle.arrays import Array, power
+from mi_speckle.arrays import Array
 from mi_speckle.calibration.calibrate import ENDLESS
 from mi_speckle.calibration.cone_bias import judge_bias
 from mi_speckle.calibration.plan import Plan, has_large_matrix, is_spectrum
@@ -32,7 +32,7 @@ from mi_speckle.io.result import assemble
 from mi_speckle.mean import NOT_COMPUTED, mean_field, mean_obstacle
 from mi_speckle.problem.problem import Problem
 from mi_speckle.problem.settings import CONE_MARGIN
-from mi_speckle.run.coverage import CountedCoverage, Coverage
+from mi_speckle.run.coverage import CountedCoverage, Coverage, intensities_of
 
 
 class Job:
@@ -95,7 +95,7 @@ class Job:
         if self.estimator is None:
             marks = np.zeros(problem.pair_count, bool)
         elif "field" in estimates and isinstance(self.coverage, Coverage):
-            marks = self.coverage.of_field(power(estimates["field"][:, 0]), film.samples)
+            marks = self.coverage.of_field(intensities_of(estimates["field"]), film.samples)
         else:
             marks = self.coverage.of_covariance(estimates["variance"], estimates["variance_stderr"], film.samples)
         return estimates | {"undersampled": marks}

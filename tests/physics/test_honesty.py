@@ -34,9 +34,11 @@ from helpers import (
     waves,
 )
 from mi_speckle import SpeckleError, SpeckleWarning, analysis, backend, deadline, tuning
+from mi_speckle.calibration import field_pilot
 from mi_speckle.problem import memory as limits
 from mi_speckle.rendering import prepare
 from mi_speckle.run import runner
+from mi_speckle.run.coverage import Coverage, intensities_of
 from photon_counting import counted_intensity
 
 
@@ -78,6 +80,29 @@ def test_a_far_detector_in_a_field_is_marked_too(unguided):
             tissue(), beam(0.2), near([(0, 0, -20), (30, 0, -0.1)]), integrator="speckle_field", samples=20_000
         )
     assert result["undersampled"].values.tolist() == [[False, True]]
+
+
+def test_the_walks_that_an_image_needs_do_not_follow_its_darkest_speckle():
+    scene = load(tissue(), beam(0.2), image(1.0, 32), integrator="speckle_field")
+    coverage, pairs = Coverage(prepare(scene)[0]), np.arange(32 * 32)
+    even, speckled = np.ones(len(pairs)), np.random.default_rng(0).exponential(size=len(pairs))
+    # The darkest pool of about 16 pixels has over a tenth of the mean, and the darkest pixel a thousandth.
+    assert 1 < coverage.walks_needed(speckled, pairs) / coverage.walks_needed(even, pairs) < 10
+
+
+def test_a_field_with_few_terms_is_not_sent_to_a_default_with_too_few(monkeypatch):
+    options = {"integrator": "speckle_field", "samples": 20}
+    with warned("or leave it out"):
+        render(slab(medium(2.0)), waves(), far(ring([20])), **options)
+    monkeypatch.setattr(field_pilot, "_MOST_WALKS", 40)
+    with warned(r"Set samples to \d\.\de\+0\d;"):
+        render(slab(medium(2.0)), waves(), far(ring([20])), **options)
+
+
+def test_one_dark_frame_does_not_make_a_pair_look_undersampled():
+    field = np.full((2, 256, 3), 2j)
+    field[:, 0] = 0
+    np.testing.assert_allclose(intensities_of(field), np.full((2, 3), 4), rtol=0.1)
 
 
 SLABS = {
