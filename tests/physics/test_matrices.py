@@ -146,7 +146,7 @@ def test_a_defocused_camera_summed_separably_is_the_direct_sum(name, monkeypatch
 
 @pytest.mark.slow
 def test_screening_vertices_by_their_blur_keeps_the_power():
-    sensor, walks = camera(0.4, 0.008, 32, centre=(0, 0, 0.03)), 60_000
+    sensor, walks = camera(0.4, 0.008, 32, centre=(0, 0, 0.03)), 400_000
     problem = prepare(load(box((1, 1, 0.03), medium(60.0, g=0.5)), OBJECTIVE, sensor, **FIELD))[0].before_optics
     tuned = tune_legs(problem)
     # Every probe is satisfied, so that the caps alone decide.
@@ -159,7 +159,7 @@ def test_screening_vertices_by_their_blur_keeps_the_power():
             rows[n] += terms.rows.size
     excess = (powers[0] - powers[1]) / powers[1].mean()
     assert rows[0] < 0.7 * rows[1]
-    assert abs(excess.mean()) < 4 * excess.std() / np.sqrt(walks) < 0.05
+    assert abs(excess.mean()) < 4 * excess.std() / np.sqrt(walks) < 0.025
 
 
 @given(st.integers(1, 12), st.integers(0, 1000))
