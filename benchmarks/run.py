@@ -114,7 +114,7 @@ def measure(name, variation):
     if variation == "direct":
         integrator["method"] = "direct"
     if variation == "plain sum":
-        integrator["compute_mean"] = False
+        integrator["compute_mean"], tuning.PAIRS_OF_A_LARGE_MATRIX = False, np.inf
     if variation == "uniform":
         tuning.DEFENSIVE_SHARE = 1.0
     scene = mi.load_dict(description)
@@ -130,7 +130,6 @@ def measure(name, variation):
         tuning.MOST_TRACED_WAVELENGTHS = np.inf
         return extrapolated(lambda count: timed(mi.load_dict(a_scan(count)))[0], 2, len(integrator["wavelengths"]))
     if variation in ("direct", "plain sum") and integrator["type"] == "speckle_field":
-        tuning.PAIRS_OF_A_LARGE_MATRIX = np.inf if variation == "plain sum" else tuning.PAIRS_OF_A_LARGE_MATRIX
         walks = integrator.get("samples") or calibrate(prepare(scene)[0]).batches.samples
         return extrapolated(lambda samples: timed(scene, samples=samples)[0], 32, walks)
     timed(scene, samples=2000)  # start-up: compiles the kernels

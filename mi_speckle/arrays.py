@@ -62,11 +62,11 @@ def split_lanes(rows: int, columns: int) -> tuple[mi.UInt32, mi.UInt32]:
     return row, lane - row * columns
 
 
-def complex_block_sum(values: mi.Complex2f, block: int) -> mi.Complex2f:
+def complex_block_sum(values: mi.Complex2f | mi.Complex2d, block: int) -> Any:
     if block == 1:
         return values
     dr.eval(values)
-    return mi.Complex2f(dr.block_sum(values.real, block), dr.block_sum(values.imag, block))
+    return type(values)(dr.block_sum(values.real, block), dr.block_sum(values.imag, block))
 
 
 def download_matrix(values: mi.Complex2f | mi.Complex2d, rows: int, columns: int) -> Array:
@@ -81,6 +81,14 @@ def phasor(turns: mi.Float64) -> mi.Complex2f:
     """e^(2 pi i turns). Whole turns come off in double; single precision would lose the fraction."""
     sin, cos = dr.sincos(mi.Float(turns - dr.round(turns)) * dr.two_pi)
     return mi.Complex2f(cos, sin)
+
+
+def host_phasor(turns: Array) -> Array:
+    """``phasor`` for NumPy's arrays."""
+    angle = (turns - np.rint(turns)).astype(np.float32) * np.float32(2 * np.pi)
+    wave = np.empty(turns.shape, np.complex64)
+    wave.real, wave.imag = np.cos(angle), np.sin(angle)
+    return wave
 
 
 def power(values: Any) -> Any:

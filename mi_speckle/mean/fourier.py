@@ -10,7 +10,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from mi_speckle.arrays import Array, Column, download_matrix, split_lanes, upload
+from mi_speckle.arrays import Array, Column, complex_block_sum, download_matrix, split_lanes, upload
 from mi_speckle.mean.quadrature import transform_by_quadrature
 
 _SLOW_SUM = 1e8  # triangles x views
@@ -32,8 +32,7 @@ def sum_for_each(vectors: Array, items: int, term: Callable[[mi.Vector3d, mi.UIn
             lambda item, total: (item + blocks, total + term(vector, item)),
             label="mean",
         )
-        dr.eval(total)
-        return download_matrix(mi.Complex2d(*(dr.block_sum(values, blocks) for values in total)), len(part), 1)[:, 0]
+        return download_matrix(complex_block_sum(total, blocks), len(part), 1)[:, 0]
 
     step = max(1, _LANES_IN_MEMORY // blocks)
     return np.concatenate([sums(vectors[start : start + step]) for start in range(0, len(vectors), step)])

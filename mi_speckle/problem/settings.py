@@ -146,8 +146,9 @@ def read_settings(props: mi.Properties) -> Settings:
     is_field = props.plugin_name() == "speckle_field"
     if "wavelength" in reader and isinstance(props["wavelength"], str):
         raise reader.error("wavelength is a string. Give it as a number (<float>), or give a list as wavelengths.")
-    for key in (key for key in ("gates", "exposures", "entries", "output") if is_field and key in props):
-        raise reader.error(f"{key} is for speckle_cov. Use that integrator, or remove {key}.")
+    for key in ("gates", "exposures", "entries", "output"):
+        if is_field and key in props:
+            raise reader.error(f"{key} is for speckle_cov. Use that integrator, or remove {key}.")
     wavelengths = _positive_axis(reader, "wavelengths")
     return Settings(
         integrator=props.plugin_name(),

@@ -41,17 +41,15 @@ class Job:
         self.estimator = plan.approach.estimator(problem)
         self.is_open_ended = plan.batches.samples == ENDLESS
         self.walks = plan.batches.samples * problem.settings.realizations
-        is_local = plan.approach.has_many_modes and problem.settings.is_field
-        self.method = (
-            "local"
-            if is_local
-            else "direct"
-            if plan.tiling is None
-            else "separable"
-            if plan.is_separable
-            else "fourier"
-        )
         self.mean_obstacle = mean_obstacle(problem, by_legs=plan.approach.photons is None)
+
+    @property
+    def method(self) -> str:
+        if self.plan.approach.has_many_modes and self.problem.settings.is_field:
+            return "local"
+        if self.plan.tiling is None:
+            return "direct"
+        return "separable" if self.plan.is_separable else "fourier"
 
     def batches(self, start: int) -> Iterator[range]:
         size = self.plan.batches.batch_size

@@ -17,6 +17,7 @@ from scipy.spatial import KDTree
 from mi_speckle.arrays import Array, download, phasor, upload, upload_vectors
 from mi_speckle.endpoints.beam.axes import BeamAxes
 from mi_speckle.endpoints.beam.legs import BeamLegs, BeamRoutes
+from mi_speckle.endpoints.beam.saddle import STENCIL
 from mi_speckle.endpoints.beam.wavefronts import Beam, Beams, Wavefront
 from mi_speckle.mean.at_once import unscattered_at_once
 from mi_speckle.mean.fourier import kirchhoff_factor
@@ -27,7 +28,6 @@ EXTENT = 3.3  # waists, or divergences; the amplitude there is 2e-5
 _STEP = 0.01  # of t, in finite differences
 _SETTLED = 1e-3  # a step of t, after which Newton's method has an error of about its square
 _LANES_IN_MEMORY = 2**20
-STENCIL = ((0, 0), (1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (-1, -1))
 
 Passed = Callable[["mi.Vector3d", "mi.Vector3d"], "mi.Float"]  # the amplitude that a stop leaves to a ray
 

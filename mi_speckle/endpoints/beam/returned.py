@@ -11,7 +11,8 @@ from scipy.sparse import csr_array
 
 from mi_speckle.arrays import Array, download, upload
 from mi_speckle.endpoints.beam.axes import BeamAxes
-from mi_speckle.endpoints.beam.passing import STENCIL, PassingBeams, ray_point
+from mi_speckle.endpoints.beam.passing import PassingBeams, ray_point
+from mi_speckle.endpoints.beam.saddle import STENCIL
 from mi_speckle.problem.problem import Problem
 
 

@@ -15,6 +15,7 @@ import mitsuba as mi
 from mi_speckle.arrays import phasor
 
 _STEP = 0.125  # of t, in finite differences
+STENCIL = ((0, 0), (1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (-1, -1))
 _DARK = -12  # the logarithm of an amplitude that is left out
 _MOST_STEPS = 8
 
@@ -74,7 +75,7 @@ class Saddle:
 
 def find_saddle(phases: Phases, dimension: int, size: int) -> Saddle:
     """By Newton's method."""
-    offsets = [(0, 0), (1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (-1, -1)][: 7 if dimension == 3 else 3]
+    offsets = STENCIL[: 7 if dimension == 3 else 3]
 
     def expand(t: mi.Vector2d) -> Saddle:
         middle, *others = phases([t + mi.Vector2d(offset) * _STEP for offset in offsets])

@@ -19,7 +19,7 @@ import finufft
 import mitsuba as mi
 import numpy as np
 
-from mi_speckle.arrays import Array, download, download_matrix, phasor, power, take, upload
+from mi_speckle.arrays import Array, download, download_matrix, host_phasor, phasor, power, take, upload
 from mi_speckle.film.batch_means import split_by_block
 from mi_speckle.film.nufft.phases import FarPhases, NearPhases
 from mi_speckle.film.tile_axes import Axis, Patch, Tile, tiles_of
@@ -73,8 +73,7 @@ class Tiling:
 
     def centre_phase(self, wavelength: float) -> Array:
         turns = self._phases.centre_paths / wavelength
-        angle = (turns - np.rint(turns)).astype(np.float32) * np.float32(2 * np.pi)
-        return np.cos(angle) + 1j * np.sin(angle)
+        return host_phasor(turns)
 
     def errors(self, terms: Terms, edge_vertices: Sequence[Array] = ()) -> Array:
         """The terms' summed squared error and power, each at a pixel of its own. Edge vertices have no error."""

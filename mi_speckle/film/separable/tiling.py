@@ -14,7 +14,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from mi_speckle.arrays import Array, along, download, download_matrix, power, split_lanes
+from mi_speckle.arrays import Array, along, download, download_matrix, host_phasor, power, split_lanes
 from mi_speckle.film.tile_axes import Axis, Tile, tiles_of
 from mi_speckle.legs.dispersion import dispersed
 from mi_speckle.legs.interface import Leg, Legs
@@ -46,19 +46,21 @@ class Waves:
         total = np.zeros((len(down), sources, down.shape[1], len(across)), np.complex64)
         for start in range(legs.start, legs.stop, _LEGS_IN_CACHE):
             part = slice(start, min(start + _LEGS_IN_CACHE, legs.stop))
-            along_y, along_x = (_wave(turns[part] @ own.T) for turns, own in zip(self.turns, self.weights, strict=True))
+            along_y, along_x = (
+                host_phasor(turns[part] @ own.T) for turns, own in zip(self.turns, self.weights, strict=True)
+            )
             lines = self.residual[part].reshape(-1, across.shape[1]) @ across.T.astype(np.complex64)
             lines = lines.reshape(len(along_x), -1, len(across))
             lines *= along_x[:, None]
             total += (along_y.T @ lines.reshape(len(lines), -1)).reshape(total.shape)
-        return np.einsum("ysnx,yn->syx", total, down) * _wave(self.centre_turns)
+        return np.einsum("ysnx,yn->syx", total, down) * host_phasor(self.centre_turns)
 
     def at(self, y: Array, x: Array) -> Array:
         """Legs x sources x those pixels of the tile, against the centre's wave."""
         down, across = self.weights[0][y], self.weights[1][x]
         blend = (down[:, :, None] * across[:, None]).reshape(len(y), -1).astype(np.complex64)
         values = (self.residual.reshape(-1, blend.shape[1]) @ blend.T).reshape(*self.residual.shape[:2], len(y))
-        return values * _wave(self.turns[0] @ down.T + self.turns[1] @ across.T)[:, None]
+        return values * host_phasor(self.turns[0] @ down.T + self.turns[1] @ across.T)[:, None]
 
 
 @dataclass
@@ -89,12 +91,12 @@ class SeparableTiling:
         row, values, turns = self._traced(terms, number)
         shape, (rows, columns) = (self._y.nodes.shape[1], self._x.nodes.shape[1]), self.tiles[number]
         centre_turns = self._centre_paths[self._pixels[number]] / terms.wavelength
-        values, turns = values * _wave(-centre_turns), turns - centre_turns
+        values, turns = values * host_phasor(-centre_turns), turns - centre_turns
         at_nodes = turns[:, : -2 * _CHECKS].reshape(-1, *shape)
         along_x = at_nodes.mean(axis=1)
         along_y = at_nodes.mean(axis=2) - along_x.mean(axis=1, keepdims=True)
         residual = values[..., : -2 * _CHECKS].reshape(len(row), terms.sources.size, *shape)
-        residual = residual * _wave(-along_y[:, :, None] - along_x[:, None])[:, None]
+        residual = residual * host_phasor(-along_y[:, :, None] - along_x[:, None])[:, None]
         centre_paths = self._centre_paths.reshape(-1, self._x.edges[-1])[rows, columns]
         weights = self._y.weights[rows], self._x.weights[columns]
         waves = Waves(row, (along_y, along_x), residual, weights, centre_paths / terms.wavelength)
@@ -152,12 +154,3 @@ class SeparableTiling:
         lit = np.flatnonzero(found.any(axis=1))
         turns = download(paths, rows * slots * pixels).reshape(-1, pixels)[lit] / terms.wavelength
         return lit // slots, found[lit].reshape(-1, sources, pixels), turns
-
-
-def _wave(turns: Array) -> Array:
-    angle, wave = (
-        (turns - np.rint(turns)).astype(np.float32) * np.float32(2 * np.pi),
-        np.empty(turns.shape, np.complex64),
-    )
-    wave.real, wave.imag = np.cos(angle), np.sin(angle)
-    return wave
