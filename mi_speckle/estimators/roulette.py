@@ -70,7 +70,8 @@ class Roulette:
         all_powers, all_sharpness = [], [self._sharpness(walks) for walks in pilot]
         for walks, sharpness in zip(pilot, all_sharpness, strict=True):
             powers = self._powers(walks, _first_rows(walks)).numpy().reshape(walks.size, -1).astype(float)
-            moments += [sharpness @ powers, sharpness**2 @ powers**2]
+            strengths = powers * sharpness[:, None]
+            moments += [strengths.sum(axis=0), np.square(strengths).sum(axis=0)]
             all_powers.append(powers)
         # Where the pilot saw no light, everything is kept.
         inverses = np.where(
