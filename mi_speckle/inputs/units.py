@@ -1,0 +1,128 @@
+"""Units as people type them in the titles of columns. A unit is understood and obeyed, or refused by name."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from functools import cache
+from typing import Any
+
+from mi_speckle.errors import SpeckleError
+
+LENGTH_UNITS = ("m", "cm", "mm", "um", "nm")
+
+_PREFIX = r"(?:[cmunpf]|mu|centi|milli|micro|nano|pico|femto)?"
+_WORD = (
+    rf"(?:{_PREFIX}(?:m|met(?:er|re)s?|s|secs?|seconds?|rad|radians?)|microns?|inch(?:es)?|min|mins|minutes?|hours?"
+    r"|deg|degs|degrees?|[km]?hz)"
+)
+_FACTOR = rf"{_WORD}(?:\^?-?\d)?"
+_SCALE = r"(?:[x*] ?)?(?:10\^[+-]?\d\d?|10-\d\d?|1e[+-]?\d\d?)"
+_PER = r"(?: ?/ ?|[ _]?per[ _]?|[ _]?inv(?:erse)?[ _]?)"
+# Without brackets, only these common units are told from the last word of a name.
+_BARE_UNIT = re.compile(rf"(?:{_SCALE} ?)?(?:1?{_PER})?{_FACTOR}(?:(?:{_PER}|[ _*]){_FACTOR})*", re.IGNORECASE)
+_BRACKETS = re.compile(r"[(\[{]((?:[^()\[\]{}]|\([^()]*\)|\{[^{}]*\})*)[)\]}]")
+_ARGUMENT = re.compile(r"(?:[d\u0394]|delta ?)?(?:t|tau|τ|theta|θ|ϑ|phi|φ|ϕ|lambda|λ|[qrxyz])(?:,.*)?", re.IGNORECASE)
+_SUPERSCRIPTS = re.compile("[⁻⁺]?[⁰¹²³⁴-⁹]+")
+_SIGNS = str.maketrans(
+    {"\u03bc": "u", "\u039c": "u", "\u2212": "-", "\u2013": "-", "\u00d7": "x", "\u00b7": "*", "\u22c5": "*"}
+    | {"\u2044": "/", "\u2215": "/", "°": "deg", "$": None}
+)
+
+
+def split_title(title: str) -> tuple[str, str | None]:
+    """The name of a column, and the text of its unit, or None if the title states none.
+
+    ``lag (ms)``, ``lag [ms]``, ``lag_ms`` and ``lag in ms`` all give ``("lag", "ms")``. ``lag/ms`` gives the unit
+    ``/ms``, which `factor` reads by the dimension that is wanted. Whatever stands in the last brackets counts as a
+    unit, so that `factor` can refuse it, except a function's argument, as in ``g2(tau)``. The caller must understand
+    the name, because an uncommon unit without brackets remains a part of it.
+    """
+    title = title.strip()
+    for group in reversed(list(_BRACKETS.finditer(title))):
+        name = f"{title[: group.start()].rstrip()} {title[group.end() :].lstrip()}".strip(" _,/")
+        is_exponent = title[: group.start()].endswith(("^", "_")) and group[0][0] == "{"
+        if not is_exponent and not _ARGUMENT.fullmatch(group[1].strip()):
+            return name, re.sub(r"^in\s+", "", group[1].strip()) or None
+    for gap in re.finditer(r"(?<=[^\s_,])(?:[\s_,]+(?:in[\s_]+)?|(?=[/°]))|(?<=[a-z]{2})(?=[A-Z])", title):
+        name, unit = title[: gap.start()], title[gap.end() :]
+        is_symbol = _plain(name).lower() in ("u", "mu", "\\mu") and _plain(unit).lower().startswith("s")  # mu_s
+        if not is_symbol and _BARE_UNIT.fullmatch(_plain(unit)):
+            return name, unit
+    return title, None
+
+
+def factor(unit_text: str, target: str) -> float:
+    """The number by which a value in ``unit_text`` is multiplied to be in ``target``, such as ``s`` or ``1/mm``.
+
+    Raises a SpeckleError that names the unit if it is unknown or of another dimension. Angles count as a dimension.
+    """
+    if unit_text == target:
+        return 1.0
+    wanted = _in_base_units(_expression(target))
+    typed = _expression(unit_text)
+    # mS and MM are slips of the shift key, not siemens and megametres. "t/ms" is a time in ms, "mua/mm" is per mm.
+    readings = [typed.lower(), typed]
+    if unit_text.lstrip().startswith("/"):
+        readings += [reading.removeprefix("1/") for reading in readings]
+    known = [quantity for quantity in map(_in_base_units, readings) if quantity is not None]
+    for quantity in known:
+        if quantity.units == wanted.units:
+            return float(f"{quantity.magnitude / wanted.magnitude:.15g}")  # powers of ten stay exact
+    if known:
+        raise SpeckleError(f"the unit {unit_text!r} cannot be converted to {target}. Give a unit like {target}.")
+    raise SpeckleError(f"the unit {unit_text!r} is unknown. Give a unit like {target}.")
+
+
+def converts(unit_text: str, target: str) -> bool:
+    """Whether `factor` accepts the unit."""
+    try:
+        factor(unit_text, target)
+    except SpeckleError:
+        return False
+    return True
+
+
+def _plain(text: str) -> str:
+    """Without superscripts, Greek letters, typographic signs and LaTeX."""
+    text = unicodedata.normalize("NFKC", _SUPERSCRIPTS.sub(r"^\g<0>", text.replace("º", "°"))).translate(_SIGNS)
+    text = re.sub(r"\\mu ?", "u", re.sub(r"\\(mathrm|text|rm)\b", "", text)).replace("**", "^")
+    return re.sub(r"\^\(([+-]?\d+)\)", r"^\1", re.sub(r"[{}]", "", text)).strip()
+
+
+def _expression(unit_text: str) -> str:
+    """In Pint's syntax."""
+    text = _plain(unit_text)
+    for pattern, replacement in (
+        (r"^[x*] ?(?=1)", ""),
+        (r"^10-(?=\d)", "10^-"),
+        (r"(?<![a-z])(per|inv(erse)?)[ _]?(?=[a-z])(?!cent$)", "/"),
+        (r"_", " "),
+        (r"^ ?/ ?", "1/"),
+        (r"\bmu ?(?=[ms])", "u"),
+        (r"\b(?!1e)([a-z]+) ?(-?\d)\b", r"\1^\2"),
+        (r"(sec|min|deg|rad)s\b", r"\1"),
+        (r"\b(milli|micro|nano|pico|centi)[ -]", r"\1"),
+    ):
+        text = re.sub(pattern, replacement, text, flags=re.IGNORECASE)
+    return text
+
+
+@cache
+def _in_base_units(expression: str) -> Any:
+    """A Pint quantity, or None. Pint also does sums and towers of powers, which are no units."""
+    term = r"(?:[^\W\d]+|%|10?|1e[+-]?\d\d?)(?:\^[+-]?\d\d?)?"
+    if not re.fullmatch(rf"\(?{term}(?:(?:\)? ?[*/ ] ?\(?|(?<=\d)(?=[^\W\d])){term}){{0,5}}\)?", expression):
+        return None
+    try:
+        quantity = _registry().Quantity(_registry().parse_expression(expression))
+        return quantity.to_root_units()
+    except Exception:  # Pint's parser raises errors of many classes, Python's tokenizer's among them
+        return None
+
+
+@cache
+def _registry() -> Any:
+    import pint  # slow to load
+
+    return pint.UnitRegistry()
