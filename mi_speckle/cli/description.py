@@ -14,7 +14,8 @@ from mi_speckle.calibration.calibrate import calibrate
 from mi_speckle.errors import SpeckleError
 from mi_speckle.io.summary import describe_estimator
 from mi_speckle.media.grids import Voxels
-from mi_speckle.problem.memory import memory_at_hand, memory_needed, memory_to_spare
+from mi_speckle.memory import memory_at_hand
+from mi_speckle.problem.memory import memory_needed, memory_to_spare
 from mi_speckle.problem.problem import Problem
 from mi_speckle.run.flaws import warn_before
 from mi_speckle.run.job import Job

@@ -22,7 +22,8 @@ from mi_speckle.errors import SpeckleError, warn
 from mi_speckle.film.exposures import groups_for
 from mi_speckle.film.film import Film
 from mi_speckle.io.result import assemble
-from mi_speckle.problem.memory import memory_at_hand, memory_needed
+from mi_speckle.memory import memory_at_hand
+from mi_speckle.problem.memory import memory_needed
 from mi_speckle.problem.problem import Problem
 from mi_speckle.run.job import Job
 from mi_speckle.run.runner import run

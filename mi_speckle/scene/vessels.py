@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from mi_speckle.arrays import Array
 from mi_speckle.errors import SpeckleError, warn
-from mi_speckle.problem.memory import memory_at_hand
+from mi_speckle.memory import memory_at_hand
 
 _BYTES_A_VOXEL = 150
 _OPTICS = {"mu_a", "mu_s", "g"}

@@ -34,8 +34,8 @@ from helpers import (
     waves,
 )
 from mi_speckle import SpeckleError, SpeckleWarning, analysis, backend, deadline, tuning
+from mi_speckle import memory as limits
 from mi_speckle.calibration import field_pilot
-from mi_speckle.problem import memory as limits
 from mi_speckle.rendering import prepare
 from mi_speckle.run import runner
 from mi_speckle.run.coverage import Coverage, intensities_of
