@@ -28,7 +28,7 @@ def fingerprint(problem: Problem) -> str:
 
 
 def former_fingerprints(problem: Problem) -> Iterator[str]:
-    """Those that release 0.1.0 may have given the scene. They depended on the order of its shapes."""
+    """Those that the first release may have given the scene. They depended on the order of its shapes."""
     ends = _of_ends(problem)
     for boundary in problem.former_boundaries():
         yield _finished(ends.copy(), problem, boundary, boundary.masks.triangles if boundary.masks else [])

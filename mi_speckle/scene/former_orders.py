@@ -1,4 +1,4 @@
-"""The boundaries that release 0.1.0 may have made of a scene, by which its files are recognised.
+"""The boundaries that the first release may have made of a scene, by which its files are recognised.
 
 It took the shapes as the loader gave them: in the file's order, or with meshes of equal materials merged into one and
 those in any order.
