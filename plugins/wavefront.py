@@ -11,7 +11,8 @@ class Wavefront(mi.Emitter):
     amplitude, phase             Arrays of rows x columns, or of images x rows x columns. The phase is in radians. In a
                                  dict, ``field`` may give both as one complex array. Default: 1, and 0.
     filename, phase_filename     Files in their place: .npy, .mat, .tif, or a picture such as .png. A picture of whole
-                                 numbers runs from 0 to 1, or from 0 to 2 pi. The first may be complex.
+                                 numbers runs from 0 to 1, or from 0 to 2 pi. Each page is an image. The first
+                                 file may be complex.
     width, height                The columns and rows of arrays that are given as lists. With no image at all, each
                                  pixel is a source of its own, which gives a transmission matrix.
     numerical_aperture           Puts the image in the pupil, which is the circle within it; up to 0.5. The focus is at

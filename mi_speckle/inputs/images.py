@@ -2,15 +2,26 @@
 
 from __future__ import annotations
 
+import math
+import struct
+import zlib
 from pathlib import Path
 
-import mitsuba as mi
 import numpy as np
 import scipy.io
+import scipy.sparse
 
 from mi_speckle.arrays import Array
 from mi_speckle.errors import SpeckleError
+from mi_speckle.inputs.array_headers import npy_header
+from mi_speckle.inputs.pictures import SizeCheck, read_pages
 from mi_speckle.inputs.properties import Reader
+from mi_speckle.memory import refuse_beyond_memory
+
+_MOST_PIXELS = 2**16
+_BYTES_A_VALUE = 160  # as it is read, made complex, and put into the matrix that mixes the beamlets
+# Each decoder fails in its own way.
+_UNREADABLE = (OSError, ValueError, RuntimeError, EOFError, SyntaxError, LookupError, struct.error, zlib.error)
 
 
 def read_images(reader: Reader, key: str, file_key: str, is_phase: bool) -> Array | None:
@@ -18,7 +29,7 @@ def read_images(reader: Reader, key: str, file_key: str, is_phase: bool) -> Arra
     given = reader.one_of(key, file_key)
     if given is None:
         return None
-    values = reader.numbers(key) if given == key else _from_file(reader.path(file_key), is_phase)
+    values = reader.numbers(key) if given == key else _from_file(reader, reader.path(file_key), is_phase)
     if "width" in reader and given == key:
         width = reader.integer("width", least=1)
         shape = reader.integer("height", width, least=1), width
@@ -37,39 +48,54 @@ def read_images(reader: Reader, key: str, file_key: str, is_phase: bool) -> Arra
     return values.reshape(-1, *values.shape[-2:])
 
 
-def _from_file(path: Path, is_phase: bool) -> Array:
-    suffix = path.suffix.lower()
+def refuse_too_large(owner: str, shape: tuple[int, ...]) -> None:
+    """``shape`` has the number of images first, and then the size of one."""
+    count, pixels = shape[0], math.prod(shape[1:])
+    if pixels > _MOST_PIXELS:
+        size = " x ".join(f"{side:,}" for side in shape[1:])
+        raise SpeckleError(f"{owner} has {size} pixels, and {_MOST_PIXELS:,} is the limit. Join them into fewer.")
+    refuse_beyond_memory(
+        f"{owner}, with {count:,} images of {pixels:,} pixels,",
+        count * pixels * _BYTES_A_VALUE,
+        "Give fewer images at a time, or use training_set.",
+    )
+
+
+def _from_file(reader: Reader, path: Path, is_phase: bool) -> Array:
+    def check_size(shape: tuple[int, ...]) -> None:
+        refuse_too_large(f"{reader.name}: {path}", shape)
+
     try:
-        if suffix == ".npy":
+        if path.suffix.lower() == ".npy":
+            with path.open("rb") as file:
+                shape = npy_header(file)[0]
+            check_size((math.prod(shape[:-2]), *shape[-2:]))
             return np.load(path, allow_pickle=False)
-        if suffix == ".mat":
-            (values,) = (value for name, value in scipy.io.loadmat(str(path)).items() if not name.startswith("__"))
-            return np.moveaxis(values, 2, 0) if values.ndim == 3 else values  # MATLAB stacks along the last axis
-        values = _picture(path)
+        if path.suffix.lower() == ".mat":
+            return _from_matlab(path, check_size)
+        pages = read_pages(path, check_size)
     except SpeckleError:
         raise
-    except (OSError, ValueError, RuntimeError, EOFError, NotImplementedError, scipy.io.matlab.MatReadError) as error:
+    except (*_UNREADABLE, scipy.io.matlab.MatReadError) as error:
         raise SpeckleError(f"Cannot read {path}: {error}. Give a picture, a .npy, or a .mat of one variable.") from None
-    if values.dtype.kind not in "biu":
-        return values
+    if len({page.white is None for page in pages}) > 1:
+        raise SpeckleError(f"{path} has pages of whole numbers and pages of floating point. Give all one type.")
     # A modulator's highest level is one short of a whole turn.
-    top = 1 if values.dtype == bool else int(np.iinfo(values.dtype).max)
-    return values * (2 * np.pi / (top + 1) if is_phase else 1 / top)
+    return np.stack(
+        [
+            page.greys * (1 if page.white is None else 2 * np.pi / (page.white + 1) if is_phase else 1 / page.white)
+            for page in pages
+        ]
+    )
 
 
-def _picture(path: Path) -> Array:
-    """Its levels as they are stored, with no gamma undone."""
-    if path.suffix.lower() in (".tif", ".tiff"):
-        import tifffile  # slow to import
-
-        with tifffile.TiffFile(path) as file:
-            values, axes = file.series[0].asarray(), file.series[0].axes
-        values = np.moveaxis(values, axes.index("S"), -1) if "S" in axes else values[..., None]
-    else:
-        values = np.atleast_3d(np.array(mi.Bitmap(str(path))))
-    colours = values[..., :3] if values.shape[-1] > 2 else values[..., :1]
-    if (colours != colours[..., :1]).any() or (values.shape[-1] in (2, 4) and np.ptp(values[..., -1])):
-        raise SpeckleError(
-            f"{path} has colours or transparency, but a wavefront has one value a pixel. Save it in grey."
-        )
-    return values[..., 0]
+def _from_matlab(path: Path, check_size: SizeCheck) -> Array:
+    """MATLAB stacks along the last axis."""
+    shapes = {name: shape for name, shape, _ in scipy.io.whosmat(str(path))}
+    if len(shapes) != 1:
+        raise ValueError(f"it holds {len(shapes)} variables ({', '.join(shapes)})")
+    ((name, shape),) = shapes.items()
+    check_size((math.prod(shape[2:]), *shape[:2]))
+    values = scipy.io.loadmat(str(path))[name]
+    values = values.toarray() if scipy.sparse.issparse(values) else values
+    return np.moveaxis(values, 2, 0) if values.ndim == 3 else values

@@ -17,12 +17,10 @@ from mi_speckle.endpoints.layouts import read_rotation
 from mi_speckle.errors import SpeckleError
 from mi_speckle.geometry.boundary import Boundary
 from mi_speckle.inputs.coefficients import grey_property
-from mi_speckle.inputs.images import read_images
+from mi_speckle.inputs.images import read_images, refuse_too_large
 from mi_speckle.inputs.properties import Reader
 from mi_speckle.problem.settings import Settings
 from mi_speckle.problem.source import Source
-
-_MOST_PIXELS = 2**16
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -99,10 +97,7 @@ def read_wavefront(props: mi.Properties) -> Images:
             for key, size in zip(("height", "width"), shape, strict=True)
         ):
             raise reader.error(f"its images have {shape[0]} rows and {shape[1]} columns. Remove width and height.")
-    if np.prod(shape) > _MOST_PIXELS:
-        raise reader.error(
-            f"it has {shape[0]} x {shape[1]} pixels, and {_MOST_PIXELS:,} is the limit. Join them into fewer."
-        )
+    refuse_too_large(reader.name, (1 if values is None else len(values), *shape))
     to_world, is_pupil = reader.to_world(), "numerical_aperture" in reader
     frame, step = _pupil(reader, shape) if is_pupil else _plane(reader, shape)
     lit = _circle(shape) if is_pupil else np.ones(shape, bool)
