@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -29,6 +31,8 @@ def record(
     seed: int = 0,
 ) -> xr.DataArray:
     """The counts that a camera records of a movie's first source, by frame, y and x. Realizations follow each other.
+
+    The coordinates ``time``, ``y`` and ``x`` say when each frame begins and where each pixel lies.
 
     Args:
         result: A movie of images.
@@ -70,7 +74,13 @@ def record(
         warn(
             f"{saturated:.1%} of the pixels are saturated, which lowers their contrast. Raise gain, or lower electrons."
         )
-    coordinates = {"y": binned["y"], "x": binned["x"]}
+    coordinates = {"time": xr.Variable("frame", times[0] + period * np.arange(len(counts)), {"period": period})}
+    for axis, other in ("yx", "xy"):
+        places, units = result[axis if result.sizes[axis] > 1 else other].values, result[axis].attrs.get("units")
+        # A single row has no spacing of its own, so its pixels are taken to be square.
+        labels: dict[str, Any] = {"pixel_size": binning * np.ptp(places) / max(len(places) - 1, 1)}
+        labels["units"] = units if units == "degrees" else result.attrs.get("length_unit", "scene units")
+        coordinates[axis] = xr.Variable(axis, binned[axis].values, labels)
     return xr.DataArray(np.clip(counts, 0, most).astype(np.uint16), coordinates, ("frame", "y", "x"), "counts")
 
 

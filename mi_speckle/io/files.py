@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 import os
 import uuid
 import zipfile
@@ -18,8 +19,10 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from mi_speckle.arrays import Array
-from mi_speckle.errors import SpeckleError
+from mi_speckle.errors import SpeckleError, warn
+from mi_speckle.inputs.array_headers import npz_bytes
 from mi_speckle.io.result import FORMAT_VERSION, as_image
+from mi_speckle.memory import refuse_beyond_memory
 
 MAT_LIMIT = 2**31  # bytes in one variable
 _LAYOUT = "layout"
@@ -38,15 +41,43 @@ def save(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
 
 
 def save_stack(frames: ArrayLike, path: str | os.PathLike[str]) -> None:
-    """Write the counts of ``analysis.record`` as a TIFF stack in ImageJ's layout, whole or not at all."""
+    """Write the counts of ``analysis.record`` as a TIFF stack in ImageJ's layout, whole or not at all.
+
+    The stack keeps the size of a pixel, in the scene's ``length_unit``, and the time from frame to frame, in seconds.
+    """
     import tifffile  # slow to import
 
     counts, target = np.asarray(frames), Path(path)
     if counts.ndim != 3 or counts.dtype != np.uint16 or target.suffix.lower() not in (".tif", ".tiff"):
         raise SpeckleError(f"save_stack needs frames from analysis.record, and a name that ends in .tif, not {target}.")
     check_writable(target)
+    metadata: dict[str, Any] = {"axes": "TYX"}
+    resolution = None
+    if isinstance(frames, xr.DataArray):
+        if interval := _spacing(frames, "time", "period"):
+            metadata["finterval"] = interval
+        height, width = (_spacing(frames, str(axis), "pixel_size") for axis in frames.dims[1:])
+        if height and width:
+            resolution = 1 / width, 1 / height
+            metadata["unit"] = frames[frames.dims[2]].attrs.get("units", "scene units")
     with replacing(target) as temporary:
-        tifffile.imwrite(temporary, counts, imagej=True, metadata={"axes": "TYX"})
+        tifffile.imwrite(temporary, counts, imagej=True, resolution=resolution, metadata=metadata)
+
+
+def _spacing(frames: xr.DataArray, name: str, attribute: str) -> float | None:
+    """From the coordinate, so that it stays right if only some frames or pixels were selected."""
+    if name not in frames.coords:
+        return None
+    steps = np.abs(np.diff(frames[name].values.ravel()))
+    if not len(steps):
+        return frames[name].attrs.get(attribute)
+    if np.ptp(steps) > 0.01 * steps.mean():
+        warn(
+            f"save_stack: the steps in {name} are from {steps.min():.3g} to {steps.max():.3g}, so the stack states "
+            "none. Save evenly spaced frames and pixels."
+        )
+        return None
+    return float(f"{steps.mean():.12g}")
 
 
 def load(path: str | os.PathLike[str]) -> xr.Dataset:
@@ -58,6 +89,8 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
     try:
         result = reader(source)
         version = result.attrs["format_version"]
+    except SpeckleError:
+        raise
     except (
         OSError,
         ValueError,
@@ -148,7 +181,20 @@ def _unflatten(arrays: Any) -> xr.Dataset:
     return xr.Dataset(variables, coordinates, layout["attrs"])
 
 
+def _refuse_too_large(path: Path, needed: int) -> None:
+    mend = "Load it where there is more memory, or read a part of it with numpy.load or xarray.open_dataset."
+    refuse_beyond_memory(f"The result {path}", needed, mend)
+
+
+def _read_matlab(path: Path) -> xr.Dataset:
+    # The headers do not say which variables are complex. SciPy holds the parts of those beside the whole.
+    variables = scipy.io.whosmat(str(path))
+    _refuse_too_large(path, sum(math.prod(shape) * (16 if kind == "single" else 32) for _, shape, kind in variables))
+    return _unflatten(scipy.io.loadmat(str(path)))
+
+
 def _read_npz(path: Path) -> xr.Dataset:
+    _refuse_too_large(path, npz_bytes(path))
     with np.load(path, allow_pickle=False) as arrays:
         return _unflatten(arrays)
 
@@ -164,7 +210,11 @@ def _write_netcdf(result: xr.Dataset, path: Path) -> None:
 
 
 def _read_netcdf(path: Path) -> xr.Dataset:
-    result = xr.load_dataset(path, engine="h5netcdf")
+    with xr.open_dataset(path, engine="h5netcdf") as result:
+        _refuse_too_large(
+            path, sum(v.nbytes * (3 if _COMPLEX_AXIS in v.dims else 1) for v in result.variables.values())
+        )
+        result.load()
     joined = {
         name: (v.dims[:-1], v.values[..., 0] + 1j * v.values[..., 1], v.attrs)
         for name, v in result.data_vars.items()
@@ -191,5 +241,5 @@ _WRITERS: dict[str, Callable[[xr.Dataset, Path], None]] = {
 _READERS: dict[str, Callable[[Path], xr.Dataset]] = {
     ".npz": _read_npz,
     ".nc": _read_netcdf,
-    ".mat": lambda path: _unflatten(scipy.io.loadmat(str(path))),
+    ".mat": _read_matlab,
 }

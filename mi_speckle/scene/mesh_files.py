@@ -2,13 +2,20 @@
 
 from __future__ import annotations
 
+import json
+import re
+from pathlib import Path
+
 import mitsuba as mi
 import numpy as np
 
 from mi_speckle.arrays import Array
+from mi_speckle.errors import SpeckleError
 from mi_speckle.inputs.properties import Reader
+from mi_speckle.memory import refuse_beyond_memory
 
 _FORMATS = (".stl", ".ply", ".obj", ".off", ".glb", ".gltf")
+_BYTES_A_FACE = 1500  # to read it, and to make it a part of the boundary
 
 
 def read_mesh_file(props: mi.Properties) -> tuple[Array, Array]:
@@ -20,7 +27,12 @@ def read_mesh_file(props: mi.Properties) -> tuple[Array, Array]:
     if path.suffix.lower() not in _FORMATS:
         raise reader.error(f"cannot tell the format of {path}. Give a file that ends in one of: {', '.join(_FORMATS)}.")
     try:
+        faces = _faces_in(path)
+        what = f"{reader.name}: {path}, with {faces:,} faces,"
+        refuse_beyond_memory(what, faces * _BYTES_A_FACE, "Simplify the mesh to fewer faces.")
         mesh = trimesh.load_mesh(path, process=False, skip_materials=True)
+    except SpeckleError:
+        raise
     except Exception as error:  # each of its parsers fails in its own way
         raise reader.error(f"cannot read {path}: {error}. Export it again, as binary STL or in triangles.") from None
     if not len(getattr(mesh, "faces", ())):
@@ -28,3 +40,26 @@ def read_mesh_file(props: mi.Properties) -> tuple[Array, Array]:
     # STL repeats every vertex, and smooth normals need them joined.
     vertices, merged = np.unique(np.asarray(mesh.vertices) + 0.0, axis=0, return_inverse=True)
     return vertices @ to_world[:3, :3].T + to_world[:3, 3], merged.ravel()[mesh.faces]
+
+
+def _faces_in(path: Path) -> int:
+    """As the header says. Formats without one are counted in passing, which is far quicker than parsing them."""
+    suffix = path.suffix.lower()
+    with path.open("rb") as file:
+        start = file.read(2**16)
+        if suffix in (".ply", ".off"):
+            found = re.search(
+                rb"element\s+face\s+(\d+)" if suffix == ".ply" else rb"OFF\s+(?:#.*\s+)*\d+\s+(\d+)", start
+            )
+            return int(found[1]) if found else 0
+        if suffix == ".stl" and path.stat().st_size == 84 + 50 * (count := int.from_bytes(start[80:84], "little")):
+            return count
+        file.seek(20 if suffix == ".glb" else 0)
+        if suffix in (".glb", ".gltf"):
+            scene = json.loads(file.read(int.from_bytes(start[12:16], "little") if suffix == ".glb" else -1))
+            meshes = [scene["meshes"][node["mesh"]] for node in scene.get("nodes", ()) if "mesh" in node]
+            parts = [part for mesh in meshes for part in mesh["primitives"]]
+            lists = [part.get("indices", part["attributes"].get("POSITION", 0)) for part in parts]
+            return sum(scene["accessors"][number]["count"] for number in lists) // 3
+        word = b"endfacet" if suffix == ".stl" else b"\nf "
+        return sum(block.count(word) for block in iter(lambda: file.read(2**24), b""))

@@ -78,3 +78,12 @@ def test_a_later_format_is_refused(result, tmp_path):
     mi_speckle.save(result.assign_attrs(format_version=99), tmp_path / "r.npz")
     with pytest.raises(mi_speckle.SpeckleError, match="Upgrade"):
         mi_speckle.load(tmp_path / "r.npz")
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".nc", ".mat"])
+def test_a_result_that_would_not_fit_in_memory_is_refused(suffix, tmp_path, monkeypatch):
+    large = xr.Dataset({"field": ("view", np.zeros(10**5, np.complex64))}, attrs={"format_version": 1})
+    mi_speckle.save(large, path := tmp_path / f"large{suffix}")
+    monkeypatch.setattr(mi_speckle.memory, "memory_at_hand", lambda: large.nbytes - 1)
+    with pytest.raises(mi_speckle.SpeckleError, match=f"^The result .*large{suffix} needs about"):
+        mi_speckle.load(path)

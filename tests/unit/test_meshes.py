@@ -166,3 +166,17 @@ def test_a_mirrored_twin_is_named_and_its_mend_works():
 def test_an_exterior_may_be_a_copy_of_the_medium_around_it():
     shapes = [box((1, 1, 1), medium(2.0)), sphere(0.5, medium(3.0), exterior=medium(2.0))]
     assert len(read_boundary(mi.load_dict(describe_scene(shapes), optimize=False)).regions) == 3
+
+
+@pytest.mark.parametrize("kind", ["stl", "stl_ascii", "ply", "obj", "off", "glb", "gltf"])
+def test_a_mesh_that_would_not_fit_in_memory_is_refused_before_it_is_parsed(kind, tmp_path, monkeypatch):
+    ball, path = trimesh.creation.icosphere(1), tmp_path / f"ball.{kind.removesuffix('_ascii')}"
+    if kind == "gltf":
+        path.write_bytes(trimesh.exchange.gltf.export_gltf(ball, embed_buffers=True)["model.gltf"])
+    else:
+        ball.export(path, file_type=kind)
+    assert mi.load_dict({"type": "meshfile", "filename": str(path)}).face_count() == 80
+    monkeypatch.setattr(mi_speckle.memory, "memory_at_hand", lambda: 10**5)
+    monkeypatch.delattr(trimesh, "load_mesh")
+    with pytest.raises(SpeckleError, match="with 80 faces, needs about"):
+        mi.load_dict({"type": "meshfile", "filename": str(path)})

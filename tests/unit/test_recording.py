@@ -36,6 +36,34 @@ def test_the_noises_and_the_pixels_size_add_to_the_contrast_as_they_should(tmp_p
         np.testing.assert_array_equal(file.asarray(), frames)
 
 
+@pytest.mark.parametrize(
+    ("rows", "selection", "interval", "size"),
+    [
+        (200, {}, 0.3, (0.01, 0.01)),
+        (200, {"frame": slice(None, None, 2), "x": slice(None, None, -4)}, 0.6, (0.04, 0.01)),
+        (2, {"frame": [1]}, 0.3, (0.01, 0.01)),
+    ],
+)
+def test_a_stack_keeps_its_pixel_size_and_frame_interval(rows, selection, interval, size, tmp_path):
+    movie = still_speckle().isel(y=slice(rows)).assign_attrs(length_unit="mm")
+    movie = movie.assign_coords(x=0.005 * movie["x"], y=0.005 * movie["y"])
+    frames = analysis.record(movie, 0.2, period=0.3, electrons=20, binning=2)
+    mi_speckle.save_stack(frames.isel(selection), tmp_path / "frames.tif")
+    with tifffile.TiffFile(tmp_path / "frames.tif") as file:
+        assert (file.imagej_metadata["finterval"], file.imagej_metadata["unit"]) == (interval, "mm")
+        assert 1 / np.array(file.pages[0].resolution) == pytest.approx(size)
+
+
+def test_a_stack_states_no_interval_that_it_does_not_have(tmp_path):
+    frames = analysis.record(still_speckle(), 0.1, electrons=20)
+    mi_speckle.save_stack(frames.values, tmp_path / "plain.tif")
+    with pytest.warns(SpeckleWarning, match="steps in time are from 0.1 to 0.3"):
+        mi_speckle.save_stack(frames[[0, 1, 4]], tmp_path / "uneven.tif")
+    for name, unit in (("plain.tif", None), ("uneven.tif", "scene units")):
+        with tifffile.TiffFile(tmp_path / name) as file:
+            assert "finterval" not in file.imagej_metadata and file.imagej_metadata.get("unit") == unit
+
+
 def test_saturation_is_warned_of():
     with pytest.warns(SpeckleWarning, match="saturated"):
         assert analysis.record(still_speckle(), 0.1, electrons=100, bit_depth=8).max() == 255
