@@ -168,3 +168,12 @@ FAVOUR_BEFORE_A_LENS = 40.0
 FAVOURED_DEPTH = 0.4
 # Tracing the kernel in Python then costs a small part of a batch.
 FIBRE_BATCH = 2**16
+
+# The lags of an exposure.
+
+# Of the tolerance, for the error of the integral over them.
+SHARE_FOR_LAGS = 0.25
+# They resolve a Doppler beat of about 3,000 radians, and each costs as much as one of ``times``.
+MOST_ADDED_LAGS = 4096
+# Groups of walks x pairs x added lags, of 16 bytes each.
+LAG_SUMS_IN_MEMORY = 2**23

@@ -7,6 +7,7 @@ import numpy as np
 from mi_speckle import tuning
 from mi_speckle.calibration.field_pilot import run_pilot
 from mi_speckle.calibration.gathering_pilot import walks_for_gathering
+from mi_speckle.calibration.lag_pilot import lags_to_add
 from mi_speckle.calibration.matrices import walks_for_matrix, with_fewer_singles
 from mi_speckle.calibration.plan import Approach, Batches, FieldPilot, Photons, Plan, has_large_matrix
 from mi_speckle.calibration.selection import choose_estimator
@@ -35,7 +36,8 @@ def calibrate(problem: Problem, approach: Approach | None = None) -> Plan:
         samples = settings.samples or ENDLESS
         if not (settings.samples or settings.stops_early):
             samples = -(-walks_for_gathering(estimator) // settings.realizations)  # which share their statistics
-        return Plan(approach, field, None, Batches(samples, tuning.FIBRE_BATCH, tuning.FIBRE_BATCH // 64))
+        batches = Batches(samples, tuning.FIBRE_BATCH, tuning.FIBRE_BATCH // 64)
+        return Plan(approach, field, None, batches, added_lags=lags_to_add(estimator))
     if approach.photons is not None:
         default = min(default, int(float(f"{tuning.MOST_PHOTONS_BY_DEFAULT / approach.photons.per_walk:.2g}")))
     samples = settings.samples or (ENDLESS if settings.stops_early and estimator is not None else default)

@@ -73,6 +73,7 @@ class Plan:
     tiling: tuple[int, int] | None  # tiles along each side, and nodes in each; None for the direct sum
     batches: Batches
     is_separable: bool = False  # the tiling, or else it is a Fourier image's
+    added_lags: int = 0  # for exposures, beyond the logarithmic ones
 
     @staticmethod
     def from_record(record: dict[str, Any]) -> Plan:

@@ -16,8 +16,9 @@ from mi_speckle.differentiation.maps import Map, map_for
 from mi_speckle.differentiation.parameters.naming import matching, named
 from mi_speckle.differentiation.parameters.reading import read_parameters
 from mi_speckle.differentiation.passes import Differentiation
-from mi_speckle.differentiation.quantities import Quantity, with_error
+from mi_speckle.differentiation.quantities import Quantity
 from mi_speckle.errors import SpeckleError
+from mi_speckle.film.batch_means import with_error
 from mi_speckle.rendering import prepare, whole_number
 
 _SHARED_ATTRIBUTES = ("format_version", "package_version", "variant", "wavelength", "samples")

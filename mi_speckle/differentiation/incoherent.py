@@ -32,7 +32,7 @@ class _Part:
 class IncoherentSums:
     views_at_a_time = None
 
-    def __init__(self, problem: Problem, groups: int):
+    def __init__(self, problem: Problem, groups: int, exposures: Exposures | None):
         settings, pairs = problem.settings, problem.pair_count
         self._settings, self._groups, self._pairs = settings, groups, pairs
         self._strengths = problem.pair_amplitudes**2
@@ -44,8 +44,8 @@ class IncoherentSums:
             self._lags |= dict.fromkeys(
                 ("spectral_covariance", "spectral_variance"), np.zeros(len(settings.wavelengths))
             )
-        if settings.exposures:
-            self._lags["exposed"] = Exposures(problem).lags
+        if exposures is not None:
+            self._lags["exposed"] = exposures.lags
         self.shapes: dict[str, tuple[int, ...]] = {name: (pairs, len(lags), 1) for name, lags in self._lags.items()}
         self.shapes |= {name: (pairs, len(lags), len(settings.gates) - 1) for name, lags in gated.items()}
         self._lags |= gated

@@ -57,11 +57,12 @@ class Differentiation(Job):
             )
         self._variations, self.mean_obstacle = variations, "derivatives leave it out"
         self.groups = groups_for(problem.pair_count ** (1 + problem.settings.is_full_covariance))
-        many_modes = problem.views.has_many_modes
         self._summer: Any = (
-            IncoherentSums(problem, self.groups) if many_modes else CoherentSums(problem, self.estimator, self.groups)
+            IncoherentSums(problem, self.groups, self.exposures)
+            if problem.views.has_many_modes
+            else CoherentSums(problem, self.estimator, self.groups)
         )
-        self.quantities = quantities_of(problem, self._summer.shapes)
+        self.quantities = quantities_of(problem, self._summer.shapes, self.exposures)
         self._mode, self._walks, self._sums = Forward([], []), 0, dict[str, Array]()
         if plan.approach.photons is not None and len(problem.before_optics.views) > _MANY_VIEWS:
             warn(

@@ -30,7 +30,9 @@ class Quantity(Protocol):
         """
 
 
-def quantities_of(problem: Problem, shapes: dict[str, tuple[int, ...]]) -> dict[str, Quantity]:
+def quantities_of(
+    problem: Problem, shapes: dict[str, tuple[int, ...]], exposures: Exposures | None
+) -> dict[str, Quantity]:
     found: dict[str, Quantity] = {name: Sum(name, shape) for name, shape in shapes.items() if name != "exposed"}
     is_full = problem.settings.is_full_covariance
     for prefix in ("", "gated_"):
@@ -38,8 +40,8 @@ def quantities_of(problem: Problem, shapes: dict[str, tuple[int, ...]]) -> dict[
             found[f"{prefix}g1"] = _G1(f"{prefix}temporal_covariance", is_full)
     if is_full:
         found["intensity_correlation"] = _IntensityCorrelation()
-    if "exposed" in shapes:
-        found["contrast"] = _Contrast(Exposures(problem).weights)
+    if exposures is not None:
+        found["contrast"] = _Contrast(exposures)
     return found
 
 
@@ -52,12 +54,6 @@ def slopes_of(quantity: Quantity, sums: Sums, changes: Sums) -> Array:
     step = 1e-6 * sizes[0] / sizes[1] if all(sizes) else 1.0
     above, below = (quantity.estimates({name: sums[name] + h * changes[name] for name in sums}) for h in (step, -step))
     return (above - below) / (2 * step)
-
-
-def with_error(estimates: Array) -> tuple[Array, Array]:
-    """The estimate from all groups, and its standard error."""
-    others = estimates[1:]
-    return estimates[0], np.sqrt((len(others) - 1) * power(others - others.mean(axis=0)).mean(axis=0))
 
 
 def _means(groups: Array) -> Array:
@@ -126,20 +122,17 @@ class _Contrast:
 
     like = "contrast"
 
-    def __init__(self, weights: Array):
-        self._weights = weights  # exposures x lags
+    def __init__(self, exposures: Exposures):
+        self._exposures = exposures
 
     def estimates(self, sums: Sums) -> Array:
-        groups = sums["exposed"][..., 0]
-        total, squares = groups.sum(axis=0, keepdims=True), power(groups).sum(axis=0, keepdims=True)
-        products = np.concatenate([power(total) - squares, power(total - groups) - squares + power(groups)])
-        return np.sqrt(np.maximum(_over(products @ self._weights.T, products[..., :1], np.nan), 0))
+        return self._exposures.contrasts(sums["exposed"])
 
     def adjoints(self, sums: Sums, weights: Array) -> Sums:
         groups, contrast = sums["exposed"][..., 0], np.nan_to_num(self.estimates(sums)[0])
         total = groups.sum(axis=0)
         at_once = (power(total) - power(groups).sum(axis=0))[:, :1]
         on_squares = _over(_over(weights.reshape(contrast.shape), 2 * contrast), at_once)
-        on_products = on_squares @ self._weights
+        on_products = on_squares @ self._exposures.weights
         on_products[:, 0] -= (on_squares * contrast**2).sum(axis=1)
         return {"exposed": (2 * len(groups) * on_products * (total - groups))[..., None]}

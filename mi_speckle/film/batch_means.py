@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from mi_speckle.arrays import Array
+from mi_speckle.arrays import Array, power
 
 _ENTRIES_IN_CACHE = 2**17
 
@@ -55,3 +55,9 @@ def estimate(total: Array, squares: Array, walks: int, blocks: int) -> tuple[Arr
     if blocks < 2:
         return mean, np.full(mean.shape, np.nan)
     return mean, np.sqrt(np.maximum(squares / walks - np.abs(mean) ** 2, 0) / (blocks - 1))
+
+
+def with_error(estimates: Array) -> tuple[Array, Array]:
+    """The jackknife. Given an estimate from all groups, and then one without each: the first and its standard error."""
+    others = estimates[1:]
+    return estimates[0], np.sqrt((len(others) - 1) * power(others - others.mean(axis=0)).mean(axis=0))

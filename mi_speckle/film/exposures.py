@@ -1,20 +1,25 @@
 """The expected contrast of an exposure T: K^2 = (2 / T) x the integral of (1 - t / T) |g1(t)|^2 from 0 to T.
 
 The square of a noisy G1 is too large, so only the products of different groups of walks count. Leaving out one group
-at a time gives the error.
+at a time (the jackknife) gives the error of the walks. Each of those estimates also adds the roughness of |g1|^2 with
+random signs, so their spread holds the error of the integral too, in the contrast and in whatever is made of it.
 """
 
 from __future__ import annotations
+
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from mi_speckle.arrays import Array, power
-from mi_speckle.problem.problem import Problem
+from mi_speckle.film.batch_means import with_error
+from mi_speckle.film.lag_quadrature import LagQuadrature
 from mi_speckle.terms.path_sums import PathSums
 
 _GROUPS, _GROUPS_OF_AN_IMAGE, _IMAGE = 32, 8, 1024  # fewer save memory, and give rougher errors
-_DECADES, _LAGS_A_DECADE = 5, 8  # below the shortest exposure; a contrast of 0.01 is then still resolved
+_BEYOND_NOISE = 4  # times the variance from the walks, above which a squared roughness is the curve's own
+_VALUES_AT_ONCE = 2**19
 
 
 def groups_for(entries: int) -> int:
@@ -23,40 +28,48 @@ def groups_for(entries: int) -> int:
 
 
 class Exposures:
-    def __init__(self, problem: Problem):
-        self._pairs, self._wavelength = problem.pair_count, problem.settings.wavelength
-        self._groups = groups_for(self._pairs)
-        exposures = np.array(problem.settings.exposures)
-        decades = _DECADES + np.log10(exposures.max() / exposures.min())
-        self.lags = np.append(0, exposures.max() * np.logspace(-decades, 0, int(np.ceil(decades * _LAGS_A_DECADE)) + 1))
-        self.weights = np.array([_weights_for(self.lags, exposure) for exposure in exposures])
+    """Its sums are those of G1, with the axes group, pair and lag."""
 
-    def blank(self) -> dict[str, Array]:
-        return {"exposed": np.zeros((self._groups * self._pairs, len(self.lags)), complex)}
+    def __init__(self, exposures: Sequence[float], added_lags: int, wavelength: float, pairs: int):
+        self._pairs, self._wavelength, self._groups = pairs, wavelength, groups_for(pairs)
+        quadrature = LagQuadrature(exposures, added_lags)
+        self.lags, self.weights, self._roughness = quadrature.lags, quadrature.weights, quadrature.roughness
+        signs = np.random.default_rng(0).choice([-1, 1], (self._groups, 1, len(self.lags)))
+        trials = signs * self.weights * (self._groups**0.5 / (self._groups - 1))
+        self._jackknife_weights = np.array([self.weights, *(self.weights + part @ self._roughness for part in trials)])
 
-    def add(self, sums: dict[str, Array], paths: PathSums, first_walk: int) -> None:
-        rows, row = np.unique((first_walk + paths.walk) % self._groups * self._pairs + paths.pair, return_inverse=True)
-        into_rows = csr_array((paths.power.astype(np.float32), (row, np.arange(len(row)))), (len(rows), len(row)))
-        sums["exposed"][rows] += into_rows @ paths.g1(self.lags, self._wavelength)
+    def blank(self) -> Array:
+        """Flat over groups and pairs."""
+        return np.zeros((self._groups * self._pairs, len(self.lags)), complex)
 
-    def results(self, sums: dict[str, Array]) -> dict[str, Array]:
+    def add(self, sums: Array, paths: PathSums, first_walk: int) -> None:
+        step = max(1, _VALUES_AT_ONCE // len(self.lags))
+        for part in (paths.take(slice(start, start + step)) for start in range(0, len(paths.walk), step)):
+            rows, row = np.unique((first_walk + part.walk) % self._groups * self._pairs + part.pair, False, True)
+            into_rows = csr_array((part.power.astype(np.float32), (row, np.arange(len(row)))), (len(rows), len(row)))
+            sums[rows] += into_rows @ part.g1(self.lags, self._wavelength)
+
+    def results(self, sums: Array) -> dict[str, Array]:
         """Exposures x pairs."""
-        groups = sums["exposed"].reshape(self._groups, self._pairs, -1)
+        contrast, error = with_error(self.contrasts(sums))
+        return {"contrast": contrast.T, "contrast_stderr": error.T}
+
+    def contrasts(self, sums: Array) -> Array:
+        """From all groups, and then without each, x pairs x exposures. NaN until two groups have brought light."""
+        return np.sqrt(np.maximum(self._squared_g1(sums) @ self._jackknife_weights.swapaxes(1, 2), 0))
+
+    def quadrature_errors(self, sums: Array) -> Array:
+        """For each pair, the worst relative error of a contrast that comes from the lags and not from the walks."""
+        curves = self._squared_g1(sums)
+        rough, noise = with_error(np.array([curve @ self._roughness.T for curve in curves]))
+        variance = np.maximum((rough**2 - _BEYOND_NOISE * noise**2) @ np.square(self.weights.T), 0)
+        return np.nan_to_num(np.sqrt(variance) / np.maximum(2 * curves[0] @ self.weights.T, 1e-6)).max(axis=1)
+
+    def _squared_g1(self, sums: Array) -> Array:
+        groups = sums.reshape(self._groups, self._pairs, -1)
         total, squares = groups.sum(axis=0), power(groups).sum(axis=0)
-        without_each = self._contrast(power(total - groups) - squares + power(groups))
-        error = np.sqrt(self._groups - 1) * without_each.std(axis=0)
-        return {"contrast": self._contrast(power(total) - squares).T, "contrast_stderr": error.T}
-
-    def _contrast(self, products: Array) -> Array:
-        """NaN until two groups have brought light."""
-        at_once = np.where(products[..., :1] > 0, products[..., :1], np.nan)
-        return np.sqrt(np.maximum(products @ self.weights.T / at_once, 0))
-
-
-def _weights_for(lags: Array, exposure: float) -> Array:
-    """Exact for a |g1|^2 that is linear between the lags."""
-    start, width = lags[:-1] / exposure, np.diff(lags) / exposure
-    used = np.clip(1 - start, 0, width)
-    whole = 2 * used * (1 - start - used / 2)
-    rising = 2 * used**2 * ((1 - start) / 2 - used / 3) / width
-    return np.append(whole - rising, 0) + np.append(0, rising)
+        products = np.array([power(total) - squares, *(power(total - own) - squares + power(own) for own in groups)])
+        # Where one group alone has light, rounding leaves a trace of its square.
+        is_lit = products[..., :1] > 1e-12 * squares[:, :1]
+        products /= np.where(is_lit, products[..., :1], np.nan)
+        return products

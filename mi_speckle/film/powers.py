@@ -16,6 +16,7 @@ from mi_speckle.problem.problem import Problem
 from mi_speckle.terms.path_sums import PathSums
 
 _VALUES_AT_ONCE = 2**19
+_MOST_PAIRS = 0.98  # the share whose error is reported; among thousands of pixels, a few are high by chance
 
 
 class Powers(Film):
@@ -23,29 +24,31 @@ class Powers(Film):
 
     _without_errors: tuple[str, ...] = ()
 
-    def __init__(self, problem: Problem):
+    def __init__(self, problem: Problem, exposures: Exposures | None = None):
         settings, pairs = problem.settings, problem.pair_count
         self._wavelength, self._edges = settings.wavelength, np.array(settings.gates)
         self._lags, self._wavelengths = np.array(settings.times) - settings.times[:1], np.array(settings.wavelengths)
-        self._exposures = Exposures(problem) if settings.exposures else None
+        self._exposures = exposures
         gates, frames = max(len(self._edges) - 1, 0), len(self._lags)
         shapes = {"variance": (1, 1), "temporal_covariance": (1, frames)}
         shapes |= {"spectral_covariance": (1, len(self._wavelengths))}
         shapes |= {"gated_variance": (gates, 1), "gated_temporal_covariance": (gates, frames)}
         self._names = [name for name, shape in shapes.items() if all(shape)]
-        sums: dict[str, Array] = self._exposures.blank() if self._exposures else {}
+        sums: dict[str, Array] = {"exposed": exposures.blank()} if exposures else {}
         for name in self._names:
             shape, kind = (pairs, *shapes[name]), complex if "covariance" in name else float
             sums |= {f"{name}sum": np.zeros(shape, kind), f"{name}squares": np.zeros(shape)}
         super().__init__(problem, sums, bytes_a_task=0)
 
     def _add(self, walks: range, chunks: Iterable[Any]) -> None:
-        frames = 1 + len(self._lags) + len(self._wavelengths) + (len(self._exposures.lags) if self._exposures else 0)
+        frames = 1 + len(self._lags) + len(self._wavelengths)
         for chunk in chunks:
             for paths in _whole_walks(chunk, _VALUES_AT_ONCE // frames):
-                self._add_paths(paths, walks.start)
+                self._add_paths(paths)
+            if self._exposures is not None:
+                self._exposures.add(self._sums["exposed"], chunk, walks.start)
 
-    def _add_paths(self, paths: PathSums, first_walk: int) -> None:
+    def _add_paths(self, paths: PathSums) -> None:
         values = {"variance": np.ones((len(paths.walk), 1), np.float32)}
         if len(self._lags):
             values["temporal_covariance"] = paths.g1(self._lags, self._wavelength)
@@ -55,8 +58,6 @@ class Powers(Film):
         if len(self._edges):
             gated = {f"gated_{name}": value for name, value in values.items() if f"gated_{name}" in self._names}
             self._tally(paths, paths.gates(self._edges), gated)
-        if self._exposures is not None:
-            self._exposures.add(self._sums, paths, first_walk)
 
     def _tally(self, paths: PathSums, gate: Array, values: dict[str, Array]) -> None:
         """A gate of -1 leaves a path out."""
@@ -88,7 +89,13 @@ class Powers(Film):
                 results[name + ending] = np.ascontiguousarray(part.T.squeeze(tuple(kept)))
         for ending in ("", "_stderr") if len(self._wavelengths) else ():
             results[f"spectral_variance{ending}"] = np.tile(results[f"variance{ending}"], (len(self._wavelengths), 1))
-        return results | (self._exposures.results(self._sums) if self._exposures else {})
+        return results | (self._exposures.results(self._sums["exposed"]) if self._exposures else {})
+
+    def details(self) -> dict[str, float]:
+        if self._exposures is None:
+            return {}
+        errors = self._exposures.quadrature_errors(self._sums["exposed"])
+        return {"exposure_lags": len(self._exposures.lags), "exposure_error": float(np.quantile(errors, _MOST_PAIRS))}
 
     def _estimate(self, name: str) -> tuple[Array, Array]:
         return estimate(self._sums[f"{name}sum"], self._sums[f"{name}squares"], self.samples, self.samples)

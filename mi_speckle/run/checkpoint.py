@@ -20,7 +20,7 @@ from mi_speckle.io.files import check_writable, replacing
 from mi_speckle.problem.problem import Problem
 from mi_speckle.run.job import Job
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _INTERVAL = 2.0  # seconds
 _WORDS = {"scene or mesh": "scene or mesh, or other values in it"}
 

@@ -7,6 +7,7 @@ import xarray as xr
 
 from mi_speckle.arrays import Array
 from mi_speckle.calibration.cone_bias import judge_bias
+from mi_speckle.calibration.lag_pilot import most_added_lags
 from mi_speckle.calibration.matrices import excess_of_one_walk
 from mi_speckle.errors import warn
 from mi_speckle.mean.doubts import warn_of_far_mean, warn_of_lost_echoes
@@ -95,6 +96,14 @@ def _warn_of_matrix(job: Job, walks: int) -> None:
         )
 
 
+def _more_lags(job: Job) -> str:
+    if job.plan.added_lags < most_added_lags(job.problem.pair_count):
+        return "A lower tolerance gives more lags."
+    return (
+        "Shorten the longest exposure." if job.plan.added_lags == most_added_lags(1) else "Fewer views get more lags."
+    )
+
+
 def warn_after(job: Job, result: xr.Dataset) -> None:
     problem, settings, attrs = job.problem, job.problem.settings, result.attrs
     if attrs["cut_walks"]:
@@ -104,6 +113,12 @@ def warn_after(job: Job, result: xr.Dataset) -> None:
         warn(
             f"The {kind} sum is off by about {attrs['fourier_error']:.1%}, more than its pilot foresaw. "
             "Lower tolerance, or set method to direct."
+        )
+    if attrs.get("exposure_error", 0) > settings.tolerance:
+        warn(
+            f"g1 oscillates too fast for the {attrs['exposure_lags']:,} lags of the exposures, which leaves an error "
+            f"of about {attrs['exposure_error']:.1%} in the contrast. contrast_stderr includes it, but more walks do "
+            f"not lower it. {_more_lags(job)}"
         )
     if job.estimator is None:
         return

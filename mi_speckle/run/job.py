@@ -17,6 +17,7 @@ from mi_speckle.calibration.plan import Plan, has_large_matrix, is_spectrum
 from mi_speckle.deadline import seconds_left
 from mi_speckle.errors import NoLegs
 from mi_speckle.film.covariance import Covariance
+from mi_speckle.film.exposures import Exposures
 from mi_speckle.film.field import Field
 from mi_speckle.film.film import Film
 from mi_speckle.film.local_field import LocalField
@@ -59,7 +60,7 @@ class Job:
         """An empty one."""
         problem, batches = self.problem, self.plan.batches
         if problem.views.has_many_modes:
-            return LocalField(problem) if problem.settings.is_field else Powers(problem)
+            return LocalField(problem) if problem.settings.is_field else Powers(problem, self.exposures)
         if not problem.settings.is_field:
             return Covariance(problem, self.estimator, batches.block_size, self.plan.approach.photons is not None)
         if self.plan.tiling is None or self.estimator is None:
@@ -138,6 +139,13 @@ class Job:
         if photons is not None:
             return Coverage(self.problem, photons.layout, photons.per_walk)
         return CountedCoverage(self.problem) if legs is None else Coverage(self.problem, guided=legs.is_guided)
+
+    @cached_property
+    def exposures(self) -> Exposures | None:
+        settings = self.problem.settings
+        if not settings.exposures:
+            return None
+        return Exposures(settings.exposures, self.plan.added_lags, settings.wavelength, self.problem.pair_count)
 
     @cached_property
     def _tiling(self) -> Tiling | SeparableTiling:
