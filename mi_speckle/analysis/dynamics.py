@@ -7,7 +7,6 @@ import math
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
-from scipy.integrate import trapezoid
 from scipy.interpolate import PchipInterpolator
 from scipy.ndimage import uniform_filter
 
@@ -58,8 +57,9 @@ def exposure_contrast(result: xr.Dataset, exposures: ArrayLike, *, beta: float =
         warn(
             "g1 falls by too much between two times, so the contrast may be far off. Render more times over its decay."
         )
-    curve, share = PchipInterpolator(lags, values.fillna(0).values, axis=-1), np.linspace(0, 1, 257) ** 3
-    squares = np.stack([2 * beta * trapezoid((1 - share) * curve(share * each), share) for each in durations], axis=-1)
+    # The integral with the weight T - t is the second antiderivative.
+    twice_integrated = PchipInterpolator(lags, values.fillna(0).values, axis=-1).antiderivative(2)
+    squares = 2 * beta * twice_integrated(durations) / durations**2
     first = values.isel(time=0, drop=True)
     contrast = xr.DataArray(np.sqrt(squares), {**first.coords, "exposure": durations}, (*first.dims, "exposure"))
     return contrast.where(first.notnull()).rename("contrast")

@@ -80,7 +80,7 @@ class Differentiation(Job):
 
     def blank_result(self) -> xr.Dataset:
         """With the axes that the render's will have."""
-        film = self.film()
+        film = self.film(seed=0)
         film.add(range(1), ())
         return assemble(self.problem, film.results(), {})
 

@@ -89,7 +89,9 @@ class _Arrivals(Summing):
     def favour(self, photon: Photon, g: mi.Float, sigma_t: mi.Float) -> mi.Float:
         return self._intake.favour(photon, g, sigma_t)
 
-    def at_exit(self, branch: Branch, label: mi.UInt32, worth: mi.Float, rng: mi.PCG32, keep: Keep) -> None:
+    def at_exit(
+        self, branch: Branch, normal: mi.Vector3d, label: mi.UInt32, worth: mi.Float, rng: mi.PCG32, keep: Keep
+    ) -> None:
         chance = dr.minimum(worth / self._intake.weakest_worth, 1)
         counts = (rng.next_float32() < chance) & (branch.scatterings >= self._settings.min_depth)
 
@@ -101,7 +103,7 @@ class _Arrivals(Summing):
                 pair = label * self._view_count + view
             keep({"pair": pair, "power": branch.weight / chance} | self.flown(branch.sums, distance), takes)
 
-        self._intake.each_taking(branch.photon, rng, note)
+        self._intake.each_taking(branch.photon, normal, rng, note)
 
 
 class ManyModeEstimator(Estimator[PathSums]):

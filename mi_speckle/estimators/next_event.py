@@ -11,7 +11,7 @@ import mitsuba as mi
 import numpy as np
 
 from mi_speckle import tuning
-from mi_speckle.arrays import Array, Column, count_up, download, download_matrix, phasor, take, upload, upload_vectors
+from mi_speckle.arrays import Array, Column, count_up, download, phasor, take, upload, upload_vectors
 from mi_speckle.estimators.roulette import Roulette, Thresholds
 from mi_speckle.legs.audit import Audit
 from mi_speckle.legs.choice import legs_to_launchers, legs_to_sources, legs_to_views
@@ -23,7 +23,7 @@ from mi_speckle.paths.guiding.walker import GuidedWalker
 from mi_speckle.paths.replay import Rerun
 from mi_speckle.paths.scattering import scattering_of
 from mi_speckle.paths.starts import Launches, Starts
-from mi_speckle.paths.walk import Vertex, Walker, Walks, ranges_within
+from mi_speckle.paths.walk import History, Vertex, Walker, Walks, ranges_within
 from mi_speckle.problem.problem import Problem
 from mi_speckle.problem.sensor import grains_within
 from mi_speckle.terms.connections import Connection, Connector
@@ -57,8 +57,7 @@ class NextEventEstimator(Estimator[Walks]):
         )
         self.frames = Frames(problem, scattering.motions)
         # Flux-normalised fields: a solid angle inside index n counts n^2 times, or n times in 2D.
-        self._etendue = problem.boundary.indices ** (settings.dimension - 1)
-        self._etendues = Column(mi.Float64, self._etendue)
+        self._etendues = Column(mi.Float64, problem.boundary.indices ** (settings.dimension - 1))
         # Walks are launched as from plain directions and points, whatever shapes or filters their light.
         self._launching_sources = problem.built(legs_to_launchers, tuned.efforts[0])
         self.open_views = problem.built(legs_to_views, tuned.efforts[1])
@@ -109,24 +108,26 @@ class NextEventEstimator(Estimator[Walks]):
         starts = self._connector(take(walks.vertices, upload(mi.UInt32, walks.first_rows)))
         return starts, download(mi.Float64(starts.vertices.weight) / self._densities(starts)[0], starts.size)
 
-    def single_terms(self, region: int, points: Array, tickets: Array) -> Array:
-        """Points x pairs: single scattering per unit volume at those of the points that lie in a region."""
+    def single_terms(self, region: int, points: Array, tickets: Array, volume: float) -> Iterator[Terms]:
+        """Single scattering at those of the points that lie in a region, each of which stands for a volume."""
         problem, media = self.problem, self._flight.media
         inside = download(problem.caster.region_at(upload_vectors(points), mi.Bool(True)), len(points)) == region
         size = int(inside.sum())
         if not size:
-            return np.empty((0, problem.pair_count), np.complex64)
+            return
         position, regions = upload_vectors(points[inside]), upload(mi.UInt32, np.full(size, region))
         kinds = self._scattering.draw_type(regions, position, upload(mi.Float, tickets[inside]))
-        sigma_s = media.sigma_t(regions, position) * media.albedo(regions, position)
-        dr.eval(kinds, sigma_s)
-        connector = self._connector(
-            Vertex(position, mi.Vector3f(0), regions, kinds, mi.Vector3f(0), mi.UInt32(1), sigma_s)
+        across, blank, depth = (dr.zeros(kind, size) for kind in (mi.Vector3f, mi.Float64, mi.UInt32))
+        history = History(blank, blank, blank) if problem.settings.keeps_history else None
+        vertices = Vertex(
+            position, across + mi.Vector3f(0, 0, 1), regions, kinds, across, depth + 1, mi.Float(0), history
         )
-        rows = count_up(size)
-        terms = connector.single(rows, connector.tabulate_all(rows, self.sources), self.views, problem.settings.paired)
-        gains = np.sqrt(download(sigma_s, size) / self._etendue[region], dtype=np.float32)
-        return download_matrix(terms, size, problem.pair_count) * gains[:, None]
+        dr.eval(vertices)
+        # A term is divided by the density with which walks begin, and these points are not drawn with that.
+        sigma_s = media.sigma_t(regions, position) * media.albedo(regions, position)
+        density = self._densities(self._connector(vertices))[1]
+        vertices.weight = mi.Float(density * mi.Float64(sigma_s) * dr.opaque(mi.Float64, volume))
+        yield from self.evaluate(Walks(vertices, np.arange(size), np.ones(size, int), 0), 0, None)
 
     def _roulette_for(self, thresholds: Thresholds) -> Roulette:
         problem, source_rows = self.problem, np.array(thresholds.sources)

@@ -28,8 +28,8 @@ def lags_between(times: tuple[float, ...]) -> tuple[Array, Array]:
 class LocalField(Powers):
     _without_errors = ("temporal_covariance",)
 
-    def __init__(self, problem: Problem):
-        self._whole, inner = problem.settings, problem.before_optics
+    def __init__(self, problem: Problem, seed: int):
+        self._whole, inner, self._seed = problem.settings, problem.before_optics, seed
         self._pixels: Any = inner.views
         lags, self._lag_of = lags_between(self._whole.times)
         settings = replace(self._whole, integrator="speckle_cov", entries="diagonal", times=tuple(lags.tolist()))
@@ -47,8 +47,7 @@ class LocalField(Powers):
         smooth = ndimage.map_coordinates(
             variance.reshape(cells), (np.stack([rows, columns]) + 0.5) / cell - 0.5, order=1, mode="nearest"
         )
-        # The sums differ from seed to seed, so they serve as one.
-        rng = np.random.default_rng(np.array([variance.sum(), error.sum()]).view(np.uint64))
+        rng = np.random.default_rng(self._seed)
         field = np.stack([self._through_pupil(rng) for _ in range(self._whole.realizations)])
         pixels_of = np.split(np.argsort(owner, kind="stable"), np.cumsum(np.bincount(owner))[:-1])
         for pixels, root in zip(pixels_of, self._roots(statistics["temporal_covariance"], variance), strict=True):

@@ -51,9 +51,12 @@ class Intake(Protocol):
     weakest_worth: float  # weight x importance, below which an arrival faces Russian roulette
 
     def each_taking(
-        self, photon: Photon, rng: mi.PCG32, note: Callable[[mi.UInt32, mi.Float64, mi.Bool], None]
+        self, photon: Photon, normal: mi.Vector3d, rng: mi.PCG32, note: Callable[[mi.UInt32, mi.Float64, mi.Bool], None]
     ) -> None:
-        """For a photon that has just left a body, ``note`` gets each view, its distance, and whether it takes it."""
+        """Tell ``note`` of each view, its distance, and whether it takes a photon that has just left a body.
+
+        ``normal`` is the body's outward normal there.
+        """
 
     def aim(self, view: mi.UInt32, point: mi.Vector3f) -> tuple[mi.Vector3f, mi.Float, mi.Float]:
         """A cone that leads to a view: its axis, 1 - its cosine, and the way to the surface; infinite if none does."""

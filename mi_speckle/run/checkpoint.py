@@ -28,7 +28,7 @@ _WORDS = {"scene or mesh": "scene or mesh, or other values in it"}
 class Checkpoint:
     def __init__(self, path: Path, problem: Problem, seed: int):
         check_writable(path)
-        self._path, self._problem, settings = path, problem, problem.settings
+        self._path, self._problem, self._seed, settings = path, problem, seed, problem.settings
         self._identity = {
             "scene or mesh": problem.fingerprint,
             "seed": seed,
@@ -42,7 +42,7 @@ class Checkpoint:
         """The job and its film as they were saved, or new ones if there is no file yet."""
         if not self._path.exists():
             self._job = Job(self._problem, calibrate(self._problem))
-            return self._job, self._job.film()
+            return self._job, self._job.film(self._seed)
         try:
             with np.load(self._path, allow_pickle=False) as arrays:
                 header = json.loads(arrays["checkpoint"].item())
@@ -59,7 +59,7 @@ class Checkpoint:
                     "Give another path, or delete it."
                 )
         self._job = Job(self._problem, self._plan_of(header))
-        film = self._job.film()
+        film = self._job.film(self._seed)
         film.state.update(state)
         return self._job, film
 

@@ -79,7 +79,7 @@ def _run_batch(problem: Problem, version: str, plan: Plan, start: int, seed: int
             _last_job.clear()
             _last_job[key] = Job(problem, plan)
         job = _last_job[key]
-        film = job.film()
+        film = job.film(seed)
         with film.background.running():
             job.add(film, next(job.batches(start)), seed)
         return film.state

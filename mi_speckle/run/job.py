@@ -56,11 +56,11 @@ class Job:
         size = self.plan.batches.batch_size
         return (range(n, min(n + size, self.walks)) for n in range(start, self.walks, size))
 
-    def film(self) -> Film:
-        """An empty one."""
+    def film(self, seed: int) -> Film:
+        """An empty film for the run with that seed."""
         problem, batches = self.problem, self.plan.batches
         if problem.views.has_many_modes:
-            return LocalField(problem) if problem.settings.is_field else Powers(problem, self.exposures)
+            return LocalField(problem, seed) if problem.settings.is_field else Powers(problem, self.exposures)
         if not problem.settings.is_field:
             return Covariance(problem, self.estimator, batches.block_size, self.plan.approach.photons is not None)
         if self.plan.tiling is None or self.estimator is None:

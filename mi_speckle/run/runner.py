@@ -53,7 +53,7 @@ def _run(
         # The digest of a megapixel's views takes a while, and the pilots leave a core idle.
         spare.submit(lambda: problem.fingerprint)
         store = None if checkpoint is None else Checkpoint(checkpoint, problem, seed)
-        job, film = store.resume() if store else ((job := job or Job(problem, calibrate(problem))), job.film())
+        job, film = store.resume() if store else ((job := job or Job(problem, calibrate(problem))), job.film(seed))
         job.mean  # noqa: B018  (any trouble with it shows before the long part)
         warn_before(job)
     if seconds_left() < 0:

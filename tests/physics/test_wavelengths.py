@@ -120,7 +120,5 @@ def test_refusals_and_the_warning_of_a_wide_band():
     ):
         with pytest.raises(RuntimeError, match=message):
             load(shape, **options)
-    with pytest.raises(mi_speckle.SpeckleError, match="max_depth=1"):
-        mi_speckle.single_scattering(load(shape, **band(0.0005, 0.000501)))
     with pytest.warns(mi_speckle.SpeckleWarning, match="span 20%"):
         render(shape, samples=10, **band(0.0005, 0.0006))

@@ -133,7 +133,7 @@ class _PixelIntake:
         self._find_windows(problem)
 
     def each_taking(
-        self, photon: Photon, rng: mi.PCG32, note: Callable[[mi.UInt32, mi.Float64, mi.Bool], None]
+        self, photon: Photon, normal: mi.Vector3d, rng: mi.PCG32, note: Callable[[mi.UInt32, mi.Float64, mi.Bool], None]
     ) -> None:
         direction, camera = mi.Vector3d(photon.direction), self._camera
         cosine = dr.dot(direction, self._axis)

@@ -10,7 +10,7 @@ import numpy as np
 
 from mi_speckle import tuning
 from mi_speckle.arrays import Column, download, upload_vectors
-from mi_speckle.endpoints.fibre.tips import Tips
+from mi_speckle.endpoints.fibre.tips import LEAST_FACING, Tips
 from mi_speckle.paths.flight import Photon, flight_of
 from mi_speckle.problem.problem import Problem
 
@@ -28,7 +28,7 @@ class TipIntake:
         self._find_windows(tips, problem)
 
     def each_taking(
-        self, photon: Photon, rng: mi.PCG32, note: Callable[[mi.UInt32, mi.Float64, mi.Bool], None]
+        self, photon: Photon, normal: mi.Vector3d, rng: mi.PCG32, note: Callable[[mi.UInt32, mi.Float64, mi.Bool], None]
     ) -> None:
         direction, caster = mi.Vector3d(photon.direction), self._caster
         clear = mi.Float64(dr.inf)
@@ -42,8 +42,11 @@ class TipIntake:
                 self._sizes[tip],
             )
             cosine, height = dr.dot(direction, axis), dr.dot(offset, axis)
-            # A tip in contact follows the surface. So does that part of a free one which dips into it.
-            distance = mi.Float64(0) if self._snaps else dr.maximum(-height / cosine, 0)
+            if self._snaps:  # it follows the surface, as far as that faces its way
+                distance = mi.Float64(0)
+                cosine = dr.select(dr.dot(normal, axis) > LEAST_FACING, dr.dot(direction, normal), 0)
+            else:  # where it dips into a body, it takes the light at the surface
+                distance = dr.maximum(-height / cosine, 0)
             miss = dr.norm(offset + direction * distance)
             takes = (cosine > least_cosine) & (miss >= inner) & (miss <= outer) & (distance <= clear)
             origin = photon.position + mi.Vector3d(photon.lift)

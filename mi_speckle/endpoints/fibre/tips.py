@@ -14,6 +14,7 @@ from mi_speckle.endpoints.layouts import normalised, read_rotation
 from mi_speckle.errors import SpeckleError, warn
 from mi_speckle.geometry.boundary import Boundary
 from mi_speckle.geometry.nearest import nearest_on_surface
+from mi_speckle.geometry.surface_points import SurfacePoints
 from mi_speckle.inputs.properties import Reader
 from mi_speckle.problem.endpoints import Endpoints
 from mi_speckle.problem.problem import Problem
@@ -22,7 +23,15 @@ from mi_speckle.problem.settings import Settings
 Kind = TypeVar("Kind", bound="Tips")
 
 _RUN_UP = 0.25  # of the radius. Rays start so far behind the tip, which may lie on a curved surface or dip into it.
+_TOUCHING = 1e-3  # of the run-up
 _FAR_SNAP = 0.1  # of the bodies' radius
+# Cosines between a tip's axis and the surface's normal under it.
+LEAST_FACING, _FLAT = 0.01, 0.99
+_SURVEYED_POINTS, _NOTABLE_SHARE = 2**16, 0.01
+_BENT_RING = {
+    "source": "That ring is flat, so its light meets the body at a slant. Make the sensor the ring instead.",
+    "view": "The part that has turned by 90 degrees or more takes in no light. Use a smaller ring, or several tips.",
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,15 +83,51 @@ class Tips(Endpoints):
         return replace(self, places=points, vectors=-normals if self.role == "source" else normals)
 
     def check(self, problem: Problem) -> None:
-        behind = self.places - self.inwards * (_RUN_UP * self.radius)[:, None]
-        regions = download(problem.caster.region_at(upload_vectors(behind), mi.Bool(True)), len(self))
-        if regions.any() and not self.snaps:
-            row = int(np.argmax(regions > 0))
+        if self.snaps:
+            self._warn_of_bent_rings(problem)
+        elif (misplaced := self._is_behind_a_surface(problem)).any():
+            row = int(misplaced.argmax())
             raise SpeckleError(
-                f"The fibre of {self.role} {row}, at {self.places[row]}, lies inside "
-                f"{problem.boundary.regions[regions[row]].name} or faces away from it. Its direction is that in which "
-                "the light travels. Leave that out to put it on the surface; for a probe inside, use a point."
+                f"The fibre of {self.role} {row}, at {self.places[row]}, lies inside a body or faces away from it. Its "
+                "direction is that in which the light travels. Leave that out to put it on the surface; for a probe "
+                "inside, use a point."
             )
+
+    def _is_behind_a_surface(self, problem: Problem) -> Array:
+        """A tip may dip a little into the body that it faces. No other body may lie within its run-up."""
+        run_up, caster, size = _RUN_UP * self.radius, problem.caster, len(self)
+        behind = upload_vectors(self.places - self.inwards * run_up[:, None])
+        hit = caster.cast(behind, upload_vectors(self.inwards), mi.Vector3f(0), mi.Bool(True))
+        at_tip = caster.region_at(upload_vectors(self.places), mi.Bool(True))
+        starts_inside, ends_inside = (download(region, size) > 0 for region in (hit.before, at_tip))
+        dips = download(hit.distance, size) < (1 - _TOUCHING) * run_up
+        faces_it = np.ones(size, bool)
+        if dips.any():
+            normals = nearest_on_surface(problem.boundary, self.places[dips])[1]
+            faces_it[dips] = ends_inside[dips] & (np.sum(normals * self.inwards[dips], axis=1) < 0)
+        return starts_inside | ~faces_it
+
+    def _warn_of_bent_rings(self, problem: Problem) -> None:
+        """A ring that takes light in follows the surface, but one that sends light out is flat."""
+        rings, boundary = np.flatnonzero(self.inner_radius), problem.boundary
+        if not len(rings):
+            return
+        surface = SurfacePoints(boundary, boundary.measures * (boundary.faces.sides == 0).any(axis=1))
+        face, point = surface.draw(mi.PCG32(_SURVEYED_POINTS))
+        found = face, point, problem.caster.tangent_plane(face, point)[0]
+        faces, points, normals = (download(part, _SURVEYED_POINTS) for part in found)
+        normals = normals * np.where(boundary.faces.sides[faces, 1] == 0, 1, -1)[:, None]
+        for row in rings:
+            distances = np.linalg.norm(points - self.places[row], axis=1)
+            facing = (
+                -normals[(distances >= self.inner_radius[row]) & (distances <= self.radius[row])] @ self.inwards[row]
+            )
+            least = _FLAT if self.role == "source" else LEAST_FACING
+            # What faces the opposite way is the back of a thin body, unless there is nothing else.
+            facing = facing[facing > -_FLAT] if (facing > least).any() else facing
+            if np.sum(facing <= least) > _NOTABLE_SHARE * len(facing):
+                warn(f"The surface bends away under the ring of {self.role} {row}. {_BENT_RING[self.role]}")
+                return
 
     def own_rays(self, problem: Problem) -> TipRays:
         return TipRays(self)

@@ -72,8 +72,10 @@ class Scorer:
         """A factor on the importance at a collision."""
         return mi.Float(1)
 
-    def at_exit(self, branch: Branch, label: mi.UInt32, worth: mi.Float, rng: mi.PCG32, keep: Keep) -> None:
-        """As it enters the surroundings."""
+    def at_exit(
+        self, branch: Branch, normal: mi.Vector3d, label: mi.UInt32, worth: mi.Float, rng: mi.PCG32, keep: Keep
+    ) -> None:
+        """As it enters the surroundings, through a surface with that outward normal."""
 
 
 @dataclass
@@ -199,7 +201,9 @@ class Branching:
 
             def leave(rng: mi.PCG32) -> mi.PCG32:
                 worth = branch.weight * self._importance(lane, mi.Vector3f(move.position), lane.scale)
-                scorer.at_exit(branch, lane.label, worth, rng, keep)
+                normal = flight.caster.smooth_normal(move.hit, move.position)
+                normal = dr.select(move.hit.beyond == 0, normal, -normal)  # a reflection from outside
+                scorer.at_exit(branch, normal, lane.label, worth, rng, keep)
                 return rng
 
             return branch, dr.if_stmt((rng,), is_out, leave, lambda rng: rng)
