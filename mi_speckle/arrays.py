@@ -156,3 +156,9 @@ def grouped(vectors: Array, step: float) -> tuple[Array, Array]:
     radii = np.zeros(len(centres))
     np.maximum.at(radii, label, np.linalg.norm(vectors - centres[label], axis=1))
     return centres, radii
+
+
+def index_within(place: mi.Float, count: int) -> mi.UInt32:
+    """The whole part of a place, kept between 0 and count - 1. NaN, which lanes that have ended may hold, gives 0."""
+    # Whether minimum and maximum pass NaN on depends on Dr.Jit's version, but a comparison with it is always false.
+    return mi.UInt32(mi.Int32(dr.select(place > 0, dr.minimum(place, count - 1), 0)))

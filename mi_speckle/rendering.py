@@ -83,6 +83,8 @@ def single_scattering(
 
     estimates, nodes = single_scattering_estimates(problem, tolerance)
     estimates["undersampled"] = np.zeros(problem.pair_count, bool)
+    if problem.settings.gates:
+        estimates["gated_undersampled"] = np.zeros(estimates["gated_variance"].shape, bool)
     return assemble(problem, estimates | {"mean": mean_field(problem)}, {"samples": nodes, "method": "quadrature"})
 
 

@@ -130,6 +130,10 @@ LEAST_GUIDED_DEPTH = 10
 LEAST_GUIDED_GAIN = 30
 # Along each axis. A solve then takes under a second, and a finer importance hardly lowers the noise.
 MOST_GUIDE_CELLS = 48
+# The same for gates, which take a solve for each step of optical length.
+MOST_GATE_CELLS = 18
+# Of a view's power. A dimmer gate is guided only as if it had this.
+LEAST_GUIDED_SHARE = 1e-7
 # Sources, and views, whose light is traced to stand for all.
 MOST_GUIDING_ENDS = 64
 # Each costs two solves.

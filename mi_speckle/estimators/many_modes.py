@@ -41,7 +41,7 @@ def guide_of(problem: Problem) -> Guide:
             origin, direction, _ = rays.draw(row, rng)
             return problem.built(flight_of).to_collision(launched(origin, direction, rng), rng, mi.Bool(True))
 
-        found = glows_of(collide, len(rays.powers))
+        found = glows_of(collide, len(rays.powers), rays if problem.settings.gates else None)
         if not any(found):
             raise SpeckleError(
                 f"No {endpoints.role} meets a medium. Check its place, and its direction, which is that of the light."

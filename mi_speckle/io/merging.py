@@ -36,7 +36,6 @@ def merge(results: Iterable[xr.Dataset]) -> xr.Dataset:
 
     samples = np.array([part.attrs["samples"] for part in parts])
     fullest = max(parts, key=len)
-    marks = [part["undersampled"] for part in parts if "undersampled" in part]
     if "field" in fullest:
         merged = fullest.drop_vars("field").assign(
             field=xr.concat([part["field"] for part in parts], "realization"),
@@ -55,9 +54,10 @@ def merge(results: Iterable[xr.Dataset]) -> xr.Dataset:
     if computed := [part for part in parts if "mean_not_computed" not in part.attrs]:
         merged["mean"], merged.attrs = computed[0]["mean"], dict(merged.attrs)
         merged.attrs.pop("mean_not_computed", None)
-    if marks:
-        # Each field stands alone, but a pooled covariance has all the walks of its best part.
-        merged["undersampled"] = reduce(operator.or_ if "field" in merged else operator.and_, marks)
+    for name in ("undersampled", "gated_undersampled"):
+        if marks := [part[name] for part in parts if name in part]:
+            # Each field stands alone, but a pooled covariance has all the walks of its best part.
+            merged[name] = reduce(operator.or_ if "field" in merged else operator.and_, marks)
     if len({part.attrs.get("estimator", "legs") for part in parts}) > 1:
         attributes |= {"estimator": "legs and photons", "estimator_reason": "runs of both were merged"}
     if any("fourier_error" in part.attrs for part in parts):

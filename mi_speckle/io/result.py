@@ -35,6 +35,8 @@ def assemble(problem: Problem, estimates: dict[str, Array], provenance: dict[str
             axes = source_axes
         elif name == "undersampled":
             axes = pair
+        elif name == "gated_undersampled":
+            values, axes = values.T, pair | {"gate": len(values)}
         elif name.startswith("contrast"):
             values, axes = values.T, pair | {"exposure": len(values)}
         elif name in ("field", "mean"):

@@ -19,7 +19,11 @@ def summarise(result: xr.Dataset, seconds: float) -> str:
             f"{attrs['variant']}, {attrs['method']} sum",
             *describe_estimator(attrs),
             _field_quality(result) if "field" in result else _error_reached(result),
-            *([f"undersampled: {count:,} pairs"] if (count := int(result["undersampled"].sum())) else []),
+            *(
+                f"undersampled: {int(result[name].sum()):,} {things}"
+                for name, things in (("undersampled", "pairs"), ("gated_undersampled", "gated values"))
+                if name in result and result[name].any()
+            ),
             *([f"mean: not computed, as {attrs['mean_not_computed']}"] if "mean_not_computed" in attrs else []),
         ]
     )

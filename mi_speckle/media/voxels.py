@@ -11,7 +11,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from mi_speckle.arrays import Array, upload
+from mi_speckle.arrays import Array, index_within, upload
 from mi_speckle.media.grids import Voxels
 
 _BISECTIONS = 22
@@ -89,7 +89,7 @@ class VoxelCells:
         return mi.Vector3f(mi.Vector3d(*(dr.dot(mi.Vector3d(row[:3]), point) + row[3] for row in self._to_cell)))
 
     def _offset(self, cell: mi.Vector3f, axis: int, step: int) -> mi.UInt32:
-        return mi.UInt32(dr.clip(cell[axis] + step, 0, self._shape[axis] - 1)) * math.prod(self._shape[axis + 1 :])
+        return index_within(cell[axis] + step, self._shape[axis]) * math.prod(self._shape[axis + 1 :])
 
 
 class VoxelField(VoxelCells):

@@ -30,7 +30,7 @@ _MOST_SOURCES, _MOST_VIEWS, _RAYS, _POINTS = 16, 64, 512, 48
 # Strong terms that chance may withhold. Against two errors, this asks for twenty of them.
 _MISSING_TERMS = 9
 _WORST_ERROR = 0.25  # beyond which the error itself is unreliable
-_FEWEST_WALKS = 30  # effective ones, that reach a sensor of many modes
+_FEWEST_WALKS = 30  # effective ones, that reach a sensor of many modes, or a gate
 _LEAST_STEPS = 3  # transport lengths between two points, for light to diffuse between them
 _MOST_FRAMES = 16
 _LAUNCHER_SPACING = 0.1  # radians, within which plane waves share their walks
@@ -40,6 +40,11 @@ def intensities_of(field: Array) -> Array:
     """Realizations x pairs, pooled over some frames, as speckle may darken any one."""
     frames = evenly(field.shape[1], _MOST_FRAMES)
     return np.asarray(sum(power(field[:, frame]) for frame in frames)) / len(frames)
+
+
+def has_few_walks(variance: Array, error: Array) -> Array:
+    """Too few to trust their scatter, or none."""
+    return ~(error * _FEWEST_WALKS**0.5 < variance)
 
 
 @dataclass
@@ -59,7 +64,7 @@ class CountedCoverage:
         self._should_be_lit = np.resize(problem.views.sees_bodies(problem), problem.pair_count)
 
     def of_covariance(self, variance: Array, error: Array, walks: int) -> Array:
-        return ~(error * _FEWEST_WALKS**0.5 < variance) & (self._should_be_lit | (variance > 0))
+        return has_few_walks(variance, error) & (self._should_be_lit | (variance > 0))
 
     def walks_needed(self, variance: Array, pairs: Array) -> float:
         return 0.0  # unknown

@@ -54,6 +54,8 @@ def warn_of_estimates(job: Job, estimates: dict[str, Array], walks: int) -> None
             )
     if estimates["undersampled"].any():
         warn(f"{describe_undersampled(job, estimates, walks)} The result marks them as `undersampled`.")
+    if problem.settings.gates:
+        _warn_of_gates(job, estimates, walks)
     _warn_of_matrix(job, walks)
     if job.mean_obstacle is None:
         warn_of_far_mean(problem, job.mean[0], _intensity(estimates))
@@ -79,6 +81,24 @@ def describe_undersampled(job: Job, estimates: dict[str, Array], walks: int) -> 
         f"with view {view}: too few have taken the ways that bring most light, so the values may be far off whatever "
         f"their errors say. {mend}."
     )
+
+
+def _warn_of_gates(job: Job, estimates: dict[str, Array], walks: int) -> None:
+    """Of those beyond the pairs that are undersampled as a whole."""
+    settings, is_lit = job.problem.settings, estimates["gated_variance"] > 0
+    # An empty gate may well be one that no path has: before the first light, or after the last of few scatterings.
+    may_be_dark = ~is_lit & is_lit.any(axis=0) & ((is_lit.cumsum(axis=0) == 0) | (settings.max_depth > 0))
+    marked = estimates["gated_undersampled"] & ~estimates["undersampled"] & ~may_be_dark
+    marked &= estimates["variance"] > 0
+    if marked.any():
+        gates = np.flatnonzero(marked.any(axis=1))
+        empty = int((marked & ~is_lit).sum())
+        warn(
+            f"With {walks:,} walks, {marked.sum():,} of {marked.size:,} gated values are undersampled, first in the "
+            f"gate from {settings.gates[gates[0]]:g} to {settings.gates[gates[0] + 1]:g}: so few walks have come that "
+            f"they may be far off whatever their errors say{f', and {empty:,} of them are still 0' if empty else ''}. "
+            "Raise samples, or widen those gates. The result marks them as `gated_undersampled`."
+        )
 
 
 def _intensity(estimates: dict[str, Array]) -> Array:

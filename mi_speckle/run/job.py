@@ -33,7 +33,7 @@ from mi_speckle.io.result import assemble
 from mi_speckle.mean import NOT_COMPUTED, mean_field, mean_obstacle
 from mi_speckle.problem.problem import Problem
 from mi_speckle.problem.settings import CONE_MARGIN
-from mi_speckle.run.coverage import CountedCoverage, Coverage, intensities_of
+from mi_speckle.run.coverage import CountedCoverage, Coverage, has_few_walks, intensities_of
 
 
 class Job:
@@ -83,7 +83,7 @@ class Job:
             add_walks(self.estimator, film, walks, seed)
 
     def estimates(self, film: Film) -> dict[str, Array]:
-        """The film's results behind the sensor's optics, with the pairs that are undersampled."""
+        """The film's results behind the sensor's optics, with the pairs and gates that are undersampled."""
         problem, estimates = self.problem, film.results()
         if "field" in estimates and (optics := problem.views.optics(problem)) is not None:
             wavelengths = problem.settings.all_wavelengths
@@ -97,6 +97,9 @@ class Job:
             marks = self.coverage.of_field(intensities_of(estimates["field"]), film.samples)
         else:
             marks = self.coverage.of_covariance(estimates["variance"], estimates["variance_stderr"], film.samples)
+        if problem.settings.gates:
+            few = has_few_walks(estimates["gated_variance"], estimates["gated_variance_stderr"])
+            estimates["gated_undersampled"] = (few | marks) & (self.estimator is not None)
         return estimates | {"undersampled": marks}
 
     def result(self, estimates: dict[str, Array], film: Film, seed: int) -> xr.Dataset:

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.ndimage import distance_transform_edt, maximum_filter, minimum_filter
 
 from mi_speckle import tuning
-from mi_speckle.arrays import Array, Column, download, upload_vectors
+from mi_speckle.arrays import Array, Column, download, index_within, upload_vectors
 from mi_speckle.endpoints.camera.pixels import Pixels
 from mi_speckle.endpoints.camera.stopped_legs import FocalPlane
 from mi_speckle.endpoints.camera.stops import Camera
@@ -116,7 +116,9 @@ class _TileRays:
         return origin + along_x * x + along_y * y, direction
 
     def path_at(self, tile: mi.UInt32, origin: mi.Vector3d, direction: mi.Vector3d) -> mi.Float64:
-        return mi.Float64(0)
+        return dr.dot(
+            upload_vectors(self._camera.centre[None]) - origin, upload_vectors(self._camera.grid.axes[None, :, 2])
+        )
 
 
 class _PixelIntake:
@@ -144,7 +146,7 @@ class _PixelIntake:
         ):
             cell = (mi.Float(place + reach) + self._blur * rng.next_float32_normal()) / side
             takes &= (cell >= 0) & (cell < count)
-            cells.append(mi.UInt32(dr.clip(cell, 0, count - 1)))
+            cells.append(index_within(cell, count))
         if self._caster.convex is None:
             takes &= ~self._caster.cast(photon.position, direction, photon.lift, takes).found
         origin = photon.position + mi.Vector3d(photon.lift)
@@ -176,7 +178,7 @@ class _PixelIntake:
     def _window_above(self, point: mi.Vector3f) -> tuple[mi.UInt32, mi.Bool]:
         camera, offset = self._camera, point - mi.Vector3f(self._centre)
         x, y = (dr.dot(offset, mi.Vector3f((camera.grid.axes[:, n] / camera.reach[n]).tolist())) for n in range(2))
-        column, row = (mi.UInt32(mi.Int32(dr.clip((part + 1) * (_WINDOWS / 2), 0, _WINDOWS - 1))) for part in (x, y))
+        column, row = (index_within((part + 1) * (_WINDOWS / 2), _WINDOWS) for part in (x, y))
         return row * _WINDOWS + column, (dr.abs(x) < self._sight[0]) & (dr.abs(y) < self._sight[1])
 
     def _find_windows(self, problem: Problem) -> None:

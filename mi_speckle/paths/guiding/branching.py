@@ -65,7 +65,7 @@ class Scorer:
         """The new direction, given one that is drawn from the phase function, and the factor on the weight."""
         return drawn, mi.Float(1)
 
-    def at_collision(self, branch: Branch, offset: mi.UInt32, rng: mi.PCG32, active: mi.Bool, keep: Keep) -> None:
+    def at_collision(self, branch: Branch, table: mi.UInt32, rng: mi.PCG32, active: mi.Bool, keep: Keep) -> None:
         """After absorption, and before the turn."""
 
     def favour(self, photon: Photon, g: mi.Float, sigma_t: mi.Float) -> mi.Float:
@@ -163,7 +163,7 @@ class Branching:
             walk=walk,
             branch=root.branch,
             rng=rng,
-            offset=root.table * dr.opaque(mi.UInt32, self._guide.cell_count),
+            table=root.table,
             label=root.label,
             scale=mi.Float(0),
             steps=mi.UInt32(0),
@@ -200,7 +200,10 @@ class Branching:
             is_out = (branch.photon.region == 0) & (branch.scatterings <= self._deepest)
 
             def leave(rng: mi.PCG32) -> mi.PCG32:
-                worth = branch.weight * self._importance(lane, mi.Vector3f(move.position), lane.scale)
+                importance = self._guide.importance_at(
+                    lane.table, mi.Vector3f(move.position), branch.sums.get("length")
+                )
+                worth = branch.weight * _scaled(importance, lane.scale)
                 normal = flight.caster.smooth_normal(move.hit, move.position)
                 normal = dr.select(move.hit.beyond == 0, normal, -normal)  # a reflection from outside
                 scorer.at_exit(branch, normal, lane.label, worth, rng, keep)
@@ -209,7 +212,7 @@ class Branching:
             return branch, dr.if_stmt((rng,), is_out, leave, lambda rng: rng)
 
         notes = tracker.stepped(lane, before, move, branch.kind)
-        scorer.at_collision(branch, lane.offset, rng, collided, keep)
+        scorer.at_collision(branch, lane.table, rng, collided, keep)
         branch, rng = dr.if_stmt((branch, rng), meets_face, cross, _unchanged)
         scale, copies, share = self._window(lane, branch, collided, rng.next_float32())
         branch.weight *= share
@@ -242,12 +245,6 @@ class Branching:
         onward = dr.select(bends, mi.Vector3f(onward), before.direction)
         return replace(branch, photon=move.leaving(before, onward, reflected & bends))
 
-    def _importance(self, lane: Lane, point: mi.Vector3f, scale: mi.Float) -> mi.Float:
-        return dr.maximum(self._tabled(lane, point) * scale, tuning.LEAST_IMPORTANCE)
-
-    def _tabled(self, lane: Lane, point: mi.Vector3f) -> mi.Float:
-        return self._guide.importance[lane.offset + self._guide.lattice.cell_at(point)]
-
     def _window(
         self, lane: Lane, branch: Branch, collided: mi.Bool, ticket: mi.Float
     ) -> tuple[mi.Float, mi.UInt32, mi.Float]:
@@ -259,13 +256,17 @@ class Branching:
         )
         # On average it forgets its direction g l* further on.
         ahead = mi.Vector3f(photon.position) + photon.direction * (g / dr.maximum(sigma_t * (1 - g), 1e-20))
-        importance = self._tabled(lane, ahead)
+        importance = self._guide.importance_at(lane.table, ahead, branch.sums.get("length"))
         scale = dr.select(collided & (lane.scale == 0), dr.rcp(dr.maximum(importance * branch.weight, 1)), lane.scale)
-        worth = branch.weight * self._importance(lane, ahead, scale) * self._scorer.favour(photon, g, sigma_t)
+        worth = branch.weight * _scaled(importance, scale) * self._scorer.favour(photon, g, sigma_t)
         may_split = collided & (lane.waiting < STACK) & (lane.steps < tuning.MOST_SPLITTING_STEPS)
         copies = dr.select(may_split & (worth > 2), dr.minimum(dr.floor(worth), _MOST_COPIES), 1)
         share = dr.select(collided & (worth < 0.5), dr.select(ticket < worth, dr.rcp(worth), 0), dr.rcp(copies))
         return scale, mi.UInt32(mi.Int32(copies)), share
+
+
+def _scaled(importance: mi.Float, scale: mi.Float) -> mi.Float:
+    return dr.maximum(importance * scale, tuning.LEAST_IMPORTANCE)
 
 
 def _unchanged(*state: Any) -> tuple:

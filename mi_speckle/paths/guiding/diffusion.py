@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from itertools import product
 
 import drjit as dr
@@ -9,11 +10,12 @@ import mitsuba as mi
 import numpy as np
 from scipy import sparse
 from scipy.ndimage import distance_transform_edt
-from scipy.sparse.linalg import cg
+from scipy.sparse.linalg import cg, splu
 
 from mi_speckle.analysis.tissue import surface_resistance
 from mi_speckle.arrays import Array, download, upload_vectors
 from mi_speckle.paths.flight import flight_of
+from mi_speckle.paths.guiding.glows import Glow
 from mi_speckle.paths.guiding.lattice import Lattice
 from mi_speckle.paths.scattering import scattering_of
 from mi_speckle.problem.problem import Problem
@@ -39,7 +41,7 @@ class Diffusion:
 
     def __init__(self, problem: Problem, lattice: Lattice, usual_step: float, lit: Array):
         """``lit`` are points that are known to lie in a medium, however thin."""
-        size, corners = lattice.volumes.size, product((0.25, 0.75), repeat=3)
+        self.lattice, size, corners = lattice, lattice.volumes.size, product((0.25, 0.75), repeat=3)
         samples = np.concatenate([*(lattice.points(within) for within in corners), lit])
         regions, *coefficients = coefficients_at(problem, samples)
         cell = np.concatenate([np.tile(np.arange(size), 8), lattice.cells_of(lit)])
@@ -54,6 +56,7 @@ class Diffusion:
         self.sigma_t = self.sigma_t[self._nearest]
         self.step = 1 / np.maximum(transport, 1 / (_LONGEST_STEP * usual_step))[self._nearest]
         self._rows = np.flatnonzero(inside)
+        self._capacity = index * inside * lattice.volumes.ravel()  # what a cell holds, over its fluence per length
         matrix = _conduction(lattice, inside, self.step / 3, surface_resistance(np.maximum(index, 1)))
         self._matrix = (matrix + sparse.diags_array(absorption * lattice.volumes.ravel()))[self._rows][:, self._rows]
 
@@ -65,6 +68,35 @@ class Diffusion:
         fluence = np.zeros(len(powers))
         fluence[self._rows] = np.maximum(found, 10 * _PRECISION * found.max())
         return fluence[self._nearest]
+
+    def path_weighted(self, fluence: Array) -> Array:
+        """A fluence that ``solve`` gave, times the mean optical length that its light has gone."""
+        return self.solve(self._capacity * fluence)
+
+    def stepper(self, length: float) -> Callable[[Array, Array], Array]:
+        """The fluence within a step of optical length, from the powers in it and the fluence in the step before.
+
+        This is the implicit Euler method, whose light fades more slowly than true light and so is a safe guide.
+        """
+        holding = self._capacity / length
+        factorised = splu((self._matrix + sparse.diags_array(holding[self._rows])).tocsc(), "MMD_AT_PLUS_A", 0)
+
+        def advance(powers: Array, before: Array) -> Array:
+            sources, fluence = np.bincount(self._nearest, powers, len(powers)) + holding * before, np.zeros(len(powers))
+            fluence[self._rows] = factorised.solve(sources[self._rows])
+            return fluence[self._nearest]
+
+        return advance
+
+    def powers_of(self, glow: Glow | None, onward: bool = True, dimmed: bool = False) -> Array:
+        """By cell, adding up to 1. ``onward`` moves the light to where it has forgotten its direction."""
+        if glow is None:
+            return np.zeros(self.lattice.volumes.size)
+        cells = self.lattice.cells_of(glow.points)
+        ahead = np.maximum(self.step[cells] - 1 / np.maximum(self.sigma_t[cells], 1e-30), 0)
+        return self.lattice.shares_of(
+            glow.points + glow.directions * ahead[:, None] * onward, glow.dimming if dimmed else None
+        )
 
 
 def _conduction(lattice: Lattice, inside: Array, conductivity: Array, surface: Array) -> sparse.csr_array:

@@ -12,6 +12,7 @@ import numpy as np
 
 from mi_speckle.arrays import Array, count_up, download
 from mi_speckle.paths.flight import Photon
+from mi_speckle.paths.free_waves import Rays
 
 _RAYS, _FEWEST_RAYS = 2**16, 2**13
 
@@ -23,6 +24,7 @@ class Glow:
     points: Array
     directions: Array
     dimming: Array | None = None  # of the endpoint's wave at each point, against a typical one
+    path: float = 0.0  # the typical optical length from the endpoint, roughly; only gates need it
 
     def from_point(self, origin: Array) -> Glow:
         squares = np.square(self.points - origin).sum(axis=1)
@@ -37,11 +39,16 @@ class Glow:
         return float(np.median(np.linalg.norm(self.points - self.middle, axis=1)))
 
 
-def glows_of(collide: Collide, count: int) -> list[Glow | None]:
-    """None for an endpoint whose rays miss the media."""
+def glows_of(collide: Collide, count: int, timed: Rays | None) -> list[Glow | None]:
+    """None for an endpoint whose rays miss the media. ``timed`` gives their optical lengths, if those are wanted."""
     rays = max(_FEWEST_RAYS, _RAYS // count)
     size = rays * count
-    photon, collided = collide(count_up(size) // rays, mi.PCG32(size))
-    dr.eval(photon.position, photon.direction, collided)
-    parts = (np.split(download(part, size), count) for part in (photon.position, photon.direction, collided))
-    return [Glow(at[found], way[found]) if found.any() else None for at, way, found in zip(*parts, strict=True)]
+    endpoint = count_up(size) // rays
+    photon, collided = collide(endpoint, mi.PCG32(size))
+    path = mi.Float64(0) if timed is None else timed.path_at(endpoint, photon.position, mi.Vector3d(photon.direction))
+    dr.eval(photon.position, photon.direction, path, collided)
+    parts = (np.split(download(part, size), count) for part in (photon.position, photon.direction, path, collided))
+    return [
+        Glow(at[found], way[found], path=float(np.median(paths[found]))) if found.any() else None
+        for at, way, paths, found in zip(*parts, strict=True)
+    ]

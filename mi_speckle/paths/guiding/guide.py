@@ -7,7 +7,9 @@ a like relative error. Any positive importance leaves a render unbiased; a poor 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
+import drjit as dr
 import mitsuba as mi
 import numpy as np
 from scipy.ndimage import maximum_filter
@@ -16,6 +18,7 @@ from threadpoolctl import threadpool_limits
 from mi_speckle import tuning
 from mi_speckle.arrays import Array, Column, evenly
 from mi_speckle.paths.guiding.diffusion import Diffusion, coefficients_at
+from mi_speckle.paths.guiding.gates import GateGuide
 from mi_speckle.paths.guiding.glows import Glow
 from mi_speckle.paths.guiding.lattice import Lattice
 from mi_speckle.problem.problem import Problem
@@ -42,17 +45,18 @@ class Guide:
         step = 1 / max(float(np.median(transport)), 1 / problem.boundary.bounding_sphere[1])
         decay = float(np.sqrt(3 * np.median(absorption) / step))
         finest = step / 2 if problem.views.has_many_modes else min(step / 2, 1 / np.median(sigma_t))
-        self.lattice = Lattice(problem.boundary, glows, finest, max(step, 0.5 / max(decay, 1e-30)))
+        lattice_of = partial(Lattice, problem.boundary, glows, finest, max(step, 0.5 / max(decay, 1e-30)))
+        self.lattice = lattice_of(tuning.MOST_GUIDE_CELLS)
         self._diffusion = Diffusion(problem, self.lattice, step, lit)
         self.groups, leaders = _grouped(sources, step)
-        seen = np.array([self._powers(glow) for glow in views])
-        landings = np.array([self._powers(glow, onward=False) for glow in views])
-        bright = np.array([self._powers(glow, onward=False, dimmed=True) for glow in views])
+        seen = np.array([self._diffusion.powers_of(glow) for glow in views])
+        landings = np.array([self._diffusion.powers_of(glow, onward=False) for glow in views])
+        bright = np.array([self._diffusion.powers_of(glow, onward=False, dimmed=True) for glow in views])
         last_steps = self._favour_near([] if problem.views.is_image else views, step)
         tables, chances, gains, arriving, back = [], [], [], [], 0.0
         with threadpool_limits(1):  # so that a seed fixes every digit
             for leader in leaders:
-                lit_cells = self._powers(leader)
+                lit_cells = self._diffusion.powers_of(leader)
                 fluence = self._diffusion.solve(lit_cells)
                 signals = seen @ fluence
                 strengths = np.divide(1, signals, np.zeros(len(seen)), where=signals > 0)
@@ -72,25 +76,33 @@ class Guide:
                 arriving.append(bright @ (fluence * weights) / np.maximum(landings @ fluence, 1e-300))
                 gains.append((seen @ importance).max() / start)
                 back = back + fluence * strengths.sum() / start
-        lights = np.sum([self._powers(leader, onward=False) for leader in leaders], axis=0)
+        lights = np.sum([self._diffusion.powers_of(leader, onward=False) for leader in leaders], axis=0)
         # So large that a walk from a view always takes its own start as 1.
         tables.append(back * 1e10 / np.max(back) * self._favour_near(leaders, step))
         chances.append(self._chances(lights, self._diffusion.solve(lights)))
         tables.append(np.ones_like(lights))
         chances.append(np.ones_like(lights))
         self.gain, self.arriving_weights = float(max(gains)), np.array(arriving)[self.groups]
-        self.cell_count, self.way_back, self.unguided = self.lattice.volumes.size, len(leaders), len(leaders) + 1
-        self.importance, self.chance = (Column(mi.Float, np.concatenate(part)) for part in (tables, chances))
+        self.way_back, self.unguided = len(leaders), len(leaders) + 1
+        self._importance, self._chance = (Column(mi.Float, np.concatenate(part)) for part in (tables, chances))
+        self._cell_count, self._gates = dr.opaque(mi.UInt32, len(lights)), None
+        if problem.settings.gates:
+            with threadpool_limits(1):
+                coarse = Diffusion(problem, lattice_of(tuning.MOST_GATE_CELLS), step, lit)
+                self._gates = GateGuide(problem, coarse, leaders, [glow for glow in views if glow is not None])
+            self.gain, self.arriving_weights = self.gain * self._gates.gain, 2 * self.arriving_weights
 
-    def _powers(self, glow: Glow | None, onward: bool = True, dimmed: bool = False) -> Array:
-        """By cell, adding up to 1. ``onward`` moves the light to where it has forgotten its direction."""
-        if glow is None:
-            return np.zeros(self.lattice.volumes.size)
-        cells = self.lattice.cells_of(glow.points)
-        ahead = np.maximum(self._diffusion.step[cells] - 1 / np.maximum(self._diffusion.sigma_t[cells], 1e-30), 0)
-        return self.lattice.shares_of(
-            glow.points + glow.directions * ahead[:, None] * onward, glow.dimming if dimmed else None
-        )
+    def importance_at(self, table: mi.UInt32, point: mi.Vector3f, length: mi.Float64 | None) -> mi.Float:
+        """``length`` is the optical length so far, which matters only to gates."""
+        steady = self._importance[self._row(table, point)]
+        return steady if self._gates is None or length is None else steady * self._gates.factor(table, point, length)
+
+    def chance_at(self, table: mi.UInt32, point: mi.Vector3f) -> mi.Float:
+        """That a vertex is worth its legs."""
+        return self._chance[self._row(table, point)]
+
+    def _row(self, table: mi.UInt32, point: mi.Vector3f) -> mi.UInt32:
+        return table * self._cell_count + self.lattice.cell_at(point)
 
     def _favour_near(self, glows: Sequence[Glow | None], step: float) -> Array:
         """Few branches that come close to a small endpoint count, and steps there are cheap. So more are taken."""

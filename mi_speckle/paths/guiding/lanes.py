@@ -29,7 +29,7 @@ class Lane:
     walk: mi.UInt32
     branch: Branch
     rng: mi.PCG32
-    offset: mi.UInt32  # of its table
+    table: mi.UInt32  # the guide's
     label: mi.UInt32
     scale: mi.Float  # on the importance; 0 before the first collision
     steps: mi.UInt32

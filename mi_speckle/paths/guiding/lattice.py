@@ -9,8 +9,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from mi_speckle import tuning
-from mi_speckle.arrays import Array, upload
+from mi_speckle.arrays import Array, index_within, upload
 from mi_speckle.geometry.boundary import Boundary
 from mi_speckle.paths.guiding.glows import Glow
 
@@ -20,8 +19,13 @@ _GROWTH = 0.2  # of a cell's width, for each unit of distance from the nearest g
 
 
 class Lattice:
-    def __init__(self, boundary: Boundary, glows: Sequence[Glow], finest: float, widest_between: float):
-        """Cells are ``finest`` at a small glow, and at most ``widest_between`` on the way from one to another."""
+    def __init__(
+        self, boundary: Boundary, glows: Sequence[Glow], finest: float, widest_between: float, most_cells: int
+    ):
+        """Cells are ``finest`` at a small glow, and at most ``widest_between`` on the way from one to another.
+
+        Along an axis that would get over ``most_cells``, all are widened.
+        """
         faces = boundary.faces
         normals = faces.planes[0] * np.sqrt(boundary.measures * (faces.radius == 0))[:, None]
         self.axes = np.linalg.eigh(normals.T @ normals)[1].T  # along a box's edges, however it is turned
@@ -36,7 +40,7 @@ class Lattice:
             is_between = (bins > middle.min()) & (bins < middle.max())
             widths = np.where(is_between, np.minimum(widths, widest_between), widths)
             count = np.cumsum(self._step[axis] / widths)
-            cells = np.clip(round(count[-1]), 2, tuning.MOST_GUIDE_CELLS)
+            cells = np.clip(round(count[-1]), 2, most_cells)
             _, first, cell = np.unique((count / count[-1] * cells * (1 - 1e-9)).astype(int), True, True)
             self._cells_of_bins.append(cell)
             self.edges.append(self._low[axis] + np.append(first, _BINS) * self._step[axis])
@@ -72,6 +76,6 @@ class Lattice:
         """The same in a kernel. A point beyond the lattice has the nearest cell."""
         bins = [dr.dot(row.xyz, point) + row.w for row in self._to_bins]
         return sum(
-            dr.gather(mi.UInt32, table, dr.minimum(mi.UInt32(mi.Int32(dr.clip(place, 0, _BINS))), _BINS - 1))
+            dr.gather(mi.UInt32, table, index_within(place, _BINS))
             for table, place in zip(self._tables, bins, strict=True)
         )

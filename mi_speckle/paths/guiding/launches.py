@@ -44,8 +44,8 @@ class GuidedLaunches:
             photon, collided = problem.built(flight_of).to_collision(
                 launched(origin, direction, rng), rng, mi.Bool(True)
             )
-            cell = self.tables[source] * guide.cell_count + guide.lattice.cell_at(mi.Vector3f(photon.position))
-            found = download(dr.select(collided, guide.importance[cell], 0), dr.width(patch)).astype(float)
+            importance = guide.importance_at(self.tables[source], mi.Vector3f(photon.position), None)
+            found = download(dr.select(collided, importance, 0), dr.width(patch)).astype(float)
             worths = maximum_filter(found.reshape(-1, self._side, self._side), (1, 3, 3)).reshape(len(sources), -1)
             worths = np.maximum(worths / np.maximum(worths.mean(axis=1, keepdims=True), 1e-300), tuning.DEFENSIVE_SHARE)
             worths /= worths.mean(axis=1, keepdims=True)

@@ -14,6 +14,7 @@ import numpy as np
 from mi_speckle import tuning
 from mi_speckle.arrays import Array, Column, count_up, download, evenly, take, upload
 from mi_speckle.paths.flight import Photon, flight_of, free_path
+from mi_speckle.paths.free_waves import FreeRays
 from mi_speckle.paths.guiding.branching import Branching, Keep, Records, Roots
 from mi_speckle.paths.guiding.glows import Glow, glows_of
 from mi_speckle.paths.guiding.guide import Guide
@@ -57,7 +58,8 @@ def guidance_of(problem: Problem) -> Guidance | None:
             cores = [part and replace(part, radii=(part.radii[0],) * 2) for part in plain.footprint]
             plain = replace(plain, footprint=np.array(cores))
         launcher = Launcher(plain, problem.built(flight_of))
-        found = glows_of(partial(launcher.collide, active=mi.Bool(True)), len(endpoints))
+        timed = FreeRays(plain.reversed(), problem) if problem.settings.gates else None
+        found = glows_of(partial(launcher.collide, active=mi.Bool(True)), len(endpoints), timed)
         rows = zip(found, plain.vectors, plain.is_point, strict=True)
         return [glow.from_point(vector) if glow and is_point else glow for glow, vector, is_point in rows]
 
@@ -74,9 +76,9 @@ class _Vertices(Summing):
         kinds = {"position": mi.Vector3d, "arrival": mi.Vector3f, "region": mi.UInt32, "kind": mi.UInt32}
         return kinds | {"tickets": mi.Vector3f, "weight": mi.Float} | dict.fromkeys(self.zeros(), mi.Float64)
 
-    def at_collision(self, branch: Branch, offset: mi.UInt32, rng: mi.PCG32, active: mi.Bool, keep: Keep) -> None:
+    def at_collision(self, branch: Branch, table: mi.UInt32, rng: mi.PCG32, active: mi.Bool, keep: Keep) -> None:
         photon = branch.photon
-        chance = self._guide.chance[offset + self._guide.lattice.cell_at(mi.Vector3f(photon.position))]
+        chance = self._guide.chance_at(table, mi.Vector3f(photon.position))
         record = {"position": photon.position, "arrival": photon.direction, "region": photon.region}
         record |= {"kind": branch.kind, "tickets": _tickets(rng), "weight": branch.weight / chance}
         keep(record | branch.sums, active & (rng.next_float32() < chance) & (branch.weight > 0))
