@@ -8,7 +8,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from mi_speckle.arrays import Array, Column, download, upload
+from mi_speckle.arrays import Array, Column, download, index_within, upload
 from mi_speckle.media.amplitudes import ANGLES, INTERVALS, interval_masses
 
 
@@ -103,7 +103,7 @@ class Tables:
 
     def _locate(self, row: mi.UInt32, cosine: mi.Float) -> tuple[mi.UInt32, mi.Float]:
         place = dr.safe_acos(cosine) * (INTERVALS / dr.pi)
-        interval = dr.minimum(mi.UInt32(place), INTERVALS - 1)
+        interval = index_within(place, INTERVALS)
         return row * len(ANGLES) + interval, place - mi.Float(interval)
 
 

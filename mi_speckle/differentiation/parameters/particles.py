@@ -8,7 +8,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from mi_speckle.arrays import Array, Column
+from mi_speckle.arrays import Array, Column, index_within
 from mi_speckle.differentiation.parameters.parameter import Parameter
 from mi_speckle.differentiation.variations import Basis, Variation
 from mi_speckle.media.amplitudes import ANGLES, interval_masses
@@ -54,7 +54,7 @@ class Table(Parameter):
 
         def at_turn(tap: Tap, turn: Deflection) -> mi.Float:
             place = (dr.clip(dr.dot(turn.before, turn.after), -1, 1) + 1) * ((size - 1) / 2)
-            low, counts = dr.minimum(mi.UInt32(place), size - 2), dr.select(members[turn.kind], mi.Float(1), 0)
+            low, counts = index_within(place, size - 1), dr.select(members[turn.kind], mi.Float(1), 0)
             within = place - mi.Float(low)
             scale = counts / dr.lerp(values[low], values[low + 1], within)
             return tap(low, scale * (1 - within)) + tap(low + 1, scale * within) + tap(mi.UInt32(size), -counts)

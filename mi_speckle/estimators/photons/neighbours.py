@@ -10,7 +10,7 @@ import mitsuba as mi
 import numpy as np
 from scipy.spatial import KDTree
 
-from mi_speckle.arrays import Array, Column, count_up, download, grouped, take, upload
+from mi_speckle.arrays import Array, Column, count_up, download, grouped, index_within, take, upload
 from mi_speckle.problem.endpoints import Endpoints
 
 _MOST_CELLS = 48  # along each axis
@@ -80,9 +80,7 @@ class Neighbours:
     def _fold(
         self, point: mi.Vector3d, direction: mi.Vector3f, active: mi.Bool, visit: Callable[..., Any], state: Any
     ) -> Any:
-        x, y, z = (
-            dr.minimum(mi.UInt32(dr.maximum(part + 1, 0) / 2 * self._cells), self._cells - 1) for part in direction
-        )
+        x, y, z = (index_within((part + 1) / 2 * self._cells, self._cells) for part in direction)
         cell = dr.select(active, (x * self._cells + y) * self._cells + z, 0)
         end = dr.select(active, self._first[cell + 1], 0)
 

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import reduce
 from itertools import product
 
 import drjit as dr
 import mitsuba as mi
 import numpy as np
 from scipy import sparse
+from scipy.linalg import eigh
 from scipy.ndimage import distance_transform_edt
-from scipy.sparse.linalg import cg, splu
+from scipy.sparse.linalg import LinearOperator, cg, splu
 
 from mi_speckle.analysis.tissue import surface_resistance
 from mi_speckle.arrays import Array, download, upload_vectors
@@ -21,6 +23,7 @@ from mi_speckle.paths.scattering import scattering_of
 from mi_speckle.problem.problem import Problem
 
 _LONGEST_STEP = 10  # times the usual transport length. Diffusion fails in clear layers, and would short-circuit there.
+_MOST_ITERATIONS = 500
 _PRECISION = 1e-13  # of the solution, against its peak
 
 
@@ -57,14 +60,16 @@ class Diffusion:
         self.step = 1 / np.maximum(transport, 1 / (_LONGEST_STEP * usual_step))[self._nearest]
         self._rows = np.flatnonzero(inside)
         self._capacity = index * inside * lattice.volumes.ravel()  # what a cell holds, over its fluence per length
-        matrix = _conduction(lattice, inside, self.step / 3, surface_resistance(np.maximum(index, 1)))
+        conductivity, surface = self.step / 3, surface_resistance(np.maximum(index, 1))
+        matrix = _conduction(lattice, inside, conductivity, surface)
+        typical = (float(np.median(part[inside])) for part in (conductivity, absorption, surface))
+        self._preconditioner = _uniform_solver(lattice, self._rows, *typical)
         self._matrix = (matrix + sparse.diags_array(absorption * lattice.volumes.ravel()))[self._rows][:, self._rows]
 
     def solve(self, powers: Array) -> Array:
         """The fluence, for a power in each cell."""
         sources = np.bincount(self._nearest, powers, len(powers))[self._rows]
-        scale = sparse.diags_array(self._matrix.diagonal() ** -0.5)
-        found = scale @ cg((scale @ self._matrix @ scale).tocsr(), scale @ sources, rtol=_PRECISION, maxiter=3000)[0]
+        found = cg(self._matrix, sources, rtol=_PRECISION, maxiter=_MOST_ITERATIONS, M=self._preconditioner)[0]
         fluence = np.zeros(len(powers))
         fluence[self._rows] = np.maximum(found, 10 * _PRECISION * found.max())
         return fluence[self._nearest]
@@ -114,3 +119,27 @@ def _conduction(lattice: Lattice, inside: Array, conductivity: Array, surface: A
     coupling = sum(links[1:], links[0]).tocsr()
     coupling = coupling + coupling.T
     return sparse.diags_array(coupling.sum(axis=1) + leaks) - coupling
+
+
+def _uniform_solver(
+    lattice: Lattice, rows: Array, conductivity: float, absorption: float, surface: float
+) -> LinearOperator:
+    """The exact solution if one medium filled the whole lattice, by the eigenvectors along each axis."""
+    rates, modes = [], []
+    for widths in lattice.widths:
+        halves = widths / 2 / conductivity
+        links = 1 / (np.append(surface, halves) + np.append(halves, surface))
+        matrix = np.diag(links[:-1] + links[1:]) - np.diag(links[1:-1], 1) - np.diag(links[1:-1], -1)
+        values, vectors = eigh(matrix, np.diag(widths))
+        rates.append(values)
+        modes.append(vectors)
+    decay = reduce(np.add.outer, rates) + absorption
+
+    def solve(sources: Array) -> Array:
+        cells = np.zeros(lattice.shape)
+        cells.ravel()[rows] = sources
+        # Each product takes the first axis, and puts its result last.
+        spectrum = reduce(lambda part, own: np.tensordot(part, own, (0, 0)), modes, cells) / decay
+        return reduce(lambda part, own: np.tensordot(part, own, (0, 1)), modes, spectrum).ravel()[rows]
+
+    return LinearOperator((len(rows),) * 2, solve, dtype=float)
