@@ -11,6 +11,8 @@ class SpeckleCovariance(mi.SamplingIntegrator):
 
     wavelength             In vacuum, in scene units. Required, unless ``wavelengths`` is given.
     wavelengths            A list in its place, for the correlation between wavelengths.
+    length_unit            The scene's unit of length: ``m``, ``cm``, ``mm``, ``um`` or ``nm``. Units that tables and
+                           scans state are converted to it, and to seconds; see docs/tables.md. Default: none.
     times                  A list, in any unit of time, for a temporal covariance or a movie. Default: a snapshot.
     frames, time_step      Evenly spaced times from 0 instead: their number, and their step.
     gates                  A list of edges of optical path length, in scene units, for the power and its correlation

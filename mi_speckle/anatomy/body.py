@@ -8,7 +8,7 @@ import mitsuba as mi
 import numpy as np
 from scipy import ndimage
 
-from mi_speckle.anatomy.labels import needed, read_labels
+from mi_speckle.anatomy.labels import COARSER, needed, read_labels
 from mi_speckle.anatomy.tissues import Tissue, read_tissues
 from mi_speckle.arrays import Array
 from mi_speckle.errors import warn
@@ -18,7 +18,6 @@ from mi_speckle.media.medium import Medium, ParticleType
 from mi_speckle.media.motion import Motion
 
 _SMOOTHING = 2.0  # voxels: the Gaussian's deviation that takes the steps out of the surface
-_MARGIN = 8  # voxels
 _NOTABLE_LOSS = 0.03  # of the volume, to that smoothing
 _CLEAR = Tissue(0.0, 0.0, 0.0, 0.0, None)
 
@@ -43,25 +42,25 @@ class Anatomy:
 
 def read_anatomy(props: mi.Properties) -> Anatomy:
     reader = Reader(props)
-    (labels, to_world), tissues = read_labels(reader), read_tissues(reader)
-    counts = np.bincount(labels.ravel())
-    present = [int(label) for label in np.flatnonzero(counts) if label]
-    if missing := sorted(set(present) - set(tissues)):
-        raise reader.error(f"its volume has the labels {missing}, which are none of its tissues. Add them.")
-    (box,) = ndimage.find_objects((labels > 0).view(np.uint8))
-    labels = np.pad(labels[box], _MARGIN)
-    to_world = to_world.copy()
-    to_world[:3, 3] += to_world[:3, :3] @ [side.start - _MARGIN for side in box]
-    inside = ndimage.binary_fill_holes(labels > 0)
+    try:
+        return _anatomy(reader)
+    except MemoryError:  # not every file tells its size beforehand
+        raise reader.error(f"its volume does not fit in memory. {COARSER}") from None
+
+
+def _anatomy(reader: Reader) -> Anatomy:
+    labels = read_labels(reader)
+    present, kinds, to_world = labels.present, labels.numbers, labels.to_world
+    tissues = read_tissues(reader, present)
+    counts = sum(np.bincount(plane.ravel(), minlength=len(present) + 1) for plane in kinds)[:-1]
+    inside = ndimage.binary_fill_holes(kinds < len(present))
     vertices, faces = _surface(reader, inside)
     faces = faces if np.linalg.det(to_world) > 0 else faces[:, ::-1]
     # The smooth surface cuts across the voxels, so each tissue reaches out to it.
-    labels = labels[tuple(ndimage.distance_transform_edt(~inside, return_distances=False, return_indices=True))]
-    rows, numbers = [tissues[label] for label in present] + [_CLEAR], np.full(len(counts), len(present), np.uint8)
-    numbers[present] = np.arange(len(present))
+    kinds = kinds[tuple(ndimage.distance_transform_edt(~inside, return_distances=False, return_indices=True))]
+    rows = [tissues[label] for label in present] + [_CLEAR]
     vertices = vertices @ to_world[:3, :3].T + to_world[:3, 3]
-    kinds = numbers[labels]
-    medium = _medium(reader.name, rows, counts[present] / counts[present].sum(), kinds, to_world, vertices)
+    medium = _medium(reader.name, rows, counts / counts.sum(), kinds, to_world, vertices)
     return Anatomy(vertices, faces, medium, tissues, present, Voxels(kinds, np.linalg.inv(to_world)[:3], False))
 
 

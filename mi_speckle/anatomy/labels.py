@@ -3,18 +3,46 @@
 from __future__ import annotations
 
 import importlib
-import zlib
+import math
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.io
+from numpy.lib import format as npy
 
+from mi_speckle.anatomy.mat_files import UNREADABLE, mat_variables
 from mi_speckle.arrays import Array
-from mi_speckle.errors import SpeckleError
+from mi_speckle.errors import SpeckleError, warn
 from mi_speckle.inputs.properties import Reader
+from mi_speckle.inputs.readings import note_reading
+from mi_speckle.inputs.units import factor
+from mi_speckle.memory import refuse_beyond_memory
 
+MARGIN = 8  # voxels of outside around the labels, in which the surface is smoothed
+COARSER = "Use coarser voxels, or cut the volume down to the part that light reaches."
 _MOST_TISSUES = 255
+_ROUNDING = 1e-3  # how far a label may be from a whole number
+_BYTES_A_VOXEL = 40  # at the peak, while the surface and the medium are made
+_NIFTI_UNITS = {1: "m", 2: "mm", 3: "um"}  # by the lowest three bits of xyzt_units
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """The box around all labels, with a margin."""
+
+    present: list[int]  # in rising order, without 0
+    numbers: Array  # by x, y, z: each voxel's place among those, and after the last for the label 0
+    to_world: Array  # the 4 x 4 matrix that takes a voxel's indices to its centre
+
+
+@dataclass(frozen=True, eq=False)
+class _Scan:
+    values: Array
+    affine: Array | None = None  # a NIfTI file's
+    voxel_size: float = 1.0  # without that
+    unit: str = ""  # of either, if the file states one
+    rounding: float = _ROUNDING
 
 
 def needed(module: str, purpose: str) -> Any:
@@ -24,78 +52,140 @@ def needed(module: str, purpose: str) -> Any:
         raise SpeckleError(f'{purpose} needs the "anatomy" extra. Run `pip install scikit-image nibabel`.') from None
 
 
-def read_labels(reader: Reader) -> tuple[Array, Array]:
-    """The labels by x, y, z, and the 4 x 4 matrix that takes a voxel's indices to its centre in the world."""
-    given, affine = reader.one_of("filename", "labels"), None
-    if given == "labels":
-        values = reader.numbers("labels")
+def read_labels(reader: Reader) -> Labels:
+    if reader.one_of("filename", "labels") == "labels":
+        source, scan = "its labels", _Scan(reader.numbers("labels"))
     else:
         path = reader.path("filename")
         try:
-            values, affine = _from_file(path, reader)
+            source, scan = str(path), _from_file(path, reader)
         except SpeckleError:
             raise
-        except (OSError, ValueError, EOFError, zlib.error, scipy.io.matlab.MatReadError) as error:
+        except UNREADABLE as error:
             raise reader.error(f"cannot read {path}: {error}. Save the volume again.") from None
-    values = values.reshape(values.shape[:3]) if values.ndim > 3 and values[0, 0, 0].size == 1 else values
+    values = scan.values
+    values = values.reshape(values.shape[:3]) if values.ndim > 3 and math.prod(values.shape[3:]) == 1 else values
     if values.ndim != 3 or values.dtype.kind not in "biuf":
         raise reader.error(f"its labels are a {values.shape} array of {values.dtype}. Give numbers by x, y and z.")
-    if not (values.min() >= 0 and 0 < values.max() <= _MOST_TISSUES and (values.astype(np.uint8) == values).all()):
+    placement, sizes = _placement(reader, scan, source)
+    box = _box_of_labels(reader, values, scan.rounding)
+    shape = [side.stop - side.start for side in box]
+    needs = _BYTES_A_VOXEL * math.prod(size + 2 * MARGIN for size in shape) + values.nbytes
+    refuse_beyond_memory(f"{reader.name}: a body of {_by(shape)} voxels", needs, COARSER)
+    present, numbers = _numbered(reader, values[box], scan.rounding)
+    if "filename" in reader:
+        note_reading(f"volume {source}: {_by(values.shape)} voxels", sizes, f"labels {', '.join(map(str, present))}")
+    to_world = reader.to_world() @ placement
+    to_world[:3, 3] += to_world[:3, :3] @ [side.start - MARGIN for side in box]
+    return Labels(present, np.pad(numbers, MARGIN, constant_values=len(present)), to_world)
+
+
+def _box_of_labels(reader: Reader, values: Array, rounding: float) -> tuple[slice, ...]:
+    is_tissue = ~((values <= rounding) & (values >= -rounding)) if values.dtype.kind == "f" else values != 0
+    along = [np.flatnonzero(is_tissue.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
+    if not along[0].size:
+        raise reader.error("all its labels are 0, which is the outside. Give whole numbers for the tissues.")
+    return tuple(slice(int(places[0]), int(places[-1]) + 1) for places in along)
+
+
+def _numbered(reader: Reader, values: Array, rounding: float) -> tuple[list[int], Array]:
+    distinct = np.unique(values)
+    whole = np.rint(distinct.astype(float))
+    with np.errstate(invalid="ignore"):
+        is_whole = np.abs(distinct - whole) <= rounding
+    if not is_whole.all():
         raise reader.error(
-            f"its labels run from {values.min():g} to {values.max():g}. Give whole numbers up to {_MOST_TISSUES}, "
-            "with 0 outside; for densities, use a gridvolume."
+            f"its labels hold {distinct[~is_whole][0]:g}. Give whole numbers, with 0 outside. Resample labels by the "
+            "nearest voxel; for densities, use a gridvolume."
         )
-    return values.astype(np.uint8), reader.to_world() @ _placement(reader, affine)
+    present = np.unique(whole[whole != 0])
+    if len(present) > _MOST_TISSUES:
+        raise reader.error(
+            f"it has {len(present):,} different labels, and {_MOST_TISSUES} are the most. Merge those of like tissues; "
+            "for densities, use a gridvolume."
+        )
+    places = np.where(whole == 0, len(present), np.searchsorted(present, whole)).astype(np.uint8)
+    return [int(label) for label in present], np.stack([places[np.searchsorted(distinct, one)] for one in values])
 
 
-def _placement(reader: Reader, affine: Array | None) -> Array:
-    if reader.choice("coordinates", "voxels", "header") == "header":
-        if affine is None or "voxel_size" in reader:
-            raise reader.error("coordinates is header, which needs a NIfTI file and no voxel_size. Remove one of them.")
-        return affine
-    sizes = np.ones(1) if affine is None else np.linalg.norm(affine[:3, :3], axis=0)
-    sizes = reader.numbers("voxel_size").ravel() if "voxel_size" in reader else sizes
-    if len(sizes) not in (1, 3) or sizes.min() <= 0:
+def _placement(reader: Reader, scan: _Scan, source: str) -> tuple[Array, str]:
+    """The matrix from a voxel's indices to its centre, before to_world; and the voxels' size in words."""
+    is_as_header = reader.choice("coordinates", "voxels", "header") == "header"
+    if is_as_header and (scan.affine is None or "voxel_size" in reader):
+        raise reader.error("coordinates is header, which needs a NIfTI file and no voxel_size. Remove one of them.")
+    if "voxel_size" in reader:
+        sizes, scale, words = reader.numbers("voxel_size").ravel(), 1.0, "scene units, from voxel_size"
+    else:
+        sizes = np.full(1, scan.voxel_size) if scan.affine is None else np.linalg.norm(scan.affine[:3, :3], axis=0)
+        scale, words = _to_scene_unit(reader, scan, source)
+    if len(sizes) not in (1, 3) or not 0 < sizes.min() <= sizes.max() < np.inf:
         raise reader.error(f"voxel_size is {sizes}. Give one length above 0, or three.")
     placement = np.diag([*np.broadcast_to(sizes, 3), 1.0])
     placement[:3, 3] = sizes / 2
-    return placement
+    placement = np.diag([scale, scale, scale, 1]) @ (scan.affine if is_as_header else placement)
+    return placement, f"each {_by(np.broadcast_to(sizes * scale, 3))} {words}"
 
 
-def _from_file(path: Path, reader: Reader) -> tuple[Array, Array | None]:
+def _to_scene_unit(reader: Reader, scan: _Scan, source: str) -> tuple[float, str]:
+    """The factor on the file's lengths, and the unit of the product in words."""
+    if not scan.unit:
+        if scan.affine is not None and (given := reader.scene_unit().given) not in ("", "mm"):
+            warn(f"{source} states no unit, so it is read in {given}, the length_unit. Set voxel_size if it is not.")
+        return 1.0, "scene units, as the file states no unit"
+    scene, scale = reader.scene_unit(), reader.scale()
+    if scene.is_converted_by(scale, scan.unit, scan.voxel_size):
+        return 1 / scan.voxel_size, "before to_world, which converts the file's unit"
+    target = scene.target_of_scan(source, scan.unit)
+    return factor(scan.unit, target), target + ("" if target == scan.unit else f", converted from {scan.unit}")
+
+
+def _from_file(path: Path, reader: Reader) -> _Scan:
     name = path.name.lower()
     if name.endswith(".npy"):
-        return np.load(path, allow_pickle=False), None
+        with path.open("rb") as file:
+            is_first_version = npy.read_magic(file) == (1, 0)
+            shape, _, dtype = (npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0)(file)
+        _refuse_too_large(path, shape, dtype.itemsize)
+        return _Scan(np.load(path, allow_pickle=False))
     if name.endswith((".nii", ".nii.gz")):
-        nibabel = needed("nibabel", "A NIfTI file")
-        try:
-            image = nibabel.load(path)
-        except nibabel.filebasedimages.ImageFileError as error:
-            raise ValueError(error) from None
-        return np.asarray(image.dataobj), image.affine
+        return _from_nifti(path)
     if not name.endswith(".mat"):
         raise reader.error(f"cannot tell the format of {path}. Give a .mat, .npy, .nii or .nii.gz file.")
-    volumes = {key: value for key, value in _mat_arrays(path).items() if np.ndim(value) >= 3}
-    (chosen,) = reader.titles("variable") or (next(iter(volumes)) if len(volumes) == 1 else "",)
+    variables = mat_variables(path)
+    volumes = [key for key, (shape, _) in variables.items() if len(shape) >= 3]
+    chosen = " ".join(reader.titles("variable")) or (volumes[0] if len(volumes) == 1 else "")
     if chosen not in volumes:
         raise reader.error(f"{path} holds the volumes {sorted(volumes)}. Set variable to the name of one.")
-    return volumes[chosen], None
+    shape, load = variables[chosen]
+    _refuse_too_large(path, shape, 4)  # the list of variables does not say how their numbers are stored
+    beside = "".join(chosen.rpartition(".")[:2]) + "unitinmm"  # MCX's edge of a voxel
+    if beside not in variables:
+        return _Scan(load())
+    size = np.ravel(variables[beside][1]())
+    if size.shape != (1,) or size.dtype.kind not in "iuf" or not 0 < size[0] < np.inf:
+        raise reader.error(f"{beside} in {path} is {size}. Give one length above 0.")
+    return _Scan(load(), voxel_size=float(size[0]), unit="mm")
 
 
-def _mat_arrays(path: Path) -> dict[str, Any]:
-    """With the fields of structs, as in MCXLAB's ``cfg.vol``."""
-    import h5py  # slow to import
+def _from_nifti(path: Path) -> _Scan:
+    nibabel = needed("nibabel", "A NIfTI file")
+    try:
+        image = nibabel.load(path)
+    except (nibabel.filebasedimages.ImageFileError, nibabel.spatialimages.HeaderDataError) as error:
+        raise ValueError(error) from None
+    slope, is_scaled = abs(image.dataobj.slope), (image.dataobj.slope, image.dataobj.inter) != (1, 0)
+    _refuse_too_large(path, image.shape, 8 if is_scaled else image.get_data_dtype().itemsize)
+    # Whole numbers that were stored as scaled integers come back up to half a step off.
+    rounding = _ROUNDING + (slope / 2 if slope < 0.1 else 0)
+    unit = _NIFTI_UNITS.get(int(image.header["xyzt_units"]) % 8, "")
+    return _Scan(np.asarray(image.dataobj), image.affine, unit=unit, rounding=rounding)
 
-    found: dict[str, Any] = {}
-    if h5py.is_hdf5(path):  # MATLAB's -v7.3 has the axes in reverse
 
-        def note(key: str, item: Any) -> None:
-            if isinstance(item, h5py.Dataset) and item.ndim >= 3:
-                found[key.replace("/", ".")] = item[()].T
+def _refuse_too_large(path: Path, shape: tuple[int, ...], itemsize: int) -> None:
+    """For loading alone, with a decompressed copy and a mask. The body within may be much smaller."""
+    needs = (2 * itemsize + 1) * math.prod(map(int, shape))
+    refuse_beyond_memory(f"{path}: a volume of {_by(shape)} voxels", needs, COARSER)
 
-        with h5py.File(path) as file:
-            file.visititems(note)
-        return found
-    for key, value in scipy.io.loadmat(str(path), simplify_cells=True).items():
-        found |= {f"{key}.{field}": part for field, part in value.items()} if isinstance(value, dict) else {key: value}
-    return {key: value for key, value in found.items() if isinstance(value, np.ndarray)}
+
+def _by(sizes: Any) -> str:
+    return " x ".join(f"{size:g}" for size in sizes)

@@ -14,11 +14,13 @@ import numpy as np
 from mi_speckle.errors import SpeckleError
 from mi_speckle.inputs.coefficients import grey_texture
 from mi_speckle.inputs.properties import as_tensor, noting_keys
+from mi_speckle.inputs.scene_units import NOTE
 from mi_speckle.inputs.tables import parse_numbers
 
 Value = TypeVar("Value")
 
-_TEXTS = ("filename", "layout", "columns", "unit", "phase_unit", "tissues", "variable")  # that may be absent
+# Those that may be absent.
+_TEXTS = ("filename", "layout", "columns", "unit", "phase_unit", "tissues", "variable", "length_unit")
 
 
 class Live(Generic[Value]):
@@ -31,7 +33,7 @@ class Live(Generic[Value]):
         hidden: Sequence[str] = (),
         differentiable: Sequence[str] = (),
     ):
-        self._read, self._hidden, self._differentiable = read, hidden, differentiable
+        self._read, self._hidden, self._differentiable = read, (*hidden, NOTE), differentiable
         self._shown: dict[str, Any] = {}
         with noting_keys() as self._asked:
             self._value: Value | None = read(props)
@@ -44,7 +46,12 @@ class Live(Generic[Value]):
     def value(self) -> Value:
         """While a bad update stands, this raises its refusal."""
         if self._value is None:
-            self._value = self._read(self._props)
+            with noting_keys() as asked:
+                try:
+                    self._value = self._read(self._props)
+                finally:
+                    if NOTE in asked:  # another file may state a unit where the first did not
+                        self._asked[NOTE] = ""
         return self._value
 
     def show(self, callback: mi.TraversalCallback) -> None:
@@ -57,6 +64,13 @@ class Live(Generic[Value]):
 
     def owns_any(self, keys: Sequence[str]) -> bool:
         return bool(self._asked.keys() & set(keys))
+
+    def note_unit(self, note: str) -> bool:
+        """Takes the note of the scene's unit, and says whether the plugin must be read again for it."""
+        is_new = self._props.get(NOTE, "") != note
+        if is_new:
+            self._props[NOTE] = note
+        return is_new and NOTE in self._asked
 
     def update(self, keys: Sequence[str]) -> None:
         for key in [key for key in keys if self._shown.get(key) is not None and key not in self._hidden]:

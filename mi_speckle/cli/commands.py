@@ -20,6 +20,7 @@ from mi_speckle.cli.description import describe_machine, describe_problem
 from mi_speckle.errors import Interrupted, SpeckleError
 from mi_speckle.fitting import api as fitting
 from mi_speckle.fitting.curves import CURVES
+from mi_speckle.inputs.readings import noting_readings
 from mi_speckle.io import merging
 from mi_speckle.io.files import check_output, load, replacing, save
 from mi_speckle.io.summary import summarise
@@ -94,7 +95,10 @@ def fit(arguments: Namespace) -> int:
 def check(arguments: Namespace) -> None:
     """Describe a scene as the renderer sees it, without rendering."""
     select_variant(arguments.variant)
-    scene = _load_scene(_find_scene(arguments.scene), dict(arguments.define))
+    with noting_readings() as readings:
+        scene = _load_scene(_find_scene(arguments.scene), dict(arguments.define))
+    for reading in sorted(readings):  # first, as they may explain a refusal
+        print(reading, flush=True)
     print(describe_problem(prepare(scene, arguments.sensor, samples=arguments.samples)[0]))
 
 

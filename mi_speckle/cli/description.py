@@ -27,7 +27,8 @@ def describe_problem(problem: Problem) -> str:
     warn_before(job)
     legs = job.plan.approach.legs
     lines = [
-        f"{settings.integrator} in {settings.dimension}D, wavelength {settings.wavelength:g}",
+        f"{settings.integrator} in {settings.dimension}D, wavelength {settings.wavelength:g}"
+        + (f" {settings.length_unit}" if settings.length_unit else ""),
         problem.sources.describe(settings, None if legs is None else legs.order),
         problem.views.describe(problem),
         *(

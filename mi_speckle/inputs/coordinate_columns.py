@@ -2,45 +2,123 @@
 
 from __future__ import annotations
 
+import json
 import re
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from mi_speckle.arrays import Array
 from mi_speckle.errors import SpeckleError, warn
+from mi_speckle.inputs.scene_units import SceneUnit
 from mi_speckle.inputs.tables import Table, listed, read_table, words_of
+from mi_speckle.inputs.units import converts, looks_like_unit, split_title, stated_unit
 
 _AXIS = re.compile(r"(?:[dknpruvw]|dir|pos|cos)?([xyz])\d*")
 _CURVILINEAR = re.compile(
     r"r|rho|radius|theta|phi|angles?|polar|zenith|az(imuth)?|el(evation)?|lat(itude)?|lon(gitude)?"
 )
-_LENGTH_UNIT = re.compile(r"[(\[_ ]\s*([nuµμcm]?m)[)\]]?$")
+_OPTODE_TYPES = ("source", "detector")  # as BIDS has them
 
 
-def read_coordinates(path: Path, layout: str) -> Array:
-    """Rows of x, y, z."""
-    table = read_table(path, _knows, (3,), layout)
+def read_directions(path: Path, layout: str) -> Array:
+    """Rows of x, y, z. Their length means nothing, so any one unit will do."""
+    table, places = _with_places(read_table(path, _knows, (3,), layout))
+    if len({unit for unit in _units(table, places).values() if unit}) > 1:
+        raise table.error(f"{listed([table.titles[n] for n in places])} differ in their units. Give all three in one.")
+    table.report({place: f"the direction's {axis}" for place, axis in zip(places, "xyz", strict=True)})
+    return np.column_stack([table.real_column(place) for place in places])
+
+
+def read_points(path: Path, layout: str, scene: Callable[[], SceneUnit], scale: float, optode: str = "") -> Array:
+    """Rows of x, y, z in scene units, before a to_world of that ``scale``.
+
+    For the tips of fibres, ``optode`` is source or detector, and chooses among the rows of a file that holds both.
+    """
+    table, choice = read_table(path, _knows, (3,), layout), ""
+    if optode:
+        _check_is_no_detpos(table, layout)
+        table, choice = _of_type(table, optode)
+    table, places = _with_places(table)
+    units = _units(table, places)
+    stated = {unit for unit in units.values() if unit} or _bids_unit(path)
+    if len(stated) == 1:  # as in "x, y, z (mm)"
+        units = dict.fromkeys(places, *stated)
+        if converts(units[places[0]], "mm") and scene().is_converted_by(scale, *stated):
+            units = dict.fromkeys(places, "")
+    quantities = {place: (axis, units[place], "{}") for place, axis in zip(places, "xyz", strict=True)}
+    return np.column_stack(list(table.in_scene_units(quantities, scene, choice).values()))
+
+
+def _with_places(table: Table) -> tuple[Table, list[int]]:
     places = _named_places(table)
     if places is None:
         table = table.without_first_column() if table.numbers_rows(0) and table.width == 4 else table
         _check_order(table)
         places = [0, 1, 2]
-    titles = [table.titles[place] for place in places] if table.titles else []
-    if (
-        len({unit[1].replace("µ", "u").replace("μ", "u") for title in titles if (unit := _LENGTH_UNIT.search(title))})
-        > 1
-    ):
-        raise table.error(f"{listed(titles)} differ in their units. Give all three in scene units.")
-    coordinates = np.column_stack([table.column(place) for place in places])
-    if coordinates.dtype.kind == "c":
-        raise table.error("it holds complex numbers. Give real coordinates.")
+    elif any(title.lower() in ("x", "y", "z") for title in table.empty):
+        titles = listed([table.titles[place] for place in places])
+        warn(f"{table.path}: {titles} are read as x, y, z, since {listed(table.empty)} hold no numbers.")
+    table = replace(table, left_out=tuple(title for title in table.left_out if title not in table.empty))
     table.warn_of_unused(set(places), "Keep only x, y and z.")
-    return coordinates
+    return table, places
+
+
+def _units(table: Table, places: list[int]) -> dict[int, str]:
+    return {place: stated_unit(table.titles[place]) if table.titles else "" for place in places}
+
+
+def _of_type(table: Table, optode: str) -> tuple[Table, str]:
+    """The rows of one type, where a column of text marks both sources and detectors; and that in words."""
+    for title, cells in table.texts.items():
+        types = np.char.lower(cells)
+        if set(_OPTODE_TYPES) <= set(types):
+            if others := sorted(set(types.tolist()) - set(_OPTODE_TYPES)):
+                raise table.error(f"its column {title!r} holds {listed(others)}. Mark each row as source or detector.")
+            return table.rows(types == optode), f"only the rows whose {title!r} is {optode}"
+    return table, ""
+
+
+def _bids_unit(path: Path) -> set[str]:
+    """BIDS states the unit of sub-01_optodes.tsv in sub-01_coordsystem.json, which may leave out parts of the name."""
+    if not path.stem.endswith("optodes"):
+        return set()
+    parts, units = set(path.stem.split("_")), set()
+    for sidecar in path.parent.glob("*coordsystem.json"):
+        if set(sidecar.stem.split("_")[:-1]) <= parts:
+            try:
+                units.add(str(json.loads(sidecar.read_bytes()).get("NIRSCoordinateUnits", "n/a")))
+            except (OSError, ValueError, AttributeError) as error:
+                raise SpeckleError(f"Cannot read the unit of {path} in {sidecar}: {error}. Mend that file.") from None
+    if len(units := units - {"n/a"}) > 1:
+        raise SpeckleError(f"{path}: the coordsystem.json files beside it state {listed(sorted(units))}. Keep one.")
+    return units
+
+
+def _check_is_no_detpos(table: Table, layout: str) -> None:
+    """Three of MCX's detectors look like four tips in columns."""
+    if layout == "auto" and table.is_transposed and not table.titles and table.values.shape == (4, 3):
+        radii = table.values[3].real
+        doubt = (
+            f"{table.path} is 3 x 4, so it could hold four tips in columns, or three rows of MCX's x, y, z and radius. "
+            "Set layout to columns, or remove the radius"
+        )
+        if radii.min() == radii.max() > 0:
+            raise SpeckleError(f"{doubt}.")
+        if radii.min() > 0:
+            warn(f"{doubt}. It is read by columns.")
+
+
+def _without_unit(title: str) -> str:
+    """In "position (x)" the brackets hold the axis, and in "x (px)" they do not."""
+    name, unit = split_title(title)
+    return name if unit and looks_like_unit(unit) else title
 
 
 def _axis(title: str) -> str:
-    axes = {match[1] for word in words_of(title) if (match := _AXIS.fullmatch(word))}
+    axes = {match[1] for word in words_of(_without_unit(title)) if (match := _AXIS.fullmatch(word))}
     return axes.pop() if len(axes) == 1 else ""
 
 

@@ -15,9 +15,12 @@ import numpy as np
 
 from mi_speckle.arrays import Array
 from mi_speckle.errors import SpeckleError
-from mi_speckle.inputs.coordinate_columns import read_coordinates
+from mi_speckle.inputs.coordinate_columns import read_directions, read_points
+from mi_speckle.inputs.scene_units import NOTE, SceneUnit
 from mi_speckle.inputs.tables import parse_numbers
 
+_OF_DIRECTIONS = ("planewave", "farfield")  # the plugins whose files hold no lengths
+_OPTODES = {"fibersource": "source", "fiber": "detector"}
 _asked: ContextVar[dict[str, Any] | None] = ContextVar("asked", default=None)
 
 
@@ -104,7 +107,10 @@ class Reader:
     def triples(self, key: str) -> Array:
         """Rows of x, y, z, from a list or, for the key ``filename``, from a file."""
         if key == "filename":
-            return read_coordinates(self.path(key), self.layout())
+            path, plugin = self.path(key), self.props.plugin_name()
+            if plugin in _OF_DIRECTIONS:
+                return read_directions(path, self.layout())
+            return read_points(path, self.layout(), self.scene_unit, self.scale(), _OPTODES.get(plugin, ""))
         values = self.numbers(key)
         if values.size % 3 or (values.ndim > 1 and values.shape[-1] != 3):
             raise self.error(f"{key} holds {values.size} numbers, not rows of three. Give x, y, z for each.")
@@ -139,6 +145,14 @@ class Reader:
         if not np.isfinite(matrix).all():
             raise self.error("to_world holds NaN or infinity. Give a finite transform.")
         return matrix
+
+    def scale(self) -> float:
+        """By which to_world multiplies lengths, in the mean."""
+        return float(np.cbrt(abs(np.linalg.det(self.to_world()[:3, :3]))))
+
+    def scene_unit(self) -> SceneUnit:
+        """Ask only if it matters: a plugin that has asked is read again when the unit changes."""
+        return SceneUnit.from_note(self._value(NOTE, "", (str,), "a <string>"))
 
     def _value(self, key: str, default: Any, types: tuple[type, ...], wanted: str) -> Any:
         if key not in self:

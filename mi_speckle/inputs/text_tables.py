@@ -14,14 +14,19 @@ from pathlib import Path
 import numpy as np
 
 from mi_speckle.arrays import Array
-from mi_speckle.errors import SpeckleError
+from mi_speckle.errors import SpeckleError, warn
+from mi_speckle.inputs.units import looks_like_unit
+from mi_speckle.memory import refuse_beyond_memory
 
 Knows = Callable[[str], bool]  # whether a title names something that the caller can read, or must refuse
 
+_MOST_BYTES = 20_000_000  # which take about half a minute to read
+_MEMORY_A_BYTE = 100
 # Delimiter (None: white space) and decimal mark.
 _DIALECTS = ((",", "."), (";", "."), ("\t", "."), (None, "."), (";", ","), ("\t", ","), (None, ","), (",", ","))
 # These would otherwise pass for a comment, a header or a remark, and their row or column would be lost.
 _SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/A|#NV|N/?A")
+_MISSING = re.compile(r"n/a|NA|#N/A|#NV|null|None", re.IGNORECASE)
 _UNSIGNED = r"((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|nan|inf(inity)?)"
 _REAL = re.compile(rf"[+-]?{_UNSIGNED}", re.IGNORECASE)
 _COMPLEX = re.compile(rf"\(?([+-]?{_UNSIGNED} *(\+-|[+-]) *|[+-]?){_UNSIGNED}\*?[ij]\)?", re.IGNORECASE)
@@ -43,6 +48,10 @@ class TextTable:
     empty: tuple[str, ...]  # known titles with nothing under them
     caption: str  # the text above the numbers, where none of it is a header
     has_remarks: bool
+    lines: tuple[int, ...]  # the number of each row's line
+    texts: dict[str, tuple[str, ...]]  # the titled columns without numbers
+    remarks: str  # the text above the numbers, but for the header and its units
+    skipped: tuple[int, ...]  # lines between the header and the numbers that are neither comments nor units
 
 
 @dataclass(frozen=True)
@@ -67,9 +76,15 @@ class _MisfitError(Exception):
 
 def read_text(path: Path, widths: tuple[int, ...], knows: Knows) -> TextTable:
     """The one reading that fits, preferring those that skip nothing, have a header and have one of ``widths``."""
-    texts = _decode(path.read_bytes()).replace("\u2212", "-").replace("\xa0", " ").rstrip("\x1a").splitlines()
-    readings, misfits = [], []
+    size, mend = path.stat().st_size, "Give fewer rows, or save the numbers as a .npy file."
+    if size > _MOST_BYTES:
+        raise SpeckleError(f"{path} has {size / 1e6:,.0f} MB, but a text table may have {_MOST_BYTES / 1e6:g}. {mend}")
+    refuse_beyond_memory(f"{path}: a text table of {size / 1e6:,.0f} MB", _MEMORY_A_BYTE * size, mend)
+    whole = _decode(path.read_bytes()).replace("\u2212", "-").replace("\xa0", " ").rstrip("\x1a")
+    texts, readings, misfits = whole.splitlines(), [], []
     for delimiter, decimal in _DIALECTS:
+        if (delimiter, decimal) != _DIALECTS[0] and not _may_fit(whole, delimiter, decimal):
+            continue
         try:
             readings.append(_Parser(texts, delimiter, decimal, knows).table())
         except _MisfitError as misfit:
@@ -84,7 +99,15 @@ def read_text(path: Path, widths: tuple[int, ...], knows: Knows) -> TextTable:
     fitting = [one for one in readings if set(one.values.shape) & set(widths)] or readings[:1]
     if any(not np.array_equal(one.values, fitting[0].values, equal_nan=True) for one in fitting):
         raise SpeckleError(f"{path}: its commas could be decimal marks or separators. Separate with semicolons.")
+    for number in fitting[0].skipped:
+        warn(f"{path}: line {number}, under the header, is skipped. Begin it with # if it holds no units and no entry.")
     return fitting[0]
+
+
+def _may_fit(text: str, delimiter: str | None, decimal: str) -> bool:
+    """A dialect whose marks the text lacks would only repeat the work of another."""
+    has_delimiter = re.search(r"\S[^\S\r\n]+\S", text) is not None if delimiter is None else delimiter in text
+    return (has_delimiter or (delimiter, decimal) == (None, ",")) and (decimal == "." or decimal in text)
 
 
 class _Parser:
@@ -97,6 +120,7 @@ class _Parser:
             if not _RULE.fullmatch(text) and (cells := _split(text, delimiter)):
                 values = {n: value for n, cell in enumerate(cells) if (value := _number(cell, decimal)) is not None}
                 self._lines.append(_Line(number, text, cells, values))
+        self._fill_gaps()
         self._numeric = [line for line in self._lines if line.values and not line.is_comment]
         if not self._numeric:
             raise self._misfit("no line holds numbers. Give one entry a line.")
@@ -106,9 +130,14 @@ class _Parser:
         start = self._start()
         above, entries = self._lines[:start], [line for line in self._lines[start:] if not line.is_comment]
         header_number, header = self._header(above, entries)
-        for line in above:
-            if line.number > header_number and not line.is_comment:
+        below = [line for line in above if line.number > header_number]
+        for line in below:
+            if not line.is_comment and not self._is_count(line, entries):
                 self._check_is_no_entry(line)
+        unit_rows = [line for line in below if header and self._holds_units(line, header)]
+        for line in unit_rows:
+            header = [_with_unit(*pair) for pair in zip_longest(header, self._cells(line), fillvalue="")]
+        remarks = [line for line in above if line.number != header_number and line not in unit_rows]
         for line in entries:
             self._check_entry(line, header)
         first = self._places[0]
@@ -119,7 +148,35 @@ class _Parser:
             tuple(title for place, title in enumerate(header) if place not in self._places and self._knows(title)),
             "" if header else " ".join(line.text.strip() for line in above),
             any(len(line.cells) > len(self._places) for line in entries),
+            tuple(line.number for line in entries),
+            {
+                title: tuple("".join(line.cells[place : place + 1]) for line in entries)
+                for place, title in enumerate(header)
+                if title and place not in self._places
+            },
+            " ".join(line.text.strip() for line in remarks),
+            tuple(line.number for line in below if header and line in remarks and self._may_matter(line)),
         )
+
+    def _fill_gaps(self) -> None:
+        """Under a header, an empty cell or n/a in a column of numbers is NaN. It is refused only if it is used."""
+        top = list(takewhile(lambda line: line.is_comment or not line.values, self._lines))
+        header = next((line for line in top[::-1] if sum(map(self._knows, line.cells)) > 1), None)
+        if header is None:
+            return
+        body = [line for line in self._lines if line.number > header.number and not line.is_comment]
+        numeric = {place for line in body for place in line.values if place < len(header.cells)}
+        for line in body:
+            if not numeric <= line.values.keys() and (line.values or any(map(_MISSING.fullmatch, line.cells))):
+                # A line with too few separators has lost a cell, and nothing says which.
+                width = line.text.count(self._delimiter) + 1 if self._delimiter else len(line.cells)
+                cells = line.cells + [""] * (len(header.cells) - len(line.cells))
+                gaps = [n for n in numeric if not cells[n] or (_MISSING.fullmatch(cells[n]) and cells[n][0] != "#")]
+                if width >= len(header.cells) and gaps:
+                    values = dict(sorted((line.values | dict.fromkeys(gaps, np.nan)).items()))
+                    line.cells[:] = cells[: max(len(line.cells), max(gaps) + 1)]
+                    line.values.clear()
+                    line.values.update(values)
 
     def _places_of_numbers(self) -> tuple[int, ...]:
         """By a vote of the last entries, since anything may stand at the top and any one line may be broken."""
@@ -146,27 +203,55 @@ class _Parser:
     def _header(self, above: list[_Line], entries: list[_Line]) -> tuple[int, list[str]]:
         """The line's number, and a title for every place: from the last line that has the most known titles."""
         rows = [(line, titles) for line in above if (titles := self._titles(line, entries))]
-        named = [(line, titles) for line, titles in rows if not all(_UNIT.fullmatch(title) for title in titles)] or rows
+        named = [(line, titles) for line, titles in rows if not all(map(_is_unit, titles))] or rows
         if not named:
             return 0, []
         line, titles = max(named[::-1], key=lambda row: sum(map(self._knows, row[1])))
         if line is not above[-1] and not any(map(self._knows, titles)):
             return 0, []
-        for below in above[above.index(line) + 1 :]:
-            units = _split(below.text.lstrip("#% "), self._delimiter)
-            is_aligned = self._delimiter is not None or len(units) == len(titles)
-            if is_aligned and len(units) <= len(titles) and all(_UNIT.fullmatch(unit) for unit in units):
-                titles = [
-                    f"{title} {unit.strip('-')}".strip() for title, unit in zip_longest(titles, units, fillvalue="")
-                ]
         return line.number, titles
+
+    def _cells(self, line: _Line) -> list[str]:
+        return _split(line.text.lstrip("#% "), self._delimiter)
+
+    def _holds_units(self, line: _Line, header: list[str]) -> bool:
+        """One known unit marks the row, so that an unknown one beside it is refused and not lost."""
+        cells = self._cells(line)
+        is_aligned = len(cells) == len(header) or (self._delimiter is not None and len(cells) < len(header))
+        has_unit = any(_is_unit(cell) for cell in cells if cell.strip("-"))
+        is_all_units = all(map(_is_unit, cells))
+        if is_all_units and has_unit and not is_aligned:
+            raise self._misfit(
+                f"line {line.number} has {len(cells)} units for {len(header)} titles. Put each unit into its title."
+            )
+        return is_aligned and (is_all_units or (has_unit and len(cells) > 1 and not line.is_comment))
+
+    def _may_matter(self, line: _Line) -> bool:
+        return not line.is_comment and len(line.cells) > 1 and not all(map(self._knows, filter(None, line.cells)))
+
+    def _is_count(self, line: _Line, entries: list[_Line]) -> bool:
+        """MMC begins its rows of five numbers with the line "1 N"."""
+        return len(line.cells) == 2 and line.values == {0: 1, 1: len(entries)} and len(self._places) == 5
+
+    def _is_broken_entry(self, line: _Line) -> bool:
+        """After a name, one number or one n/a among the places of numbers marks an entry, and so does nothing."""
+        cells = [cell for place, cell in enumerate(line.cells) if place in self._places]
+        if len(line.cells) > self._places[-1] + 1 or any(map(self._knows, cells)) or line.is_comment:
+            return False
+        if cells and all(_MISSING.fullmatch(cell) or not cell for cell in cells):
+            return True
+        is_separated = self._delimiter is not None and line.text.count(self._delimiter) >= self._places[-1]
+        is_named = self._places[0] > 0 and bool(line.cells[0]) and 0 not in line.values
+        has_number = len(line.cells) > self._places[-1] and bool(line.values.keys() & set(self._places))
+        follows_header = any(sum(map(self._knows, one.cells)) > 1 for one in self._lines[: self._lines.index(line)])
+        return is_named and (has_number or (is_separated and not cells and follows_header))
 
     def _titles(self, line: _Line, entries: list[_Line]) -> list[str]:
         """The line as a header, if it can be one. It need not be separated as the numbers are."""
         if 2 * len(line.values) > len(line.cells) or (self._places[0] in line.values and not line.is_comment):
             return []
         text, width = line.text.lstrip("#% "), self._places[-1] + 1
-        if not re.search(r"[^\W\d_]", text):
+        if not re.search(r"[^\W\d_]", text) or self._is_broken_entry(line):
             return []
         words = [] if _NO_ROW_OF_WORDS.search(text) else _TITLE.findall(text)
         known_words = [self._knows(word) for word in words]
@@ -193,7 +278,8 @@ class _Parser:
         is_numeric = 2 * len(line.values) > len(line.cells) or (
             self._places[0] in line.values and (self._delimiter is not None or len(line.cells) == 2)
         )
-        if (is_as_wide and is_numeric) or _ONLY_DIGITS.match(line.text) or _SPREADSHEET_ERROR.fullmatch(line.cells[0]):
+        is_broken = _SPREADSHEET_ERROR.fullmatch(line.cells[0]) or self._is_broken_entry(line)
+        if (is_as_wide and is_numeric) or _ONLY_DIGITS.match(line.text) or is_broken:
             self._check_entry(line, [])
 
     def _check_entry(self, line: _Line, header: list[str]) -> None:
@@ -202,7 +288,7 @@ class _Parser:
             if place in self._places:
                 is_wrong = place not in line.values
             elif title:
-                is_wrong = bool(cell) and self._knows(title)
+                is_wrong = bool(cell) and not _MISSING.fullmatch(cell) and self._knows(title)
             else:
                 is_wrong = bool(place in line.values or _STARTS_AS_NUMBER.match(cell) or _SPREADSHEET_ERROR.match(cell))
                 if cell and not is_wrong and place > self._places[-1]:
@@ -235,6 +321,16 @@ class _Parser:
         return _MisfitError(sum(len(line.values) for line in whole) + bool(self._numeric), reason)
 
 
+def _is_unit(cell: str) -> bool:
+    return _UNIT.fullmatch(cell) is not None or looks_like_unit(cell)
+
+
+def _with_unit(title: str, unit: str) -> str:
+    if not unit.strip("-"):
+        return title
+    return f"{title} {unit if unit[0] in '([' else f'({unit})'}".strip()
+
+
 def _decode(data: bytes) -> str:
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return data.decode("utf-32")
@@ -253,7 +349,8 @@ def _split(text: str, delimiter: str | None) -> list[str]:
     if delimiter is None:
         # MATLAB prints a complex number with spaces about its sign.
         return re.sub(r"(?<=\d) +([+-]) +(?=[\d.,]\S*[ij]\b)", r"\1", text).split()
-    cells = [cell.strip() for cell in next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))]
+    raw = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True)) if '"' in text else text.split(delimiter)
+    cells = [cell.strip() for cell in raw]
     while cells and not cells[-1]:
         cells.pop()
     return cells

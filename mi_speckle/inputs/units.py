@@ -14,7 +14,7 @@ LENGTH_UNITS = ("m", "cm", "mm", "um", "nm")
 _PREFIX = r"(?:[cmunpf]|mu|centi|milli|micro|nano|pico|femto)?"
 _WORD = (
     rf"(?:{_PREFIX}(?:m|met(?:er|re)s?|s|secs?|seconds?|rad|radians?)|microns?|inch(?:es)?|min|mins|minutes?|hours?"
-    r"|deg|degs|degrees?|[km]?hz)"
+    r"|deg|degs|degrees?|[km]?hz|[dk]m|ft|feet|px|pixels?|voxels?)"
 )
 _FACTOR = rf"{_WORD}(?:\^?-?\d)?"
 _SCALE = r"(?:[x*] ?)?(?:10\^[+-]?\d\d?|10-\d\d?|1e[+-]?\d\d?)"
@@ -23,6 +23,9 @@ _PER = r"(?: ?/ ?|[ _]?per[ _]?|[ _]?inv(?:erse)?[ _]?)"
 _BARE_UNIT = re.compile(rf"(?:{_SCALE} ?)?(?:1?{_PER})?{_FACTOR}(?:(?:{_PER}|[ _*]){_FACTOR})*", re.IGNORECASE)
 _BRACKETS = re.compile(r"[(\[{]((?:[^()\[\]{}]|\([^()]*\)|\{[^{}]*\})*)[)\]}]")
 _ARGUMENT = re.compile(r"(?:[d\u0394]|delta ?)?(?:t|tau|τ|theta|θ|ϑ|phi|φ|ϕ|lambda|λ|[qrxyz])(?:,.*)?", re.IGNORECASE)
+_NO_UNIT = re.compile(
+    r"[-\u2013\u2014]*|1|none|(unit|dimension)less|a\.? ?u\.?|arb\.?( units?)?|(per |1?/ ?)?scene units?", re.IGNORECASE
+)
 _SUPERSCRIPTS = re.compile("[⁻⁺]?[⁰¹²³⁴-⁹]+")
 _SIGNS = str.maketrans(
     {"\u03bc": "u", "\u039c": "u", "\u2212": "-", "\u2013": "-", "\u00d7": "x", "\u00b7": "*", "\u22c5": "*"}
@@ -52,15 +55,39 @@ def split_title(title: str) -> tuple[str, str | None]:
     return title, None
 
 
+def stated_unit(title: str) -> str:
+    """The unit of `split_title`; empty if there is none, or if the title says so, as ``g (-)`` does."""
+    unit = split_title(title)[1] or ""
+    return "" if _NO_UNIT.fullmatch(unit) else unit
+
+
+def looks_like_unit(text: str) -> bool:
+    """Whether the text is made of common units, such as ``1/cm`` or ``µm²/s``. This does not load Pint."""
+    return _BARE_UNIT.fullmatch(_plain(text)) is not None
+
+
+def units_named(unit_text: str) -> tuple[set[str], set[str]]:
+    """The units of length and those of time in a unit. ``cm2/sec`` gives {"cm"} and {"s"}."""
+    lengths, times = set(), set()
+    for word in re.findall(r"(?<!\d)[^\W\d]+", _expression(unit_text).lower()):
+        if word in LENGTH_UNITS:
+            lengths.add(word)
+        elif converts(word, "s"):
+            times.add("s" if factor(word, "s") == 1 else word)
+        elif converts(word, "m"):
+            lengths.add(next((unit for unit in LENGTH_UNITS if factor(word, unit) == 1), word))
+    return lengths, times
+
+
 def factor(unit_text: str, target: str) -> float:
     """The number by which a value in ``unit_text`` is multiplied to be in ``target``, such as ``s`` or ``1/mm``.
 
     Raises a SpeckleError that names the unit if it is unknown or of another dimension. Angles count as a dimension.
     """
-    if unit_text == target:
+    typed = _expression(unit_text)
+    if typed == target:
         return 1.0
     wanted = _in_base_units(_expression(target))
-    typed = _expression(unit_text)
     # mS and MM are slips of the shift key, not siemens and megametres. "t/ms" is a time in ms, "mua/mm" is per mm.
     readings = [typed.lower(), typed]
     if unit_text.lstrip().startswith("/"):
@@ -98,6 +125,7 @@ def _expression(unit_text: str) -> str:
         (r"^10-(?=\d)", "10^-"),
         (r"(?<![a-z])(per|inv(erse)?)[ _]?(?=[a-z])(?!cent$)", "/"),
         (r"_", " "),
+        (r"(?<=\d)(?=[a-df-z])", " "),
         (r"^ ?/ ?", "1/"),
         (r"\bmu ?(?=[ms])", "u"),
         (r"\b(?!1e)([a-z]+) ?(-?\d)\b", r"\1^\2"),
@@ -112,7 +140,9 @@ def _expression(unit_text: str) -> str:
 def _in_base_units(expression: str) -> Any:
     """A Pint quantity, or None. Pint also does sums and towers of powers, which are no units."""
     term = r"(?:[^\W\d]+|%|10?|1e[+-]?\d\d?)(?:\^[+-]?\d\d?)?"
-    if not re.fullmatch(rf"\(?{term}(?:(?:\)? ?[*/ ] ?\(?|(?<=\d)(?=[^\W\d])){term}){{0,5}}\)?", expression):
+    if not re.fullmatch(rf"\(?{term}(?:\)? ?[*/ ] ?\(?{term}){{0,5}}\)?", expression):
+        return None
+    if expression == "grad":  # a degree in German, and 0.9 degrees to Pint
         return None
     try:
         quantity = _registry().Quantity(_registry().parse_expression(expression))

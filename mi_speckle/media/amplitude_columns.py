@@ -10,6 +10,7 @@ import numpy as np
 from mi_speckle.arrays import Array
 from mi_speckle.errors import SpeckleError, warn
 from mi_speckle.inputs.tables import Table, listed, read_table, words_of
+from mi_speckle.inputs.units import converts, factor, stated_unit
 from mi_speckle.media.amplitude_titles import Meaning, meaning_of, meanings_of
 
 RADIANS_PER = {"degrees": np.pi / 180, "radians": 1}
@@ -47,7 +48,7 @@ def _retitled(table: Table, titles: tuple[str, ...]) -> Table:
     for title, meaning in zip(titles, meanings_of(titles, True), strict=True):
         if not meaning.kind:
             raise table.error(f"{title!r} in columns is no known title. {_SET_COLUMNS}")
-    return Table(table.path, table.values[:, kept], titles)
+    return replace(table, values=table.values[:, kept], titles=titles, is_ordered=True, left_out=())
 
 
 def _titled(table: Table) -> Table:
@@ -119,6 +120,7 @@ class _Columns:
         if self._phase_unit and "phase" not in kinds:
             raise self._table.error("phase_unit is set, but no column is read as a phase. Remove it, or set columns.")
         self._table.warn_of_unused(self._used, 'Remove them, or call them "skip" in columns.')
+        self._table.report({place: str(self._meanings[place]) for place in self._used})
         are_cosines = angle_meaning.kind == "cosine"
         return Samples(
             angles,
@@ -138,7 +140,7 @@ class _Columns:
         place = min(places, key=lambda n: (titles[n].lower() not in _PLAIN_TITLES, "phi" in words_of(titles[n])))
         values, meaning = self._real(place), self._meanings[place]
         if meaning.kind == "angle":
-            return values, meaning
+            return self._in_known_unit(place, values), self._meanings[place]
         if np.abs(values).max() > 1 + 1e-6:
             raise self._error(f"{titles[place]!r} leaves the range of a cosine")
         return np.arccos(np.clip(values, -1, 1)), meaning
@@ -194,7 +196,8 @@ class _Columns:
         return values if meaning.kind == "magnitude" else np.sqrt(values)
 
     def _phase(self, place: int) -> Array:
-        title, unit, values = self._table.titles[place], self._meanings[place].unit, self._real(place)
+        title, values = self._table.titles[place], self._in_known_unit(place, self._real(place))
+        unit = self._meanings[place].unit
         if unit and self._phase_unit not in ("", unit):
             raise self._table.error(f"{title!r} is in {unit}, but phase_unit is {self._phase_unit}. Remove phase_unit.")
         if not (unit or self._phase_unit) and values.any():
@@ -203,6 +206,14 @@ class _Columns:
                 'Set phase_unit to "radians" or "degrees".'
             )
         return values * RADIANS_PER[unit or self._phase_unit or "radians"]
+
+    def _in_known_unit(self, place: int, angles: Array) -> Array:
+        """Angles in another unit than degrees or radians, such as mrad, become radians."""
+        meaning, unit = self._meanings[place], stated_unit(self._table.titles[place])
+        if not unit or (meaning.unit and len(words_of(unit)) == 1) or not converts(unit, "rad"):
+            return angles
+        self._meanings[place] = replace(meaning, unit="radians")
+        return angles * factor(unit, "rad")
 
     def _is_complex(self, place: int) -> bool:
         return bool(self._table.values[:, place].imag.any())

@@ -48,6 +48,12 @@ class Meaning:
     scale: str = ""  # a key of _SCALES, or empty if it is linear
     is_mie_s: bool = False
 
+    def __str__(self) -> str:
+        kinds = {"real": "real part", "imag": "imaginary part", "value": "amplitude", "polarised": "intensity"}
+        polarisation = ("", "perpendicular", "parallel")[self.polarisation]
+        parts = (kinds.get(self.kind, self.kind), polarisation, self.unit, self.scale and f"on the scale {self.scale}")
+        return ", ".join(filter(None, parts))
+
 
 def meaning_of(title: str) -> Meaning:
     text = title.strip(' "')

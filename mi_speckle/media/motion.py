@@ -16,7 +16,7 @@ from mi_speckle.inputs.properties import Reader
 from mi_speckle.inputs.tables import read_columns
 from mi_speckle.media.grids import Voxels, read_vectors, read_volume, scaled, values_of
 
-_LAG, _MSD = r"lags?|tau|t|times?|delays?", r"msd|displacements?|r2"
+_COLUMNS = {"lag": (r"lags?|tau|t|times?|delays?", "s"), "msd": (r"msd|displacements?|r2", "{}^2")}
 
 
 @dataclass(frozen=True)
@@ -130,7 +130,7 @@ def read_motion(props: mi.Properties) -> Motion:
 
 def _read_clock(reader: Reader) -> Clock:
     if "filename" in reader:
-        lags, msd = read_columns(reader.path("filename"), {"lag": _LAG, "msd": _MSD}, reader.layout())
+        lags, msd = read_columns(reader.path("filename"), _COLUMNS, reader.layout(), reader.scene_unit)
     else:
         lags, msd = reader.numbers("lags").ravel(), reader.numbers("msd").ravel()
     if len(lags) != len(msd):

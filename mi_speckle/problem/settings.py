@@ -11,6 +11,7 @@ import mitsuba as mi
 from mi_speckle.backend import require_usable
 from mi_speckle.errors import SpeckleError
 from mi_speckle.inputs.properties import Reader
+from mi_speckle.inputs.units import LENGTH_UNITS
 
 _MOST_FRAMES = 1_000_000
 CONE_MARGIN = 0.75
@@ -48,6 +49,7 @@ class Settings:
     exposures: tuple[float, ...] = ()
     compute_mean: bool = True
     output: str = "auto"  # the variable that Mitsuba gets
+    length_unit: str | None = None  # the scene's, to which the units of files are converted
 
     def __post_init__(self) -> None:
         if self.include_mean and not self.compute_mean:
@@ -173,6 +175,7 @@ def read_settings(props: mi.Properties) -> Settings:
         gates=() if is_field else _gates(reader),
         exposures=() if is_field else _positive_axis(reader, "exposures"),
         output="auto" if is_field else reader.choice("output", "auto", *OUTPUTS),
+        length_unit=reader.choice("length_unit", *LENGTH_UNITS) if "length_unit" in reader else None,
     )
 
 

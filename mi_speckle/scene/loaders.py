@@ -20,6 +20,7 @@ from mi_speckle.errors import LoadError
 from mi_speckle.inputs.introspection import given_id
 from mi_speckle.inputs.properties import as_tensor
 from mi_speckle.scene.declarations import read_declarations
+from mi_speckle.scene.plugin_units import note_unit
 
 _LOADERS = {
     "load_file": ("parse_file", "path"),
@@ -69,6 +70,7 @@ def _instantiate(config: Any, state: Any) -> Any:
     for props in (node.props for node in state.nodes if node.props.plugin_name() in ("dielectric", "roughdielectric")):
         if "group_index" in props:
             del props["group_index"]
+    note_unit([node.props for node in state.nodes if node.props.plugin_name() in _own_plugins])
     mi.parser.transform_all(config, state)
     try:
         loaded = mi.parser.instantiate(config, state)

@@ -29,6 +29,7 @@ from mi_speckle.scene.assumptions import (
 from mi_speckle.scene.bodies import read_bodies
 from mi_speckle.scene.declarations import Declarations
 from mi_speckle.scene.former_orders import former_boundaries
+from mi_speckle.scene.plugin_units import renew_unit
 from mi_speckle.scene.points import check_coincident_points, refuse_points_on_interfaces
 from mi_speckle.scene.sources import read_sources
 
@@ -49,6 +50,7 @@ def read_problem(
     declared = getattr(sensor, "declarations", Declarations())
     if declared.averaged_colours:
         raise coloured(declared.averaged_colours[0])
+    renew_unit(scene, sensor, settings)
     sources, views = read_sources(scene), sensor.views
     sources, views = (sources, views) if ends is None else ends(sources, views)
     views, settings = views.suited(settings)

@@ -160,7 +160,7 @@ def test_what_is_left_out_or_assumed_is_pointed_out(header, columns, message, ex
         ("theta,phase", [PHASE], {}, "size of the amplitude"),
         ("theta,real,phase", [SIZE, PHASE], {}, "no partner"),
         ("theta,amplitude,q", [SIZE, PHASE], {}, "could be an imaginary part"),
-        ("theta,real,imag", [F.real, ["n/a"] * 19], {}, "line 2: 'n/a'"),
+        ("theta,real,imag", [F.real, ["n/a"] * 19], {}, "'imag': empty"),
         ("theta,real,imag", [F.real], {}, "'imag': empty"),
         ("theta,real,imag", [F.real, ["1"] + ["(1)"] * 18], {}, r"line 3: '\(1\)'"),
         ("theta,f", [F], {"layout": "columns"}, "Remove layout"),

@@ -95,6 +95,8 @@ def test_tables_of_tissues(name, tmp_path):
     [
         ({"labels": BALL * 2}, r"labels \[4\], which are none of its tissues"),
         ({"labels": BALL / 3}, "whole numbers"),
+        ({"labels": np.arange(512).reshape(8, 8, 8)}, "511 different labels"),
+        ({"labels": BALL * 0}, "all its labels are 0"),
         ({"labels": BALL[0]}, "by x, y and z"),
         ({"labels": BALL[:, :, 17:18]}, "finer voxels"),
         ({"mu_s": [1, 2]}, "one of mu_s and mu_s_reduced"),
@@ -110,10 +112,37 @@ def test_refusals(changes, cause):
         prepare(load(volume(**LISTS | changes)))
 
 
-def test_centimetres_and_other_indices_do_not_pass_in_silence(tmp_path):
-    (tmp_path / "cm.csv").write_text("mua (1/cm),musp (1/cm)\n0.2,10\n0.1,5")
-    with pytest.raises(SpeckleError, match="centimetres"):
-        anatomy(tissues=str(tmp_path / "cm.csv"))
+def test_labels_may_have_any_value_and_be_stored_with_a_scale(tmp_path):
+    image = nibabel.Nifti1Image(np.choose(BALL, [0.0, 7, 500]), np.eye(4))
+    image.set_data_dtype(np.int16)
+    nibabel.save(image, tmp_path / "scaled.nii")
+    assert (np.asarray(nibabel.load(tmp_path / "scaled.nii").dataobj) % 1).any()
+    found = anatomy(filename=str(tmp_path / "scaled.nii"), mu_a=0.01, mu_s_reduced=1.0)
+    assert found.labels == list(found.tissues) == [7, 500]
+    np.testing.assert_array_equal(found.numbers.values, anatomy(**LISTS).numbers.values)
+
+
+@pytest.mark.parametrize("name", ["huge.nii", "huge.npy", "huge.mat"])
+def test_a_volume_that_cannot_fit_is_refused_from_its_header(name, tmp_path):
+    shape = (30_000,) * 3
+    header = nibabel.Nifti1Header()
+    header.set_data_shape(shape)
+    (tmp_path / "huge.nii").write_bytes(header.binaryblock + bytes(100))
+    with (tmp_path / "huge.npy").open("wb") as file:
+        np.lib.format.write_array_header_1_0(file, {"descr": "u1", "fortran_order": False, "shape": shape})
+    with h5py.File(tmp_path / "huge.mat", "w") as file:
+        file.create_dataset("vol", shape, "u1", chunks=True)
+    with pytest.raises(SpeckleError, match="30000 x 30000 x 30000 voxels needs about"):
+        anatomy(filename=str(tmp_path / name), **LISTS)
+
+
+def test_a_body_that_cannot_fit_is_refused_before_it_is_smoothed(monkeypatch):
+    monkeypatch.setattr("mi_speckle.memory.memory_at_hand", lambda: 10**6)
+    with pytest.raises(SpeckleError, match="a body of 28 x 28 x 28 voxels needs about"):
+        anatomy(**LISTS)
+
+
+def test_other_indices_do_not_pass_in_silence(tmp_path):
     (tmp_path / "n.csv").write_text("mua,musp,n\n0.02,1,1.4\n0.01,0.5,1.33")
     with pytest.warns(SpeckleWarning, match=r"\{2: 1.33\}"):
         prepare(load(volume(tissues=str(tmp_path / "n.csv"))))

@@ -64,6 +64,8 @@ def test_every_form_gives_the_clean_result(tmp_path, dialect, title, header, tra
         "1.0D+00 2.0D+00 3.0D+00\n0.4D+01 5 6",
         '"1,0","2,0","3,0"\n"4,0","5,0","6,0"',
         "1;2;3;\n;;;\n4;5;6;",
+        "name\tx\ty\tz\ttemplate_x\ttemplate_y\ttemplate_z\nD1\t1\t2\t3\tn/a\tn/a\tn/a\nD2\t4\t5\t6\tn/a\tn/a\tn/a",
+        "x (mm),y (mm),z (um)\n1,2,3000\n4,5,6000",
     ],
 )
 def test_spreadsheet_habits(content, tmp_path):
@@ -93,7 +95,17 @@ def test_spreadsheet_habits(content, tmp_path):
         ("x,y\n1,2\n4,5\n7,8", "Give 3 numbers"),
         ("x,z,weight\n1,2,3\n4,5,6", "titles x, y and z"),
         ("id,y,z\n1,2,3\n4,5,6", "titles x, y and z"),
-        ("x (mm),y (mm),z (µm)\n1,2,3\n4,5,6", "differ in their units"),
+        ("x (px),y (px),z (px)\n1,2,3\n4,5,6", "unit 'px'"),
+        ("x,y,z\nmm,mm,ticks\n1,2,3\n4,5,6", "unit 'ticks' is unknown"),
+        ("name x y z\ncm cm cm\na 1 2 3\nb 4 5 6", "3 units for 4 titles"),
+        ("name\tx\ty\tz\nD1\tn/a\tn/a\tn/a\nD2\t1\t2\t3\nD3\t4\t5\t6", "line 2: 'x' is missing"),
+        ("name,x,y,z\nD1,,0,0\nD2,1,2,3\nD3,4,5,6", "line 2: 'x' is missing"),
+        ("name,x,y,z\nD1,,,\nD2,1,2,3\nD3,4,5,6", "line 2"),
+        ("name,x,y,z\nD1,?,?,0\nD2,1,2,3\nD3,4,5,6", "line 2"),
+        ("name,x,y,z\nD1,#N/A,#N/A,#N/A\nD2,1,2,3\nD3,4,5,6", "line 2"),
+        ("D1,,0,0\nD2,1,2,3\nD3,4,5,6", "line 1"),
+        ("D1,n/a,n/a,n/a\nD2,1,2,3\nD3,4,5,6", "line 1"),
+        ("name,x,y,z,weight\nD1,1,2,3,1\nD2,5,6,1\nD3,4,5,6,1", "line 3"),
         ("1,2,3+1i\n4,5,6", "complex"),
     ],
 )
@@ -108,6 +120,9 @@ def test_broken_tables_are_refused(content, message, tmp_path):
     [
         ("weight,x,y,z\n0.5,1,2,3\n0.5,4,5,6", "'weight' are not used"),
         ("nx,ny,nz,x,y,z\n0,0,1,1,2,3\n0,0,1,4,5,6", "'nx', 'ny', 'nz' are not used"),
+        ("x,y,z,gain\n1,2,3,n/a\n4,5,6,2", "'gain' are not used"),
+        ("x,y,z,template_x,template_y,template_z\nn/a,n/a,n/a,1,2,3\nn/a,n/a,n/a,4,5,6", "are read as x, y, z, since"),
+        ("x,y,z\nfurlongs,furlongs,furlongs\n1,2,3\n4,5,6", "line 2, under the header, is skipped"),
         ("x,y,depth\n1,2,3\n4,5,6", "are read as x, y, z"),
     ],
 )
@@ -131,6 +146,44 @@ def test_three_by_three_is_pointed_out_until_layout_settles_it(tmp_path):
     with pytest.warns(mi_speckle.SpeckleWarning, match="set layout"):
         np.testing.assert_array_equal(points_in(tmp_path / "p.mat"), POINTS[:3])
     np.testing.assert_array_equal(points_in(tmp_path / "p.mat", layout="columns"), POINTS[:3].T)
+
+
+def tips_in(path, kind="fiber", **more):
+    plugin = mi.load_dict({"type": kind, "filename": str(path), "radius": 1, "numerical_aperture": 1} | more)
+    return (plugin.views if kind == "fiber" else plugin.sources).places.tolist()
+
+
+def test_fibres_take_their_own_type_of_optode(tmp_path):
+    path = tmp_path / "optodes.tsv"
+    path.write_text("name\ttype\tx\ty\tz\nS1\tsource\t1\t2\t3\nD1\tdetector\t4\t5\t6\nD2\tDetector\t7\t8\t9")
+    assert tips_in(path, "fibersource") == [[1, 2, 3]]
+    assert tips_in(path) == [[4, 5, 6], [7, 8, 9]]
+    path.write_text(path.read_text() + "\nX\tn/a\t0\t0\t0")
+    with pytest.raises(RuntimeError, match="Mark each row"):
+        tips_in(path)
+
+
+def test_three_detectors_with_a_radius_are_not_four_tips(tmp_path):
+    (tmp_path / "detpos.txt").write_text("8 0 0 1\n12 0 0 1\n16 0 0 1")
+    with pytest.raises(RuntimeError, match="x, y, z and radius"):
+        tips_in(tmp_path / "detpos.txt")
+    assert len(tips_in(tmp_path / "detpos.txt", layout="columns")) == 4
+    (tmp_path / "detpos.txt").write_text("8 0 0 1\n12 0 0 2\n16 0 0 2")
+    with pytest.warns(mi_speckle.SpeckleWarning, match="x, y, z and radius"):
+        tips_in(tmp_path / "detpos.txt")
+
+
+def test_directions_need_one_unit(tmp_path):
+    (tmp_path / "d.csv").write_text("x (mm),y (mm),z (µm)\n1,2,3\n4,5,6", encoding="utf-8")
+    with pytest.raises(RuntimeError, match="differ in their units"):
+        mi.load_dict({"type": "farfield", "filename": str(tmp_path / "d.csv")})
+
+
+def test_a_text_table_that_is_too_large_is_refused_unread(tmp_path):
+    with (tmp_path / "p.csv").open("wb") as file:
+        file.truncate(30_000_000)
+    with pytest.raises(RuntimeError, match="has 30 MB"):
+        points_in(tmp_path / "p.csv")
 
 
 def test_nothing_is_unpickled(tmp_path):
