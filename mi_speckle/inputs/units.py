@@ -26,6 +26,8 @@ _ARGUMENT = re.compile(r"(?:[d\u0394]|delta ?)?(?:t|tau|τ|theta|θ|ϑ|phi|φ|ϕ
 _NO_UNIT = re.compile(
     r"[-\u2013\u2014]*|1|none|(unit|dimension)less|a\.? ?u\.?|arb\.?( units?)?|(per |1?/ ?)?scene units?", re.IGNORECASE
 )
+# Pint knows these, but not as a laboratory means them: its pixel is 1/96 inch, and its grad is no German degree.
+_FALSE_FRIENDS = re.compile(r"\b(px|pts?|points?|pc|ch|au|a|d|grad|th)\b")
 _SUPERSCRIPTS = re.compile("[⁻⁺]?[⁰¹²³⁴-⁹]+")
 _SIGNS = str.maketrans(
     {"\u03bc": "u", "\u039c": "u", "\u2212": "-", "\u2013": "-", "\u00d7": "x", "\u00b7": "*", "\u22c5": "*"}
@@ -142,7 +144,7 @@ def _in_base_units(expression: str) -> Any:
     term = r"(?:[^\W\d]+|%|10?|1e[+-]?\d\d?)(?:\^[+-]?\d\d?)?"
     if not re.fullmatch(rf"\(?{term}(?:\)? ?[*/ ] ?\(?{term}){{0,5}}\)?", expression):
         return None
-    if expression == "grad":  # a degree in German, and 0.9 degrees to Pint
+    if _FALSE_FRIENDS.search(expression):
         return None
     try:
         quantity = _registry().Quantity(_registry().parse_expression(expression))

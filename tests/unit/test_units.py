@@ -37,6 +37,7 @@ def test_units_are_read_as_people_type_them(target, value):
     ("text", "target", "cause"),
     [
         ("ticks", "s", "unknown"),
+        ("px", "mm", "unknown"),
         ("9^9^9^9", "s", "unknown"),
         ("780 nm", "mm", "unknown"),
         ("mm", "s", "cannot be converted"),
