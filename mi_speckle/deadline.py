@@ -8,17 +8,25 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from time import monotonic
 
-_deadline: ContextVar[float] = ContextVar("deadline", default=math.inf)
+_SHARE_OF_PILOTS = 0.5
+
+_limit: ContextVar[tuple[float, float]] = ContextVar("limit", default=(0.0, math.inf))  # its start and its seconds
 
 
 @contextmanager
 def limited(seconds: float | None, began: float) -> Iterator[None]:
-    token = _deadline.set(math.inf if seconds is None else began + seconds)
+    token = _limit.set((began, math.inf if seconds is None else seconds))
     try:
         yield
     finally:
-        _deadline.reset(token)
+        _limit.reset(token)
 
 
 def seconds_left() -> float:
-    return _deadline.get() - monotonic()
+    return sum(_limit.get()) - monotonic()
+
+
+def pilots_are_late() -> bool:
+    """Whether they have used up their share of the limit, and should do without further rounds."""
+    began, seconds = _limit.get()
+    return monotonic() > began + _SHARE_OF_PILOTS * seconds

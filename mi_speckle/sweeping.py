@@ -12,13 +12,13 @@ from typing import Any
 import mitsuba as mi
 import numpy as np
 import xarray as xr
-from tqdm.auto import tqdm
 
 from mi_speckle.calibration.calibrate import calibrate
 from mi_speckle.errors import SpeckleError
 from mi_speckle.io.files import check_writable
 from mi_speckle.io.stores import make_room, require_zarr, write
 from mi_speckle.problem.problem import Problem
+from mi_speckle.progress import Forecast, progress_bar, setting_up
 from mi_speckle.rendering import prepare, whole_number
 from mi_speckle.run.job import Job
 from mi_speckle.run.runner import run
@@ -91,21 +91,24 @@ def sweep(
     if not store.exists():
         check_writable(store)
 
-    places = tqdm(
-        list(enumerate(np.ndindex(*shape))), unit=" renders", disable=None if progress is None else not progress
-    )
+    places = progress_bar(progress, list(enumerate(np.ndindex(*shape))), unit=" renders")
     job, calibrated = None, None
+    forecast = Forecast("the sweep", lambda: "It goes on where it has stopped if you run it again.")
     for number, place in places:
         if done[place]:
             continue
         if job is None or calibrated != number // repeats:  # the repeats share one plan, and one mean
             calibrated, problem = number // repeats, problem_of(number // repeats)
-            job = Job(problem, calibrate(problem))
+            with setting_up(progress):
+                job = Job(problem, calibrate(problem))
         result = _as_entry(run(job.problem, seed + number, progress, client=client, job=job), swept)
         make_room(store, result, axes, {"sweep": repr(record)})
         write(
             store, result.expand_dims(list(axes)), {name: slice(n, n + 1) for name, n in zip(axes, place, strict=True)}
         )
+        done[place] = True
+        if progress is not False:
+            forecast.note(1, lambda: int((~done).sum()))
     return xr.open_zarr(store, consolidated=False)
 
 

@@ -19,6 +19,8 @@ DEFAULT_WALKS = 20_000
 MOST_PHOTONS_BY_DEFAULT = 3e7
 # About a second, so that checkpoints, Ctrl-C and the progress bar keep up.
 LEGS_A_BATCH = 1e8
+# Seconds, for walks that are long or hard to launch, whose legs are not the main cost.
+LONGEST_BATCH = 8.0
 # More walks at once gain no speed.
 LARGEST_BATCH = 2**17
 # A few seconds.
@@ -94,6 +96,10 @@ LEAST_CHANCE_IN_STOP = 0.03
 
 # Pilots. Each is a few percent of a default render.
 
+# Seconds, by the estimates of ``calibration.costs``, beyond which a pilot takes fewer walks.
+LONGEST_PILOT = 10.0
+# The same as a share of ``time_limit``. A render has up to four pilots.
+PILOT_SHARE = 0.1
 # Finds the share that collides behind a pinhole of a thousandth of the area.
 PILOT_LAUNCHES = 2**15
 # For the roulette's thresholds and a beam's order.

@@ -5,11 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from mi_speckle import tuning
+from mi_speckle.calibration.costs import pilot_size
 from mi_speckle.calibration.field_pilot import run_pilot
 from mi_speckle.calibration.gathering_pilot import walks_for_gathering
 from mi_speckle.calibration.lag_pilot import lags_to_add
 from mi_speckle.calibration.matrices import walks_for_matrix, with_fewer_singles
-from mi_speckle.calibration.plan import Approach, Batches, FieldPilot, Photons, Plan, has_large_matrix
+from mi_speckle.calibration.plan import Approach, Batches, FieldPilot, Plan, has_large_matrix
 from mi_speckle.calibration.selection import choose_estimator
 from mi_speckle.calibration.tiling_pilot import choose_tiling
 from mi_speckle.film.nufft.tiling import Tiling
@@ -27,26 +28,27 @@ def calibrate(problem: Problem, approach: Approach | None = None) -> Plan:
     """``approach`` is given where a run must go on as it began."""
     settings, is_new, approach = problem.settings, approach is None, approach or choose_estimator(problem)
     estimator, field, tiling = approach.estimator(problem), FieldPilot(1, np.inf), None
+    cost = approach.seconds_a_walk(problem)
     if settings.is_field and estimator is not None and not approach.has_many_modes:
-        if (tiling := choose_tiling(estimator)) is None and is_new:
+        if (tiling := choose_tiling(estimator, cost)) is None and is_new:
             approach = with_fewer_singles(problem, approach)
-        field = run_pilot(approach.estimator(problem) or estimator)
+        field = run_pilot(approach.estimator(problem) or estimator, pilot_size(problem, tuning.FIELD_PILOT_WALKS, cost))
     default = max(field.samples, walks_for_matrix(problem, field)) if settings.is_field else tuning.DEFAULT_WALKS
     if approach.has_many_modes and estimator is not None:
-        samples = settings.samples or ENDLESS
+        samples, pilot = settings.samples or ENDLESS, pilot_size(problem, tuning.GATHERING_PILOT_WALKS, cost)
         if not (settings.samples or settings.stops_early):
-            samples = -(-walks_for_gathering(estimator) // settings.realizations)  # which share their statistics
+            samples = -(-walks_for_gathering(estimator, pilot) // settings.realizations)  # which share their statistics
         batches = Batches(samples, tuning.FIBRE_BATCH, tuning.FIBRE_BATCH // 64)
-        return Plan(approach, field, None, batches, added_lags=lags_to_add(estimator))
+        return Plan(approach, field, None, batches, added_lags=lags_to_add(estimator, pilot))
     if approach.photons is not None:
         default = min(default, int(float(f"{tuning.MOST_PHOTONS_BY_DEFAULT / approach.photons.per_walk:.2g}")))
     samples = settings.samples or (ENDLESS if settings.stops_early and estimator is not None else default)
-    batches = _batches(problem, samples, approach.photons, tiling)
+    batches = _batches(problem, samples, approach, tiling)
     return Plan(approach, field, None if tiling is None else tiling.shape, batches, isinstance(tiling, SeparableTiling))
 
 
-def _batches(whole: Problem, samples: int, photons: Photons | None, tiling: Tiling | SeparableTiling | None) -> Batches:
-    problem = whole.before_optics
+def _batches(whole: Problem, samples: int, approach: Approach, tiling: Tiling | SeparableTiling | None) -> Batches:
+    problem, photons = whole.before_optics, approach.photons
     settings, boundary = problem.settings, problem.boundary
     vertices = boundary.typical_vertices
     if settings.max_depth > 0:
@@ -70,7 +72,8 @@ def _batches(whole: Problem, samples: int, photons: Photons | None, tiling: Tili
     # Each batch pays for its FFTs, however few its walks.
     for_ffts = max(4096, len(problem.views) // 8, 1024 * settings.frame_count)
     fewest = 32 if tiling is None else min(for_ffts, tuning.LARGEST_BATCH)
-    batch_size = int(np.clip(tuning.LEGS_A_BATCH / cost / slowness, fewest, tuning.LARGEST_BATCH))
+    longest = tuning.LONGEST_BATCH / approach.seconds_a_walk(whole) if photons is None else np.inf
+    batch_size = int(np.clip(min(tuning.LEGS_A_BATCH / cost / slowness, longest), fewest, tuning.LARGEST_BATCH))
     if photons is not None:
         batch_size = min(batch_size, max(32, tuning.MOST_PHOTONS_A_BATCH // photons.per_walk))
     if settings.stops_early:

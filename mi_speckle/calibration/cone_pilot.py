@@ -10,20 +10,22 @@ from scipy.spatial import KDTree
 from mi_speckle import tuning
 from mi_speckle.arrays import Array, evenly
 from mi_speckle.calibration.cone_bias import judge_bias
+from mi_speckle.calibration.costs import pilot_size, seconds_a_photon
 from mi_speckle.calibration.plan import Photons
-from mi_speckle.deadline import seconds_left
+from mi_speckle.deadline import pilots_are_late
 from mi_speckle.estimators.photons.estimator import PhotonEstimator
 from mi_speckle.estimators.photons.layout import Layout, can_launch_from_views, distinct_launchers, lay_out
 from mi_speckle.film.covariance import Covariance
 from mi_speckle.integrator import add_walks
 from mi_speckle.problem.endpoints import Endpoints
 from mi_speckle.problem.problem import Problem
+from mi_speckle.progress import stage
 from mi_speckle.terms.estimator import PILOT_SEED
 
 _STEP = 4
 _MOST_STEPS = 3
 _FIRST_PHOTONS = 2**16
-_GROUP = 2**11
+_FIRST_GROUPS = 32
 _HIDDEN = 3  # standard errors of bias that a trial may not show
 _MOST_SOURCES, _MOST_VIEWS, _MOST_PAIRS, _MOST_FRAMES = 3, 40, 16, 4
 
@@ -56,7 +58,7 @@ def calibrate_cones(problem: Problem) -> ConeCalibration:
     curvature = max(found.suspected, _HIDDEN * found.noise) / widest**2  # of the bias, at most
     for _ in range(_MOST_STEPS):
         narrower = trial.layout.width / _STEP
-        if width >= narrower:
+        if width >= narrower or pilots_are_late():
             break
         # So large a bias need not go as the square of the width.
         finer = _run(problem, probe, narrower, sides[0] and can_launch_from_views(problem, narrower), 2 * allowed)
@@ -107,19 +109,22 @@ def _width_for(trial: _Trial, bias: float, allowed: float) -> float:
 def _run(problem: Problem, probe: Problem, width: float, from_views: bool, noise: float) -> _Trial:
     """Until the bias is known to within ``noise``, or the photons run out."""
     layout = lay_out(problem, width, from_views)
-    estimator = PhotonEstimator(probe, layout, _GROUP)
-    covariance, most = Covariance(probe, estimator, 1, with_bias=True), tuning.MOST_PILOT_PHOTONS // _GROUP
-    walks = range(_FIRST_PHOTONS // _GROUP)
+    stage(f"a pilot with cones of {np.degrees(width):.2g} degrees")
+    first = pilot_size(probe, _FIRST_PHOTONS, seconds_a_photon(probe))
+    group = first // _FIRST_GROUPS
+    estimator = PhotonEstimator(probe, layout, group)
+    covariance, walks = Covariance(probe, estimator, 1, with_bias=True), range(_FIRST_GROUPS)
+    most = pilot_size(probe, first * tuning.MOST_PILOT_PHOTONS // _FIRST_PHOTONS, seconds_a_photon(probe)) // group
     while True:
         add_walks(estimator, covariance, walks, PILOT_SEED)
         estimates = covariance.results()
         excess = judge_bias(estimates, diagonal=True).noise / noise if noise < np.inf else 0
-        if excess <= 1 or walks.stop >= most or seconds_left() < 0:
+        if excess <= 1 or walks.stop >= most or pilots_are_late():
             break
         walks = range(walks.stop, min(most, walks.stop * 2 ** int(np.ceil(2 * np.log2(min(excess, 4))))))
     variance = estimates["variance"]
     errors = estimates["variance_stderr"][variance > 0] / variance[variance > 0]
-    typical = float(np.quantile(errors, 0.6)) ** 2 * walks.stop * _GROUP if len(errors) else np.inf
+    typical = float(np.quantile(errors, 0.6)) ** 2 * walks.stop * group if len(errors) else np.inf
     whole, probed = ((p.views if from_views else p.sources) for p in (problem, probe))
     dilution = (
         1

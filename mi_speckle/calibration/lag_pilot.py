@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from mi_speckle import tuning
 from mi_speckle.film.exposures import Exposures, groups_for
+from mi_speckle.progress import stage
 from mi_speckle.terms.estimator import PILOT_SEED, Estimator
 
 _FEWEST_ADDED = 16
@@ -17,8 +18,8 @@ def most_added_lags(pairs: int) -> int:
     return min(tuning.MOST_ADDED_LAGS, tuning.LAG_SUMS_IN_MEMORY // (groups_for(pairs) * pairs))
 
 
-def lags_to_add(estimator: Estimator) -> int:
-    """To the logarithmic ones. They are doubled until the integral's error is small, or memory is used up."""
+def lags_to_add(estimator: Estimator, count: int) -> int:
+    """They are doubled until the integral over ``count`` walks has a small error, or memory is used up."""
     problem = estimator.problem
     settings, pairs = problem.settings, problem.pair_count
     if not (settings.exposures and any(kind.motion.top_speed for m in problem.boundary.media for kind in m.types)):
@@ -26,7 +27,8 @@ def lags_to_add(estimator: Estimator) -> int:
     most = most_added_lags(pairs)
     # A beat in a few pixels can escape the pilot, so a lower tolerance adds lags whatever that finds.
     added = min(most, max(0, round(_FEWEST_ADDED * (0.01 / settings.tolerance - 1))))
-    paths = next(estimator.sample_paths(range(tuning.GATHERING_PILOT_WALKS), PILOT_SEED, lambda _: None), None)
+    stage("a pilot for the lags")
+    paths = next(estimator.sample_paths(range(count), PILOT_SEED, lambda _: None), None)
     if paths is None:
         return added
     pools, paths = min(pairs, _POOLS), paths.take(slice(_MOST_PATHS))

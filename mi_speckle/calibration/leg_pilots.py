@@ -10,6 +10,7 @@ import numpy as np
 
 from mi_speckle import tuning
 from mi_speckle.arrays import Array, count_up
+from mi_speckle.calibration.costs import pilot_size, seconds_a_walk
 from mi_speckle.errors import NoLegs, warn
 from mi_speckle.estimators.next_event import LegTuning, NextEventEstimator
 from mi_speckle.estimators.roulette import Thresholds
@@ -23,6 +24,7 @@ from mi_speckle.paths.guiding.walker import guidance_of
 from mi_speckle.paths.starts import Launches, launcher_of
 from mi_speckle.problem.endpoints import Endpoints
 from mi_speckle.problem.problem import Problem
+from mi_speckle.progress import stage
 from mi_speckle.terms.estimator import PILOT_SEED
 
 _EFFORTS = 3
@@ -33,6 +35,7 @@ _GOOD, _NOTABLE, _UNUSABLE = 0.005, 0.01, 0.08
 
 def tune_legs(problem: Problem, may_guide: bool = False) -> LegTuning:
     """``problem`` is the one before any optics. Each pilot runs with what the earlier ones found."""
+    stage("searching for legs")
     tuned = LegTuning(_launches(problem), *_efforts(problem), is_guided=may_guide and needs_guiding(problem))
     if tuned.is_guided:
         tuned = replace(tuned, launches=replace(tuned.launches, evenness=tuning.GUIDED_EVENNESS))
@@ -41,8 +44,9 @@ def tune_legs(problem: Problem, may_guide: bool = False) -> LegTuning:
         tuned = replace(tuned, roulette=Thresholds(tuple(probes[0].tolist()), tuple(probes[1].tolist())))
     elif not problem.sources.is_confined:
         return tuned
-    estimator = NextEventEstimator(problem, tuned)
-    pilot = list(estimator.walker.walks(range(tuning.LEG_PILOT_WALKS), PILOT_SEED))
+    stage("a pilot for the legs")
+    estimator, cost = NextEventEstimator(problem, tuned), seconds_a_walk(problem, tuned.launches.tries, tuned.is_guided)
+    pilot = list(estimator.walker.walks(range(pilot_size(problem, tuning.LEG_PILOT_WALKS, cost)), PILOT_SEED))
     if problem.sources.is_confined and pilot:
         tuned = replace(
             tuned, order=problem.sources.choose_order(estimator.shaped, *estimator.first_vertices(pilot[0]))
@@ -82,7 +86,8 @@ def _efforts(problem: Problem) -> tuple[tuple[int, int], Audit]:
         finding = (
             f"{total.missed} of {total.checked} test legs through {problem.boundary.refracting_bodies} were not found"
         )
-        mend = "Lower leg_threshold, set method to photons, or make the interfaces fewer and smoother."
+        by_photons = "" if problem.sources.needs_legs or problem.views.needs_legs else " set method to photons,"
+        mend = f"Lower leg_threshold,{by_photons} or make the interfaces fewer and smoother."
         if total.share > _UNUSABLE:
             raise NoLegs(finding, f"The result would be wrong. {mend}")
         warn(f"{finding}, so the result may be {first.share + second.share:.0%} too low. {mend}")

@@ -8,6 +8,7 @@ from typing import Any, get_args, get_type_hints
 import numpy as np
 
 from mi_speckle import tuning
+from mi_speckle.calibration import costs
 from mi_speckle.estimators.many_modes import ManyModeEstimator
 from mi_speckle.estimators.next_event import LegTuning, NextEventEstimator
 from mi_speckle.estimators.photons.estimator import PhotonEstimator
@@ -47,6 +48,13 @@ class Approach:
             attributes["cone_degrees"] = float(np.degrees(self.photons.layout.width))
             attributes["cone_bias"] = self.photons.bias
         return attributes
+
+    def seconds_a_walk(self, problem: Problem) -> float:
+        """Roughly, without the cost of many sources or views."""
+        inner = problem.before_optics
+        if self.legs is not None:
+            return costs.seconds_a_walk(inner, self.legs.launches.tries, self.legs.is_guided)
+        return costs.seconds_a_photon(inner) * (self.photons.per_walk if self.photons else 1)
 
     def estimator(self, problem: Problem) -> Estimator | None:
         return problem.before_optics.built(_estimator, self)

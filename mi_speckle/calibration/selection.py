@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from mi_speckle.calibration import costs
 from mi_speckle.calibration.cone_pilot import ConeCalibration, calibrate_cones, single_backscatter_share
 from mi_speckle.calibration.leg_pilots import needs_guiding, tune_legs
 from mi_speckle.calibration.parallel_faces import survey_parallel_faces
@@ -21,11 +22,9 @@ _NOTABLE_SHARE = 0.1
 # Of single scattering at backscatter, what the cones lose on a ball of index 1.33; and log(cone / cusp) there.
 _CUSP, _CUSP_SHARPNESS = 0.25, 3.3
 _WORTH_FOR_A_CUSP = 20  # times the cost of photons
-# Microseconds on two cores, as measured on boxes, spheres and heads. Only their ratios decide.
-_FLAT_LEG, _CURVED_LEG, _CURVED_SEARCH = 1.4, 10.0, 100.0
-_PHOTON_STEP, _MESH_SLOWNESS = 0.2, 2.5
-_CHEAP_WALK = 500.0  # with flat faces, below which photons are not considered
+_CHEAP_WALK = 5e-4  # seconds with flat faces, below which photons are not considered
 _NODES_AN_IMAGE = 8
+_LEGS_FAILED = "legs failed"
 
 
 def choose_estimator(problem: Problem) -> Approach:
@@ -43,13 +42,20 @@ def choose_estimator(problem: Problem) -> Approach:
     except NoLegs as refusal:
         if problem.settings.method == "legs":
             raise
-        return choice.by_photons(f"legs failed ({refusal.cause})")
+        return choice.by_photons(f"{_LEGS_FAILED} ({refusal.cause})")
 
 
 def refuse_without_legs(problem: Problem, mend: str) -> None:
     obstacle = _obstacle_to_legs(problem)
     if obstacle is not None:
         raise SpeckleError(f"Legs cannot be solved for here: {obstacle}. {mend}")
+
+
+def may_use_legs(problem: Problem, reason_for_photons: str) -> bool:
+    """Whether ``method=legs`` is worth advising."""
+    boundary = problem.boundary
+    has_routes = boundary.has_curved_interfaces or boundary.interface_count <= FEW_INTERFACES
+    return has_routes and _obstacle_to_legs(problem) is None and not reason_for_photons.startswith(_LEGS_FAILED)
 
 
 def _obstacle_to_legs(problem: Problem) -> str | None:
@@ -112,11 +118,14 @@ class _Choice:
         for flaw in self._flaws_of_photons:
             warn(f"Photons are followed, as {reason}. That is approximate here: {flaw}. See docs/meshes.md.")
         if self._cusp:
+            has_legs = may_use_legs(self._problem, reason)
+            mend = (
+                "Render those views with method=legs if they matter." if has_legs else "Allow for that in those views."
+            )
             warn(
                 f"Within {np.degrees(self._calibration.photons.layout.width):.1g} degrees of backscatter the variance "
                 f"may be up to {self._cusp:.0%} too low: the body focuses single scattering into a cusp there, which "
-                "the cones of photons blunt. Render those views with method=legs if they matter and the scene has "
-                "legs."
+                f"the cones of photons blunt. {mend}"
             )
         return Approach(reason, self._calibration.photons)
 
@@ -162,15 +171,12 @@ class _Choice:
         if not boundary.has_curved_interfaces:
             # Photons pay for each point, and for each direction in a pupil, as legs do.
             is_sparse = problem.views.grid is None
-            return boundary.typical_vertices * (ends if is_sparse else 1) * _FLAT_LEG
-        return boundary.typical_vertices * (_CURVED_SEARCH + ends * _CURVED_LEG) * self._slowness()
+            return boundary.typical_vertices * (ends if is_sparse else 1) * costs.FLAT_LEG
+        return boundary.typical_vertices * (costs.CURVED_SEARCH + ends * costs.CURVED_LEG) * costs.slowness(self._inner)
 
     def _cost_by_photons(self) -> float:
         steps = 2 + self._inner.boundary.typical_vertices
-        return self._calibration.needed_per_walk * steps * _PHOTON_STEP * self._slowness()
-
-    def _slowness(self) -> float:
-        return 1 if self._inner.caster.convex is not None else _MESH_SLOWNESS
+        return self._calibration.needed_per_walk * steps * costs.PHOTON_STEP * costs.slowness(self._inner)
 
 
 def _has_wide_tilts(problem: Problem) -> bool:

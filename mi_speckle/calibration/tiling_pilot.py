@@ -8,10 +8,12 @@ import numpy as np
 
 from mi_speckle import tuning
 from mi_speckle.arrays import evenly
+from mi_speckle.calibration.costs import pilot_size
 from mi_speckle.estimators.next_event import NextEventEstimator
 from mi_speckle.film.nufft.tiling import Tiling
 from mi_speckle.film.separable.tiling import SeparableTiling
 from mi_speckle.film.tiled_field import worst_error
+from mi_speckle.progress import stage
 from mi_speckle.terms.estimator import Estimator
 from mi_speckle.terms.terms import Terms
 
@@ -25,12 +27,13 @@ _PIXELS_A_SEPARABLE_NODE = 4  # with fewer, the direct sum is as quick
 _FEW_LAUNCHERS = 64  # more lie among the particles, where no wave is plane across a tile
 
 
-def choose_tiling(estimator: Estimator) -> Tiling | SeparableTiling | None:
+def choose_tiling(estimator: Estimator, seconds_a_walk: float) -> Tiling | SeparableTiling | None:
     """The cheapest tiling that keeps the tolerance; None where only the direct sum does, or is as quick."""
     problem = estimator.problem
     views, settings = problem.views, problem.settings
     if settings.method == "direct" or views.grid is None or len(views) < 4 * tuning.PIXELS_A_NODE:
         return None
+    stage("a pilot for the image's tiles")
     is_defocused = views.defocus_phase(settings.wavelength) > tuning.SEPARABLE_DEFOCUS
     if is_defocused and isinstance(estimator, NextEventEstimator) and (separable := _separable_tiling(estimator)):
         return separable
@@ -40,7 +43,7 @@ def choose_tiling(estimator: Estimator) -> Tiling | SeparableTiling | None:
     if most_nodes < 1 or (views.is_point[0] and len(views.launching_rows(problem.boundary)) > _FEW_LAUNCHERS):
         return None
     pilot: list[Terms] = []
-    for terms in estimator.pilot_terms(range(tuning.TILING_PILOT_WALKS), views=1):
+    for terms in estimator.pilot_terms(range(pilot_size(problem, tuning.TILING_PILOT_WALKS, seconds_a_walk)), views=1):
         pilot.append(terms)
         if sum(terms.rows.size for terms in pilot) > min(_MOST_PILOT_ROWS, tuning.LEGS_IN_MEMORY / sources):
             break

@@ -56,7 +56,7 @@ def derivatives(
                 f"{parameter.name} holds {parameter.value.size:,} numbers. Use sensitivity for a derivative by each; "
                 "or name one, such as velocity_x, speed, scale or sigma_s."
             )
-        job = Differentiation(problem, [parameter.variation(problem) for parameter in chosen])
+        job = Differentiation(problem, [parameter.variation(problem) for parameter in chosen], progress)
         result = job.forward([np.ones(1)] * len(chosen), whole_number("seed", seed, least=0), progress)
     for name, quantity in job.quantities.items():
         like = _labelled(result, name, quantity)
@@ -104,7 +104,7 @@ def sensitivity(
         known = read_parameters(scene, problem)
         chosen = named(known, [parameter], scene) if shape is None else matching(known, parameter, scene)
         layout: Map = map_for(chosen, problem, shape, bounds)
-        job = Differentiation(problem, layout.variations)
+        job = Differentiation(problem, layout.variations, progress)
         if of not in job.quantities:
             raise SpeckleError(f"This scene has no estimate {of!r}. Choose among: {', '.join(job.quantities)}.")
         quantity = job.quantities[of]

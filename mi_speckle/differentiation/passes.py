@@ -5,14 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from time import monotonic
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from tqdm.auto import tqdm
 
 from mi_speckle.arrays import Array
 from mi_speckle.calibration.calibrate import calibrate
+from mi_speckle.calibration.selection import may_use_legs
+from mi_speckle.deadline import limited
 from mi_speckle.differentiation.coherent import CoherentSums
 from mi_speckle.differentiation.incoherent import IncoherentSums
 from mi_speckle.differentiation.modes import Backward, Forward
@@ -25,6 +27,7 @@ from mi_speckle.io.result import assemble
 from mi_speckle.memory import memory_at_hand
 from mi_speckle.problem.memory import memory_needed
 from mi_speckle.problem.problem import Problem
+from mi_speckle.progress import progress_bar, setting_up
 from mi_speckle.run.job import Job
 from mi_speckle.run.runner import run
 
@@ -37,14 +40,16 @@ _ORDER_FOR_FLOW = 3  # a beam's one wave would miss that a flow carries particle
 class Differentiation(Job):
     """A covariance's job, whose walks also give derivatives by some variations."""
 
-    def __init__(self, problem: Problem, variations: Sequence[Variation]):
+    def __init__(self, problem: Problem, variations: Sequence[Variation], progress: bool | None = False):
         if problem.settings.is_field:
             raise SpeckleError(NO_DERIVATIVES_OF_FIELDS)
         if problem.settings.gates and not problem.views.has_many_modes:
             raise SpeckleError(
                 f"gates can be differentiated for fiber and camera, not {problem.views.name}. Remove them."
             )
-        plan = calibrate(problem)
+        self._began: float | None = monotonic()  # the first run's time limit counts the pilots
+        with limited(problem.settings.time_limit, self._began), setting_up(progress):
+            plan = calibrate(problem)
         legs = plan.approach.legs
         if legs is not None and problem.sources.is_confined and any(v.channel == DRIFT for v in variations):
             plan = replace(
@@ -67,7 +72,8 @@ class Differentiation(Job):
         if plan.approach.photons is not None and len(problem.before_optics.views) > _MANY_VIEWS:
             warn(
                 f"Derivatives by photons try each of them at all {len(problem.before_optics.views):,} directions or "
-                "points, which takes many times as long as a render. Use fewer views, or method=legs."
+                "points, which takes many times as long as a render. Use fewer views"
+                f"{', or method=legs' if may_use_legs(problem, plan.approach.reason) else ''}."
             )
 
     def forward(self, tangents: Sequence[Array] | None, seed: int, progress: bool | None) -> xr.Dataset:
@@ -76,7 +82,8 @@ class Differentiation(Job):
         shapes, layers = self._summer.shapes, 1 + len(self._mode.variations)
         self._refuse_beyond_memory(16 * self.groups * (layers + _COPIES) * sum(map(math.prod, shapes.values())))
         self._sums = {name: np.zeros((self.groups, layers, *shape), complex) for name, shape in shapes.items()}
-        return run(self.problem, seed, progress, job=self)
+        began, self._began = self._began, None
+        return run(self.problem, seed, progress, began=began, job=self)
 
     def blank_result(self) -> xr.Dataset:
         """With the axes that the render's will have."""
@@ -99,8 +106,7 @@ class Differentiation(Job):
         assert self.estimator is not None
         mode = Backward(self._variations, self.groups if with_errors else 1)
         size = self.plan.batches.batch_size
-        hidden = None if progress is None else not progress
-        for start in tqdm(range(0, walks, size), unit=" batches", disable=hidden, leave=False):
+        for start in progress_bar(progress, range(0, walks, size), unit=" batches", leave=False):
             batch = range(start, min(start + size, walks))
             for paths, marks, rerun in self.estimator.replayable_paths(batch, seed, lambda _: None):
                 weights = {variation.channel: np.zeros(marks) for variation in self._variations}

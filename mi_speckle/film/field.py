@@ -64,7 +64,9 @@ class Field(Film):
         return {"field": field.reshape(whole, self._frames, -1), "effective_terms": self._effective_terms()}
 
     def _effective_terms(self) -> Array:
-        return effective_terms(self.state["moments"]) * self.samples / self.state["walks"]
+        """A camera's are an average over its grains. That is under 1 where most are dark, but a lit one has 1."""
+        terms = effective_terms(self.state["moments"]) * self.samples / self.state["walks"]
+        return np.where(terms > 0, np.maximum(terms, 1), 0)
 
 
 def _fields(terms: HostTerms, view_weights: Array, single_phases: Array, samples: int) -> list[tuple[int, Array]]:

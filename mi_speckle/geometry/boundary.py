@@ -126,9 +126,17 @@ class Boundary:
 
     @cached_property
     def scattering_sphere(self) -> tuple[Array, float]:
-        """About the media alone."""
+        """About the media alone, or the part of their grids that is not empty."""
         rows = np.flatnonzero((self.sigma_t[self.faces.sides] > 0).any(axis=1))
-        return self._sphere_about(self.faces.take(rows)) if len(rows) else self.bounding_sphere
+        if not len(rows):
+            return self.bounding_sphere
+        spheres = [self._sphere_about(self.faces.take(rows))]
+        boxes = [medium.occupied_box for medium in self.media if medium.occupied_box is not None]
+        if len(boxes) == len(self.media):
+            corners = np.concatenate(boxes) * (1, self.dimension - 2, 1)
+            low, high = corners.min(axis=0), corners.max(axis=0)
+            spheres.append(((low + high) / 2, float(np.linalg.norm(high - low)) / 2))
+        return min(spheres, key=lambda sphere: sphere[1])
 
     @cached_property
     def outline_points(self) -> tuple[Array, Array]:

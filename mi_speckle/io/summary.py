@@ -45,16 +45,15 @@ def _error_reached(result: xr.Dataset) -> str:
     variance, error = result["variance"].values, result["variance_stderr"].values
     lit = variance > 0
     if not lit.any():
-        return "no scattered light reaches the views"
+        return "no scattered light has reached the views"
     relative = error[lit] / variance[lit]
     return f"standard error of the variance: {np.median(relative):.2%} typical, {relative.max():.2%} at worst"
 
 
 def _field_quality(result: xr.Dataset) -> str:
-    terms = result["effective_terms"].values
-    if not terms.any():
-        return "no scattered light reaches the views"
-    intensity = np.abs(result["field"].values) ** 2
+    terms, intensity = result["effective_terms"].values, np.abs(result["field"].values) ** 2
+    if not terms.all():
+        return f"mean intensity {intensity.mean():.4g}; a source has sent no scattered light to the middle view"
     return (
         f"mean intensity {intensity.mean():.4g}; about {terms.min():,.0f} effective terms a view, "
         f"which leaves an error of {terms.min() ** -0.5:.1%} in the speckle's statistics"

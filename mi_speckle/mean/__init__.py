@@ -9,6 +9,7 @@ from mi_speckle.deadline import seconds_left
 from mi_speckle.errors import warn
 from mi_speckle.geometry.boundary import FEW_INTERFACES
 from mi_speckle.problem.problem import Problem
+from mi_speckle.progress import stage
 
 NOT_COMPUTED = complex(np.nan, np.nan)
 _MANY = 256
@@ -20,6 +21,7 @@ def mean_field(problem: Problem) -> Array:
     Past the time limit, the sources and wavelengths that are left have NaN.
     """
     wavelengths, is_paired = problem.settings.all_wavelengths, problem.settings.paired
+    stage("the mean field")
     if (at_once := problem.views.means(problem)) is not None:
         return at_once
     if (count := len(wavelengths) * len(problem.sources)) > _MANY * (1 if problem.boundary.refracts.any() else 8):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import mitsuba as mi
@@ -58,6 +59,20 @@ class Medium:
     @cached_property
     def typical_albedo(self) -> float:
         return float(values_of(self.albedo).mean())
+
+    @cached_property
+    def occupied_box(self) -> Array | None:
+        """The corners of a box about a grid's particles, if empty voxels lie all round them."""
+        if not isinstance(self.sigma_t, Voxels):
+            return None
+        values = self.sigma_t.values
+        filled = [np.flatnonzero(values.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
+        if any(
+            not len(own) or own[0] == 0 or own[-1] == size - 1 for own, size in zip(filled, values.shape, strict=True)
+        ):
+            return None
+        corners = self.sigma_t.to_world(np.array(list(product(*((own[0] - 1, own[-1] + 1) for own in filled)))))
+        return np.array([corners.min(axis=0), corners.max(axis=0)])
 
     def delay_of(self, kind: ParticleType) -> float:
         """Re dk / Im dk if all particles were of one type. Absorption by the host adds no delay."""

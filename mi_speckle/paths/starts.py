@@ -22,6 +22,7 @@ from mi_speckle.paths.flight import flight_of
 from mi_speckle.paths.launcher import Launcher
 from mi_speckle.paths.scattering import scattering_of
 from mi_speckle.problem.endpoints import Endpoints
+from mi_speckle.problem.footprints import aimed_at_media
 from mi_speckle.problem.problem import Problem
 
 
@@ -46,7 +47,8 @@ class Launches:
 def launcher_of(problem: Problem) -> Launcher:
     """Of the sources, and then of the views that launch walks. For ``problem.built``."""
     near = problem.views.take(problem.views.launching_rows(problem.boundary)).reversed()
-    return Launcher(Endpoints.join([problem.launchers.ends, near]), problem.built(flight_of))
+    ends = aimed_at_media(Endpoints.join([problem.launchers.ends, near]), problem.boundary)
+    return Launcher(ends, problem.built(flight_of))
 
 
 class Starts:

@@ -11,16 +11,16 @@ from mi_speckle.calibration.lag_pilot import most_added_lags
 from mi_speckle.calibration.matrices import excess_of_one_walk
 from mi_speckle.errors import warn
 from mi_speckle.mean.doubts import warn_of_far_mean, warn_of_lost_echoes
+from mi_speckle.run.advice import against_cone_bias, more_walks
 from mi_speckle.run.coverage import intensities_of
 from mi_speckle.run.job import Job
 
 _FEWEST_TERMS = 100
 _EIGENVALUE_EXCESS = 0.2
-_MANY_PHOTONS = 1e8  # over three minutes on two cores
 
 
 def warn_before(job: Job) -> None:
-    settings, photons = job.problem.settings, job.plan.approach.photons
+    settings = job.problem.settings
     if job.plan.field.pixels_a_grain < 1:
         warn(
             f"A speckle grain is {job.plan.field.pixels_a_grain:.2g} pixels wide, so neighbouring pixels are "
@@ -36,11 +36,6 @@ def warn_before(job: Job) -> None:
             "A rough surface is taken as a screen without height, so the correlation between wavelengths is too high "
             "once they differ by about wavelength^2 / (10 x its true height)."
         )
-    if photons is not None and not job.is_open_ended and job.walks * photons.per_walk > _MANY_PHOTONS:
-        warn(
-            f"The render follows {job.walks * photons.per_walk:.1e} photons, and two cores do about 5e5 a second on a "
-            "mesh. Lower samples, raise tolerance, or give a time_limit."
-        )
 
 
 def warn_of_estimates(job: Job, estimates: dict[str, Array], walks: int) -> None:
@@ -50,13 +45,10 @@ def warn_of_estimates(job: Job, estimates: dict[str, Array], walks: int) -> None
         if bias > allowed:
             warn(
                 f"The cones of the photons bias the result by {bias:.1%} or more, and {allowed:.1%} is allowed. "
-                "A covariance has the bias of each entry. Lower tolerance, or set method to legs if the scene has any."
+                f"A covariance has the bias of each entry. {against_cone_bias(job)}"
             )
-    if estimates["undersampled"].any():
-        warn(f"{describe_undersampled(job, estimates, walks)} The result marks them as `undersampled`.")
-    if problem.settings.gates:
-        _warn_of_gates(job, estimates, walks)
-    _warn_of_matrix(job, walks)
+    if job.estimator is not None:
+        _warn_of_sampling(job, estimates, walks)
     if job.mean_obstacle is None:
         warn_of_far_mean(problem, job.mean[0], _intensity(estimates))
         warn_of_lost_echoes(problem)
@@ -70,50 +62,75 @@ def walks_needed(job: Job, estimates: dict[str, Array]) -> float:
 def describe_undersampled(job: Job, estimates: dict[str, Array], walks: int) -> str:
     problem, pairs = job.problem, np.flatnonzero(estimates["undersampled"])
     source, view = (pairs[0], pairs[0]) if problem.settings.paired else divmod(pairs[0], len(problem.views))
-    needed = walks_needed(job, estimates)
-    mend = (
-        f"Raise samples to {float(f'{needed:.1g}'):,.0f} or more"
-        if 4 * walks < needed < 1e30
-        else "Raise samples several times"
-    )
+    dark = np.count_nonzero(_intensity(estimates)[pairs] == 0)
     return (
         f"With {walks:,} walks, {len(pairs):,} of {problem.pair_count:,} pairs are undersampled, first source {source} "
         f"with view {view}: too few have taken the ways that bring most light, so the values may be far off whatever "
-        f"their errors say. {mend}."
-    )
+        "their errors say."
+    ) + (f" No walk has reached {dark:,} of them; if more walks do not, check where they point." if dark else "")
 
 
-def _warn_of_gates(job: Job, estimates: dict[str, Array], walks: int) -> None:
-    """Of those beyond the pairs that are undersampled as a whole."""
+def _warn_of_sampling(job: Job, estimates: dict[str, Array], walks: int) -> None:
+    """Several findings may have one cause, so all get the same advice, which is enough for each."""
+    problem, findings = job.problem, dict[str, float]()
+    if estimates["undersampled"].any():
+        finding = f"{describe_undersampled(job, estimates, walks)} The result marks them as `undersampled`."
+        findings[finding] = walks_needed(job, estimates)
+    if not _intensity(estimates).any():
+        if not findings and (problem.sources.is_confined or problem.views.is_confined):
+            warn("No scattered light reaches the views. Check that each beam, and the camera's view, meets a medium.")
+    elif problem.settings.is_field:
+        findings |= _few_terms(job, estimates, walks)
+    elif problem.settings.gates:
+        findings |= _dim_gates(job, estimates, walks)
+    for finding in findings:
+        warn(f"{finding} {more_walks(job, walks, max(findings.values()))}")
+    if (excess := excess_of_one_walk(problem, job.plan.field) / walks) > _EIGENVALUE_EXCESS:
+        needed = max(1.3 * walks * excess / _EIGENVALUE_EXCESS, *findings.values(), 0)
+        warn(
+            f"The field has too few walks for a matrix of {len(problem.sources):,} x {len(problem.views):,}: the "
+            f"variance of its eigenvalues is about {1 + excess:.2g} times too large. That matters only to its singular "
+            f"values. {more_walks(job, walks, needed)}"
+        )
+
+
+def _few_terms(job: Job, estimates: dict[str, Array], walks: int) -> dict[str, float]:
+    """The finding, if there is one, with the walks that it needs."""
+    terms = float(estimates["effective_terms"].min())
+    if terms >= _FEWEST_TERMS:
+        return {}
+    needed = walks * 2 * _FEWEST_TERMS / terms if terms else 0
+    if job.method == "local":
+        noise = f"The intensity from which the frames are drawn has a noise of {max(terms, 1) ** -0.5:.0%}"
+        return {f"{noise}, which passes for contrast.": needed}
+    if not terms:
+        source = int(estimates["effective_terms"].argmin())
+        return {f"The effective terms of source {source} cannot be counted, as none has reached the middle view.": 0}
+    # The pilot may have met none of the rare strong terms, and the run may have met too few to count them.
+    finding = f"The field has only {terms:.0f} effective terms, too few for Gaussian speckle."
+    return {finding: max(needed, job.plan.field.samples)}
+
+
+def _dim_gates(job: Job, estimates: dict[str, Array], walks: int) -> dict[str, float]:
+    """The same for the gates of pairs that have light, and are not undersampled as a whole."""
     settings, is_lit = job.problem.settings, estimates["gated_variance"] > 0
     # An empty gate may well be one that no path has: before the first light, or after the last of few scatterings.
     may_be_dark = ~is_lit & is_lit.any(axis=0) & ((is_lit.cumsum(axis=0) == 0) | (settings.max_depth > 0))
-    marked = estimates["gated_undersampled"] & ~estimates["undersampled"] & ~may_be_dark
-    marked &= estimates["variance"] > 0
-    if marked.any():
-        gates = np.flatnonzero(marked.any(axis=1))
-        empty = int((marked & ~is_lit).sum())
-        warn(
-            f"With {walks:,} walks, {marked.sum():,} of {marked.size:,} gated values are undersampled, first in the "
-            f"gate from {settings.gates[gates[0]]:g} to {settings.gates[gates[0] + 1]:g}: so few walks have come that "
-            f"they may be far off whatever their errors say{f', and {empty:,} of them are still 0' if empty else ''}. "
-            "Raise samples, or widen those gates. The result marks them as `gated_undersampled`."
-        )
+    marked = estimates["gated_undersampled"] & ~estimates["undersampled"] & ~may_be_dark & (estimates["variance"] > 0)
+    if not marked.any():
+        return {}
+    first, empty = int(marked.any(axis=1).argmax()), int((marked & ~is_lit).sum())
+    finding = (
+        f"With {walks:,} walks, {marked.sum():,} of {marked.size:,} gated values are undersampled, first in the gate "
+        f"from {settings.gates[first]:g} to {settings.gates[first + 1]:g}: so few walks have come that they may be far "
+        f"off whatever their errors say{f', and {empty:,} of them are still 0' if empty else ''}. The result marks "
+        "them as `gated_undersampled`. Wider gates need fewer walks."
+    )
+    return {finding: 0}
 
 
 def _intensity(estimates: dict[str, Array]) -> Array:
     return estimates["variance"] if "variance" in estimates else intensities_of(estimates["field"]).mean(axis=0)
-
-
-def _warn_of_matrix(job: Job, walks: int) -> None:
-    sides = len(job.problem.sources), len(job.problem.views)
-    excess = excess_of_one_walk(job.problem, job.plan.field) / walks
-    if job.estimator is not None and excess > _EIGENVALUE_EXCESS:
-        warn(
-            f"The field has too few walks for a matrix of {sides[0]:,} x {sides[1]:,}: the variance of its "
-            f"eigenvalues is about {1 + excess:.2g} times too large. Each image is right. For singular values, set "
-            f"samples to {1.3 * walks * excess / _EIGENVALUE_EXCESS:.1e}."
-        )
 
 
 def _more_lags(job: Job) -> str:
@@ -125,7 +142,7 @@ def _more_lags(job: Job) -> str:
 
 
 def warn_after(job: Job, result: xr.Dataset) -> None:
-    problem, settings, attrs = job.problem, job.problem.settings, result.attrs
+    settings, attrs = job.problem.settings, result.attrs
     if attrs["cut_walks"]:
         warn(f"{attrs['cut_walks']} walks were cut short, so the result is too low. Lower the albedo or optical depth.")
     if attrs.get("fourier_error", 0) > settings.tolerance:
@@ -139,24 +156,4 @@ def warn_after(job: Job, result: xr.Dataset) -> None:
             f"g1 oscillates too fast for the {attrs['exposure_lags']:,} lags of the exposures, which leaves an error "
             f"of about {attrs['exposure_error']:.1%} in the contrast. contrast_stderr includes it, but more walks do "
             f"not lower it. {_more_lags(job)}"
-        )
-    if job.estimator is None:
-        return
-    light = result["effective_terms" if settings.is_field else "variance"]
-    if (problem.sources.is_confined or problem.views.is_confined) and not light.any():
-        warn("No scattered light reaches the views. Check that each beam, and the camera's view, meets a medium.")
-    elif job.method == "local" and light.min() < _FEWEST_TERMS:
-        warn(
-            f"The intensity from which the frames are drawn has a noise of {light.min().clip(1) ** -0.5:.0%}, which "
-            "passes for contrast. Raise samples."
-        )
-    elif settings.is_field and light.min() < _FEWEST_TERMS:
-        terms, mend = float(light.min()), f"{job.plan.field.samples:,}, or leave it out"
-        # The pilot may have met none of the rare strong terms.
-        is_default_enough = terms * job.plan.field.samples >= _FEWEST_TERMS * attrs["samples"]
-        if terms and (not is_default_enough or settings.samples is None):
-            mend = f"{attrs['samples'] * 2 * _FEWEST_TERMS / terms:.1e}"
-        warn(
-            f"The field has only {terms:.0f} effective terms, too few for Gaussian speckle. "
-            f"Set samples to {mend}; 0 terms means no light."
         )

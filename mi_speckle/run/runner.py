@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
+import math
 import signal
 import threading
 from collections.abc import Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
+from functools import partial
 from pathlib import Path
 from time import monotonic
 from typing import Any
 
 import xarray as xr
-from tqdm.auto import tqdm
 
 from mi_speckle.calibration.calibrate import calibrate
 from mi_speckle.deadline import limited, seconds_left
 from mi_speckle.errors import Interrupted, warn
 from mi_speckle.film.film import Film
 from mi_speckle.problem.problem import Problem
+from mi_speckle.progress import Forecast, progress_bar, setting_up
+from mi_speckle.run.advice import more_walks, shortcuts
 from mi_speckle.run.checkpoint import Checkpoint
 from mi_speckle.run.cluster import add_batches
 from mi_speckle.run.flaws import describe_undersampled, walks_needed, warn_after, warn_before, warn_of_estimates
@@ -49,7 +52,7 @@ def _run(
     problem: Problem, seed: int, progress: bool | None, checkpoint: Path | None, client: Any, job: Job | None
 ) -> xr.Dataset:
     settings = problem.settings
-    with ThreadPoolExecutor(1) as spare:
+    with setting_up(progress), ThreadPoolExecutor(1) as spare:
         # The digest of a megapixel's views takes a while, and the pilots leave a core idle.
         spare.submit(lambda: problem.fingerprint)
         store = None if checkpoint is None else Checkpoint(checkpoint, problem, seed)
@@ -63,12 +66,17 @@ def _run(
         )
     goal = _Goal(job, film)
     batches = _add_here(job, film, seed) if client is None else add_batches(client, job, film, seed)
-    bar = tqdm(
+    forecast = (
+        Forecast("the render", partial(shortcuts, job))
+        if settings.time_limit is None and progress is not False
+        else None
+    )
+    bar = progress_bar(
+        progress,
         total=None if job.is_open_ended else job.walks,
         initial=int(film.state["walks"]),
         unit=" walks",
         unit_scale=True,
-        disable=None if progress is None else not progress,
         leave=False,
     )
     with bar, closing(batches), _deferred_interrupt() as interrupt:
@@ -76,6 +84,8 @@ def _run(
             bar.update(len(walks))
             if interrupt.is_set() or seconds_left() <= 0 or goal.is_reached():
                 break
+            if forecast is not None:
+                forecast.note(len(walks), goal.walks_left)
             if store is not None:
                 store.save(film, when_due=True)
     if store is not None:
@@ -89,8 +99,15 @@ def _run(
     warn_after(job, result)
     if interrupt.is_set():
         raise Interrupted(result)
-    if settings.target_error is not None and job.estimator and film.relative_error() > settings.target_error:
-        warn(f"The error is {film.relative_error():.2%}, above target_error. Raise samples or time_limit.")
+    if settings.target_error is not None and job.estimator and (error := film.relative_error()) > settings.target_error:
+        found = f"is {error:.2%}," if error < math.inf else "cannot be told yet, and may be"
+        is_given_up = job.is_open_ended and seconds_left() > 0
+        mend = (
+            "The run has given up, as too little light arrives."
+            if is_given_up
+            else more_walks(job, film.samples, goal.walks_for_error())
+        )
+        warn(f"The error {found} above target_error. {mend}")
     return result
 
 
@@ -98,10 +115,10 @@ class _Goal:
     """``target_error``, which only counts once every pair is really sampled."""
 
     def __init__(self, job: Job, film: Film):
-        self._job, self._estimator, self._has_warned = job, film, False
+        self._job, self._film, self._has_warned = job, film, False
 
     def is_reached(self) -> bool:
-        job, film, target = self._job, self._estimator, self._job.problem.settings.target_error
+        job, film, target = self._job, self._film, self._job.problem.settings.target_error
         if target is None or not film.state["walks"]:
             return False
         photons, error = job.plan.approach.photons, film.relative_error()
@@ -113,12 +130,24 @@ class _Goal:
             return True
         if job.is_open_ended and not self._has_warned and self._is_far_off(estimates):
             self._has_warned = True
-            warn(f"The render goes on past target_error. {describe_undersampled(job, estimates, film.samples)}")
+            warn(
+                f"The render goes on past target_error. {describe_undersampled(job, estimates, film.samples)} They "
+                f"need {walks_needed(job, estimates):.0e} walks or more. Wait, give a time_limit, or leave "
+                "those views out."
+            )
         return is_hopeless and job.is_open_ended
+
+    def walks_for_error(self) -> float:
+        target, film = self._job.problem.settings.target_error, self._film
+        return math.inf if target is None else film.samples * (film.relative_error() / target) ** 2
+
+    def walks_left(self) -> float:
+        planned = math.inf if self._job.is_open_ended else self._job.walks
+        return min(planned, self.walks_for_error()) - int(self._film.state["walks"])
 
     def _is_far_off(self, estimates: dict[str, Any]) -> bool:
         """A few more batches need no warning."""
-        return walks_needed(self._job, estimates) > 10 * self._estimator.samples
+        return walks_needed(self._job, estimates) > 10 * self._film.samples
 
 
 def _add_here(job: Job, film: Film, seed: int) -> Generator[range, None, None]:

@@ -49,9 +49,13 @@ class CameraPixels(Pixels):
     def _warn_if_slow(self, settings: Settings) -> None:
         frames = len(settings.times) if settings.is_field else _SLOW_FRAMES * (settings.entries == "diagonal")
         if settings.dimension == 3 and len(self) * frames >= _SLOW_PIXELS * _SLOW_FRAMES and not settings.stops_early:
+            may_be_local = not (
+                settings.paired or (settings.is_field and (settings.wavelengths or settings.include_mean))
+            )
+            mend = "With one source, method=local is quick: it works from each pixel's intensity and g1."
             warn(
                 f"camera: the full sum for {len(self):,} pixels{f' in {frames:,} frames' if settings.is_field else ''} "
-                "can take an hour or more. Set method to local, which works from each pixel's intensity and g1."
+                f"can take an hour or more. {mend if may_be_local else 'Use fewer pixels or frames.'}"
             )
 
     def in_scene(self, boundary: Boundary, settings: Settings) -> CameraPixels:

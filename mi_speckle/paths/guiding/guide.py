@@ -22,6 +22,7 @@ from mi_speckle.paths.guiding.gates import GateGuide
 from mi_speckle.paths.guiding.glows import Glow
 from mi_speckle.paths.guiding.lattice import Lattice
 from mi_speckle.problem.problem import Problem
+from mi_speckle.progress import stage
 
 _EASY_GAIN = 4  # the importance at a view, against that at the source
 _SPILL = 0.2  # of a cell's light into its neighbours, which its few rays may have missed
@@ -39,6 +40,7 @@ class Guide:
 
     def __init__(self, problem: Problem, sources: Sequence[Glow | None], views: Sequence[Glow | None]):
         """Of each kind, one or more must glow."""
+        stage("solving for the guide")
         glows = [glow for glow in (*sources, *views) if glow is not None]
         lit = np.concatenate([glow.points[:256] for glow in glows])
         _, sigma_t, absorption, transport = coefficients_at(problem, lit)

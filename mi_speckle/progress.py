@@ -1,0 +1,90 @@
+"""What a render tells of its progress: a bar, the stage of its set-up, and how long it will take."""
+
+from __future__ import annotations
+
+import math
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from time import monotonic
+from typing import Any
+
+from tqdm.auto import tqdm
+
+_SLOW_SET_UP, _LONG_RENDER = 10.0, 60.0  # seconds
+_LONGEST_COMPILING = 10.0  # seconds of a first batch
+_LEAST_TIMING = 2.0  # seconds of batches from which the rest is extrapolated
+
+_show_stage: ContextVar[Callable[[str], None] | None] = ContextVar("show_stage", default=None)
+
+
+def progress_bar(progress: bool | None, items: Iterable[Any] | None = None, **options: Any) -> tqdm:
+    """``progress`` says whether to draw it. None draws it on a terminal or in a notebook."""
+    return tqdm(items, disable=None if progress is None else not progress, **options)
+
+
+@contextmanager
+def setting_up(progress: bool | None) -> Iterator[None]:
+    """Shows each ``stage``: in place of a bar, or else as a line once the set-up has become slow."""
+    began = monotonic()
+
+    def show(name: str) -> None:
+        bar.set_description_str(f"set-up: {name}")
+        if bar.disable and progress is None and monotonic() - began > _SLOW_SET_UP:
+            _say(f"The set-up has taken {_duration(monotonic() - began)} so far. Next: {name}.")
+
+    with progress_bar(progress, bar_format="{desc} [{elapsed}]", desc="set-up", leave=False) as bar:
+        token = _show_stage.set(show)
+        try:
+            yield
+        finally:
+            _show_stage.reset(token)
+
+
+def stage(name: str) -> None:
+    if (show := _show_stage.get()) is not None:
+        show(name)
+
+
+class Forecast:
+    """Times the first batches of some work, and says how long the rest will take if that is over a minute."""
+
+    def __init__(self, work: str, shortcuts: Callable[[], str]):
+        self._work, self._shortcuts = work, shortcuts
+        self._began = self._since = monotonic()
+        self._is_warm, self._timed = False, 0  # whether a batch has compiled the kernels; what is done since then
+        self._due, self._announced = _LEAST_TIMING, _LONG_RENDER / 2
+
+    def note(self, done: int, left: Callable[[], float]) -> None:
+        """After a batch that has ``done`` so much. What is ``left`` may be slow to find, and infinite if unknown."""
+        seconds = monotonic() - self._since
+        if self._is_warm:
+            done = self._timed = self._timed + done
+        else:
+            self._is_warm, self._since = True, monotonic()
+            seconds -= _LONGEST_COMPILING if seconds > 2 * _LONGEST_COMPILING else math.inf
+        if seconds < self._due:
+            return
+        self._due, elapsed = 2 * self._due, monotonic() - self._began
+        remaining = left() * seconds / done
+        if math.isinf(remaining):
+            if elapsed > self._announced:
+                _say(
+                    f"After {_duration(elapsed)}, too little light has arrived to tell how long {self._work} will take."
+                )
+        elif elapsed + remaining > 2 * self._announced:
+            self._announced = elapsed + remaining
+            _say(f"{self._work.capitalize()} will take about {_duration(remaining)} more. {self._shortcuts()}")
+
+
+def _say(message: str) -> None:
+    """It is no warning, since whether it comes depends on the machine, and programs may stop at warnings."""
+    tqdm.write(f"mi-speckle: {message}", file=sys.stderr)
+
+
+def _duration(seconds: float) -> str:
+    size, unit = next(
+        pair for pair in ((86400, "days"), (3600, "hours"), (60, "minutes"), (0, "s")) if seconds >= 2 * pair[0]
+    )
+    return f"{float(f'{seconds / max(size, 1):.2g}'):,.0f} {unit}"
