@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 
 from mi_speckle.arrays import Array
 from mi_speckle.errors import SpeckleError, warn
-from mi_speckle.memory import memory_at_hand
+from mi_speckle.geometry.vessel_voxels import Segments, VesselVoxels
+from mi_speckle.memory import refuse_beyond_memory
 
 _BYTES_A_VOXEL = 150
 _OPTICS = {"mu_a", "mu_s", "g"}
@@ -30,13 +31,16 @@ def vessel_medium(
 ) -> dict[str, Any]:
     """Tissue with flowing vessels, as a dict for a shape's ``interior``.
 
+    A segment is a cylinder with round ends. The grids keep the blood's volume and its flux at any radius. Where
+    segments overlap, their blood counts once and their flows add up.
+
     Args:
         nodes: n x 3 points, in scene units.
         segments: m x 2 numbers of nodes, from 0. Blood flows from the first to the second.
         radii: One for all segments, or one for each.
         speeds: Likewise, on the axis. The profile is a parabola, so the mean speed is half of it.
         bounds: The lowest and the highest corner of a box that covers the shape.
-        voxel_size: One length or three. A third of the least radius is enough.
+        voxel_size: One length or three. A third of the least radius resolves every vessel.
         tissue: Its ``mu_a``, ``mu_s`` and ``g``, and perhaps its particles' ``diffusion``.
         blood: The same.
     """
@@ -49,8 +53,8 @@ def vessel_medium(
         raise SpeckleError("vessel_medium: give bounds as the lowest and the highest corner, and a voxel_size above 0.")
     low, size = corners[0], corners[1] - corners[0]
     counts = np.maximum(np.rint(size / wanted), 1)
-    if counts.prod() * _BYTES_A_VOXEL > memory_at_hand():
-        raise SpeckleError(f"vessel_medium: {counts.prod():.2g} voxels do not fit in memory. Raise voxel_size.")
+    what = f"vessel_medium: a grid of {counts.prod():.2g} voxels"
+    refuse_beyond_memory(what, counts.prod() * _BYTES_A_VOXEL, "Raise voxel_size.")
     share, velocity = _drawn(ends - low, radius, speed, counts.astype(int), size / counts)
     to_world = mi.ScalarTransform4f().translate(low.tolist()).scale(size.tolist())
 
@@ -94,33 +98,26 @@ def _checked_network(nodes: ArrayLike, segments: ArrayLike, *lists: ArrayLike) -
 
 
 def _drawn(ends: Array, radii: Array, speeds: Array, counts: Array, step: Array) -> tuple[Array, Array]:
-    """Each voxel's share of blood, and its velocity. Where vessels meet, that is the one's in which it lies deepest."""
-    share, velocity = np.zeros(counts, np.float32), np.zeros((*counts, 3), np.float32)
-    deepest, coarse, outside = np.full(counts, np.inf, np.float32), 0, 0
-    for (start, stop), radius, speed in zip(ends, radii, speeds, strict=True):
-        length = np.linalg.norm(stop - start)
-        axis = (stop - start) / length
-        width = float((step * np.sqrt(np.maximum(1 - axis**2, 0))).max())  # of a voxel, across the vessel
-        first = np.maximum((np.minimum(start, stop) - radius - width) // step, 0).astype(int)
-        last = np.minimum((np.maximum(start, stop) + radius + width) // step + 1, counts).astype(int)
-        if (last <= first).any():
-            outside += 1
-            continue
-        coarse += radius < width
-        box = tuple(map(slice, first, last))
-        offsets = (np.moveaxis(np.mgrid[box], 0, -1) + 0.5) * step - start
-        distance = np.linalg.norm(offsets - np.clip(offsets @ axis, 0, length)[..., None] * axis, axis=-1)
-        covered = np.clip((radius - distance) / width + 0.5, 0, 1)
-        # At the wall, the middle of the voxel's part within.
-        relative = np.minimum(distance - (1 - covered) * width / 2, radius) / radius
-        owned = (covered > 0) & (distance / radius < deepest[box])
-        velocity[box][owned] = (speed * (1 - relative[owned] ** 2))[:, None] * axis
-        deepest[box][owned] = distance[owned] / radius
-        np.maximum(share[box], covered, out=share[box])
-    if coarse:
-        warn(
-            f"vessel_medium: {coarse:,} segments have a radius under a voxel, so their flow is rough. Lower voxel_size."
-        )
-    if outside:
+    """Each voxel's share of blood, and the mean velocity of that blood."""
+    nodes = np.unique(ends.reshape(-1, 3) + 0.0, axis=0, return_inverse=True)[1].reshape(-1, 2)  # by their places
+    kept = np.sort(np.unique(np.sort(nodes), axis=0, return_index=True)[1])
+    if repeated := len(ends) - len(kept):
+        warn(f"vessel_medium: {repeated:,} segments repeat an earlier one, and are left out. List each vessel once.")
+    is_joined = np.bincount(nodes[kept].ravel())[nodes] > 1
+    low, high = ends.min(axis=1) - radii[:, None], ends.max(axis=1) + radii[:, None]
+    is_inside = ((high > 0) & (low < counts * step)).all(axis=1)[kept]
+    if outside := np.count_nonzero(~is_inside):
         warn(f"vessel_medium: {outside:,} segments lie outside bounds, and are left out. Check their units.")
-    return share, velocity
+    vectors = (ends[:, 1] - ends[:, 0]).T
+    lengths = np.linalg.norm(vectors, axis=0)
+    segments = Segments(ends[:, 0].T, vectors / lengths, lengths, radii, speeds, is_joined.T)[kept[is_inside]]
+    voxels = VesselVoxels(segments, counts, step)
+    widths = (step[:, None] * np.sqrt(np.maximum(1 - segments.axis**2, 0))).max(axis=0)  # of a voxel, across each
+    if thin := np.count_nonzero(segments.radius < widths):
+        warn(
+            f"vessel_medium: {thin:,} segments have a radius under a voxel. The blood keeps its volume and its flux, "
+            "but it is spread over whole voxels with one velocity in each. So the blood's root-mean-square speed is "
+            f"{max(1 - voxels.rms_speed_kept, 0):.0%} too low, and light scatters less often twice in one vessel. "
+            "Lower voxel_size."
+        )
+    return voxels.share, voxels.velocity

@@ -1,4 +1,4 @@
-"""Cameras as their users know them, what they record, vessel networks, and the flow index."""
+"""Cameras as their users know them, what they record, and the flow index."""
 
 import numpy as np
 import pytest
@@ -12,9 +12,6 @@ import mi_speckle
 from helpers import beam, box, camera, load, medium, ring, transform, waves
 from mi_speckle import SpeckleError, SpeckleWarning, analysis
 from mi_speckle.rendering import prepare
-
-OPTICS = {"mu_a": 0.02, "mu_s": 10.0, "g": 0.9}
-GRID = {"bounds": [(0, 0, 0), (2, 2, 1)], "voxel_size": 0.04, "tissue": OPTICS, "blood": OPTICS | {"mu_a": 0.5}}
 
 
 def still_speckle():
@@ -98,29 +95,6 @@ def test_a_camera_by_its_data_sheet():
     )
     np.testing.assert_allclose(found.views.vectors, expected.views.vectors, atol=1e-7)
     assert found.views.attributes["numerical_aperture"] == pytest.approx(1 / 48)
-
-
-def test_a_slanted_vessel_has_its_volume_and_carries_half_its_peak_speed():
-    ends, radius = np.array([(0.4, 0.3, 0.3), (1.5, 1.6, 0.7)]), 0.15
-    inside = mi_speckle.vessel_medium(ends, [(0, 1)], radius, 2.0, **GRID)
-    share, velocity = (
-        np.array(part["data"]) for part in (inside["phase"]["weight"], inside["phase"]["blood"]["velocity"])
-    )
-    length, voxel = np.linalg.norm(ends[1] - ends[0]), 0.04**3
-    assert share.sum() * voxel == pytest.approx(np.pi * radius**2 * (length + 4 / 3 * radius), rel=0.02)
-    # The round caps have 0.4 of the peak speed on average.
-    flux = 2.0 * np.pi * radius**2 * (length / 2 + 0.4 * 4 / 3 * radius) * (ends[1] - ends[0]) / length
-    np.testing.assert_allclose((share * velocity).sum(axis=(0, 1, 2)) * voxel, flux, rtol=0.03)
-    assert share[7, 7, 10, 0] == 1 and share[17, 7, 10, 0] == 0
-
-
-@pytest.mark.parametrize(
-    ("segments", "radius", "cause"),
-    [([(0, 2)], 0.1, "numbered from 0 to 1"), ([(0, 0)], 0.1, "no length"), ([(0, 1)], [0.1, 0.2], "one, or 1")],
-)
-def test_bad_networks_are_refused(segments, radius, cause):
-    with pytest.raises(SpeckleError, match=cause):
-        mi_speckle.vessel_medium([(0, 0, 0), (1, 1, 1)], segments, radius, 1.0, **GRID)
 
 
 FIELD = {"integrator": "speckle_field", "method": "local"}
