@@ -55,8 +55,9 @@ def require_usable(variant: str | None) -> None:
     if not dr.has_backend(dr.JitBackend.LLVM):
         raise SpeckleError(f"LLVM is missing, or too old for Dr.Jit to load. {_INSTALL_LLVM}")
     llvm = dr.detail.llvm_version()[0]
-    if dr.__version__.startswith("1.5.0") and llvm < 17:
+    if tuple(map(int, dr.__version__.split(".")[:2])) >= (1, 5) and llvm < 17:
         raise SpeckleError(
-            f"Dr.Jit {dr.__version__} (Mitsuba 3.9.1) aborts the process under LLVM {llvm}. "
-            "Run `pip install mitsuba==3.9.0`, or install LLVM 19 and name it in DRJIT_LIBLLVM_PATH."
+            f"Dr.Jit {dr.__version__}, which came with Mitsuba {mi.__version__}, aborts the process under LLVM {llvm}. "
+            "Run `pip install mitsuba==3.9.0`, or install LLVM 19 (Debian, Ubuntu: `sudo apt install libllvm19`). If "
+            "that is installed, name its library in DRJIT_LIBLLVM_PATH."
         )
