@@ -68,7 +68,8 @@ def training_set(
     if not store.exists():
         check_writable(store)
         first = entries(np.asarray(objects[:1])).isel(sample=0).assign_coords(image.coords)
-        attributes = {name: result.attrs[name] for name in ("format_version", "package_version", "wavelength")}
+        shared = ("format_version", "package_version", "wavelength", "length_unit")
+        attributes = {name: result.attrs[name] for name in shared if name in result.attrs}
         make_room(
             store, first, {"sample": list(range(len(objects)))}, attributes | {"training_set": digest.hexdigest()}, step
         )

@@ -91,6 +91,8 @@ def assemble(problem: Problem, estimates: dict[str, Array], provenance: dict[str
         "max_depth": settings.max_depth,
         "include_mean": int(settings.include_mean),
     } | views.attributes
+    if settings.length_unit:
+        attributes["length_unit"] = settings.length_unit
     if settings.output != "auto":
         attributes["output"] = settings.output
     if problem.likely_former_fingerprints:

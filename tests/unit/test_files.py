@@ -19,7 +19,9 @@ def result(request):
         "variance": ({"type": "farfield", "count": 1}, {"entries": "diagonal"}),
     }[request.param]
     sources = {"type": "planewave", "tilts": "0 1"}
+    settings |= {"length_unit": "um"} if request.param == "field" else {}
     result = render(box((1, 1, 1), medium()), sources, sensor, wavelength=0.1, samples=2000, **settings)
+    assert result.attrs.get("length_unit") == settings.get("length_unit")
     return result.assign_attrs(scene=r"café $\oops{$.xml")
 
 
