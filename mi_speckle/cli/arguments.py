@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import argparse
+import re
 from collections.abc import Callable
 from pathlib import Path
 
 from mi_speckle.cli import commands
 from mi_speckle.fitting.curves import CURVES
+from mi_speckle.inputs import units
 from mi_speckle.version import __version__
 
 
@@ -80,6 +82,15 @@ def parser() -> argparse.ArgumentParser:
         fit.add_argument(f"--{kind}", type=Path, metavar="TABLE", help=f"measured {kind} against the {curve.axis}")
     fit.add_argument("--error", type=float, metavar="E", help="of every measured value (default: the tables' own)")
     fit.add_argument("--beta", type=float, metavar="B", help="of g2 and contrast (default: fitted)")
+    fit.add_argument(
+        "--channels",
+        type=_channels,
+        metavar="A+B,C",
+        help="of g1 or g2, from 0: a channel for each of the scene's curves, or several joined by + to average",
+    )
+    fit.add_argument(
+        "--lags", type=_lags, metavar="LOW:HIGH", help="of g1 or g2: the range to fit, such as 1e-7:1e-3 or 0.1us:1ms"
+    )
     fit.add_argument("--target-error", type=float, default=0.02, metavar="E", help="the renders' noise in the values")
     fit.add_argument("--time-limit", type=float, default=600, metavar="SECONDS", help="default: 600")
     plot.add_argument("result", type=Path, metavar="RESULT", help=".npz, .nc or .mat")
@@ -92,6 +103,25 @@ def _definition(text: str) -> tuple[str, str]:
     if not (name and equals):
         raise argparse.ArgumentTypeError(f"{text!r} is not NAME=VALUE")
     return name, value
+
+
+def _channels(text: str) -> list[list[int]]:
+    try:
+        return [[int(number) for number in group.split("+")] for group in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list of channels, such as 0 or 0,1 or 0+1,2+3") from None
+
+
+def _lags(text: str) -> list[float | None]:
+    def seconds(end: str) -> float:
+        number, unit = re.split(r"(?<=[\d.])\s*(?=[^\W\deE])|$", end.strip(), maxsplit=1)
+        return float(number) * units.factor(unit or "s", "s")
+
+    try:
+        low, high = text.split(":")
+        return [seconds(end) if end else None for end in (low, high)]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not LOW:HIGH, such as 1e-7:1e-3, 0.1us:1ms or 1us:") from None
 
 
 def _unknown(text: str) -> tuple[str, list[float] | None]:

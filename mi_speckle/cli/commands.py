@@ -18,7 +18,7 @@ from mi_speckle.analysis.fits import summarise_fit
 from mi_speckle.backend import select_variant
 from mi_speckle.cli.description import describe_machine, describe_problem
 from mi_speckle.errors import Interrupted, SpeckleError
-from mi_speckle.fitting import api as fitting
+from mi_speckle.fitting.api import Fit
 from mi_speckle.fitting.curves import CURVES
 from mi_speckle.inputs.readings import noting_readings
 from mi_speckle.io import merging
@@ -83,10 +83,11 @@ def fit(arguments: Namespace) -> int:
             raise SpeckleError(f"{output} is both an output and a measurement. Give the output another name.")
     select_variant(arguments.variant)
     scene = _load_scene(path, dict(arguments.define), optimize=False)  # media that start alike must stay apart
-    options = {
-        name: getattr(arguments, name) for name in ("error", "beta", "target_error", "time_limit", "seed", "sensor")
-    }
-    result = fitting.fit(scene, parameters, **tables, **options)
+    names = ("error", "beta", "channels", "lags", "target_error", "time_limit", "seed", "sensor")
+    job = Fit(scene, parameters, tables, **{name: getattr(arguments, name) for name in names})
+    for curve in job.curves:
+        print(f"{curve.kind} from {tables[curve.kind]}:", *curve.measured.reading, sep="\n  ", flush=True)
+    result = job.run(progress=None)
     print(summarise_fit(result))
     _save_all(result.assign_attrs(scene=path.name), outputs)
     return 0 if result.attrs["converged"] else 1

@@ -13,6 +13,7 @@ import xarray as xr
 from mi_speckle.differentiation.passes import NO_DERIVATIVES_OF_FIELDS
 from mi_speckle.errors import SpeckleError
 from mi_speckle.fitting.curves import CURVES
+from mi_speckle.fitting.measurements import Channels, Lags
 from mi_speckle.fitting.report import report
 from mi_speckle.fitting.search import Search
 from mi_speckle.fitting.unknowns import read_unknowns
@@ -31,6 +32,8 @@ def fit(
     intensity: Any = None,
     error: float | None = None,
     beta: float | None = None,
+    channels: Channels | None = None,
+    lags: Lags | None = None,
     target_error: float = 0.02,
     time_limit: float = 600,
     seed: int = 0,
@@ -40,20 +43,24 @@ def fit(
     """Fit parameters of a scene's media to measured curves. The scene itself is not changed.
 
     Each curve is a table, which sets the lags, exposures or angles that are rendered: a file's name, an array of rows,
-    or a dict of columns. See docs/fitting.md.
+    or a dict of columns. ``g2`` may also be a correlator's file. See docs/fitting.md.
 
     Args:
         scene: A loaded Mitsuba scene with ``speckle_cov``.
         parameters: Names as for ``derivatives``, each with ``(lower, upper)``, ``(lower, start, upper)`` or None. The
             start is otherwise the scene's value.
         memory: The intensity correlation against the tilt, in degrees.
-        g1: The field correlation against the lag, with a column for each (source, view) pair.
+        g1: The field correlation against the lag, with a column for each (source, view) pair, and for each gate.
         g2: Likewise the intensity correlation, with or without its 1.
         contrast: Likewise the contrast against the exposure. Of a camera, the mean over its pixels.
         cone: The intensity on any scale, against the degrees from backscatter.
         intensity: The variance in absolute units, against the degrees from the source's direction.
         error: The standard error of every measured value. Default: the tables' own, or else what the residuals suggest.
         beta: Of ``g2`` and ``contrast``. Default: it is fitted for each column.
+        channels: Of ``g1`` and ``g2``: for each of the scene's curves a column of values, from 0, or a list of them
+            to average. Default: all of a table; those of a correlator's file that hold a curve.
+        lags: Of ``g1`` and ``g2``: ``(shortest, longest)`` in seconds, of which either may be None. Default: all of
+            a table; in a correlator's file, from the end of the afterpulses to the end of the decay.
         target_error: The relative noise that the renders may leave in the values, unless the data leave far more.
         time_limit: In seconds, after which it stops with a warning.
         seed: As for ``render``, as are the rest.
@@ -61,27 +68,61 @@ def fit(
     Returns:
         ``value``, ``stderr`` and ``correlation`` by ``parameter``, and each curve as measured and as fitted.
     """
-    began = monotonic()
     tables = {"memory": memory, "g1": g1, "g2": g2, "contrast": contrast, "cone": cone, "intensity": intensity}
-    tables = {kind: table for kind, table in tables.items() if table is not None}
-    if not tables:
-        raise SpeckleError(f"There is nothing to fit to. Give one or more of: {', '.join(CURVES)}.")
-    if not (0 < target_error < 1 and time_limit > 0 and (error is None or 0 < error < float("inf"))):
-        raise SpeckleError("Give a target_error between 0 and 1, and a time_limit and an error above 0.")
-    if beta is not None and not (0 < beta <= 1 and {"g2", "contrast"} & set(tables)):
-        raise SpeckleError(f"beta is {beta:g}. Give it above 0 and up to 1, and only with g2 or contrast.")
-    seed, settings = whole_number("seed", seed, least=0), settings_of(scene, None)
-    if settings.is_field:
-        raise SpeckleError(NO_DERIVATIVES_OF_FIELDS)
-    with dr.suspend_grad():
-        chosen = choose_sensor(scene, sensor)
-        curves = [CURVES[kind](scene, chosen, settings, table, error) for kind, table in tables.items()]
-        unknowns = read_unknowns(scene, curves[0].problem, parameters)
+    return Fit(scene, parameters, tables, error, beta, channels, lags, target_error, time_limit, seed, sensor).run(
+        progress
+    )
+
+
+class Fit:
+    """The arguments of ``fit``, read and checked. The time limit counts from here."""
+
+    def __init__(
+        self,
+        scene: mi.Scene,
+        parameters: Mapping[str, Sequence[float] | None] | Sequence[str],
+        tables: Mapping[str, Any],
+        error: float | None,
+        beta: float | None,
+        channels: Channels | None,
+        lags: Lags | None,
+        target_error: float,
+        time_limit: float,
+        seed: int,
+        sensor: int | mi.Sensor | None,
+    ):
+        began, tables = monotonic(), {kind: table for kind, table in tables.items() if table is not None}
+        if not tables:
+            raise SpeckleError(f"There is nothing to fit to. Give one or more of: {', '.join(CURVES)}.")
+        if not (0 < target_error < 1 and time_limit > 0 and (error is None or 0 < error < float("inf"))):
+            raise SpeckleError("Give a target_error between 0 and 1, and a time_limit and an error above 0.")
+        if beta is not None and not (0 < beta <= 1 and {"g2", "contrast"} & set(tables)):
+            raise SpeckleError(f"beta is {beta:g}. Give it above 0 and up to 1, and only with g2 or contrast.")
+        choices = dict.fromkeys(("g1", "g2"), (channels, lags))
+        if not (choices.keys() & tables.keys() or (channels is None and lags is None)):
+            raise SpeckleError(
+                "channels and lags choose among the values of g1 or g2. Give one of those, or remove them."
+            )
+        self._seed, settings = whole_number("seed", seed, least=0), settings_of(scene, None)
+        if settings.is_field:
+            raise SpeckleError(NO_DERIVATIVES_OF_FIELDS)
+        with dr.suspend_grad():
+            chosen = choose_sensor(scene, sensor)
+            self.curves = curves = [
+                CURVES[kind](scene, chosen, settings, table, error, *choices.get(kind, ()))
+                for kind, table in tables.items()
+            ]
+            self._unknowns = read_unknowns(scene, curves[0].problem, parameters)
         values = [curve.measured.values for curve in curves]
-        free = sum(
+        free = len(self._unknowns) + sum(
             len(v.T) for c, v in zip(curves, values, strict=True) if c.factor and (c.factor != "beta" or beta is None)
         )
-        if any(c.measured.errors is None for c in curves) and sum(v.size for v in values) < len(unknowns) + free + 2:
+        if any(c.measured.errors is None for c in curves) and sum(v.size for v in values) < free + 2:
             raise SpeckleError("The curves have too few values for their residuals to tell their errors. Give error.")
-        outcome = Search(curves, unknowns, beta, seed).run(target_error, began + time_limit, progress)
-    return report(outcome, curves, unknowns, beta is not None, seed)
+        self._beta, self._target_error, self._deadline = beta, target_error, began + time_limit
+
+    def run(self, progress: bool | None) -> xr.Dataset:
+        search = Search(self.curves, self._unknowns, self._beta, self._seed)
+        with dr.suspend_grad():
+            outcome = search.run(self._target_error, self._deadline, progress)
+        return report(outcome, self.curves, self._unknowns, self._beta is not None, self._seed)

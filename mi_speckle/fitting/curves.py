@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from abc import ABC, abstractmethod
 from dataclasses import replace
 from typing import Any, ClassVar
@@ -12,8 +11,11 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from mi_speckle.arrays import Array, plane_basis, unit
-from mi_speckle.errors import SpeckleError
-from mi_speckle.fitting.measurements import ANGLE, TIME, Measurement, read_measurement
+from mi_speckle.differentiation.quantities import Quantity, Sums
+from mi_speckle.errors import SpeckleError, warn
+from mi_speckle.fitting.measurements import Channels, Lags, read_measurement
+from mi_speckle.fitting.models import Estimator, MeanOverViews, SquaredG1
+from mi_speckle.fitting.titles import ANGLE, TIME
 from mi_speckle.problem.problem import Problem
 from mi_speckle.problem.sensor import Sensor
 from mi_speckle.problem.settings import Settings
@@ -30,16 +32,51 @@ class Curve(ABC):
     axis: ClassVar[str]  # the name of its positions
     factor: ClassVar[str | None] = None
     _titles: ClassVar[str]
+    _groups_needed: ClassVar[int] = 1  # of walks that have brought light, for an estimate
 
-    def __init__(self, scene: mi.Scene, sensor: mi.Sensor, settings: Settings, table: Any, error: float | None):
-        self.measured = read_measurement(self.kind, table, self._titles, self._columns(scene, sensor, settings), error)
-        self.measured = self._checked(self.measured)
-        plain = replace(settings, times=(), wavelengths=(), gates=(), exposures=(), output="auto", entries="diagonal")
-        self.problem = self._problem(scene, sensor, replace(plain, target_error=None, time_limit=None))
+    def __init__(
+        self,
+        scene: mi.Scene,
+        sensor: mi.Sensor,
+        settings: Settings,
+        table: Any,
+        error: float | None,
+        channels: Channels | None = None,
+        lags: Lags | None = None,
+    ):
+        whole, gates = self._columns(scene, sensor, settings), max(len(settings.gates) - 1, 0)
+        counts = (whole * gates, whole) if gates and self.axis == "lag" else (whole,)
+        self.measured = read_measurement(self.kind, table, self._titles, counts, error, channels, lags)
+        self._check()
+        is_gated = len(counts) > 1 and self.measured.values.shape[1] == counts[0]
+        if is_gated:
+            self.measured = self.measured.noting(f"the curves are those of {gates} gate{'s' * (gates > 1)} in turn")
+        elif gates:
+            mend = f"give {counts[0]} columns, one for each gate" if len(counts) > 1 else "give g1 or g2"
+            warn(f"The scene has gates, but the measured {self.kind} is fitted without them. To use them, {mend}.")
+        plain = replace(settings, times=(), wavelengths=(), exposures=(), output="auto", entries="diagonal")
+        plain = replace(plain, gates=settings.gates if is_gated else (), target_error=None, time_limit=None)
+        self.problem = self._problem(scene, sensor, plain)
+
+    @property
+    def reading(self) -> str:
+        """How its table was read."""
+        return "; ".join(self.measured.reading)
+
+    def model(self, quantities: dict[str, Quantity]) -> MeanOverViews:
+        exponent = 2 if self.measured.is_rooted else 1  # a column of K^2 is the mean of K^2
+        return MeanOverViews(self._estimator(quantities), self._by_view, self._light, self._groups_needed, exponent)
 
     @abstractmethod
-    def model(self, estimates: Array) -> Array:
-        """From some estimates of its quantity, or of its derivative, to as many of positions x columns."""
+    def _by_view(self, estimates: Array) -> Array:
+        """From some estimates of its quantity to as many of positions x columns x the views of a column."""
+
+    def _estimator(self, quantities: dict[str, Quantity]) -> Estimator:
+        return quantities[self.quantity]
+
+    def _light(self, sums: Sums) -> Array:
+        """Groups x columns x the views of a column."""
+        return sums["variance"].real.sum(axis=1)[:, None, None]
 
     def observed(self, model: Array, factors: Array) -> Array:
         return model
@@ -53,24 +90,43 @@ class Curve(ABC):
     def _columns(self, scene: mi.Scene, sensor: mi.Sensor, settings: Settings) -> int:
         return 1
 
-    def _checked(self, measured: Measurement) -> Measurement:
-        return measured
+    def _check(self) -> None:  # noqa: B027
+        """Refuses a measurement that cannot be of this kind."""
 
-    def _refuse_outside(self, values: Array, low: float, high: float, mend: str) -> None:
+    def _refuse_outside(self, low: float, high: float, mend: str) -> None:
         """A few noisy values may lie anywhere."""
+        values = self.measured.values
         if not low <= np.quantile(values, 0.1) <= np.quantile(values, 0.9) <= high:
             raise SpeckleError(f"The measured {self.kind} runs from {values.min():.3g} to {values.max():.3g}. {mend}")
 
 
 class _OverTime(Curve):
-    """A column for each (source, view) pair; for a grid of views, one for each source, which is their mean."""
+    """A column for each (source, view) pair; for a grid of views, one for each source, which is their mean.
+
+    With gates, each of those has a column for every gate.
+    """
 
     _titles = TIME
     axis = "lag"
 
-    def model(self, estimates: Array) -> Array:
-        by_column = estimates.reshape(len(estimates), self.measured.values.shape[1], -1, len(self._times))
-        return by_column.mean(axis=2)[..., np.searchsorted(self._times, self.measured.positions)].swapaxes(1, 2)
+    @property
+    def _prefix(self) -> str:
+        return "gated_" if self.problem.settings.gates else ""
+
+    def _estimator(self, quantities: dict[str, Quantity]) -> Estimator:
+        return quantities[self._prefix + self.quantity]
+
+    def _by_view(self, estimates: Array) -> Array:
+        return self._by_column(estimates, len(self._times))[:, np.searchsorted(self._times, self.measured.positions)]
+
+    def _light(self, sums: Sums) -> Array:
+        return self._by_column(sums[f"{self._prefix}variance"].real, 1)[:, 0]
+
+    def _by_column(self, values: Array, times: int) -> Array:
+        """From some x pairs x times x gates to as many x times x columns x views."""
+        columns, gates = self.measured.values.shape[1], max(len(self.problem.settings.gates) - 1, 1)
+        apart = values.reshape(len(values), columns // gates, -1, times, gates)
+        return apart.transpose(0, 3, 1, 4, 2).reshape(len(values), times, columns, -1)
 
     @property
     def _times(self) -> tuple[float, ...]:
@@ -82,12 +138,16 @@ class _OverTime(Curve):
     def _columns(self, scene: mi.Scene, sensor: mi.Sensor, settings: Settings) -> int:
         return len(read_sources(scene)) * (1 if settings.paired or sensor.views.grid else len(sensor.views))
 
-    def _checked(self, measured: Measurement) -> Measurement:
-        if measured.positions.min() < 0 or (self.axis == "exposure" and not measured.positions.all()):
-            raise SpeckleError(f"The measured {self.kind} has {self.axis} {measured.positions.min():g}. Leave it out.")
-        if self.kind != "g2":
-            self._refuse_outside(measured.values, -0.2, 1.1, "It should fall from 1 to 0; if it is g2, fit it as that.")
-        return measured
+    def _check(self) -> None:
+        positions = self.measured.positions
+        if positions.min() < 0 or (self.axis == "exposure" and not positions.all()):
+            raise SpeckleError(f"The measured {self.kind} has {self.axis} {positions.min():g}. Leave it out.")
+        if self.kind == "g2":
+            self._refuse_outside(
+                0.8, 2.2, "It should fall from 1 + beta to 1. Divide it by the mean intensity squared."
+            )
+        else:
+            self._refuse_outside(-0.2, 1.1, "It should fall from 1 to 0; if it is g2, fit it as that.")
 
 
 class G1(_OverTime):
@@ -95,25 +155,22 @@ class G1(_OverTime):
 
 
 class G2(_OverTime):
-    """By Siegert's relation. Correlators save it with or without its 1."""
+    """By Siegert's relation, which holds for each view apart: the model is the mean of |g1|^2."""
 
-    kind, quantity, factor = "g2", "g1", "beta"
+    kind, quantity, factor = "g2", "temporal_covariance", "beta"
+    _groups_needed = 2
 
     def observed(self, model: Array, factors: Array) -> Array:
-        return 1 + factors * model**2
+        return 1 + factors * model
 
-    def _checked(self, measured: Measurement) -> Measurement:
-        is_titled_so = any(re.search(r"[-\u2212] *1\b", title) for title in measured.titles)
-        values = measured.values + (is_titled_so or np.quantile(measured.values, 0.1) < 0.8)
-        self._refuse_outside(
-            values, 0.8, 2.2, "It should fall from 1 + beta to 1. Divide it by the mean intensity squared."
-        )
-        return super()._checked(replace(measured, values=values))
+    def _estimator(self, quantities: dict[str, Quantity]) -> Estimator:
+        return SquaredG1(self._prefix + self.quantity)
 
 
 class Contrast(_OverTime):
     kind = quantity = "contrast"
     axis, factor = "exposure", "beta"
+    _groups_needed = 2
 
     def observed(self, model: Array, factors: Array) -> Array:
         return np.sqrt(factors) * model
@@ -132,8 +189,8 @@ class _OverAngle(Curve):
     _titles = ANGLE
     axis = "angle"
 
-    def model(self, estimates: Array) -> Array:
-        return estimates[:, -len(self.measured.positions) :, None]
+    def _by_view(self, estimates: Array) -> Array:
+        return estimates[:, -len(self.measured.positions) :, None, None]
 
     @abstractmethod
     def _ends(self, sources: Source, views: Sensor) -> tuple[Source, Sensor]: ...
@@ -165,9 +222,8 @@ class Memory(_OverAngle):
         tilts = np.append(0, self.measured.positions)
         return _turned(sources, source, axes[0], tilts), _turned(views, view, axes[1], tilts)
 
-    def _checked(self, measured: Measurement) -> Measurement:
-        self._refuse_outside(measured.values, -0.2, 1.1, "Give the intensity correlation, which falls from 1 to 0.")
-        return measured
+    def _check(self) -> None:
+        self._refuse_outside(-0.2, 1.1, "Give the intensity correlation, which falls from 1 to 0.")
 
 
 class Intensity(_OverAngle):

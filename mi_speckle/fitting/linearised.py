@@ -25,6 +25,7 @@ class Linearisation:
     curve: Curve
     values: Array  # ... x positions x columns
     slopes: Array  # the same x unknowns
+    biases: Array  # some x positions x columns: systematic errors that the values may have
     factors: Array  # one for each column
     is_free: bool  # whether those are fitted, by their logarithms, after the unknowns
     errors: Array  # of the measurement: as stated, or as the last residuals suggest
@@ -33,7 +34,8 @@ class Linearisation:
         """With one from a short step back, which has these shares of all walks and of those with slopes."""
         slopes = self.slopes + (earlier.slopes - self.slopes) * shares[1]
         values = self.values + (earlier.values + slopes @ change - self.values) * shares[0]
-        return replace(self, values=values, slopes=slopes)
+        biases = self.biases + (earlier.biases - self.biases) * shares[0]
+        return replace(self, values=values, slopes=slopes, biases=biases)
 
 
 class Step:
@@ -60,6 +62,10 @@ class Step:
             self.noise += share * changes.T @ changes
             slope_noise += share * np.einsum("gmi,gmj->ij", jacobians, jacobians)
             model_noise.append(share * np.square(models).sum(axis=0))
+            for shift in (self._shift(number, bias) for bias in part.biases):
+                change = linalg.lstsq(found.jac, np.append(shift, np.zeros(self._count)))[0]
+                self.noise += np.outer(change, change)
+                model_noise.append(shift**2)
 
         self.freedom = len(residuals) - size
         self.chi_squared = float((residuals**2 / (1 + np.sum(model_noise, axis=0))).sum())
@@ -112,6 +118,17 @@ class Step:
                 ).ravel()
                 for n, part in enumerate(self._parts)
             ]
+        )
+
+    def _shift(self, number: int, bias: Array) -> Array:
+        """Of all residuals, by a bias of one curve's model."""
+        part, factors = self._parts[number], self.factors(number, self.change)
+        shifts = [np.zeros(other.errors.shape) for other in self._parts]
+        shifts[number] = part.curve.observed(part.values[0] + bias, factors) - part.curve.observed(
+            part.values[0], factors
+        )
+        return np.concatenate(
+            [(shift / other.errors).ravel() for shift, other in zip(shifts, self._parts, strict=True)]
         )
 
     def _damped(self, change: Array, replica: tuple[int, int] = (0, 0)) -> Array:

@@ -1,10 +1,13 @@
-"""Measured curves, from tables or arrays."""
+"""Measured curves, from tables, arrays or the files of correlators."""
 
 from __future__ import annotations
 
 import os
-import re
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from itertools import islice
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -12,58 +15,86 @@ import numpy as np
 
 from mi_speckle.arrays import Array
 from mi_speckle.errors import SpeckleError, warn
-from mi_speckle.inputs.tables import Table, listed, read_table, words_of
+from mi_speckle.fitting import titles as titling
+from mi_speckle.fitting.correlators import Correlogram, read_correlator
+from mi_speckle.fitting.titles import ANGLE, ERROR, TIME, VALUE, has_word
+from mi_speckle.inputs.tables import Table, listed, read_table
 
-TIME = r"lags?|tau|τ|t|times?|delays?|exposures?"
-ANGLE = r"tilts?|angles?|theta|deg(rees?)?|m?rad(ians?)?"
-_ERROR = r"err(ors?)?|std(dev|err)?|s[de]|sem|sigma|σ|uncertainty|deviation"  # noqa: RUF001
-_VALUE = r"g[12]|k|c|contrast|correlation|intensity|variance|fib(re|er)\d*|ch(annel)?\d*"
-_SECONDS = {"ms": 1e-3, "msec": 1e-3, "us": 1e-6, "usec": 1e-6, "mu": 1e-6, "ns": 1e-9}
-_DEGREES = {"rad": 180 / np.pi, "radians": 180 / np.pi, "mrad": 0.18 / np.pi, "urad": 0.00018 / np.pi}
+__all__ = ["ANGLE", "TIME", "Channels", "Lags", "Measurement", "read_measurement"]
+
+Channels = Sequence[int | Sequence[int]]  # for each of the scene's curves, a channel or several to average
+Lags = Sequence[float | None]  # the shortest and the longest, in seconds
+
+_MOST_ROWS, _THINNED_ROWS = 2000, 500  # each row is rendered
+_MOST_LINES = 50_000  # of text, which take a few seconds to read
+_ALIKE = 2  # the ratio of decay times up to which a correlator's channels pass for one curve
 
 
 @dataclass(frozen=True)
 class Measurement:
-    positions: Array  # lags, exposures or degrees
-    values: Array  # positions x curves
+    positions: Array  # lags or exposures in seconds, or degrees
+    values: Array  # positions x curves; g2 has its 1
     errors: Array | None
-    titles: tuple[str, ...]  # of the curves, if they have any
+    reading: tuple[str, ...]  # how it was read, in phrases
+    is_rooted: bool = False  # the table held the squared contrast
+
+    def noting(self, phrase: str, **changes: Any) -> Measurement:
+        return replace(self, reading=(*self.reading, phrase), **changes)
+
+    def rows(self, kept: Array) -> Measurement:
+        errors = None if self.errors is None else self.errors[kept]
+        return replace(self, positions=self.positions[kept], values=self.values[kept], errors=errors)
 
 
-def read_measurement(kind: str, given: Any, axis: str, curves: int, error: float | None) -> Measurement:
-    """``axis`` matches a word in the title of the positions. A table has as many ``curves`` as the scene gives."""
-    table = _table(kind, given, axis, curves)
-    table = table.without_first_column() if table.numbers_rows(0) else table
-    titles = table.titles or ("",) * table.width
-    errors = [n for n, title in enumerate(titles) if _has(title, _ERROR)]
-    # "g1(tau)" names a value.
-    along = [n for n, title in enumerate(titles) if _has(title, axis) and not _has(title, _VALUE) and n not in errors]
-    place = along[0] if along else 0
-    values = [n for n in range(table.width) if n != place and n not in errors]
-    if len(along) > 1 or len(values) != curves or len(errors) not in (0, curves) or not (along or table.is_ordered):
-        found = f"the columns {listed(titles)}" if table.titles else f"{table.width} columns without titles"
-        raise table.error(
-            f"it has {found}. Give one of {'lags or exposures' if axis == TIME else 'angles'}, and then {curves} of "
-            f'{kind}, one for each curve that the scene gives. Each may have one titled "error" beside it.'
-        )
-    table.warn_of_unused(set(range(table.width)), "Remove them.")
-    columns = [table.column(n) for n in range(table.width)]
-    if any(np.iscomplexobj(column) for column in columns):
-        raise table.error("it holds complex numbers. Give their moduli.")
-    if errors and error is not None:
-        raise table.error("it has errors of its own, and error is given too. Keep one of the two.")
-    measured = np.column_stack([columns[n] for n in values])
-    stated = np.column_stack([columns[n] for n in errors]) if errors else None
-    if stated is not None and stated.min() <= 0:
-        raise table.error(f"it has an error of {stated.min():g}. Give errors above 0, or leave that row out.")
-    positions = columns[place] * _unit(table, titles[place], axis)
-    stated = stated if error is None else np.full(measured.shape, error)
-    return Measurement(positions, measured, stated, tuple(titles[n] for n in values))
+def read_measurement(
+    kind: str,
+    given: Any,
+    axis: str,
+    curves: int | Sequence[int],
+    error: float | None,
+    channels: Channels | None = None,
+    lags: Lags | None = None,
+) -> Measurement:
+    """``axis`` matches a word in the title of the positions. ``curves`` are the numbers of them that the scene gives.
+
+    ``channels`` and ``lags`` choose columns of values, from 0, and rows. A correlator's file has defaults for both.
+    """
+    counts = (curves,) if isinstance(curves, int) else tuple(curves)
+    source = str(given) if isinstance(given, str | os.PathLike) else kind
+    groups, (low, high) = _groups(channels, counts), _range(lags)
+    file = read_correlator(Path(given)) if isinstance(given, str | os.PathLike) else None
+    if file is None:
+        table = _table(kind, given, axis, counts)
+        with _naming(source):
+            measured = _from_table(table, kind, axis, counts if groups is None else None, error)
+            measured = _within(measured if groups is None else _averaged(measured, groups), low, high)
+    else:
+        with _naming(source):
+            low = file.first_lag if low is None else low
+            measured, groups = _from_correlator(file, source, kind, counts, groups, low)
+            errors = None if error is None else np.full(measured.values.shape, error)
+            measured = _averaged(replace(measured, errors=errors), groups)
+            measured = _within(measured, low, high or file.last_lag([n for group in groups for n in group], low))
+    if len(measured.positions) > _MOST_ROWS:
+        measured = _thinned(measured, source, axis)
+    ends, unit = (measured.positions.min(), measured.positions.max()), "s" if axis == TIME else "degrees"
+    extent = f"{len(measured.positions):,} rows from {ends[0]:.3g} to {ends[1]:.3g} {unit} are fitted"
+    return measured.noting(extent).noting(f"errors {'from the residuals' if measured.errors is None else 'as given'}")
 
 
-def _table(kind: str, given: Any, axis: str, curves: int) -> Table:
+@contextmanager
+def _naming(source: str) -> Iterator[None]:
+    try:
+        yield
+    except SpeckleError as error:
+        raise SpeckleError(f"{source}: {str(error).removeprefix(f'{Path(source)}: ')}") from None
+
+
+def _table(kind: str, given: Any, axis: str, counts: tuple[int, ...]) -> Table:
+    widths = tuple(1 + count for count in counts)
     if isinstance(given, str | os.PathLike):
-        return read_table(Path(given), lambda title: _has(title, f"{axis}|{_ERROR}|{_VALUE}"), (1 + curves,), "auto")
+        _refuse_long_text(Path(given))
+        return read_table(Path(given), lambda title: has_word(title, f"{axis}|{ERROR}|{VALUE}"), widths, "auto")
     titles = tuple(map(str, given.keys())) if hasattr(given, "keys") else ()
     try:
         values = np.array([given[key] for key in given.keys()] if titles else given, float, ndmin=2)  # noqa: SIM118
@@ -71,18 +102,191 @@ def _table(kind: str, given: Any, axis: str, curves: int) -> Table:
         values = np.empty(0)
     if values.ndim != 2 or not values.size:
         raise SpeckleError(f"{kind} is no table. Give a file's name, rows of real numbers, or a dict of columns.")
-    return Table(Path(kind), values.T if titles or values.shape[1] != 1 + curves == len(values) else values, titles)
+    is_by_column = titles or (values.shape[1] not in widths and len(values) in widths)
+    return Table(Path(kind), values.T if is_by_column else values, titles)
 
 
-def _has(title: str, pattern: str) -> bool:
-    return any(re.fullmatch(pattern, word) for word in [*words_of(title), *re.findall(r"[^\x00-\x7f]", title)])
+def _refuse_long_text(path: Path) -> None:
+    if path.is_file() and path.suffix.lower() not in (".npy", ".mat"):
+        with path.open(encoding="latin-1") as text:
+            if next(islice(text, _MOST_LINES, None), None) is not None:
+                raise SpeckleError(
+                    f"{path} has more than {_MOST_LINES:,} lines, which is too long for a curve. Average neighbouring "
+                    "rows, so that a few hundred are left."
+                )
 
 
-def _unit(table: Table, title: str, axis: str) -> float:
-    words = " ".join(words_of(title)).replace("mu rad", "urad").split()
-    factor = next(
-        (units[word] for units in [_SECONDS if axis == TIME else _DEGREES] for word in words if word in units), 1.0
-    )
+def _from_table(table: Table, kind: str, axis: str, counts: tuple[int, ...] | None, error: float | None) -> Measurement:
+    """Without ``counts``, any number of columns of values will do."""
+    if table.numbers_rows(0) and not has_word(table.titles[0], axis):
+        table = table.without_first_column()
+    titles = table.titles or ("",) * table.width
+    errors = [n for n, title in enumerate(titles) if has_word(title, ERROR)]
+    along = [n for n, title in enumerate(titles) if titling.names_positions(title, axis)]
+    place = along[0] if along else 0
+    values = [n for n in range(table.width) if n != place and n not in errors]
+    is_complete = len(values) in (counts or range(1, table.width)) and len(errors) in (0, len(values))
+    if len(along) > 1 or not is_complete or place in errors or not (along or table.is_ordered):
+        found = f"the columns {listed(titles)}" if table.titles else f"{table.width} columns without titles"
+        raise SpeckleError(
+            f"it has {found}. Give one of {'lags or exposures' if axis == TIME else 'angles'}, and then "
+            f"{counts[0] if counts else 'some'} of {kind}, one for each curve that the scene gives"
+            f'{", or choose channels" if kind in ("g1", "g2") else ""}. Each may have one titled "error" beside it.'
+        )
+    table.warn_of_unused(set(range(table.width)), "Remove them.")
+    columns = [table.column(n) for n in range(table.width)]
+    if any(np.iscomplexobj(column) for column in columns):
+        raise SpeckleError("it holds complex numbers. Give their moduli.")
+    if errors and error is not None:
+        raise SpeckleError("it has errors of its own, and error is given too. Keep one of the two.")
+    measured = np.column_stack([columns[n] for n in values])
+    stated = np.column_stack([columns[n] for n in errors]) if errors else None
+    if stated is not None and stated.min() <= 0:
+        raise SpeckleError(f"it has an error of {stated.min():g}. Give errors above 0, or leave that row out.")
+    stated = stated if error is None else np.full(measured.shape, error)
+
+    if not along and has_word(titles[place], VALUE):
+        raise SpeckleError(f"it has the columns {listed(titles)}. Put the positions first, or title them.")
+    title = titles[place] or titling.title_in_caption(table.caption, axis)
+    unit, factor = titling.unit_of_positions(title, kind, axis)
     if axis == TIME and factor != 1:
         warn(f"{table.path}: {title!r} is converted to seconds. If the scene's unit of time is another, retitle it.")
-    return factor
+    meanings = titling.meanings_of([titles[n] for n in values], table.caption, kind)
+    for n, meaning in zip(errors, meanings, strict=False):
+        titling.check_errors(titles[n], kind, meaning)
+    names = [repr(title) if title else f"column {n + 1}" for n, title in enumerate(titles)]
+    reading = (
+        f"{names[place]} {f'in {unit}' if unit else 'without a unit'} against {', '.join(names[n] for n in values)}"
+        + (f", with the errors {', '.join(names[n] for n in errors)}" if errors else "")
+    )
+    scales = np.array([meaning.scale for meaning in meanings])
+    read = Measurement(
+        columns[place] * factor, measured * scales, None if stated is None else stated * scales, (reading,)
+    )
+    if kind == "g2":
+        # Correlators save g2 with or without its 1, and often title both "g2".
+        low, high = np.quantile(read.values, [0.1, 0.9], axis=0)
+        lacks_one = np.array([meaning.lacks_one for meaning in meanings]) | (low < 0.8) | (high < 0.99)
+        return read.noting("1 is added to g2 - 1", values=read.values + lacks_one) if lacks_one.any() else read
+    if len({meaning.is_squared for meaning in meanings}) > 1:
+        raise SpeckleError(f"it has the columns {listed(titles)}. Give all as K, or all as K^2.")
+    return _rooted(read) if meanings[0].is_squared else read
+
+
+def _rooted(squared: Measurement) -> Measurement:
+    if squared.values.min() <= 0:
+        raise SpeckleError(f"it has a K^2 of {squared.values.min():g}. Give values above 0, or leave that row out.")
+    roots = np.sqrt(squared.values)
+    errors = None if squared.errors is None else squared.errors / (2 * roots)
+    return squared.noting("the root of K^2 is taken", values=roots, errors=errors, is_rooted=True)
+
+
+def _from_correlator(
+    file: Correlogram, source: str, kind: str, counts: tuple[int, ...], groups: list[list[int]] | None, low: float
+) -> tuple[Measurement, list[list[int]]]:
+    """All its channels, and those that make each curve."""
+    if kind != "g2":
+        raise SpeckleError(f"a file of {file.maker} holds g2, not {kind}. Fit it as g2.")
+    spare, width = file.spare_channels(), file.g2.shape[1]
+    own = [n for n in range(width) if n not in spare]
+    for n in (n for group in groups or [] for n in group if spare.get(n) == "is empty"):
+        raise SpeckleError(f"channel {n} is empty. Choose among the channels {_numbers(own)}.")
+    if not own:
+        raise SpeckleError("all its channels are empty. Give another file.")
+    measured = Measurement(file.lags, file.g2, None, (f"a file of {file.maker}, with lags in {file.unit}",))
+    if groups is not None:
+        return measured, groups
+    for n, reason in spare.items():
+        measured = measured.noting(f"channel {n} {reason}")
+    if len(own) in counts:
+        return measured, [[n] for n in own]
+    if 1 not in counts:
+        raise SpeckleError(
+            f"it has curves in the channels {_numbers(own)}, and the scene gives {counts[0]}. Choose channels: for "
+            "each of the scene's curves one, or several to average."
+        )
+    halves = [file.lag_at(0.5, n, low) for n in own]
+    if file.has_several_angles or not max(halves) < _ALIKE * min(halves):
+        raise SpeckleError(
+            f"the scene gives one curve, but the channels {_numbers(own)} hold different ones, which fall to half at "
+            f"{', '.join(f'{lag:.2g}' for lag in halves)} s. Choose channels."
+        )
+    warn(f"{source}: the channels {_numbers(own)} are averaged, as the scene gives one curve. Choose channels if not.")
+    return measured, [own]
+
+
+def _groups(channels: Any, counts: tuple[int, ...]) -> list[list[int]] | None:
+    if channels is None:
+        return None
+    try:
+        entries = [channels] if isinstance(channels, Integral) else list(channels)
+        groups = [[entry] if isinstance(entry, Integral) else list(entry) for entry in entries]
+    except TypeError:
+        groups = []
+    numbers = [n for group in groups for n in group]
+    is_valid = groups and all(groups) and all(isinstance(n, Integral) and int(n) >= 0 for n in numbers)
+    if not is_valid or len(set(numbers)) < len(numbers):
+        raise SpeckleError(f"channels is {channels!r}. Give numbers from 0, each once, as in [0, 1] or [[0, 1], 2].")
+    if len(groups) not in counts and 1 not in counts:
+        raise SpeckleError(f"channels makes {len(groups)} curves, and the scene gives {counts[0]}. Give one for each.")
+    return [[int(n) for n in group] for group in (groups if len(groups) in counts else [numbers])]
+
+
+def _range(lags: Any) -> tuple[float | None, float | None]:
+    try:
+        low, high = (None if end is None else float(end) for end in ((None, None) if lags is None else lags))
+        if 0 <= (low or 0) < (np.inf if high is None else high) and not isinstance(lags, str):
+            return low, high
+    except (TypeError, ValueError):
+        pass
+    raise SpeckleError(f"lags is {lags!r}. Give (shortest, longest) in seconds, such as (1e-6, 1e-3).")
+
+
+def _averaged(measured: Measurement, groups: list[list[int]]) -> Measurement:
+    width, errors = measured.values.shape[1], measured.errors
+    if (largest := max(map(max, groups))) >= width:
+        raise SpeckleError(f"it has no channel {largest}. Choose from 0 to {width - 1}.")
+    values = np.column_stack([measured.values[:, group].mean(axis=1) for group in groups])
+    if errors is not None:
+        errors = np.column_stack([np.linalg.norm(errors[:, group], axis=1) / len(group) for group in groups])
+    names = [f"the mean of channels {_numbers(group)}" if group[1:] else f"channel {group[0]}" for group in groups]
+    return measured.noting(
+        f"the curve{'s are' if groups[1:] else ' is'} {', then '.join(names)}", values=values, errors=errors
+    )
+
+
+def _within(measured: Measurement, low: float | None, high: float | None) -> Measurement:
+    """A lag that was converted from another unit may miss a limit by a rounding error."""
+    lags, low, high = measured.positions, -np.inf if low is None else low, high or np.inf
+    is_early, is_late = lags < low * (1 - 1e-9), (lags > high * (1 + 1e-9)) | ~np.isfinite(measured.values).all(axis=1)
+    if (is_early | is_late).all():
+        raise SpeckleError(
+            f"its lags run from {lags.min():.3g} to {lags.max():.3g} s, and none lies from {low:.3g} to {high:.3g} s. "
+            "Choose other lags."
+        )
+    kept = measured.rows(~(is_early | is_late))
+    left_out = [
+        f"{rows.sum():,} {name}"
+        for rows, name in ((is_early, "shorter"), (is_late & ~is_early, "longer"))
+        if rows.any()
+    ]
+    return kept.noting(f"{' and '.join(left_out)} lags are left out") if left_out else kept
+
+
+def _thinned(measured: Measurement, source: str, axis: str) -> Measurement:
+    """Means over neighbouring rows would be less noisy, but would wash out a beat or a sharp peak."""
+    order = np.argsort(measured.positions)
+    positions = measured.positions[order]
+    spread = np.linspace(positions[0], positions[-1], _THINNED_ROWS)
+    if axis == TIME and positions[-1] > 0:
+        spread = np.geomspace(positions[positions > 0][0], positions[-1], _THINNED_ROWS)
+    kept = np.unique(np.searchsorted(positions, spread))
+    warn(
+        f"{source} has {len(order):,} rows, and a fit takes at most {_MOST_ROWS:,}, so only {len(kept):,} are used. "
+        "For smaller uncertainties, average neighbouring rows first."
+    )
+    return measured.rows(order[kept]).noting(f"{len(order):,} rows are thinned")
+
+
+def _numbers(channels: Sequence[int]) -> str:
+    return ", ".join(map(str, channels))

@@ -38,15 +38,23 @@ def report(
     covariance = step.covariance + step.noise
     spread = np.sqrt(covariance.diagonal())
     correlation = covariance / np.outer(*[spread * np.sign(rates)] * 2)
+    is_determined = np.sqrt(step.covariance.diagonal()) < VAGUE
+    # A factor such as beta is not what the fit was asked for, and a bound is no measurement.
+    has_found = any(
+        known and not _is_at_bound(unknown, value)
+        for unknown, value, known in zip(unknowns, values, is_determined, strict=False)
+    )
     variables |= {
         "value": ("parameter", values),
         "stderr": ("parameter", spread * np.abs(rates)),
         "render_stderr": ("parameter", np.sqrt(step.noise.diagonal()) * np.abs(rates)),
-        "is_determined": ("parameter", np.sqrt(step.covariance.diagonal()) < VAGUE),
+        "is_determined": ("parameter", is_determined),
         "correlation": (("parameter", "parameter2"), correlation),
     }
     attributes = {"format_version": FORMAT_VERSION, "package_version": __version__, "seed": seed}
-    attributes |= {"fitted_curves": " ".join(curve.kind for curve in curves), "converged": int(not outcome.obstacle)}
+    attributes |= {"fitted_curves": " ".join(curve.kind for curve in curves)}
+    attributes |= {f"{curve.kind}_reading": curve.reading for curve in curves}
+    attributes |= {"converged": int(has_found and not outcome.obstacle)}
     attributes |= {"steps": outcome.steps, "samples": outcome.walks, "degrees_of_freedom": step.freedom}
     if all(curve.measured.errors is not None for curve in curves):
         attributes["chi_squared"] = step.chi_squared
@@ -55,10 +63,19 @@ def report(
     return result
 
 
+def _is_at_bound(unknown: Unknown, value: float) -> bool:
+    return any(np.isclose(value, bound, rtol=1e-6, atol=0) for bound in unknown.bounds)
+
+
 def _warn(result: xr.Dataset, outcome: Outcome, unknowns: Sequence[Unknown]) -> None:
     step, names = outcome.step, result["parameter"].values.tolist()
     if outcome.obstacle:
         warn(f"The fit has not converged: {outcome.obstacle}. Start again from its values, with a longer time_limit.")
+    elif not result.attrs["converged"]:
+        warn(
+            "The fit has determined none of its parameters. Check the unit of the lags, the bounds, and that the start "
+            "gives a curve like the measured one."
+        )
     elif step.misfits:
         warn(
             f"The model misses the data by {(step.chi_squared / step.freedom) ** 0.5:.2g} times their errors. The "
@@ -79,7 +96,7 @@ def _warn(result: xr.Dataset, outcome: Outcome, unknowns: Sequence[Unknown]) -> 
             "one of them, or add another kind of curve."
         )
     for unknown, value in zip(unknowns, result["value"].values.tolist(), strict=False):
-        if any(np.isclose(value, bound, rtol=1e-6, atol=0) for bound in unknown.bounds):
+        if _is_at_bound(unknown, value):
             warn(f"{unknown.name} has ended at its bound {value:g}, so the uncertainties do not hold. Widen it.")
     for name, value, error in zip(names, result["value"].values, result["stderr"].values, strict=True):
         if ".beta" in name and value > 1 + 3 * error:

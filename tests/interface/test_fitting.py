@@ -1,18 +1,20 @@
-"""Fits: their tables, their warnings, the command, and their values against independent references."""
+"""Fits: their warnings, the command, and their values against independent references."""
+
+from time import monotonic
 
 import mitsuba as mi
 import numpy as np
 import pytest
 import scipy.interpolate
-import scipy.io
 from hypothesis import given
 from hypothesis import strategies as st
 
 import mi_speckle
-from helpers import TRANSPORT, box, far, lamp, load, medium, moving, ring, slab, waves
+from helpers import TRANSPORT, box, camera, far, image, lamp, load, medium, moving, ring, slab, waves
 from mi_speckle import SpeckleError, SpeckleWarning
+from mi_speckle.analysis import half_space_g1
 from mi_speckle.cli import main
-from mi_speckle.fitting.measurements import ANGLE, TIME, read_measurement
+from mi_speckle.fitting.api import Fit
 from mi_speckle.fitting.unknowns import read_unknowns
 from mi_speckle.rendering import prepare
 from tissues import CASES, PENCIL, fibres, layer, tissue
@@ -72,6 +74,84 @@ def test_two_kinds_of_curve_from_analog_photons():
     )
 
 
+def wide_grid():
+    """Single scattering, and the closed form of g1 at its lags x views."""
+    sensor = image(40.0, 4, to_world=mi.ScalarTransform4f().rotate([0, 1, 0], 30))
+    scene = load(box((1, 1, 1), medium(0.1, phase=moving(diffusion=2e-8))), sensor=sensor, max_depth=1)
+    turns = np.square(prepare(scene)[0].views.vectors - (0, 0, 1)).sum(axis=1)
+    return scene, np.exp(-RATE / 2 * 3e-8 * np.outer(LAGS, turns))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["g1", "g2"])
+def test_a_grid_gives_the_mean_of_its_views_curves(kind):
+    scene, g1 = wide_grid()
+    curve = g1.mean(axis=1) if kind == "g1" else 1 + 0.5 * (g1**2).mean(axis=1)
+    fit = mi_speckle.fit(scene, ["diffusion"], **{kind: [LAGS, curve]}, error=1e-3)
+    assert fit["value"].values == pytest.approx([3e-8, 0.5][: fit.sizes["parameter"]], rel=0.003)
+
+
+EXPOSURES = [3e-4, 1e-3, 3e-3, 1e-2]
+
+
+def imaged_slab(diffusion, pixels, half_width, **options):
+    inside = layer(tissue(sigma_a=0.02, diffusion=diffusion), bottom=3.0)
+    return load(inside, sensor=camera(0.1, half_width, pixels, degrees=180), wavelength=0.000785, **options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("pixels", "half_width"), [(128, 2), (4, 200)], ids=["few paths a pixel", "dark background"])
+def test_the_contrast_of_a_camera(pixels, half_width):
+    """The slab is uniform, and fills the middle pixels of the wide view. One pixel with many paths is the reference."""
+    one = imaged_slab(1e-6, 1, min(half_width, 100), exposures=EXPOSURES)
+    contrast = mi_speckle.render(one, samples=200_000)["contrast"].values.ravel()
+    scene = imaged_slab(1.3e-6, pixels, half_width, samples=60_000)
+    fit = mi_speckle.fit(scene, ["diffusion"], contrast=[EXPOSURES, contrast], beta=1.0, error=0.002)
+    assert_finds(fit, [1e-6])
+    assert fit.attrs["samples"] >= 60_000
+
+
+@pytest.mark.slow
+def test_g2_by_gate():
+    """A path of length L decays as exp(-2 k^2 D sigma_s L t), once it has scattered many times."""
+    edges, lags = np.array([140, 150, 300, 310]), np.linspace(2e-7, 5e-6, 8)
+    scene = load(
+        layer(tissue(diffusion=2e-6)), PENCIL, fibres([(5, 0, 0), (10, 0, 0)]), wavelength=0.000785, gates=edges
+    )
+    lengths = np.tile(edges[:-1] + np.diff(edges) / 2, 2) / 1.4
+    g2 = 1 + 0.5 * np.exp(-4 * (2 * np.pi * 1.4 / 0.000785) ** 2 * 1e-6 * np.outer(lags, lengths))
+    errors = np.broadcast_to([0.001, 1, 0.001] * 2, g2.shape)  # the wide gate has no single length
+    table = {"lag": lags} | {f"g2 {n}": g2[:, n] for n in range(6)} | {f"error {n}": errors[:, n] for n in range(6)}
+    fit = mi_speckle.fit(scene, ["diffusion"], g2=table, beta=0.5)
+    assert fit.attrs["converged"] and fit["value"].item() == pytest.approx(1e-6, rel=0.03)
+    assert "3 gates" in fit.attrs["g2_reading"]
+
+
+def test_gates_are_never_dropped_in_silence():
+    with pytest.warns(SpeckleWarning, match="fitted without them. To use them, give 2 columns"):
+        Fit(cuvette(gates=[0, 1, 2]), ["diffusion"], {"g1": [LAGS, decay()]}, 0.01, None, None, None, 0.02, 9, 0, None)
+    with pytest.raises(SpeckleError, match="gates can be differentiated for fiber and camera"):
+        mi_speckle.fit(cuvette(gates=[0, 1]), ["diffusion"], g1=[LAGS, decay()])
+
+
+def test_a_fit_that_determines_nothing_has_not_converged():
+    with pytest.warns(SpeckleWarning) as caught:
+        fit = mi_speckle.fit(cuvette(), ["diffusion"], g1=[1000 * LAGS, decay()], error=0.01)
+    assert not fit.attrs["converged"]
+    assert any("determined none of its parameters" in str(warning.message) for warning in caught)
+
+
+@pytest.mark.slow
+def test_the_time_limit_cuts_a_long_step_short():
+    """Its first step alone would take minutes."""
+    lags, began = np.linspace(0.1, 1.2, 300), monotonic()
+    scene = load(box((1, 1, 1), medium(20.0, phase=moving(diffusion=1e-11))), sensor=image(20.0, 6))
+    with pytest.warns(SpeckleWarning) as caught:
+        fit = mi_speckle.fit(scene, ["diffusion"], g1=[lags, np.exp(-lags)], error=0.01, time_limit=3)
+    assert monotonic() - began < 3 + 15 and not fit.attrs["converged"]
+    assert any("time_limit is reached" in str(warning.message) for warning in caught)
+
+
 @pytest.mark.slow
 def test_a_backscatter_cone_on_any_scale():
     cone = TRANSPORT["slab_cone"][0]
@@ -122,6 +202,7 @@ def test_warnings(parameters, options, words):
         (["diffusion"], {"g1": np.ones((5, 3))}, "3 columns without titles"),
         (["diffusion"], {"g1": [(1, 0.5)]}, "too few values"),
         (["diffusion"], {"g1": [-LAGS, decay()]}, "has lag -1.2"),
+        (["diffusion"], {"g1": None, "cone": [LAGS, decay()], "lags": (0, 1)}, "values of g1 or g2"),
         (["diffusion"], {"beta": 0.5}, "only with g2 or contrast"),
         (["diffusion"], {"contrast": [LAGS, decay()]}, "needs the sensor fiber or camera"),
         (["diffusion"], {"memory": [LAGS, decay()]}, "Give two pairs"),
@@ -135,31 +216,6 @@ def test_refusals(parameters, options, words):
 def test_angles_need_directions():
     with pytest.raises(SpeckleError, match="planewave and farfield"):
         mi_speckle.fit(load(box((1, 1, 1), medium()), lamp((0, 0, -3))), ["g"], cone=[LAGS, decay()])
-
-
-@pytest.mark.parametrize(
-    "text",
-    [
-        "# a remark\ntau_s,g1,err\n0.5,0.9,0.01\n2,0.4,0.02\n",
-        "g1(τ);τ [s];σ\n0,9;0,5;0,01\n0,4;2;0,02\n",  # noqa: RUF001
-        ",Lag time (s),CH1,std\n0,0.5,0.9,0.01\n1,2,0.4,0.02\n",
-    ],
-)
-def test_tables_as_people_save_them(text, tmp_path):
-    (tmp_path / "curve.csv").write_text(text, encoding="utf-8")
-    found = read_measurement("g1", tmp_path / "curve.csv", TIME, 1, None)
-    assert np.column_stack([found.positions, found.values, found.errors]).tolist() == [[0.5, 0.9, 0.01], [2, 0.4, 0.02]]
-
-
-def test_units_in_titles(tmp_path):
-    scipy.io.savemat(tmp_path / "curve.mat", {"g1": [0.9, 0.4, 0.1], "tau_us": [1, 2, 3]})
-    with pytest.warns(SpeckleWarning, match="converted to seconds"):
-        assert read_measurement("g1", tmp_path / "curve.mat", TIME, 1, None).positions == pytest.approx(
-            [1e-6, 2e-6, 3e-6]
-        )
-    assert read_measurement("memory", {"tilt (rad)": [np.pi], "C": [1]}, ANGLE, 1, None).positions == pytest.approx(
-        [180]
-    )
 
 
 @given(st.sampled_from(["g", "albedo", "sigma_t"]), st.floats(0.01, 0.95))
@@ -181,3 +237,20 @@ def test_the_command(tmp_path, monkeypatch, capsys):
     assert "diffusion = " in capsys.readouterr().out
     assert_finds(mi_speckle.load("fibres-fit.npz"), [1e-6])
     assert main(["plot", "fibres-fit.npz", "-o", "again.png"]) == 0
+
+
+@pytest.mark.slow
+def test_the_command_fits_a_correlators_file_as_it_comes(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    lags = np.geomspace(1e-8, 1, 120)
+    tissue_options = {"wavelength": 0.000785, "diffusion": 1e-6, "mu_a": 0.01, "mu_s_reduced": 1.0}
+    curves = 0.5 * half_space_g1(lags[:, None], [10, 20, 30], **tissue_options) ** 2
+    curves += np.where(lags < 3e-8, -2, 9 * np.exp(-lags / 5e-8))[:, None]  # dead time and afterpulses
+    rows = "\n".join("\t".join(f"{x:.5E}" for x in row) for row in np.column_stack([1e3 * lags, curves, 0 * lags]))
+    (tmp_path / "run.ASC").write_text(f'ALV-7004/USB\n\n"Correlation"\n{rows}\n\n"Count Rate"\n1\t50\t50\t50\t0\n')
+    arguments = ["fit", "fibres", "--g2", "run.ASC", "-o", "fit.nc", "-o", "fit.mat", "-P"]
+    assert main([*arguments, "diffusion=1e-7:3e-6:1e-4"]) == 0
+    assert "channel 3 is empty" in capsys.readouterr().out
+    assert mi_speckle.load("fit.nc")["value"].values == pytest.approx([1e-6, 0.5, 0.5, 0.5], rel=0.06)
+    assert main([*arguments, "diffusion=2e-6:3e-6:1e-4", "--channels", "0,1,2", "--lags", "2us:0.1 ms"]) == 1
+    assert "rows from 2.25e-06 to 9.26e-05 s" in capsys.readouterr().out

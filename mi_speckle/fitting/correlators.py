@@ -1,0 +1,134 @@
+"""The files that hardware correlators write: ALV's .ASC, correlator.com's .sin, and those of LS Instruments."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from mi_speckle.arrays import Array
+from mi_speckle.errors import SpeckleError
+from mi_speckle.inputs import units
+from mi_speckle.inputs.text_tables import _decode
+
+_LARGEST_FILE = 2**25  # bytes; real ones have under a megabyte
+# Seconds. A detector is dead for some 50 ns after a photon, and its afterpulses fade within a microsecond. Two
+# detectors do not share their afterpulses.
+_FIRST_LAG, _FIRST_CROSS_LAG = 1e-6, 1e-7
+_DECAYED, _TAIL = 0.01, 2  # the share of g2 - 1 that is left, and the multiple of that lag up to which a curve is kept
+
+
+@dataclass(frozen=True)
+class _Format:
+    maker: str
+    mark: str  # matches a line that no plain table has
+    heading: str  # matches the line above the curves
+    unit: str  # of the lags, unless a title states it
+    baseline: float  # what the file holds where g2 is 1
+
+
+_FORMATS = (
+    _Format(
+        "ALV", r"MeanCR\d|Count Rate\W*$|ALV-[^\n]*(?=(?s:.*)^\W*Correlation\b)", r"Correlation( \(.*\))?", "ms", 0
+    ),
+    _Format("correlator.com", r"\[CorrelationFunction\]|FLXA\W*$", r"\[CorrelationFunction\]", "s", 1),
+    _Format(
+        "LS Instruments",
+        r"Count Rate History|Scattering angle:(?=(?s:.*)^Lag time \(s\) {9}g2-1)",
+        r"Lag time \((?P<unit>.*)\)\W+g2-1",
+        "s",
+        0,
+    ),
+)
+
+
+@dataclass(frozen=True)
+class Correlogram:
+    maker: str
+    unit: str  # in which the file has its lags
+    lags: Array  # seconds
+    g2: Array  # lags x channels
+    first_lag: float  # the shortest that the detectors leave unspoilt
+    has_several_angles: bool
+
+    def spare_channels(self) -> dict[int, str]:
+        """Those that hold no curve of their own, each with the reason."""
+        spare = {}
+        for number, curve in enumerate(self.g2.T):
+            twins = [other for other in range(number) if np.array_equal(self.g2[:, other], curve)]
+            if not np.isfinite(curve).any() or (curve == curve[0]).all():
+                spare[number] = "is empty"
+            elif twins:
+                spare[number] = f"repeats channel {twins[0]}"
+        return spare
+
+    def last_lag(self, channels: Sequence[int], first_lag: float) -> float:
+        """A little after the slowest channel has decayed. The decades of baseline beyond tell nothing of the media."""
+        return _TAIL * max(self.lag_at(_DECAYED, channel, first_lag) for channel in channels)
+
+    def lag_at(self, share: float, channel: int, first_lag: float) -> float:
+        """Where g2 - 1 falls to a share of its start. A running sum finds that through noise and beats."""
+        is_used = (self.lags >= max(first_lag, self.first_lag)) & np.isfinite(self.g2[:, channel])
+        lags, excess = self.lags[is_used], self.g2[is_used, channel] - 1
+        start = excess[: 1 + len(excess) // 10].mean() if len(excess) else 0
+        return float(lags[np.argmax(np.cumsum(excess - share * start))]) if start > 0 else np.inf
+
+
+def read_correlator(path: Path) -> Correlogram | None:
+    """None if the file is no correlator's. Its contents decide, not its name."""
+    if path.suffix.lower() in (".npy", ".mat") or not path.is_file() or path.stat().st_size > _LARGEST_FILE:
+        return None
+    lines = [line.strip(' \t",;\x1a') for line in _decode(path.read_bytes()).splitlines()]
+    text = "\n".join(lines)
+    layout = next((one for one in _FORMATS if re.search(f"^(?:{one.mark})", text, re.MULTILINE)), None)
+    if layout is None:
+        return None
+    headings = [(n, found) for n, line in enumerate(lines) if (found := re.fullmatch(layout.heading, line))]
+    if len(headings) != 1:
+        raise SpeckleError(
+            f"{path} is a file of {layout.maker}, with {len(headings)} blocks of correlation under their heading. Give "
+            'one file as the correlator wrote it, or a plain table with titles such as "lag (ms)" and "g2-1".'
+        )
+    start, heading = headings[0]
+    unit, titles = heading.groupdict().get("unit", layout.unit), []
+    # ALV's files of several runs have titles, and a column for each run beside their average.
+    if titled := re.match(r"Lag \[(.*?)\]", "".join(lines[start + 1 : start + 2])):
+        start, unit, titles = start + 1, titled[1], re.split(r'"\s*[\t,;]\s*"|\t', lines[start + 1])[1:]
+    rows = np.array(list(_rows(path, lines, start + 1)), ndmin=2)
+    if rows.shape[1] < 2 or not np.isfinite(rows[:, 0]).all() or (np.diff(rows[:, 0]) < 0).any():
+        raise SpeckleError(f"{path}: no rising lags with their correlation follow line {start + 1}. Save it again.")
+    g2 = rows[:, 1:] + (1 - layout.baseline)
+    g2 = g2[:, [n for n, title in enumerate(titles[: g2.shape[1]]) if "Average" in title] or slice(None)]
+    # Lags that the measurement was too short to reach hold a g2 of 0.
+    reached = np.maximum.accumulate(g2[::-1] != 0)[::-1]
+    g2 = np.where(reached, g2, np.nan)
+    mode = " ".join(re.findall(r"^Mode\b.*|^[\w -]*Correlation$", "\n".join(lines[:start]), re.MULTILINE))
+    is_cross = re.search(r"cross|\bC-CH", mode, re.IGNORECASE) and not re.search(r"auto|\bA-", mode, re.IGNORECASE)
+    try:
+        lags = rows[:, 0] * units.factor(unit, "s")
+    except SpeckleError as error:
+        raise SpeckleError(f"{path}: {error}") from None
+    angles = set(re.findall(r"^Angle\(\d+\).*?([\d.,]+)$", text, re.MULTILINE))
+    return Correlogram(layout.maker, unit, lags, g2, _FIRST_CROSS_LAG if is_cross else _FIRST_LAG, len(angles) > 1)
+
+
+def _rows(path: Path, lines: list[str], start: int) -> Iterator[list[float]]:
+    """Up to the next block's heading. A broken line must not pass for that, or the curve would end there unseen."""
+    width = None
+    for number, line in enumerate(lines[start:], start + 1):
+        if not line:
+            continue
+        if re.match(r"\[?[A-Za-z]{4}", line):
+            return
+        has_decimal_commas = "." not in line and re.search(r"[\s;]", line)
+        cells = re.split(r'[\s;,"]+', line.replace(",", ".") if has_decimal_commas else line)
+        try:
+            row = [float(cell) for cell in cells]
+        except ValueError as error:
+            raise SpeckleError(f"{path}: line {number}: {error}. Mend it.") from None
+        if len(row) != (width := width or len(row)):
+            raise SpeckleError(f"{path}: line {number} has {len(row)} numbers, not {width}. Mend it.")
+        yield row
