@@ -147,8 +147,11 @@ def _from_table(table: Table, kind: str, axis: str, counts: tuple[int, ...] | No
 
     if not along and has_word(titles[place], VALUE):
         raise SpeckleError(f"it has the columns {listed(titles)}. Put the positions first, or title them.")
-    title = titles[place] or titling.title_in_caption(table.caption, axis)
+    title = titles[place]
     unit, factor = titling.unit_of_positions(title, kind, axis)
+    if unit is None:
+        title = titling.title_in_remarks(table.remarks, kind, axis)
+        unit, factor = titling.unit_of_positions(title, kind, axis)
     if axis == TIME and factor != 1:
         warn(f"{table.path}: {title!r} is converted to seconds. If the scene's unit of time is another, retitle it.")
     meanings = titling.meanings_of([titles[n] for n in values], table.caption, kind)

@@ -13,6 +13,7 @@ from tqdm.auto import tqdm
 
 from mi_speckle import tuning
 from mi_speckle.arrays import Array
+from mi_speckle.calibration.plan import Plan
 from mi_speckle.deadline import limited
 from mi_speckle.differentiation.passes import Differentiation
 from mi_speckle.errors import SpeckleError, SpeckleWarning
@@ -30,6 +31,7 @@ _MOST_GROWTH, _SPARE = 12, 1.2  # of the walks in one step; and on what seems ne
 _SHARE_WITH_SLOPES = 0.1  # at the least
 _SLOPE_NOISE = 0.25  # of the information, from which it is then taken off
 _SHARE_OF_DATA = 0.4  # noise that adds under a tenth to an uncertainty
+_SMALLEST_BLOCK = 16  # two of them give each group a walk
 _DARK_WALKS = 3_000_000  # after which a curve without light is given up, unless the scene asks for more samples
 
 
@@ -171,6 +173,8 @@ class Search:
         check_frames(problem.boundary, problem.settings)
         with limited(seconds, monotonic()):
             job = Differentiation(_ending(problem, ends), [parameter.variation(problem) for parameter in parameters])
+        if not problem.views.has_many_modes:
+            job.plan = _with_short_start(job.plan, problem.settings.frame_count)
         seed = int(np.random.SeedSequence([self._seed, step, number]).generate_state(1)[0])
         job.problem = _ending(job.problem, ends)
         tangents = [np.array([unknown.rate_at(place)]) for unknown, place in unknowns]
@@ -190,7 +194,9 @@ class Search:
         factors = curve.first_factors(model.values[0]) if factors is None else factors
         is_free = bool(curve.factor) and not is_given
         part = Linearisation(curve, model.values, slopes, model.biases, factors, is_free, self._errors[number])
-        is_undersampled = not _is_image(problem) and bool(result["undersampled"].any())
+        is_undersampled = not _is_image(problem) and bool(
+            result.get("gated_undersampled", result["undersampled"]).any()
+        )
         return _Render(part, done, model.has_dark_views or is_undersampled)
 
 
@@ -204,6 +210,12 @@ def _forward(job: Differentiation, tangents: list[Array] | None, seed: int) -> x
         if _is_image(job.problem):
             warnings.filterwarnings("ignore", ".*undersampled", SpeckleWarning)
         return job.forward(tangents, seed, progress=False)
+
+
+def _with_short_start(plan: Plan, frames: int) -> Plan:
+    """The first two blocks are done whatever the time limit, and each lag makes them slower."""
+    block = min(plan.batches.block_size, max(_SMALLEST_BLOCK, plan.batches.batch_size // (2 * frames)))
+    return replace(plan, batches=replace(plan.batches, block_size=block))
 
 
 def _ending(problem: Problem, ends: float) -> Problem:

@@ -82,10 +82,16 @@ def unit_of_positions(title: str, kind: str, axis: str) -> tuple[str | None, flo
     return (stated[0].lstrip("/ "), factors.pop()) if stated else (None, 1.0)
 
 
-def title_in_caption(caption: str, axis: str) -> str:
-    """The part of a remark above untitled numbers that gives the positions a unit, as in ``lag in ms``."""
-    found = re.search(rf"\b(?:{axis})(?: ?[(\[][^)\]]*[)\]]|(?: in |[_/])[^\s,;.]+)", caption, re.IGNORECASE)
-    return found[0] if found and units.split_title(found[0])[1] else ""
+def title_in_remarks(remarks: str, kind: str, axis: str) -> str:
+    """The part of the text above a table that gives the positions a unit, as ``lag in ms`` does.
+
+    ``Acquisition time (min): 2`` is about something else.
+    """
+    own = "exposures?" if kind == "contrast" else "lags?|tau|τ|delays?"
+    name = rf"(?:{own})(?: times?)?|times|(?<![a-z] )(?:t|time)" if axis == TIME else "tilts?|angles?|theta|θ"
+    unit = r" ?[(\[][^)\]]*[)\]]|(?: in |[_/])[^\s,;.]+(?![^\s,;.])"
+    found = re.findall(rf"\b(?:{name})(?:{unit})(?!\s*[:=]\s*\d)", remarks, re.IGNORECASE)
+    return next((title for title in found if units.stated_unit(title)), "")
 
 
 def meanings_of(titles: Sequence[str], caption: str, kind: str) -> list[Meaning]:

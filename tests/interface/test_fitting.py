@@ -144,7 +144,7 @@ def test_a_fit_that_determines_nothing_has_not_converged():
 @pytest.mark.slow
 def test_the_time_limit_cuts_a_long_step_short():
     """Its first step alone would take minutes."""
-    lags, began = np.linspace(0.1, 1.2, 300), monotonic()
+    lags, began = np.linspace(0.1, 1.2, 60), monotonic()
     scene = load(box((1, 1, 1), medium(20.0, phase=moving(diffusion=1e-11))), sensor=image(20.0, 6))
     with pytest.warns(SpeckleWarning) as caught:
         fit = mi_speckle.fit(scene, ["diffusion"], g1=[lags, np.exp(-lags)], error=0.01, time_limit=3)

@@ -69,6 +69,15 @@ def test_units_in_names_and_captions(tmp_path):
             assert read("g1", path).positions == pytest.approx([1e-6, 2e-6, 3e-6])
 
 
+@converts
+@pytest.mark.parametrize(
+    ("top", "seconds"),
+    [("# all times in ms\nlag,g1", 1e-3), ("lag,g1\nms,-", 1e-3), ("# Acquisition time (min): 2\nlag,g1", 1)],
+)
+def test_units_beside_the_titles(top, seconds, tmp_path):
+    assert read("g1", saved(tmp_path, f"{top}\n1,0.9\n2,0.4\n3,0.1\n")).positions[0] == seconds
+
+
 @pytest.mark.parametrize(
     ("kind", "titles", "named"),
     [
