@@ -87,7 +87,8 @@ class Search:
                     warnings.filterwarnings("ignore", ".*time_limit", SpeckleWarning)  # the fit reports its own
                     renders = self._lit_renders(places, walks, steps + 1, deadline)
                 done = np.min([render.walks for render in renders], axis=0)
-                if steps and done[0] < walks[0] and (done[0] < used or not all(render.is_lit for render in renders)):
+                is_cut = done[0] < walks[0] or monotonic() > deadline
+                if steps and is_cut and (done[0] < used or not all(render.is_lit for render in renders)):
                     is_late = True  # the limit has cut this step short, and the last one knows better
                     break
                 self._refuse_darkness(renders, places, deadline)

@@ -134,6 +134,7 @@ def test_gates_are_never_dropped_in_silence():
         mi_speckle.fit(cuvette(gates=[0, 1]), ["diffusion"], g1=[LAGS, decay()])
 
 
+@pytest.mark.slow
 def test_a_fit_that_determines_nothing_has_not_converged():
     with pytest.warns(SpeckleWarning) as caught:
         fit = mi_speckle.fit(cuvette(), ["diffusion"], g1=[1000 * LAGS, decay()], error=0.01)
