@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -30,6 +31,9 @@ def read_tissue_table(reader: Reader, highest: int) -> dict[str, Array]:
     places = {name: place for place, name in enumerate(meanings) if name is not None}
     if len(places) < sum(name is not None for name in meanings):
         raise table.error(f"two of its titles {listed(table.titles)} mean the same. Keep one column of each.")
+    given = {*places, *(key for key in ("mu_a", "mu_s", "mu_s_reduced") if key in reader)}
+    if "mu_a" not in given or not given & {"mu_s", "mu_s_reduced"}:
+        raise table.error(f"its columns of numbers are {listed(table.titles)}. Give it mu_a, and mu_s or mu_s'.")
     labels, source = _labels(table, places, highest)
     used = {*places.values(), *_index_places(table)}
     table.warn_of_unused(used, f"The known titles are {listed(list(TITLES))}.")
@@ -49,6 +53,9 @@ def _meanings(table: Table, reader: Reader) -> tuple[list[str | None], list[str]
         if table.width != len(_MCX) and not is_labelled:
             raise table.error(f"it has {table.width} columns without titles. Give titles, or MCX's {listed(_MCX)}.")
         meanings: list[str | None] = ["label", *_MCX] if is_labelled else [*_MCX]
+        named = [name for word in re.split(r"[\s,;#%\[\]]+", table.caption) if (name := read_title(word)[0])]
+        if len(named) > 1 and [name for name in named if name != "label"] != list(_MCX):
+            raise table.error(f"it says {table.caption[-120:]!r}, but has no title for each column. Give each one.")
         unit = "1/mm" if reader.scene_unit().given else ""
         return meanings, [unit if name in _DIMENSIONS else "" for name in meanings]
     meanings, units = map(list, zip(*map(read_title, table.titles), strict=True))

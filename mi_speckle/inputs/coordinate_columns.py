@@ -43,11 +43,11 @@ def read_points(path: Path, layout: str, scene: Callable[[], SceneUnit], scale: 
         table, choice = _of_type(table, optode)
     table, places = _with_places(table)
     units = _units(table, places)
-    stated = {unit for unit in units.values() if unit} or _bids_unit(path)
+    stated = {unit for unit in units.values() if unit} or table.units_in_rows or _bids_unit(path)
     if len(stated) == 1:  # as in "x, y, z (mm)"
         units = dict.fromkeys(places, *stated)
         if converts(units[places[0]], "mm") and scene().is_converted_by(scale, *stated):
-            units = dict.fromkeys(places, "")
+            table, units = replace(table, texts={}), dict.fromkeys(places, "")
     quantities = {place: (axis, units[place], "{}") for place, axis in zip(places, "xyz", strict=True)}
     return np.column_stack(list(table.in_scene_units(quantities, scene, choice).values()))
 
@@ -74,7 +74,7 @@ def _of_type(table: Table, optode: str) -> tuple[Table, str]:
     """The rows of one type, where a column of text marks both sources and detectors; and that in words."""
     for title, cells in table.texts.items():
         types = np.char.lower(cells)
-        if set(_OPTODE_TYPES) <= set(types):
+        if len(set(types)) > 1 and len(set(types) & set(_OPTODE_TYPES)) > (title.lower() != "type"):
             if others := sorted(set(types.tolist()) - set(_OPTODE_TYPES)):
                 raise table.error(f"its column {title!r} holds {listed(others)}. Mark each row as source or detector.")
             return table.rows(types == optode), f"only the rows whose {title!r} is {optode}"
@@ -156,6 +156,8 @@ def _check_order(table: Table) -> None:
         raise table.error(f"it holds {listed(titles + table.left_out)}. Save one matrix, or x, y, z of one length.")
     if titles and (table.width > 3 or not is_in_turn or (table.numbers_rows(0) and any(axes))):
         raise table.error(f"its columns are {listed(titles)}. Give one each with the titles x, y and z.")
+    if table.width < 3 and table.empty:
+        raise table.error(f"it has no numbers under {listed(table.empty)}. Give 3 numbers an entry: x, y, z.")
     if table.width != 3:
         raise SpeckleError(f"{table.path} is {len(table.values)} x {table.width}. Give 3 numbers an entry: x, y, z.")
     if any(axes):

@@ -55,6 +55,12 @@ class Table:
     def width(self) -> int:
         return self.values.shape[1]
 
+    @property
+    def units_in_rows(self) -> set[str]:
+        """What a column of text titled "unit" holds."""
+        columns = [cells for title, cells in self.texts.items() if {"unit", "units"} & set(words_of(title))]
+        return {cell for cells in columns for cell in cells if cell}
+
     def error(self, message: str) -> SpeckleError:
         return SpeckleError(f"{self.path}: {message}")
 
@@ -87,6 +93,8 @@ class Table:
     ) -> dict[str, Array]:
         """Real columns by their meanings, converted from their stated units. The reading is reported with ``notes``."""
         stated = {place: unit for place, (_, unit, _) in quantities.items() if unit}
+        if unread := self.units_in_rows - set(stated.values()):
+            raise self.error(f"its column of units holds {listed(sorted(unread))}. Put the units into the titles.")
         for place in stated:  # an unknown unit is the first thing to mend
             self._factor(place, quantities[place], "mm")
         target = scene().target(str(self.path), stated.values()) if stated else ""

@@ -27,6 +27,10 @@ _DIALECTS = ((",", "."), (";", "."), ("\t", "."), (None, "."), (";", ","), ("\t"
 # These would otherwise pass for a comment, a header or a remark, and their row or column would be lost.
 _SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/A|#NV|N/?A")
 _MISSING = re.compile(r"n/a|NA|#N/A|#NV|null|None", re.IGNORECASE)
+_SUMMARY = re.compile(r"(grand )?total:?|sum:?|mean:?|average:?|summe|mittelwert", re.IGNORECASE)
+# A quoted cell that holds line breaks.
+_BROKEN_CELL = re.compile(r'(?:^|(?<=[,;\t]))"(?:[^"]|""){0,1000}"(?=[,;\t\r\n]|\Z)', re.MULTILINE)
+_PLAIN_FORMS = {0x2212: "-", 0xA0: " ", 0x3000: " "} | {0xFEE0 + code: chr(code) for code in range(0x21, 0x7F)}
 _UNSIGNED = r"((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|nan|inf(inity)?)"
 _REAL = re.compile(rf"[+-]?{_UNSIGNED}", re.IGNORECASE)
 _COMPLEX = re.compile(rf"\(?([+-]?{_UNSIGNED} *(\+-|[+-]) *|[+-]?){_UNSIGNED}\*?[ij]\)?", re.IGNORECASE)
@@ -69,9 +73,9 @@ class _Line:
 class _MisfitError(Exception):
     """A dialect does not fit the file; ``evidence`` is how many numbers it finds there all the same."""
 
-    def __init__(self, evidence: int, reason: str):
+    def __init__(self, evidence: int, reason: str, has_header: bool):
         super().__init__(reason)
-        self.evidence = evidence
+        self.evidence, self.has_header = evidence, has_header
 
 
 def read_text(path: Path, widths: tuple[int, ...], knows: Knows) -> TextTable:
@@ -80,8 +84,8 @@ def read_text(path: Path, widths: tuple[int, ...], knows: Knows) -> TextTable:
     if size > _MOST_BYTES:
         raise SpeckleError(f"{path} has {size / 1e6:,.0f} MB, but a text table may have {_MOST_BYTES / 1e6:g}. {mend}")
     refuse_beyond_memory(f"{path}: a text table of {size / 1e6:,.0f} MB", _MEMORY_A_BYTE * size, mend)
-    whole = _decode(path.read_bytes()).replace("\u2212", "-").replace("\xa0", " ").rstrip("\x1a")
-    texts, readings, misfits = whole.splitlines(), [], []
+    whole = _decode(path.read_bytes()).translate(_PLAIN_FORMS).rstrip("\x1a")
+    texts, readings, misfits = _lines_of(whole), [], []
     for delimiter, decimal in _DIALECTS:
         if (delimiter, decimal) != _DIALECTS[0] and not _may_fit(whole, delimiter, decimal):
             continue
@@ -92,16 +96,25 @@ def read_text(path: Path, widths: tuple[int, ...], knows: Knows) -> TextTable:
     closest = max(misfits, key=lambda misfit: misfit.evidence, default=None)
     # Under the wrong dialect a stray cell or two still reads as a number, and the rest as remarks.
     readings = [one for one in readings if not (one.has_remarks and closest and closest.evidence > 2 * one.values.size)]
+    # Nor may a header be dropped because the numbers under it do not fit.
+    if titled := [misfit for misfit in misfits if misfit.has_header]:
+        readings, closest = [one for one in readings if one.header], max(titled, key=lambda misfit: misfit.evidence)
     if not readings:
         raise SpeckleError(f"{path}: {closest}")
-    readings = [one for one in readings if not one.has_remarks] or [max(readings, key=lambda one: one.values.size)]
     readings = [one for one in readings if sum(map(knows, one.header)) > 1] or readings
+    readings = [one for one in readings if not one.has_remarks] or [max(readings, key=lambda one: one.values.size)]
     fitting = [one for one in readings if set(one.values.shape) & set(widths)] or readings[:1]
     if any(not np.array_equal(one.values, fitting[0].values, equal_nan=True) for one in fitting):
         raise SpeckleError(f"{path}: its commas could be decimal marks or separators. Separate with semicolons.")
     for number in fitting[0].skipped:
         warn(f"{path}: line {number}, under the header, is skipped. Begin it with # if it holds no units and no entry.")
     return fitting[0]
+
+
+def _lines_of(text: str) -> list[str]:
+    """A line break within a quoted cell ends no line. Blank lines follow, so that all lines keep their numbers."""
+    joined = _BROKEN_CELL.sub(lambda cell: re.sub(r"\r\n|[\r\n]", "\0", cell[0]), text) if '"' in text else text
+    return [one for line in joined.splitlines() for one in (line.replace("\0", " "), *[""] * line.count("\0"))]
 
 
 def _may_fit(text: str, delimiter: str | None, decimal: str) -> bool:
@@ -115,7 +128,7 @@ class _Parser:
 
     def __init__(self, texts: list[str], delimiter: str | None, decimal: str, knows: Knows):
         self._delimiter, self._knows = delimiter, knows
-        self._lines = []
+        self._lines, self._has_header = [], False
         for number, text in enumerate(texts, 1):
             if not _RULE.fullmatch(text) and (cells := _split(text, delimiter)):
                 values = {n: value for n, cell in enumerate(cells) if (value := _number(cell, decimal)) is not None}
@@ -130,6 +143,7 @@ class _Parser:
         start = self._start()
         above, entries = self._lines[:start], [line for line in self._lines[start:] if not line.is_comment]
         header_number, header = self._header(above, entries)
+        self._has_header = self._delimiter is not None and sum(map(self._knows, header)) > 1
         below = [line for line in above if line.number > header_number]
         for line in below:
             if not line.is_comment and not self._is_count(line, entries):
@@ -140,6 +154,9 @@ class _Parser:
         remarks = [line for line in above if line.number != header_number and line not in unit_rows]
         for line in entries:
             self._check_entry(line, header)
+        for line in entries[1:]:
+            if _SUMMARY.fullmatch(line.cells[0]):
+                raise self._misfit(f"line {line.number} is a {line.cells[0]!r}, and no entry. Remove it.")
         first = self._places[0]
         return TextTable(
             np.array([[line.values[place] for place in self._places] for line in entries]),
@@ -236,7 +253,8 @@ class _Parser:
     def _is_broken_entry(self, line: _Line) -> bool:
         """After a name, one number or one n/a among the places of numbers marks an entry, and so does nothing."""
         cells = [cell for place, cell in enumerate(line.cells) if place in self._places]
-        if len(line.cells) > self._places[-1] + 1 or any(map(self._knows, cells)) or line.is_comment:
+        is_sentence = self._delimiter is None and len(line.cells) > max(len(one.cells) for one in self._numeric[-7:])
+        if is_sentence or any(map(self._knows, cells)) or line.is_comment:
             return False
         if cells and all(_MISSING.fullmatch(cell) or not cell for cell in cells):
             return True
@@ -291,6 +309,8 @@ class _Parser:
                 is_wrong = bool(cell) and not _MISSING.fullmatch(cell) and self._knows(title)
             else:
                 is_wrong = bool(place in line.values or _STARTS_AS_NUMBER.match(cell) or _SPREADSHEET_ERROR.match(cell))
+                if place == self._places[-1] + 1 and looks_like_unit(cell) and _is_unit(cell):
+                    raise self._misfit(f"line {line.number} ends in the unit {cell!r}. Put it into the titles.")
                 if cell and not is_wrong and place > self._places[-1]:
                     return  # the rest is a remark, which may hold numbers
             if is_wrong and place in line.values:
@@ -318,11 +338,12 @@ class _Parser:
             for line in self._numeric
             if all(place in line.values or not _STARTS_AS_NUMBER.match(cell) for place, cell in enumerate(line.cells))
         ]
-        return _MisfitError(sum(len(line.values) for line in whole) + bool(self._numeric), reason)
+        return _MisfitError(sum(len(line.values) for line in whole) + bool(self._numeric), reason, self._has_header)
 
 
 def _is_unit(cell: str) -> bool:
-    return _UNIT.fullmatch(cell) is not None or looks_like_unit(cell)
+    """S1 and M2 are names of optodes and of amplitudes."""
+    return _UNIT.fullmatch(cell) is not None or (looks_like_unit(cell) and not re.fullmatch(r"s\d|[SM]\d", cell))
 
 
 def _with_unit(title: str, unit: str) -> str:
@@ -342,7 +363,8 @@ def _decode(data: bytes) -> str:
         return data.decode("utf-8-sig")
     except UnicodeDecodeError:
         # Only titles can hold anything but ASCII, so a wrong guess at a code page changes no digit.
-        return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+        text = data.decode("utf-8-sig", errors="surrogateescape")
+        return text.translate({0xDC00 + code: bytes([code]).decode("cp1252", "replace") for code in range(128, 256)})
 
 
 def _split(text: str, delimiter: str | None) -> list[str]:

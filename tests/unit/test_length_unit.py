@@ -88,6 +88,7 @@ def test_points_are_converted_by_their_titles_or_by_bids(tmp_path):
     written(tmp_path / "sub-02_coordsystem.json", '{"NIRSCoordinateUnits": "cm"}')
     for name, text in (
         ("p.csv", "x_cm,y_cm,z_cm\n1,2,3"),
+        ("p.csv", "x,y,z,unit\n1,2,3,cm"),
         ("p.csv", "x,y,z (cm)\n1,2,3"),
         ("sub-01_optodes.tsv", "name\tx\ty\tz\nD1\t0.01\t0.02\t0.03"),
     ):

@@ -64,6 +64,8 @@ def test_every_form_gives_the_clean_result(tmp_path, dialect, title, header, tra
         "1.0D+00 2.0D+00 3.0D+00\n0.4D+01 5 6",
         '"1,0","2,0","3,0"\n"4,0","5,0","6,0"',
         "1;2;3;\n;;;\n4;5;6;",
+        'name,x,y,z\n"first\nof two",1,2,3\nsecond,4,5,6',
+        '"x\n(mm)","y\n(mm)","z\n(mm)"\n1,2,3\n4,5,6',
         "name\tx\ty\tz\ttemplate_x\ttemplate_y\ttemplate_z\nD1\t1\t2\t3\tn/a\tn/a\tn/a\nD2\t4\t5\t6\tn/a\tn/a\tn/a",
         "x (mm),y (mm),z (um)\n1,2,3000\n4,5,6000",
     ],
@@ -103,6 +105,10 @@ def test_spreadsheet_habits(content, tmp_path):
         ("name,x,y,z\nD1,,,\nD2,1,2,3\nD3,4,5,6", "line 2"),
         ("name,x,y,z\nD1,?,?,0\nD2,1,2,3\nD3,4,5,6", "line 2"),
         ("name,x,y,z\nD1,#N/A,#N/A,#N/A\nD2,1,2,3\nD3,4,5,6", "line 2"),
+        ("name,x,y,z,note\nS1,#DIV/0!,0,0,loose\nS2,1,2,3,\nS3,4,5,6,", "line 2: '#DIV/0!'"),
+        ("name,x,y,z\nD1,1,2,3\nD2,4,5,6\nTotal,5,7,9", "line 4 is a 'Total'"),
+        ("1 2 3 cm\n4 5 6 cm", "line 1 ends in the unit 'cm'"),
+        ("x,y,z,unit\n1,2,3,cm\n4,5,6,mm", "column of units holds 'cm', 'mm'"),
         ("D1,,0,0\nD2,1,2,3\nD3,4,5,6", "line 1"),
         ("D1,n/a,n/a,n/a\nD2,1,2,3\nD3,4,5,6", "line 1"),
         ("name,x,y,z,weight\nD1,1,2,3,1\nD2,5,6,1\nD3,4,5,6,1", "line 3"),
@@ -130,6 +136,12 @@ def test_other_columns_are_pointed_out(content, message, tmp_path):
     (tmp_path / "p.csv").write_text(content)
     with pytest.warns(mi_speckle.SpeckleWarning, match=message):
         assert points_in(tmp_path / "p.csv").tolist() == [[1, 2, 3], [4, 5, 6]]
+
+
+def test_wide_letters_and_a_stray_byte_leave_the_units_legible(tmp_path):
+    text = "name,x \uff08mm\uff09,y (mm),z (µm)\nA,\uff11,2,3000\nB".encode()
+    (tmp_path / "p.csv").write_bytes(text + b"\xe9,4,5,6000")
+    assert points_in(tmp_path / "p.csv").tolist() == [[1, 2, 3], [4, 5, 6]]
 
 
 def test_names_in_binary_files_set_the_order(tmp_path):

@@ -33,6 +33,7 @@ def tissues_in(path, text=None, present=(1, 2)):
     [
         f"index,name,mua,musp\n0,Background,0,0\n1,scalp,{SCALP}\n2,brain,{BRAIN}",
         f"index,name,mua,musp\n0,Background,n/a,n/a\n1,scalp,{SCALP}\n2,brain,{BRAIN}",
+        "index\tname\tmua\tmusp\n2\t\t0.01\t1.2\n1\t\t0.03\t0.7",
         f"index,mua,musp\n2,{BRAIN}\n1,{SCALP}",
         f",mua,musp\n2,{BRAIN}\n1,{SCALP}",
         f",mua,musp\n0,{SCALP}\n1,{BRAIN}",
@@ -86,6 +87,9 @@ def test_more_rows_than_labels_are_pointed_out(tmp_path):
         ("# n mua mus g d\n1.37 0.03 7 0.9 4\n1.37 0.01 12 0.9 20", "'d' could be a layer's thickness"),
         ("0.1 1 0.9 1.3\n0.03 7 0.9 1.37\n0.01 12 0.9 1.37", "first row could be the outside"),
         (f"index,mua,musp\n0,{SCALP}\n1,{SCALP}\n2,{BRAIN}", "labels or row numbers"),
+        ("label\tmua\tmusp\tg\tDb\n1\t0.03\t0.7\t0.9\t1 um2/s\n2\t0.01\t1.2\t0.9\t6 um2/s", "line 2: '1 um2/s'"),
+        ("# Rows of mua, musp, g and n\n0.03 0.7 0.9 1.37\n0.01 1.2 0.9 1.37", "no title for each column"),
+        (f"mua,mus^2\n{SCALP}\n{BRAIN}", "its columns of numbers are 'mua', 'mus.2'"),
         (f"mua,musp (fitted)\n{SCALP}\n{BRAIN}", "unit 'fitted' is unknown"),
         (f"mua (mm),musp\n{SCALP}\n{BRAIN}", "unit 'mm' cannot be converted"),
         (f"mua,musp,g (%)\n{SCALP},90\n{BRAIN},90", "has no unit"),
