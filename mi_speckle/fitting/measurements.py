@@ -123,6 +123,11 @@ def _from_table(table: Table, kind: str, axis: str, counts: tuple[int, ...] | No
     titles = table.titles or ("",) * table.width
     errors = [n for n, title in enumerate(titles) if has_word(title, ERROR)]
     along = [n for n, title in enumerate(titles) if titling.names_positions(title, axis)]
+    if not along and (table.width == 1 or any(titling.names_positions(title, axis) for title in table.texts)):
+        raise SpeckleError(
+            "it needs a column of positions and one of values, and one of them is missing or holds text. Give bare "
+            "numbers, with any unit in the title."
+        )
     place = along[0] if along else 0
     values = [n for n in range(table.width) if n != place and n not in errors]
     is_complete = len(values) in (counts or range(1, table.width)) and len(errors) in (0, len(values))

@@ -132,6 +132,14 @@ def test_channels_and_lags_of_a_table():
     assert found.errors[0] == pytest.approx([0.02, 0.02 / 2**0.5])
 
 
+@pytest.mark.parametrize(
+    "text", ["lag,g1\n1 ms,0.9\n2 ms,0.8\n3 ms,0.7\n", "lag,a,b\n1 ms,0.9,0.8\n2 ms,0.8,0.7\n3 ms,0.7,0.6\n"]
+)
+def test_lags_with_units_in_their_cells_are_refused(text, tmp_path):
+    with pytest.raises(SpeckleError, match=r"holds text|not a number"):
+        read("g1", saved(tmp_path, text), channels=[0])
+
+
 def test_a_long_curve_is_thinned_and_a_longer_text_refused(tmp_path):
     lags = 1e-7 * np.arange(300_000)
     with pytest.warns(SpeckleWarning, match="300,000 rows"):
