@@ -52,7 +52,7 @@ def _anatomy(reader: Reader) -> Anatomy:
     labels = read_labels(reader)
     present, kinds, to_world = labels.present, labels.numbers, labels.to_world
     tissues = read_tissues(reader, present)
-    counts = sum(np.bincount(plane.ravel(), minlength=len(present) + 1) for plane in kinds)[:-1]
+    counts = np.sum([np.bincount(plane.ravel(), minlength=len(present) + 1) for plane in kinds], axis=0)[:-1]
     inside = ndimage.binary_fill_holes(kinds < len(present))
     vertices, faces = _surface(reader, inside)
     faces = faces if np.linalg.det(to_world) > 0 else faces[:, ::-1]

@@ -12,7 +12,7 @@ TITLES = {
     "label": r"(tissue|medium|class)?(labels?|id|tag|number|no)|label(id|value|number)",
     "mu_a": r"(mu|u|sigma)a|absorption(coeff(icient)?)?",
     "mu_s": r"(mu|u|sigma)s|scattering(coeff(icient)?)?",
-    "mu_s_reduced": r"(mu|u|sigma)(s(p+|prime|red(uced)?)|ps)|reduced((mu|u|sigma)sp?|scattering(coeff(icient)?)?)"
+    "mu_s_reduced": r"(mu|u|sigma)(s(p+|prime|p?red(uced)?)|ps)|reduced((mu|u|sigma)sp?|scattering(coeff(icient)?)?)"
     r"|scatteringreduced",
     "g": r"g|anisotropy(factor)?",
     "n": r"n|ior|ri|refractiveindex|indexofrefraction",
@@ -21,8 +21,10 @@ TITLES = {
 # Before Unicode is normalised, which would make a space of an acute accent.
 _PRIMES = re.compile(r"['`\u00b4\u02b9\u02bc\u02ca\u2018\u2019\u2032]|\\prime|(?<=[sS^{])\*")
 _ONE_MINUS_G = re.compile(r"[*x\u00d7\u00b7]?\s*\(\s*1\s*[-\u2013]\s*g\s*\)\s*[*\u00d7\u00b7]?", re.IGNORECASE)
+# A bare number is a wavelength only at the end of the name, and if it could not be a factor such as 1000.
 _WAVELENGTH = re.compile(
-    r"(?:@|\bat |(?:λ|lambda) ?= ?)? ?(?<![\d^.e-])\d{3,4}(?:\.\d+)?(?: ?nm)?(?!\d)", re.IGNORECASE
+    r"(?:@|\bat |λ ?= ?)? ?(?<![\d^.e-])(?:\d{3,4}(?:\.\d+)? ?nm|(?<![*x\u00d7/])(?!10+\b)\d{3,4}(?= *(?:[(\[)\]]|$)))",
+    re.IGNORECASE,
 )
 _GREEK = str.maketrans({"\u03bc": "mu", "\u03c3": "sigma", "\u03c2": "sigma", "\u03b1": "alpha"})
 
@@ -30,7 +32,7 @@ _GREEK = str.maketrans({"\u03bc": "mu", "\u03c3": "sigma", "\u03c2": "sigma", "\
 def read_title(title: str) -> tuple[str | None, str]:
     """A key of TITLES or None, and the text of the unit, which is empty if the title has none."""
     text, reductions = _ONE_MINUS_G.subn(" ", _WAVELENGTH.sub(" ", title))
-    names, units = [" reduced"] * reductions, []
+    names, units = ["reduced"] * reductions, list[str]()
     # Brackets hold a unit, a second name as in "absorption (mu_a)", or a part of the name as in "mu_s (reduced)".
     while (parts := split_title(text))[0] != text.strip():
         aside = (parts[1] or "").strip(" ,;")

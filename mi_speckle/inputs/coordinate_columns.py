@@ -45,8 +45,8 @@ def read_points(path: Path, layout: str, scene: Callable[[], SceneUnit], scale: 
     units = _units(table, places)
     stated = {unit for unit in units.values() if unit} or table.units_in_rows or _bids_unit(path)
     if len(stated) == 1:  # as in "x, y, z (mm)"
-        units = dict.fromkeys(places, *stated)
-        if converts(units[places[0]], "mm") and scene().is_converted_by(scale, *stated):
+        units = dict.fromkeys(places, unit := stated.pop())
+        if converts(unit, "mm") and scene().is_converted_by(scale, unit):
             table, units = replace(table, texts={}), dict.fromkeys(places, "")
     quantities = {place: (axis, units[place], "{}") for place, axis in zip(places, "xyz", strict=True)}
     return np.column_stack(list(table.in_scene_units(quantities, scene, choice).values()))

@@ -28,6 +28,7 @@ _NO_UNIT = re.compile(
 )
 # Pint knows these, but not as a laboratory means them: its pixel is 1/96 inch, and its grad is no German degree.
 _FALSE_FRIENDS = re.compile(r"\b(px|pts?|points?|pc|ch|au|a|d|grad|th)\b")
+_SYMBOLS_WITH_S = ("u", "mu", "sigma", "\u03c3")  # in mu_s, the s is no second
 _SUPERSCRIPTS = re.compile("[⁻⁺]?[⁰¹²³⁴-⁹]+")
 _SIGNS = str.maketrans(
     {"\u03bc": "u", "\u039c": "u", "\u2212": "-", "\u2013": "-", "\u00d7": "x", "\u00b7": "*", "\u22c5": "*"}
@@ -51,7 +52,7 @@ def split_title(title: str) -> tuple[str, str | None]:
             return name, re.sub(r"^in\s+", "", group[1].strip()) or None
     for gap in re.finditer(r"(?<=[^\s_,])(?:[\s_,]+(?:in[\s_]+)?|(?=[/°]))|(?<=[a-z]{2})(?=[A-Z])", title):
         name, unit = title[: gap.start()], title[gap.end() :]
-        is_symbol = _plain(name).lower() in ("u", "mu", "\\mu") and _plain(unit).lower().startswith("s")  # mu_s
+        is_symbol = _plain(name).lower().lstrip("\\") in _SYMBOLS_WITH_S and _plain(unit).lower().startswith("s")
         if not is_symbol and _BARE_UNIT.fullmatch(_plain(unit)):
             return name, unit
     return title, None

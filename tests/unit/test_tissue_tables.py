@@ -121,6 +121,10 @@ def test_other_titles():
         "alpha*Db": ("diffusion", ""),
         "BFi (10^-8 cm2/s)": ("diffusion", "10^-8 cm2/s"),
         "mus^2": (None, ""),
+        "sigma_s": ("mu_s", ""),
+        "Db (100 um2/s)": ("diffusion", "100 um2/s"),
+        "Db (x1000)": ("diffusion", "x1000"),
+        "mua*1000": (None, ""),
         "mus/g": (None, ""),
     }
     assert {title: read_title(title) for title in expected} == expected
