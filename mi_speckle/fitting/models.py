@@ -73,7 +73,7 @@ class MeanOverViews:
         views, is_known = self._views(sums)
         means, counts = self._mean(views, is_known), (self.light(sums) > 0).sum(axis=0)
         steady = self._mean(
-            views, is_known.all(axis=0, keepdims=True)
+            views, np.asarray(is_known.all(axis=0))
         )  # views that drop out are no such bias, and count below
         bias = np.nan_to_num((len(steady) - 2) * (steady[1:].mean(axis=0) - steady[0]))
         known = np.maximum(is_known[0].sum(axis=-1), 1)
