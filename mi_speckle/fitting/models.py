@@ -72,9 +72,8 @@ class MeanOverViews:
         """The jackknife removes the bias that falls as 1 / walks. As much again may be left, and counts as an error."""
         views, is_known = self._views(sums)
         means, counts = self._mean(views, is_known), (self.light(sums) > 0).sum(axis=0)
-        steady = self._mean(
-            views, np.asarray(is_known.all(axis=0))
-        )  # views that drop out are no such bias, and count below
+        # Views that drop out are no such bias, and count below.
+        steady = self._mean(views, np.asarray(is_known.all(axis=0)))
         bias = np.nan_to_num((len(steady) - 2) * (steady[1:].mean(axis=0) - steady[0]))
         known = np.maximum(is_known[0].sum(axis=-1), 1)
         spread = np.sqrt(np.sum((views[0] - means[0][..., None]) ** 2, axis=-1, where=is_known[0]) / known)
