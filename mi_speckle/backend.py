@@ -5,7 +5,7 @@ import re
 import drjit as dr
 import mitsuba as mi
 
-from mi_speckle.errors import SpeckleError, warn
+from mi_speckle.errors import LoadError, SpeckleError, warn
 
 _INSTALL_LLVM = (
     "Install LLVM 15 or newer (Debian, Ubuntu: `sudo apt install libllvm15`; macOS: `brew install llvm`; "
@@ -54,9 +54,15 @@ def require_usable(variant: str | None) -> None:
         return
     if not dr.has_backend(dr.JitBackend.LLVM):
         raise SpeckleError(f"LLVM is missing, or too old for Dr.Jit to load. {_INSTALL_LLVM}")
-    llvm = dr.detail.llvm_version()[0]
-    if tuple(map(int, dr.__version__.split(".")[:2])) >= (1, 5) and llvm < 17:
-        raise SpeckleError(
+    refuse_llvm_that_aborts(variant)
+
+
+def refuse_llvm_that_aborts(variant: str) -> None:
+    """Also before a scene is loaded, since a mesh with smooth normals already compiles a kernel."""
+    if not variant.startswith("llvm_") or tuple(map(int, dr.__version__.split(".")[:2])) < (1, 5):
+        return
+    if (llvm := dr.detail.llvm_version()[0]) < 17:
+        raise LoadError(
             f"Dr.Jit {dr.__version__}, which came with Mitsuba {mi.__version__}, aborts the process under LLVM {llvm}. "
             "Run `pip install mitsuba==3.9.0`, or install LLVM 19 (Debian, Ubuntu: `sudo apt install libllvm19`). If "
             "that is installed, name its library in DRJIT_LIBLLVM_PATH."

@@ -16,6 +16,7 @@ from typing import Any
 import mitsuba as mi
 import numpy as np
 
+from mi_speckle.backend import refuse_llvm_that_aborts
 from mi_speckle.errors import LoadError
 from mi_speckle.inputs.introspection import given_id
 from mi_speckle.inputs.properties import as_tensor
@@ -65,6 +66,7 @@ def _watched(loader: Callable[..., Any], parser: str, argument: str) -> Callable
 
 
 def _instantiate(config: Any, state: Any) -> Any:
+    refuse_llvm_that_aborts(mi.variant())
     # From copies, since reading a parameter hides it from Mitsuba's search for unused ones.
     declared = read_declarations([mi.Properties(node.props) for node in state.nodes])
     for props in (node.props for node in state.nodes if node.props.plugin_name() in ("dielectric", "roughdielectric")):

@@ -162,6 +162,8 @@ def test_the_pairing_that_aborts(monkeypatch):
     monkeypatch.setattr(dr.detail, "llvm_version", lambda: (15, 0, 6))
     with refused("pip install mitsuba==3.9.0"):
         load(cube())
+    with refused("pip install mitsuba==3.9.0"):  # no integrator has been read when a mesh compiles its normals
+        mi.load_dict({"type": "meshfile", "filename": "absent.stl", "face_normals": False})
 
 
 @pytest.mark.parametrize("arguments", [{"samples": 0}, {"samples": 2.5}, {"seed": -1}, {"sensor": 3}])

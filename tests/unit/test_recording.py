@@ -117,5 +117,5 @@ def test_refusals(cause):
 
 
 def test_a_slow_image_points_to_the_quick_method():
-    with pytest.warns(SpeckleWarning, match="Set method to local"):
+    with pytest.warns(SpeckleWarning, match="method=local"):
         prepare(load(box((1, 1, 1), medium()), waves(), camera(0.01, 1.0, 128), entries="diagonal"))
