@@ -13,7 +13,7 @@ from typing import Any
 from tqdm.auto import tqdm
 
 _SLOW_SET_UP, _LONG_RENDER = 10.0, 60.0  # seconds
-_LONGEST_COMPILING = 10.0  # seconds of a first batch
+_SLOW_FIRST_BATCH = 20.0  # seconds, from which compiling is the smaller part of it
 _LEAST_TIMING = 2.0  # seconds of batches from which the rest is extrapolated
 
 _show_stage: ContextVar[Callable[[str], None] | None] = ContextVar("show_stage", default=None)
@@ -63,7 +63,7 @@ class Forecast:
             done = self._timed = self._timed + done
         else:
             self._is_warm, self._since = True, monotonic()
-            seconds -= _LONGEST_COMPILING if seconds > 2 * _LONGEST_COMPILING else math.inf
+            seconds = seconds if seconds > _SLOW_FIRST_BATCH else 0
         if seconds < self._due:
             return
         self._due, elapsed = 2 * self._due, monotonic() - self._began

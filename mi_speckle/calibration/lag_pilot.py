@@ -25,8 +25,8 @@ def lags_to_add(estimator: Estimator, count: int) -> int:
     if not (settings.exposures and any(kind.motion.top_speed for m in problem.boundary.media for kind in m.types)):
         return 0
     most = most_added_lags(pairs)
-    # A beat in a few pixels can escape the pilot, so a lower tolerance adds lags whatever that finds.
-    added = min(most, max(0, round(_FEWEST_ADDED * (0.01 / settings.tolerance - 1))))
+    # A beat in a few pixels can escape the pilot, so some lags are added in any case, and more for a lower tolerance.
+    added = min(most, round(_FEWEST_ADDED * max(1, 0.01 / settings.tolerance)))
     stage("a pilot for the lags")
     paths = next(estimator.sample_paths(range(count), PILOT_SEED, lambda _: None), None)
     if paths is None:
@@ -38,5 +38,5 @@ def lags_to_add(estimator: Estimator, count: int) -> int:
         exposures.add(sums := exposures.blank(), paths, 0)
         if exposures.quadrature_errors(sums).max() <= tuning.SHARE_FOR_LAGS * settings.allowed_bias:
             break
-        added = min(most, max(_FEWEST_ADDED, 2 * added))
+        added = min(most, 2 * added)
     return added

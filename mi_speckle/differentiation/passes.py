@@ -13,6 +13,7 @@ import xarray as xr
 
 from mi_speckle.arrays import Array
 from mi_speckle.calibration.calibrate import calibrate
+from mi_speckle.calibration.lag_pilot import most_added_lags
 from mi_speckle.calibration.selection import may_use_legs
 from mi_speckle.deadline import limited
 from mi_speckle.differentiation.coherent import CoherentSums
@@ -50,8 +51,10 @@ class Differentiation(Job):
         self._began: float | None = monotonic()  # the first run's time limit counts the pilots
         with limited(problem.settings.time_limit, self._began), setting_up(progress):
             plan = calibrate(problem)
-        legs = plan.approach.legs
-        if legs is not None and problem.sources.is_confined and any(v.channel == DRIFT for v in variations):
+        legs, by_flow = plan.approach.legs, any(variation.channel == DRIFT for variation in variations)
+        if by_flow:  # the slope of a beat is larger than the beat, by its number of radians
+            plan = replace(plan, added_lags=min(2 * plan.added_lags, most_added_lags(problem.pair_count)))
+        if legs is not None and problem.sources.is_confined and by_flow:
             plan = replace(
                 plan, approach=replace(plan.approach, legs=replace(legs, order=max(legs.order, _ORDER_FOR_FLOW)))
             )

@@ -18,6 +18,7 @@ from helpers import (
     render,
     ring,
     slow,
+    sphere,
     transform,
     waves,
 )
@@ -95,6 +96,44 @@ def test_a_small_fibre_is_its_share_of_a_ring():
     small = render(shape, PENCIL, fibres([(4, 0, 0)], 0.1, 0.4), target_error=0.0085)
     whole = render(shape, PENCIL, fibres([(0, 0, 0)], 4.2, 0.4, inner_radius=3.8), target_error=0.0085)
     assert_same_variance(small, whole * 0.1**2 / (4.2**2 - 3.8**2))
+
+
+@pytest.mark.slow
+def test_a_ring_on_a_ball_follows_its_surface():
+    """By symmetry it takes as much per area as a small tip does. The surface has turned by 30 degrees there."""
+    ball, source = sphere(10.0, tissue(1.0, 0.02), index=1.4), fibres([(0, 0, -10)], 0.5, 0.3, kind="fibersource")
+    places = -10 * ring(np.degrees([2 * np.arcsin(5.25 / 20)]))
+    tip = render(ball, source, fibres(places, 0.25, 0.4), target_error=0.0085)
+    whole = render(ball, source, fibres([(0, 0, -10)], 5.5, 0.4, inner_radius=5.0), target_error=0.0085)
+    assert_same_variance(tip, whole * 0.25**2 / (5.5**2 - 5**2))
+
+
+@pytest.mark.parametrize("kind", ["fiber", "fibersource"])
+@pytest.mark.parametrize("depth", [-0.1, 0, 0.01])
+def test_a_wide_tip_may_not_face_through_a_thin_slab(kind, depth):
+    def prepared(way):
+        tip = fibres([(0, 0, depth)], 3.0, kind=kind, direction=(0, 0, way if kind == "fibersource" else -way))
+        return prepare(
+            load(layer(tissue(), 0, 0.5), *((PENCIL, tip) if kind == "fiber" else (tip, fibres([(5, 0, 0)]))))
+        )
+
+    prepared(1)
+    with pytest.raises(mi_speckle.SpeckleError, match="faces away from it"):
+        prepared(-1)
+
+
+def test_a_ring_says_where_the_surface_bends_too_far():
+    def prepared(shape, radius, kind):
+        tips = [fibres([(0, 0, -10)], kind=other) for other in ("fibersource", "fiber")]
+        tips[kind == "fiber"] |= {"radius": radius, "inner_radius": radius - 1}
+        prepare(load(shape, *tips))
+
+    ball = sphere(10.0, tissue(), index=1.4)
+    prepared(ball, 12.0, "fiber")
+    prepared(box((30, 30, 0.25), tissue(), centre=(0, 0, -9.75)), 12.0, "fiber")
+    for radius, kind, message in ((16.0, "fiber", "takes in no light"), (5.0, "fibersource", "at a slant")):
+        with pytest.warns(SpeckleWarning, match=message):
+            prepared(ball, radius, kind)
 
 
 @pytest.mark.slow

@@ -155,6 +155,16 @@ def test_exposed_frames_have_the_expected_contrast(boiling):
         assert_agrees(np.mean(found), np.hypot(np.std(found, ddof=1) / 8**0.5, error), wanted)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*(passes for contrast|undersampled)")
+def test_a_local_movies_speckle_comes_from_its_seed_and_not_from_its_sums(boiling):
+    first, longer, other = (
+        render(*boiling, integrator="speckle_field", method="local", samples=samples, seed=seed)["field"].values.ravel()
+        for samples, seed in ((200_000, 1), (210_000, 1), (200_000, 2))
+    )
+    assert abs(np.corrcoef(first, longer)[0, 1]) > 0.99 and abs(np.corrcoef(first, other)[0, 1]) < 0.1
+
+
 def test_a_flow_grid_is_live():
     phase = {"type": "moving", "velocity": volume(np.zeros((2, 2, 2, 3)))}
     scene = load(box((1, 1, 1), medium(phase=phase)), waves(), far(ring([90])), times="0 1", samples=900)

@@ -207,7 +207,6 @@ def test_the_bias_is_measured_and_held():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The render follows")
 @pytest.mark.parametrize("distribution", ["beckmann", "ggx"])
 def test_a_rough_body_matches_volpath(distribution):
     shape = box((1, 0.8, 0.6), medium(1.5, 0.9, 0.4)) | ground(0.4, distribution=distribution)
