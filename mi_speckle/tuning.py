@@ -144,7 +144,7 @@ LEAST_GUIDED_SHARE = 1e-7
 MOST_GUIDING_ENDS = 64
 # Each costs two solves.
 MOST_GUIDE_TABLES = 16
-# For each e-fold by which a view is dimmer than the brightest. Its paths split more often, so fewer are independent.
+# For each e-fold by which a view or a gate is dim. Its paths split more often, so fewer are independent.
 FAVOUR_FOR_DIM_VIEWS = 0.7
 # On the importance close to a small view; and how close, in transport lengths.
 FAVOUR_NEAR_A_VIEW, NEAR_A_VIEW = 30.0, 1.0

@@ -34,8 +34,9 @@ class Exposures:
         self._pairs, self._wavelength, self._groups = pairs, wavelength, groups_for(pairs)
         quadrature = LagQuadrature(exposures, added_lags)
         self.lags, self.weights, self._roughness = quadrature.lags, quadrature.weights, quadrature.roughness
-        signs = np.random.default_rng(0).choice([-1, 1], (self._groups, 1, len(self.lags)))
-        trials = signs * self.weights * (self._groups**0.5 / (self._groups - 1))
+        # As many of each sign, so that the estimates without a group have no bias on average.
+        signs = np.random.default_rng(0).permuted(np.resize([-1, 1], (len(self.lags), self._groups)), axis=1).T
+        trials = signs[:, None] * self.weights / (self._groups - 1) ** 0.5
         self._jackknife_weights = np.array([self.weights, *(self.weights + part @ self._roughness for part in trials)])
 
     def blank(self) -> Array:

@@ -16,6 +16,7 @@ from mi_speckle.run.coverage import intensities_of
 from mi_speckle.run.job import Job
 
 _FEWEST_TERMS = 100
+_FAINT_GATE = 0.01  # of a pair's power
 _EIGENVALUE_EXCESS = 0.2
 
 
@@ -113,10 +114,12 @@ def _few_terms(job: Job, estimates: dict[str, Array], walks: int) -> dict[str, f
 
 def _dim_gates(job: Job, estimates: dict[str, Array], walks: int) -> dict[str, float]:
     """The same for the gates of pairs that have light, and are not undersampled as a whole."""
-    settings, is_lit = job.problem.settings, estimates["gated_variance"] > 0
-    # An empty gate may well be one that no path has: before the first light, or after the last of few scatterings.
-    may_be_dark = ~is_lit & is_lit.any(axis=0) & ((is_lit.cumsum(axis=0) == 0) | (settings.max_depth > 0))
-    marked = estimates["gated_undersampled"] & ~estimates["undersampled"] & ~may_be_dark & (estimates["variance"] > 0)
+    settings, values, marked = job.problem.settings, estimates["gated_variance"], estimates["gated_undersampled"]
+    is_lit, variance = values > 0, estimates["variance"]
+    # Light begins gradually, so a series of gates always has faint ones first. After few scatterings it also ends.
+    is_before = ((~marked).cumsum(axis=0) == 0) & (values < _FAINT_GATE * variance)
+    may_be_dark = (is_before | (~is_lit & (settings.max_depth > 0))) & ~marked.all(axis=0)
+    marked = marked & ~estimates["undersampled"] & ~may_be_dark & (variance > 0)
     if not marked.any():
         return {}
     first, empty = int(marked.any(axis=1).argmax()), int((marked & ~is_lit).sum())

@@ -31,8 +31,8 @@ def late_reflectance(start, stop, radius, sigma_a):
 
 @pytest.mark.slow
 def test_gates_with_a_millionth_of_the_light_have_their_closed_form():
-    edges, shape = [300, 500, 700, 1000], box((200, 200, 100), tissue(), centre=(0, 0, 100))
-    result = render(shape, PENCIL, fibres([(0, 0, 0)], 30.0), gates=edges, samples=1_200_000).isel(source=0, view=0)
+    edges, shape = [300, 500, 700, 1100], box((200, 200, 100), tissue(), centre=(0, 0, 100))
+    result = render(shape, PENCIL, fibres([(0, 0, 0)], 30.0), gates=edges, samples=1_500_000).isel(source=0, view=0)
     expected = [late_reflectance(*gate, 30, 0.01) for gate in pairwise(edges)]
     assert expected[-1] < 5e-6 * result["variance"]
     assert_agrees(result["gated_variance"], result["gated_variance_stderr"], expected, reference_error=0.004)

@@ -49,9 +49,9 @@ class Diffusion:
         regions, *coefficients = coefficients_at(problem, samples)
         cell = np.concatenate([np.tile(np.arange(size), 8), lattice.cells_of(lit)])
         counts = np.bincount(cell, regions > 0, size)
-        self.sigma_t, absorption, transport, index = (
+        self.sigma_t, absorption, transport, index, excess = (
             np.bincount(cell, part * (regions > 0), size) / np.maximum(counts, 1)
-            for part in (*coefficients, problem.boundary.indices[regions])
+            for part in (*coefficients, problem.boundary.indices[regions], problem.boundary.group_excesses[regions])
         )
         inside = (counts >= 4) | np.isin(np.arange(size), cell[8 * size :])
         nearest = distance_transform_edt(~inside.reshape(lattice.shape), return_distances=False, return_indices=True)
@@ -59,7 +59,7 @@ class Diffusion:
         self.sigma_t = self.sigma_t[self._nearest]
         self.step = 1 / np.maximum(transport, 1 / (_LONGEST_STEP * usual_step))[self._nearest]
         self._rows = np.flatnonzero(inside)
-        self._capacity = index * inside * lattice.volumes.ravel()  # what a cell holds, over its fluence per length
+        self._capacity = (index + excess) * inside * lattice.volumes.ravel()  # its light, per fluence and length
         conductivity, surface = self.step / 3, surface_resistance(np.maximum(index, 1))
         matrix = _conduction(lattice, inside, conductivity, surface)
         typical = (float(np.median(part[inside])) for part in (conductivity, absorption, surface))

@@ -19,8 +19,9 @@ from mi_speckle.paths.guiding.diffusion import Diffusion
 from mi_speckle.paths.guiding.glows import Glow
 from mi_speckle.problem.problem import Problem
 
+_MOMENTS = 4
 _STEPS = 48  # of optical length; one more stands for all later light
-_LAST_GATE, _LATEST = 2, 25  # mean paths: how far the steps reach into the last gate, and how far at most
+_LAST_GATE, _LATEST = 2, 25  # spans: how far the steps reach into the last gate, and how far at most
 
 
 class GateGuide:
@@ -34,12 +35,12 @@ class GateGuide:
         self._diffusion, edges = diffusion, np.array(problem.settings.gates)
         lights, seen = (np.array([diffusion.powers_of(glow) for glow in glows]) for glows in (leaders, views))
         fluences = [diffusion.solve(light) for light in lights]
-        mean_path = max(float((seen @ diffusion.path_weighted(own) / (seen @ own)).max()) for own in fluences)
+        span = max(_span(diffusion, fluence, seen) for fluence in fluences)
         # An age is the optical length since the first collision.
         lead = float(np.median([glow.path for glow in leaders]))
         ages = edges - lead - np.array([[glow.path] for glow in views])
-        latest = min(ages[:, -1].max(), ages[:, -2].max() + _LAST_GATE * mean_path, _LATEST * mean_path)
-        self._step = max(latest, mean_path / _STEPS) / _STEPS
+        latest = min(ages[:, -1].max(), ages[:, -2].max() + _LAST_GATE * span, _LATEST * span)
+        self._step = max(latest, span / _STEPS) / _STEPS
         self._advance = diffusion.stepper(self._step)
         # By view, gate and step: the share of the step that lies in the gate.
         overlaps = np.diff(np.clip(ages[..., None] / self._step - np.arange(_STEPS + 1), 0, 1), axis=1)
@@ -49,6 +50,7 @@ class GateGuide:
             totals = seen @ fluence
             shares = np.einsum("vgs,sv->vg", overlaps, self._forwards(light) @ seen.T) / totals[:, None]
             strengths = 1 / np.maximum(shares, tuning.LEAST_GUIDED_SHARE)
+            strengths *= 1 + tuning.FAVOUR_FOR_DIM_VIEWS * np.log(np.maximum(strengths, 1))
             strengths /= max((strengths * shares).sum() / len(seen), 1)
             boosts.append(np.einsum("vgs,vg->sv", overlaps, strengths))
             factors.append(self._factors(boosts[-1], seen / totals[:, None]))
@@ -77,3 +79,12 @@ class GateGuide:
         for boost in boosts[-2::-1]:
             importances.append(self._advance(boost @ detectors, importances[-1]))
         return 1 + np.array(importances[::-1]) / self._diffusion.solve(detectors.sum(axis=0))
+
+
+def _span(diffusion: Diffusion, fluence: Array, seen: Array) -> float:
+    """The mean optical length to the farthest view or, if that is more, the one over which late light falls by e."""
+    moments = [fluence]
+    for _ in range(_MOMENTS):
+        moments.append(diffusion.path_weighted(moments[-1]))
+    signals = np.array(moments) @ seen.T
+    return float((signals[1:] / signals[:-1]).max())
