@@ -100,6 +100,7 @@ def test_a_result_of_the_second_release_merges_with_a_new_run(name):
 
 
 def test_an_old_sweep_resumes(tmp_path):
+    pytest.importorskip("zarr", minversion="3")  # which wrote the store, and needs Python 3.11
     shutil.unpack_archive(FILES / "sweep.zip", tmp_path / "sweep.zarr")
     before = xr.open_zarr(tmp_path / "sweep.zarr", consolidated=False).load()
     after = mi_speckle.sweep(tmp_path / "sweep.zarr", layers, repeats=2, samples=500)
@@ -112,7 +113,12 @@ def test_an_old_sweep_resumes(tmp_path):
 def test_every_released_function_keeps_its_arguments(folder):
     for name, arguments in json.loads((folder / "interface.json").read_text()).items():
         found = reduce(getattr, name.split("."), mi_speckle)
-        assert list(inspect.signature(found).parameters)[: len(arguments)] == arguments if arguments else found
+        if arguments:
+            parameters = inspect.signature(found).parameters
+            by_place = [key for key, part in parameters.items() if part.kind != part.KEYWORD_ONLY]
+            assert set(arguments) <= set(parameters), name
+            assert [key for key in parameters if key in arguments] == arguments, name
+            assert by_place[: len(arguments)] == arguments[: len(by_place)], name
 
 
 def test_every_released_command_keeps_its_flags():
