@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from tqdm.auto import tqdm
 
 from mi_speckle.analysis import transmission_matrix
 from mi_speckle.arrays import Array, power
 from mi_speckle.errors import SpeckleError
 from mi_speckle.io.files import check_writable
 from mi_speckle.io.stores import make_room, require_zarr, write
+from mi_speckle.progress import progress_bar
 
 _VALUES_A_CHUNK = 2**21
 
@@ -74,7 +74,7 @@ def training_set(
             store, first, {"sample": list(range(len(objects)))}, attributes | {"training_set": digest.hexdigest()}, step
         )
     done = _progress_of(store, digest.hexdigest())
-    for part in tqdm(parts, unit=" chunks", disable=None if progress is None else not progress):
+    for part in progress_bar(progress, parts, unit=" chunks"):
         if not done[part].all():
             write(store, entries(np.asarray(objects[part])), {"sample": part})
     return xr.open_zarr(store, consolidated=False)

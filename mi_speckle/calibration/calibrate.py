@@ -21,6 +21,7 @@ ENDLESS = 2**50
 _PRODUCTS_A_LEG = 200  # entries of a full covariance that one term updates in the time of one leg
 _LEGS_A_NODE = 10  # the time of a Fourier node, for one vertex and source
 _LEGS_A_PHOTON_STEP = 20
+_SMALLEST_BLOCK = 16  # two of them give a walk to each group of a derivative
 _LARGE_BATCHES = 4  # for a matrix, whose roulette leaves few of its vertices
 
 
@@ -85,4 +86,6 @@ def _batches(whole: Problem, samples: int, approach: Approach, tiling: Tiling | 
     block_size = min(-(-samples // (32 if is_large else 128)), batch_size)
     if settings.stops_early:
         block_size = min(block_size, batch_size // (4 if is_large else 32))
+    if settings.time_limit is not None:  # two blocks are done in any case, and each frame makes them slower
+        block_size = min(block_size, max(_SMALLEST_BLOCK, batch_size // (2 * settings.frame_count)))
     return Batches(samples, batch_size // block_size * block_size, block_size)

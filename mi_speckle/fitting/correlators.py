@@ -12,7 +12,7 @@ import numpy as np
 from mi_speckle.arrays import Array
 from mi_speckle.errors import SpeckleError
 from mi_speckle.inputs import units
-from mi_speckle.inputs.text_tables import _decode
+from mi_speckle.inputs.text_tables import decode
 
 _LARGEST_FILE = 2**25  # bytes; real ones have under a megabyte
 # Seconds. A detector is dead for some 50 ns after a photon, and its afterpulses fade within a microsecond. Two
@@ -81,7 +81,7 @@ def read_correlator(path: Path) -> Correlogram | None:
     """None if the file is no correlator's. Its contents decide, not its name."""
     if path.suffix.lower() in (".npy", ".mat") or not path.is_file() or path.stat().st_size > _LARGEST_FILE:
         return None
-    lines = [line.strip(' \t",;\x1a') for line in _decode(path.read_bytes()).replace("\xa0", " ").splitlines()]
+    lines = [line.strip(' \t",;\x1a') for line in decode(path.read_bytes()).replace("\xa0", " ").splitlines()]
     text = "\n".join(lines)
     layout = next((one for one in _FORMATS if re.search(f"^(?:{one.mark})", text, re.MULTILINE)), None)
     if layout is None:

@@ -9,18 +9,16 @@ from time import monotonic
 
 import numpy as np
 import xarray as xr
-from tqdm.auto import tqdm
 
 from mi_speckle import tuning
 from mi_speckle.arrays import Array
-from mi_speckle.calibration.plan import Plan
-from mi_speckle.deadline import limited
 from mi_speckle.differentiation.passes import Differentiation
 from mi_speckle.errors import SpeckleError, SpeckleWarning
 from mi_speckle.fitting.curves import Curve
 from mi_speckle.fitting.linearised import VAGUE, Linearisation, Step
 from mi_speckle.fitting.unknowns import Unknown, with_values
 from mi_speckle.problem.problem import Problem
+from mi_speckle.progress import progress_bar
 from mi_speckle.scene.assumptions import check_assumptions, check_frames
 
 _MOST_STEPS = 40
@@ -31,7 +29,6 @@ _MOST_GROWTH, _SPARE = 12, 1.2  # of the walks in one step; and on what seems ne
 _SHARE_WITH_SLOPES = 0.1  # at the least
 _SLOPE_NOISE = 0.25  # of the information, from which it is then taken off
 _SHARE_OF_DATA = 0.4  # noise that adds under a tenth to an uncertainty
-_SMALLEST_BLOCK = 16  # two of them give each group a walk
 _DARK_WALKS = 3_000_000  # after which a curve without light is given up, unless the scene asks for more samples
 
 
@@ -79,7 +76,7 @@ class Search:
         walks, held = np.full(2, tuning.DEFAULT_WALKS), np.zeros(2, int)
         reach, last, parts = np.full(count, _REACH), np.zeros(count), list[Linearisation]()
         steps, used, is_late = 0, 0, False
-        with tqdm(unit=" steps", disable=None if progress is None else not progress, leave=False) as bar:
+        with progress_bar(progress, unit=" steps", leave=False) as bar:
             while steps < _MOST_STEPS:
                 began = monotonic()
                 with warnings.catch_warnings(record=True) as latest:
@@ -172,12 +169,8 @@ class Search:
         problem, parameters = with_values(curve.problem, self._unknowns, now, int(walks[1]))
         check_assumptions(problem.boundary, problem.settings.wavelength)
         check_frames(problem.boundary, problem.settings)
-        with limited(seconds, monotonic()):
-            job = Differentiation(_ending(problem, ends), [parameter.variation(problem) for parameter in parameters])
-        if not problem.views.has_many_modes:
-            job.plan = _with_short_start(job.plan, problem.settings.frame_count)
+        job = Differentiation(_ending(problem, ends), [parameter.variation(problem) for parameter in parameters])
         seed = int(np.random.SeedSequence([self._seed, step, number]).generate_state(1)[0])
-        job.problem = _ending(job.problem, ends)
         tangents = [np.array([unknown.rate_at(place)]) for unknown, place in unknowns]
         result = _forward(job, tangents, seed)
         done = np.full(2, result.attrs["samples"])
@@ -211,12 +204,6 @@ def _forward(job: Differentiation, tangents: list[Array] | None, seed: int) -> x
         if _is_image(job.problem):
             warnings.filterwarnings("ignore", ".*undersampled", SpeckleWarning)
         return job.forward(tangents, seed, progress=False)
-
-
-def _with_short_start(plan: Plan, frames: int) -> Plan:
-    """The first two blocks are done whatever the time limit, and each lag makes them slower."""
-    block = min(plan.batches.block_size, max(_SMALLEST_BLOCK, plan.batches.batch_size // (2 * frames)))
-    return replace(plan, batches=replace(plan.batches, block_size=block))
 
 
 def _ending(problem: Problem, ends: float) -> Problem:

@@ -7,6 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 import shapely
+from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
 from mi_speckle.arrays import Array, plane_basis
@@ -118,8 +119,16 @@ def _coincident(faces: Faces, surfaces: list[Array], tolerance: float) -> Array:
     region, every = faces.sides[leaders, 0], np.arange(len(leaders))
 
     def close(first: Array, second: Array, sign: int) -> Array:
-        found = KDTree(planes[first]).sparse_distance_matrix(KDTree(sign * planes[second]), 1e-3, output_type="ndarray")
-        return np.column_stack([first[found["i"]], second[found["j"]]])
+        """A flat side of a scan has thousands of surfaces in one plane, which a tree cannot tell apart quickly."""
+        if not (len(first) and len(second)):
+            return np.empty((0, 2), int)
+        (one, of_one), (other, of_other) = (
+            np.unique(part.round(5), axis=0, return_inverse=True) for part in (planes[first], sign * planes[second])
+        )
+        found = KDTree(one).sparse_distance_matrix(KDTree(other), 1e-3, output_type="ndarray")
+        links = csr_array((np.ones(len(found)), (found["i"], found["j"])), (len(one), len(other)))
+        rows, columns = links[of_one][:, of_other].nonzero()
+        return np.column_stack([first[rows], second[columns]])
 
     # Back to back, or of regions that differ in some bit. One scan can have millions of pairs that are neither.
     bits = [region >> bit & 1 > 0 for bit in range(int(region.max()).bit_length())]

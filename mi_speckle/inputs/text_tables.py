@@ -84,7 +84,7 @@ def read_text(path: Path, widths: tuple[int, ...], knows: Knows) -> TextTable:
     if size > _MOST_BYTES:
         raise SpeckleError(f"{path} has {size / 1e6:,.0f} MB, but a text table may have {_MOST_BYTES / 1e6:g}. {mend}")
     refuse_beyond_memory(f"{path}: a text table of {size / 1e6:,.0f} MB", _MEMORY_A_BYTE * size, mend)
-    whole = _decode(path.read_bytes()).translate(_PLAIN_FORMS).rstrip("\x1a")
+    whole = decode(path.read_bytes()).translate(_PLAIN_FORMS).rstrip("\x1a")
     texts, readings, misfits = _lines_of(whole), [], []
     for delimiter, decimal in _DIALECTS:
         if (delimiter, decimal) != _DIALECTS[0] and not _may_fit(whole, delimiter, decimal):
@@ -352,7 +352,7 @@ def _with_unit(title: str, unit: str) -> str:
     return f"{title} {unit if unit[0] in '([' else f'({unit})'}".strip()
 
 
-def _decode(data: bytes) -> str:
+def decode(data: bytes) -> str:
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return data.decode("utf-32")
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Any
 
+import drjit as dr
 import mitsuba as mi
 import numpy as np
 
@@ -18,6 +19,7 @@ from mi_speckle.inputs.introspection import describe, members
 from mi_speckle.media.medium import Medium
 from mi_speckle.scene.surfaces import is_black, relative_index, roughness
 
+_FACES_A_THREAD = 2**14  # Dr.Jit's block on a CPU
 _ROUND_MASKS = {"Sphere": facets.sphere, "Disk": facets.disk, "Cylinder": facets.cylinder}
 
 
@@ -84,7 +86,7 @@ def _read_form(shape: mi.Shape, refracts: bool) -> Mesh | Shell:
         vertices, faces = _mesh_arrays(shape)
         faces = faces[:, ::-1] if shape.has_flipped_normals() else faces
         smooth = refracts and shape.has_vertex_normals() and not shape.has_face_normals()
-        normals = np.array(shape.vertex_normals_buffer(), float).reshape(-1, 3)[faces] if smooth else None
+        normals = _vertex_normals(shape)[faces] if smooth else None
         return Mesh(vertices, faces, normals)
     if shape.class_name() not in ("Sphere", "Cylinder"):
         raise SpeckleError(f"{name} is not supported. Use cube, sphere, cylinder, or a closed mesh.")
@@ -128,6 +130,26 @@ def _materials(shape: mi.Shape) -> tuple[Any, ...] | None:
 def _mesh_arrays(shape: mi.Mesh) -> tuple[Array, Array]:
     vertices = np.array(shape.vertex_positions_buffer(), float).reshape(-1, 3)
     return vertices, np.array(shape.faces_buffer(), np.int64).reshape(-1, 3)
+
+
+def _vertex_normals(shape: mi.Mesh) -> Array:
+    """Those that Mitsuba has worked out are worked out again on one thread.
+
+    Several threads add them up in any order, which changes their last digits, and with those the scene's fingerprint.
+    """
+    given, threads = np.array(shape.vertex_normals_buffer(), float).reshape(-1, 3), dr.thread_count()
+    if shape.face_count() <= _FACES_A_THREAD:
+        return given
+    twin = mi.Mesh("twin", shape.vertex_count(), shape.face_count(), has_vertex_normals=True)
+    parameters = mi.traverse(twin)
+    parameters["vertex_positions"], parameters["faces"] = shape.vertex_positions_buffer(), shape.faces_buffer()
+    dr.set_thread_count(1)
+    try:
+        parameters.update()
+        derived = np.array(twin.vertex_normals_buffer(), float).reshape(-1, 3)
+    finally:
+        dr.set_thread_count(threads)
+    return derived if np.allclose(derived, given, rtol=0, atol=1e-6) else given
 
 
 def _placement(shape: mi.Shape) -> tuple[Array, Array]:

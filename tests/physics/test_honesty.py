@@ -92,10 +92,10 @@ def test_the_walks_that_an_image_needs_do_not_follow_its_darkest_speckle():
 
 def test_a_field_with_few_terms_is_not_sent_to_a_default_with_too_few(monkeypatch):
     options = {"integrator": "speckle_field", "samples": 20}
-    with warned("or leave it out"):
+    with warned("Raise samples to 1,000 or more"):  # the default
         render(slab(medium(2.0)), waves(), far(ring([20])), **options)
     monkeypatch.setattr(field_pilot, "_MOST_WALKS", 40)
-    with warned(r"Set samples to \d\.\de\+0\d;"):
+    with warned(r"Raise samples to (8\d|\d{3}) or more"):
         render(slab(medium(2.0)), waves(), far(ring([20])), **options)
 
 

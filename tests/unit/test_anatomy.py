@@ -157,3 +157,11 @@ def test_a_fibre_snaps_along_the_normal_from_either_side(direction, distance):
     np.testing.assert_allclose(
         [problem.views.vectors[0], -problem.sources.vectors[0]], [unit(direction)] * 2, atol=1e-6
     )
+
+
+@pytest.mark.slow
+def test_a_large_smooth_body_has_one_fingerprint():
+    """Mitsuba's threads give it other normals in about one load of ten."""
+    ball = np.linalg.norm(np.indices((50, 50, 50)) - 24.3, axis=0) < 23
+    scenes = (load(volume(labels=ball.astype(np.uint8), mu_a=0.01, mu_s_reduced=1.0)) for _ in range(20))
+    assert len({prepare(scene)[0].fingerprint for scene in scenes}) == 1
