@@ -13,6 +13,10 @@ _SHARE_OF_PILOTS = 0.5
 _limit: ContextVar[tuple[float, float]] = ContextVar("limit", default=(0.0, math.inf))  # its start and its seconds
 
 
+class OutOfTime(Exception):
+    """Ends a part of the set-up that the render can do without."""
+
+
 @contextmanager
 def limited(seconds: float | None, began: float) -> Iterator[None]:
     token = _limit.set((began, math.inf if seconds is None else seconds))

@@ -21,6 +21,7 @@ ENDLESS = 2**50
 _PRODUCTS_A_LEG = 200  # entries of a full covariance that one term updates in the time of one leg
 _LEGS_A_NODE = 10  # the time of a Fourier node, for one vertex and source
 _LEGS_A_PHOTON_STEP = 20
+_SECONDS_A_BLOCK = 0.25
 _SMALLEST_BLOCK = 16  # two of them give a walk to each group of a derivative
 _LARGE_BATCHES = 4  # for a matrix, whose roulette leaves few of its vertices
 
@@ -79,13 +80,18 @@ def _batches(whole: Problem, samples: int, approach: Approach, tiling: Tiling | 
         batch_size = min(batch_size, max(32, tuning.MOST_PHOTONS_A_BATCH // photons.per_walk))
     if settings.stops_early:
         batch_size = min(batch_size, tuning.LARGEST_BATCH // 4)
-    if settings.is_field:
-        return Batches(samples, batch_size, batch_size)
-    # More blocks give steadier errors, but each costs a pass over the whole matrix.
-    is_large = settings.is_full_covariance and problem.pair_count > 256
-    block_size = min(-(-samples // (32 if is_large else 128)), batch_size)
-    if settings.stops_early:
-        block_size = min(block_size, batch_size // (4 if is_large else 32))
-    if settings.time_limit is not None:  # two blocks are done in any case, and each frame makes them slower
-        block_size = min(block_size, max(_SMALLEST_BLOCK, batch_size // (2 * settings.frame_count)))
+    block_size = batch_size
+    if not settings.is_field:
+        # More blocks give steadier errors, but each costs a pass over the whole matrix.
+        is_large = settings.is_full_covariance and problem.pair_count > 256
+        block_size = min(-(-samples // (32 if is_large else 128)), batch_size)
+        if settings.stops_early:
+            block_size = min(block_size, batch_size // (4 if is_large else 32))
+    if settings.time_limit is not None:
+        # Two blocks are done whatever the time. Each frame makes them slower, and so does each refracted leg.
+        ends = max(1, legs / 3) if photons is None and tiling is None and boundary.refracts.any() else 1
+        quick = min(
+            batch_size / max(32, 2 * settings.frame_count), _SECONDS_A_BLOCK / approach.seconds_a_walk(whole) / ends
+        )
+        block_size = min(block_size, max(min(_SMALLEST_BLOCK, batch_size // 32), int(quick)))
     return Batches(samples, batch_size // block_size * block_size, block_size)

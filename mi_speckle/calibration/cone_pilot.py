@@ -70,7 +70,8 @@ def calibrate_cones(problem: Problem) -> ConeCalibration:
         trial, found = finer, refound
         curvature = found.suspected / narrower**2 or curvature
         width = min(max(width, narrower / 2), _width_for(trial, found.suspected, allowed))
-    width = max(width, trial.layout.width / _STEP)
+    # Without the time to try narrower cones, more noise is better than a bias.
+    width = max(width, widest / _STEP**_MOST_STEPS if pilots_are_late() else trial.layout.width / _STEP)
     shrinkage = width / trial.layout.width
     needed = trial.variance_a_photon / shrinkage ** (settings.dimension - 1) / tuning.VARIANCE_A_WALK
     photons = Photons(

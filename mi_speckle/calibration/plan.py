@@ -71,7 +71,7 @@ class FieldPilot:
 class Batches:
     samples: int
     batch_size: int
-    block_size: int  # walks in each of the blocks whose means give a covariance's errors
+    block_size: int  # walks in each of the blocks whose means give a covariance's errors; a timed batch has whole ones
 
 
 @dataclass(frozen=True)

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 import numpy as np
 
 from mi_speckle.arrays import Array
-from mi_speckle.deadline import seconds_left
+from mi_speckle.deadline import OutOfTime, seconds_left
 from mi_speckle.errors import warn
 from mi_speckle.geometry.boundary import FEW_INTERFACES
 from mi_speckle.problem.problem import Problem
@@ -29,13 +31,17 @@ def mean_field(problem: Problem) -> Array:
             f"The mean is worked out {count:,} times, once for each source and wavelength, at 0.01 to 0.5 s each. "
             "If you need only the speckle, set compute_mean to false."
         )
-    mean = np.empty((len(wavelengths), len(problem.sources), problem.pair_count // len(problem.sources)), complex)
-    for colour, wavelength in enumerate(wavelengths):
-        coloured = problem.at(wavelength)
-        for row in range(len(problem.sources)):
-            source, seen = problem.sources.take(slice(row, row + 1)), slice(row, row + 1) if is_paired else slice(None)
-            is_late = (colour or row) and seconds_left() < 0
-            mean[colour, row] = NOT_COMPUTED if is_late else problem.views.mean(coloured, source, seen)
+    mean = np.full((len(wavelengths), len(problem.sources), problem.pair_count // len(problem.sources)), NOT_COMPUTED)
+    with suppress(OutOfTime):
+        for colour, wavelength in enumerate(wavelengths):
+            coloured = problem.at(wavelength)
+            for row in range(len(problem.sources)):
+                if (colour or row) and seconds_left() < 0:
+                    raise OutOfTime
+                own = slice(row, row + 1)
+                mean[colour, row] = problem.views.mean(
+                    coloured, problem.sources.take(own), own if is_paired else slice(None)
+                )
     return mean.reshape(len(wavelengths), -1)
 
 

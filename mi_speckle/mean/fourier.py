@@ -11,11 +11,13 @@ import mitsuba as mi
 import numpy as np
 
 from mi_speckle.arrays import Array, Column, complex_block_sum, download_matrix, split_lanes, upload
+from mi_speckle.deadline import OutOfTime, seconds_left
 from mi_speckle.mean.quadrature import transform_by_quadrature
 
 _SLOW_SUM = 1e8  # triangles x views
 _ITEMS_A_LANE = 64
 _LANES_IN_MEMORY = 2**21
+_TERMS_AT_ONCE = 2**24  # under a second, between looks at the time limit
 
 
 def sum_for_each(vectors: Array, items: int, term: Callable[[mi.Vector3d, mi.UInt32], mi.Complex2d]) -> Array:
@@ -34,8 +36,12 @@ def sum_for_each(vectors: Array, items: int, term: Callable[[mi.Vector3d, mi.UIn
         )
         return download_matrix(complex_block_sum(total, blocks), len(part), 1)[:, 0]
 
-    step = max(1, _LANES_IN_MEMORY // blocks)
-    return np.concatenate([sums(vectors[start : start + step]) for start in range(0, len(vectors), step)])
+    step, parts = max(1, min(_LANES_IN_MEMORY // blocks, _TERMS_AT_ONCE // max(items, 1))), list[Array]()
+    for start in range(0, len(vectors), step):
+        if parts and seconds_left() < 0:
+            raise OutOfTime
+        parts.append(sums(vectors[start : start + step]))
+    return np.concatenate(parts)
 
 
 def aperture_sum(

@@ -26,6 +26,8 @@ def more_walks(job: Job, walks: int, needed: float = 0) -> str:
 
 def against_cone_bias(job: Job) -> str:
     by_legs = ", or set method to legs" if may_use_legs(job.problem, job.plan.approach.reason) else ""
+    if job.problem.settings.time_limit is not None:
+        return f"Raise time_limit, so that the pilot can narrow the cones; or lower tolerance{by_legs}."
     return f"Lower tolerance to narrow the cones{by_legs}."
 
 

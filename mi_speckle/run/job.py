@@ -14,7 +14,7 @@ from mi_speckle.arrays import Array
 from mi_speckle.calibration.calibrate import ENDLESS
 from mi_speckle.calibration.cone_bias import judge_bias
 from mi_speckle.calibration.plan import Plan, has_large_matrix, is_spectrum
-from mi_speckle.deadline import seconds_left
+from mi_speckle.deadline import OutOfTime, seconds_left
 from mi_speckle.errors import NoLegs
 from mi_speckle.film.covariance import Covariance
 from mi_speckle.film.exposures import Exposures
@@ -34,6 +34,8 @@ from mi_speckle.mean import NOT_COMPUTED, mean_field, mean_obstacle
 from mi_speckle.problem.problem import Problem
 from mi_speckle.problem.settings import CONE_MARGIN
 from mi_speckle.run.coverage import CountedCoverage, Coverage, has_few_walks, intensities_of
+
+_MEAN_IS_LATE = "time_limit was reached before the last of its sources and wavelengths"
 
 
 class Job:
@@ -116,8 +118,10 @@ class Job:
             try:
                 mean = mean_field(self.problem)
                 if seconds_left() < 0 and np.isnan(mean[-1, -1]):
-                    self.mean_obstacle = "time_limit was reached before the last of its sources and wavelengths"
+                    self.mean_obstacle = _MEAN_IS_LATE
                 return mean
+            except OutOfTime:
+                self.mean_obstacle = _MEAN_IS_LATE
             except NoLegs as refusal:
                 self.mean_obstacle = refusal.cause
         return np.full((len(self.problem.settings.all_wavelengths), self.problem.pair_count), NOT_COMPUTED)

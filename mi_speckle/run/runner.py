@@ -161,7 +161,7 @@ def _add_here(job: Job, film: Film, seed: int) -> Generator[range, None, None]:
 def _paced(job: Job, start: int) -> Iterator[range]:
     """Batches that begin small, and shrink again to end at the time limit."""
     plan = job.plan.batches
-    unit = max(1, plan.batch_size // 32) if job.problem.settings.is_field else plan.block_size
+    unit = min(plan.block_size, max(1, plan.batch_size // 32)) if job.problem.settings.is_field else plan.block_size
     size = 2 * unit
     while start < job.walks:
         began = monotonic()

@@ -36,6 +36,7 @@ from helpers import (
 from mi_speckle import SpeckleError, SpeckleWarning, analysis, backend, deadline, tuning
 from mi_speckle import memory as limits
 from mi_speckle.calibration import field_pilot
+from mi_speckle.mean import fourier
 from mi_speckle.rendering import prepare
 from mi_speckle.run import runner
 from mi_speckle.run.coverage import Coverage, intensities_of
@@ -203,6 +204,13 @@ def test_the_time_limit_counts_the_set_up_and_cuts_the_mean_short(monkeypatch):
     assert np.isnan(result["mean"].values[:, 0]).tolist() == [False, True, True]
     assert "time_limit" in result.attrs["mean_not_computed"]
     assert result.attrs["samples"] < 5000
+
+
+def test_the_time_limit_ends_one_sources_long_mean(monkeypatch):
+    monkeypatch.setattr(fourier, "_TERMS_AT_ONCE", 1)
+    with unwarned():
+        result = render(box((1, 1, 1), medium()), waves(), far(ring([0, 1, 2])), time_limit=1e-6)
+    assert np.isnan(result["mean"]).all() and "time_limit" in result.attrs["mean_not_computed"]
 
 
 def test_batches_shrink_to_end_at_the_time_limit(monkeypatch):
