@@ -1,4 +1,4 @@
-"""Everyday statistics on results and images, in NumPy. docs/reference.md lists them."""
+"""Everyday statistics on results and images, in NumPy. docs/functions.md lists them."""
 
 from mi_speckle.analysis.dynamics import diffusing_wave_g1, expose, exposure_contrast, g1, g2, spectral_correlation
 from mi_speckle.analysis.images import autocorrelation, contrast, local_contrast, retrieve_phase

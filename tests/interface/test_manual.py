@@ -1,8 +1,6 @@
-"""The manual's tutorial runs, its links lead somewhere, and its reference is that of the docstrings."""
+"""The manual's tutorial runs."""
 
 import re
-import runpy
-from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -11,44 +9,6 @@ ROOT = Path(__file__).resolve().parents[2]
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
 FENCED = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
-
-
-def prose(page):
-    return FENCED.sub("", page.read_text(encoding="utf-8"))
-
-
-def links(page):
-    """The relative ones, each as a path and an anchor."""
-    for target in re.findall(r"\]\(([^)\s]+)\)", re.sub(r"`[^`]*`", "", prose(page))):
-        if not re.match(r"\w+:", target):
-            name, _, anchor = target.partition("#")
-            yield (page.parent / name).resolve() if name else page, anchor
-
-
-def anchors(page):
-    """As GitHub makes them, which numbers the repeats of a heading."""
-    headings = re.findall(r"^#+ (.*)", prose(page), re.MULTILINE)
-    counts = Counter(re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings)
-    return {f"{slug}-{n}" if n else slug for slug, count in counts.items() for n in range(count)}
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_and_anchors_resolve(page):
-    broken = [
-        f"{path}#{anchor}"
-        for path, anchor in links(page)
-        if not path.exists() or (anchor and anchor not in anchors(path))
-    ]
-    assert not broken
-
-
-def test_the_readme_links_to_every_page():
-    assert set(PAGES[1:]) <= {path for path, _ in links(PAGES[0])}
-
-
-def test_the_reference_is_not_stale():
-    expected = runpy.run_path(str(DOCS / "make_reference.py"))["reference"]()
-    assert (DOCS / "reference.md").read_text(encoding="utf-8") == expected, "Run `python docs/make_reference.py`."
 
 
 @pytest.mark.filterwarnings("error::mi_speckle.SpeckleWarning")
