@@ -8,20 +8,20 @@ from mi_speckle.media.amplitudes import AmplitudeTable
 class AmplitudeTablePhase(mi.PhaseFunction):
     """A particle's complex scattering amplitude, on any scale, over half or all of the circle.
 
-    filename             A table in a text, .npy or .mat file. Its titles say what it holds; without any, the angle and
-                         the real and imaginary parts, or the angle and the amplitude.
+    filename             A table in a text, .npy or .mat file. Its titles say what the columns hold. Without titles,
+                         they hold the angle and the real and imaginary parts, or the angle and the amplitude.
     columns              A title for each column of numbers, such as ``"theta, skip, intensity"``, where ``skip`` leaves
-                         one out. Default: the file's own.
-    layout               Whether the file's entries are its ``rows`` or its ``columns``. Default: ``auto``, by its
-                         shape.
+                         a column out. Default: the file's titles.
+    layout               Whether the file's entries are its ``rows`` or its ``columns``. Default: ``auto``, which
+                         decides by the table's shape.
     angles, real, imag   Lists instead of a file. Default for ``imag``: 0.
-    unit                 Of the angles: ``degrees`` or ``radians``. Required, unless the angle's title says; the two
-                         must agree.
-    phase_unit           The same for a file's column of phases.
+    unit                 The unit of the angles: ``degrees`` or ``radians``. Required, unless the angle's title states a
+                         unit. If both do, they must agree.
+    phase_unit           The unit of a file's column of phases, by the same rules.
     convention           What the values are, up to a positive factor: ``f``, ``-f``, or the ``S`` of a Mie code.
                          Default: ``f``.
     conjugate            True for a table with the time factor e^(+iwt). Default: false.
-    absolute_phase       Whether the phase is the true one, which then sets the medium's phase delay. Default: true,
+    absolute_phase       Whether the table's phase is absolute, so that it sets the medium's phase delay. Default: true,
                          unless the table is real.
     """
 

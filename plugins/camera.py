@@ -6,16 +6,19 @@ from mi_speckle.endpoints.camera.sensor import read_camera
 
 @sensor_plugin
 class Camera(mi.Sensor):
-    """The image that an ideal lens makes of a plane, in that plane's own lengths.
+    """The image that an ideal lens makes of a plane, with coordinates in that plane.
 
-    numerical_aperture   The sine of the half angle that it takes in; up to 0.5, beyond which scalar waves fail.
-                         Required, unless ``f_number`` is given.
-    f_number             Of a real lens, in its place. The aperture is then M / (2 f_number (1 + M)).
-    magnification        That M: the size of the image over that of the object.
-    pixel_pitch          Of the real sensor, in scene units. Over M it sets the field of view, and ``to_world`` may then
-                         only turn and shift that.
-    to_world             Places the field of view, the square from -1 to 1 at z = 0. The lens lies far off along its +z,
-                         and is focused on it as if no body refracted. Required, unless ``pixel_pitch`` is given.
+    numerical_aperture   The sine of the half angle that the lens accepts. It may be up to 0.5, beyond which scalar
+                         waves fail. Required, unless ``f_number`` is given.
+    f_number             The f-number of a real lens, in place of ``numerical_aperture``. The aperture is then M / (2
+                         f_number (1 + M)).
+    magnification        The magnification M: the size of the image divided by the size of the object.
+    pixel_pitch          The distance between the pixels of the real sensor, in scene units. A pixel covers
+                         ``pixel_pitch`` / M of the object, and ``to_world`` may then only rotate and shift the field of
+                         view.
+    to_world             Places the field of view, the square from -1 to 1 at z = 0. The lens lies far away along the
+                         square's +z, and is focused on the square as if no body refracted. Required, unless
+                         ``pixel_pitch`` is given.
     """
 
     def __init__(self, props: mi.Properties):

@@ -6,12 +6,12 @@ from mi_speckle.endpoints.confocal import read_confocal
 
 @sensor_plugin
 class ConfocalSensor(mi.Sensor):
-    """A view for each source, paired with it: the light that returns into that source's own wave.
+    """A view for each source, paired with it: the light that returns into that source's mode.
 
-    film   Not needed: it has no parameters, and takes its views from the scene's emitters.
+    film   Not needed. The sensor has no parameters, and takes its views from the scene's emitters.
 
     For a beam or a wavefront, the squared field is the power that enters its mode, as in a single-mode fibre. A point
-    sees the field at its own place, without its direct wave, and a plane wave the far field at exact backscatter.
+    sees the field at its position, without the direct wave. A plane wave sees the far field at exact backscatter.
     """
 
     def __init__(self, props: mi.Properties):

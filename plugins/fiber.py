@@ -9,14 +9,15 @@ class Fiber(mi.Sensor):
     """Multimode fibres or other wide detectors, each a view that gives the scattered power over all its modes.
 
     points, filename        A list, or a table in a file, of the tips' centres: x, y, z in scene units. Required.
-    layout                  Whether the file's entries are its ``rows`` or its ``columns``. Default: ``auto``, by its
-                            shape.
-    radius                  Of the core, in scene units. Required.
-    inner_radius            Makes a ring. Default: 0.
-    numerical_aperture      The sine of the half angle that it takes in, outside the bodies; up to 1. Required.
-    direction, directions   In which the light travels into it. Default: each tip moves to the nearest point of the
-                            bodies' surface, lies in contact with it, and looks along its normal.
-    to_world                A rotation and shift of them all. Default: none.
+    layout                  Whether the file's entries are its ``rows`` or its ``columns``. Default: ``auto``, which
+                            decides by the table's shape.
+    radius                  The radius of the core, in scene units. Required.
+    inner_radius            The inner radius of a ring, in scene units. Default: 0.
+    numerical_aperture      The sine of the half angle that the fibre accepts, outside the bodies. It may be up to 1.
+                            Required.
+    direction, directions   The direction in which the light travels into the fibre. Default: each tip moves to the
+                            nearest point of the bodies' surface, lies in contact with it, and looks along its normal.
+    to_world                A rotation and shift, applied to all entries. Default: none.
 
     Each list has one entry for all tips, or one for each.
     """

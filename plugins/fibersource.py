@@ -6,20 +6,21 @@ from mi_speckle.endpoints.fibre.source import read_fibre_sources
 
 @source_plugin
 class FiberSource(mi.Emitter):
-    """Multimode fibres that shine evenly over their cores and apertures, each a separate source.
+    """Multimode fibres that shine uniformly over their cores and apertures, each a separate source.
 
     points, filename        A list, or a table in a file, of the tips' centres: x, y, z in scene units. Required.
-    layout                  Whether the file's entries are its ``rows`` or its ``columns``. Default: ``auto``, by its
-                            shape.
-    radius                  Of the core, in scene units. Required.
-    inner_radius            Makes a ring. Default: 0.
-    numerical_aperture      The sine of the half angle that it fills, outside the bodies; up to 1. Required.
-    direction, directions   In which the light leaves it. Default: each tip moves to the nearest point of the bodies'
-                            surface, and shines along its normal.
-    power                   Of each. Default: 1.
-    to_world                A rotation and shift of them all. Default: none.
+    layout                  Whether the file's entries are its ``rows`` or its ``columns``. Default: ``auto``, which
+                            decides by the table's shape.
+    radius                  The radius of the core, in scene units. Required.
+    inner_radius            The inner radius of a ring, in scene units. Default: 0.
+    numerical_aperture      The sine of the half angle that the light fills, outside the bodies. It may be up to 1.
+                            Required.
+    direction, directions   The direction in which the light leaves the fibre. Default: each tip moves to the nearest
+                            point of the bodies' surface, and shines along its normal.
+    power                   The power of each fibre. Default: 1.
+    to_world                A rotation and shift, applied to all entries. Default: none.
 
-    Its modes have no common phase, so it needs the sensor ``fiber``.
+    The modes have no common phase, so this source needs the sensor ``fiber``.
     """
 
     def __init__(self, props: mi.Properties):

@@ -7,23 +7,25 @@ from mi_speckle.bindings.meshes import mesh_plugin, set_up_mesh
 
 @mesh_plugin
 class LabelVolume(mi.Mesh):
-    """Anatomy as a tissue's label in each voxel, with 0 outside. Its surface is smoothed, and it is its own medium.
+    """A segmented scan: a tissue's label in each voxel, and 0 outside. It gives a smoothed surface and its medium.
 
-    filename             A .mat, .npy, .nii or .nii.gz file of whole numbers, by x, y and z. Up to 255 different ones.
-    variable             Its name in a .mat file that holds several, such as ``cfg.vol``.
+    filename             A .mat, .npy, .nii or .nii.gz file of whole numbers, by x, y and z. It may have up to 255
+                         different labels.
+    variable             The volume's name in a .mat file that holds several variables, such as ``cfg.vol``.
     labels               In a dict, an array instead of a file.
-    voxel_size           One length or three, in scene units. Default: that of a NIfTI header or of MCXLAB's
+    voxel_size           One length or three, in scene units. Default: the size in a NIfTI header or of MCXLAB's
                          ``unitinmm``, converted to the integrator's ``length_unit``; or else 1.
     coordinates          ``voxels`` puts the corner of the first voxel at the origin. ``header`` places a NIfTI file as
-                         it says. Default: ``voxels``.
-    to_world             Any transform, after that. Default: none.
-    tissues              A table in a file, with a row for each tissue. Its titles are those of the lists below,
-                         ``label`` and ``n``. It may also be one of MCX's or MMC's; see docs/tables.md.
-    mu_a                 A list for the labels 1, 2, ..., or one number for all: absorption, per scene unit.
-    mu_s, mu_s_reduced   Likewise scattering, or mu_s (1 - g) in its place.
-    g                    Likewise Henyey and Greenstein's anisotropy. With ``mu_s``, 1 makes a tissue clear.
+                         its header says. Default: ``voxels``.
+    to_world             Any transform, applied after ``coordinates``. Default: none.
+    tissues              A table in a file, with a row for each tissue. Its titles are ``label``, ``n`` and the names of
+                         the lists below. It may also be a table of MCX or MMC; see docs/tables.md.
+    mu_a                 The absorption coefficient, per scene unit. This and the next parameters are each a list for
+                         the labels 1, 2, ..., or one number for all labels.
+    mu_s, mu_s_reduced   The scattering coefficient, or in its place the reduced coefficient mu_s (1 - g).
+    g                    The anisotropy of the Henyey-Greenstein phase function. With ``mu_s``, 1 makes a tissue clear.
                          Default, with ``mu_s_reduced``: 0.
-    diffusion            Likewise the particles' Brownian coefficient, which is the blood flow index. Default: 0.
+    diffusion            The particles' Brownian coefficient, which is the blood flow index. Default: 0.
 
     It holds a BSDF, which gives the index of all its tissues. It needs the ``anatomy`` extra.
     """

@@ -14,9 +14,11 @@ class MovingPhase(mi.PhaseFunction):
     velocity    A flow along the world's axes, in scene units per unit of time: a vector, or a ``gridvolume`` of three
                 channels. Default: (0, 0, 0).
     lags, msd   Two lists instead of ``diffusion``: the mean square displacement in three dimensions, which is 6 D t for
-                Brownian motion, against the lag. Between them and before the first it follows a power law.
-    filename    A table of ``lag`` and ``msd`` in their place. Units in its titles are converted.
-    layout      Whether the file's entries are its ``rows`` or its ``columns``. Default: ``auto``, by its shape.
+                Brownian motion, against the lag. Between the lags, and before the first lag, the displacement follows a
+                power law.
+    filename    A table of ``lag`` and ``msd`` in place of the two lists. Units in its titles are converted.
+    layout      Whether the file's entries are its ``rows`` or its ``columns``. Default: ``auto``, which decides by the
+                table's shape.
 
     Give a random motion, a flow, or both. If one ``moving`` holds another, their motions add up.
     """

@@ -9,16 +9,16 @@ class PlaneWave(mi.Emitter):
     """Plane waves, each a separate source.
 
     direction              The direction of travel. Default: (0, 0, 1).
-    tilts                  A list of degrees by which to turn that direction, with a wave for each. Default: no tilt.
-    count, start, stop     Evenly spaced tilts instead: their number, and the first and last in degrees. Default: from
-                           0; without ``stop``, once round.
+    tilts                  A list of degrees by which to rotate ``direction``, with a wave for each. Default: no tilt.
+    count, start, stop     Uniformly spaced tilts instead: their number, and the first and last in degrees. Default:
+                           from 0; without ``stop``, a full circle.
     tilt_axis              The axis of the tilts, at right angles to ``direction``. Default: (0, 1, 0).
     directions, filename   A list, or a table in a file, of x, y, z, with a wave for each; instead of ``direction`` and
                            tilts.
-    layout                 Whether the file's entries are its ``rows`` or its ``columns``. Default: ``auto``, by its
-                           shape.
-    irradiance             Of each wave, in power per unit area. Default: 1.
-    to_world               A rotation of them all; a shift has no effect. Default: none.
+    layout                 Whether the file's entries are its ``rows`` or its ``columns``. Default: ``auto``, which
+                           decides by the table's shape.
+    irradiance             The irradiance of each wave, in power per unit area. Default: 1.
+    to_world               A rotation of all the directions. A shift has no effect. Default: none.
     """
 
     def __init__(self, props: mi.Properties):

@@ -15,8 +15,8 @@ from mi_speckle.io.result import as_real_pairs, main_quantity
 class SensorArray(mi.Film):
     """Holds the complex result of the last render, as the dataset ``result``.
 
-    width, height   The pixels of a grid; one given stands for both. Default: 256. A list of views sets its own size,
-                    and needs no film.
+    width, height   The numbers of pixels of a grid. If you give only one, it applies to both. Default: 256. A list of
+                    views sets the size itself, and needs no film.
 
     After a render, ``develop()`` gives the main quantity as a tensor, ``bitmap()`` gives it as an image, and
     ``write(path)`` saves the result.

@@ -17,7 +17,7 @@ class SpeckleField(mi.SamplingIntegrator):
     target_error   Stop once 1 / sqrt(``effective_terms``) is this small, and no pair is undersampled. Default: none.
     tolerance      As for ``speckle_cov``, and also the relative L2 error allowed to a Fourier image. Default: 0.01.
 
-    It takes all other parameters of ``speckle_cov`` but ``entries``, ``output``, ``gates`` and ``exposures``.
+    It takes all other parameters of ``speckle_cov``, except ``entries``, ``output``, ``gates`` and ``exposures``.
     """
 
     def __init__(self, props: mi.Properties):

@@ -13,26 +13,43 @@ from sphinx.application import Sphinx
 from sphinx.util.docutils import SphinxDirective
 
 PLUGINS = Path(__file__).resolve().parents[2] / "plugins"
+TITLE_OF_BASE_CLASS = {
+    "mi.SamplingIntegrator": "Integrators",
+    "mi.Emitter": "Sources",
+    "mi.Sensor": "Sensors",
+    "mi.Film": "Film",
+    "mi.Mesh": "Shapes",
+    "mi.PhaseFunction": "Phase functions",
+}
 ROW = re.compile(r"(\w+(?:, \w+)*) {2,}(\S.*)")
 PAGE = re.compile(r"docs/([\w/-]+)\.md")
 
 
 class Plugins(SphinxDirective):
-    """A section for each plugin with the given base class. The files are parsed, as importing them needs a variant."""
-
-    required_arguments = 1
+    """A section for each plugin. The files are parsed, because their classes exist only under a Mitsuba variant."""
 
     def run(self) -> list[nodes.Node]:
-        blocks = []
+        sections = {base: [f"## {title}"] for base, title in TITLE_OF_BASE_CLASS.items()}
         for path in sorted(PLUGINS.glob("*.py")):
             self.env.note_dependency(str(path))
             for node in ast.parse(path.read_text(encoding="utf-8")).body:
-                if isinstance(node, ast.ClassDef) and self.arguments[0] in map(ast.unparse, node.bases):
-                    summary, rows, *remarks = ast.get_docstring(node).split("\n\n")
-                    blocks += [f"### `{path.stem}`", markdown(summary), self.table(rows), *map(markdown, remarks)]
-        if not blocks:
-            raise self.error(f"No plugin has the base class {self.arguments[0]}.")
-        return self.parse_text_to_nodes("\n\n".join(blocks), allow_section_headings=True)
+                if isinstance(node, ast.ClassDef):
+                    sections[self.base_class(node)] += [f"### `{path.stem}`", *self.paragraphs(node)]
+        text = "\n\n".join(block for blocks in sections.values() for block in blocks)
+        return self.parse_text_to_nodes(text, allow_section_headings=True)
+
+    def base_class(self, plugin: ast.ClassDef) -> str:
+        for base in map(ast.unparse, plugin.bases):
+            if base in TITLE_OF_BASE_CLASS:
+                return base
+        raise self.error(f"{plugin.name} has no base class that is listed in TITLE_OF_BASE_CLASS.")
+
+    def paragraphs(self, plugin: ast.ClassDef) -> list[str]:
+        paragraphs = (ast.get_docstring(plugin) or "").split("\n\n")
+        if len(paragraphs) < 2:
+            raise self.error(f"The docstring of {plugin.name} needs a summary and a table of parameters.")
+        summary, rows, *remarks = paragraphs
+        return [markdown(summary), self.table(rows), *map(markdown, remarks)]
 
     def table(self, rows: str) -> str:
         lines = ["| Parameter | Meaning |", "|---|---|"]
