@@ -1,34 +1,62 @@
-"""Diffusing-wave spectroscopy: g1 behind and before slabs of Brownian particles, beside diffusion theory."""
+"""Diffusing-wave spectroscopy (DWS): g1 of slabs of Brownian particles, compared with diffusion theory."""
 
+import matplotlib.pyplot as plt
+import mitsuba as mi
 import numpy as np
 
 import mi_speckle
-from common import WAVELENGTH, box, listed, main, panels, ring, scene
-from mi_speckle.analysis import diffusing_wave_g1, g1
+from mi_speckle import analysis
 
-DIFFUSION, G = 1e-6, 0.5  # mm^2 / s
-RATE = DIFFUSION * (2 * np.pi / WAVELENGTH) ** 2
+mi.set_variant("llvm_ad_mono")
 
+# Lengths are in millimetres, and times in seconds.
+WAVELENGTH = 500e-6
+THICKNESS = 1.0
+DIFFUSION = 1e-6  # the Brownian coefficient of the particles, in mm^2 / s
+G = 0.5  # the anisotropy
+TRANSPORT_DEPTHS = [3, 10, 30]  # the thickness over the transport mean free path
+ROOT_LAGS = np.linspace(0, 0.25, 26)  # the square root of D k^2 t
+SAMPLES = 150_000
 
-def experiment(quick):
-    lags = np.linspace(0, 0.25, 6 if quick else 26) ** 2 / RATE
-    figure, both = panels(1, 2, size=(4.6, 3.6), sharey=True)
-    numbers = {}
-    for depth in (10,) if quick else (3, 10, 30):  # transport lengths in 1 mm
-        slab = box((600, 600, 1), depth / (1 - G), g=G, motion={"diffusion": DIFFUSION})
-        options = {"times": listed(lags), "entries": "diagonal", "samples": 30_000 if quick else 150_000}
-        curves = g1(mi_speckle.render(scene(slab, ring([0]), ring([10, 170]), **options))).real[0]
-        for panel, curve, side in zip(both, curves, ("transmission", "reflection"), strict=True):
-            theory = diffusing_wave_g1(lags, WAVELENGTH, DIFFUSION, 1 / depth, 1.0, reflection=side == "reflection")
-            (line,) = panel.plot(np.sqrt(RATE * lags), theory)
-            panel.plot(np.sqrt(RATE * lags), curve, ".", color=line.get_color(), label=f"{depth} transport lengths")
-            panel.set(title=f"{side}; lines are theory", xlabel="√(D k² t)", ylim=(0, 1.02))
-            numbers[f"largest difference in {side}, depth {depth}"] = float(abs(curve - theory).max())
-    both[0].set_ylabel("g1")
-    both[0].legend()
-    holds = numbers["largest difference in transmission, depth 10"] < 0.04
-    return figure, numbers, {"at ten transport lengths, transmission follows the theory to 0.04": holds}
+lags = ROOT_LAGS**2 / (DIFFUSION * (2 * np.pi / WAVELENGTH) ** 2)
 
 
-if __name__ == "__main__":
-    main(experiment, "diffusing_waves")
+def render_g1(transport_length):
+    """g1 in transmission and in reflection, each 10 degrees from the normal."""
+    scene = {
+        "type": "scene",
+        "integrator": {"type": "speckle_cov", "wavelength": WAVELENGTH, "times": lags, "entries": "diagonal"},
+        "laser": {"type": "planewave"},  # travels along +z
+        "sensor": {"type": "farfield", "angles": [10, 170]},
+        "slab": {
+            "type": "cube",
+            "to_world": mi.ScalarTransform4f().scale([300, 300, THICKNESS / 2]),
+            "bsdf": {"type": "null"},  # the faces neither refract nor reflect
+            "interior": {
+                "type": "homogeneous",
+                "sigma_t": 1 / (transport_length * (1 - G)),
+                "albedo": 1.0,
+                "phase": {"type": "moving", "diffusion": DIFFUSION, "phase": {"type": "hg", "g": G}},
+            },
+        },
+    }
+    result = mi_speckle.render(mi.load_dict(scene), samples=SAMPLES)
+    return analysis.g1(result).isel(source=0).real
+
+
+figure, panels = plt.subplots(1, 2, figsize=(9.2, 3.6), sharey=True, layout="constrained")
+differences = {}
+for depth in TRANSPORT_DEPTHS:
+    transport_length = THICKNESS / depth
+    for panel, g1, side in zip(panels, render_g1(transport_length), ["transmission", "reflection"], strict=True):
+        theory = analysis.diffusing_wave_g1(
+            lags, WAVELENGTH, DIFFUSION, transport_length, THICKNESS, reflection=side == "reflection"
+        )
+        (line,) = panel.plot(ROOT_LAGS, theory)
+        panel.plot(ROOT_LAGS, g1, ".", color=line.get_color(), label=f"{depth} transport lengths")
+        panel.set(title=f"{side}; lines are theory", xlabel="√(D k² t)", ylim=(0, 1.02))
+        differences[side, depth] = float(abs(g1 - theory).max())
+        print(f"{side}, L / l* = {depth}: g1 differs from the theory by up to {differences[side, depth]:.3f}")
+panels[0].set_ylabel("g1")
+panels[0].legend()
+figure.savefig("diffusing_waves.png", dpi=80)

@@ -1,71 +1,96 @@
-"""A focus through tissue, made by conjugating the phases of a modulator, and scanned by the memory effect."""
+"""Wavefront shaping: a focus through tissue, made by phase conjugation and moved by the memory effect."""
 
-from itertools import product
-
+import matplotlib.pyplot as plt
 import mitsuba as mi
 import numpy as np
 
 import mi_speckle
-from common import WAVELENGTH, box, main, panels, ring, scene
 from mi_speckle import analysis
 
-PIXELS, PITCH, SPOT = 16, 0.16, 0.4  # of the modulator, which is imaged onto the tissue
-STEP, SIDE, ASIDE = 1e-4, 25, 3.0  # radians a camera pixel; pixels; degrees from the unscattered light
-SHIFTS = np.arange(0, 11, 2)  # camera pixels
+mi.set_variant("llvm_ad_mono")
+
+# Lengths are in millimetres.
+WAVELENGTH = 500e-6
+THICKNESS = 0.5
+SEGMENTS = 16  # of the modulator, along each side
+PITCH = 0.16  # of the segments, where they are imaged onto the tissue
+SPOT = 0.4  # the waist of the light from one segment, in pitches
+PIXELS = 25  # of the detector, along each side
+PIXEL_ANGLE = 1e-4  # in radians
+DETECTOR_ANGLE = 3.0  # in degrees, away from the unscattered light
+SHIFTS = np.arange(0, 11, 2)  # of the focus, in pixels
+SAMPLES = None  # the render chooses
+
+tissue = {
+    "type": "cube",
+    "to_world": mi.ScalarTransform4f().scale([5, 5, THICKNESS / 2]),
+    "bsdf": {"type": "null"},  # the faces neither refract nor reflect
+    "interior": {"type": "homogeneous", "sigma_t": 10.0, "albedo": 1.0, "phase": {"type": "hg", "g": 0.9}},
+}
+
+# 1. Render the transmission matrix. In a wavefront without an image, each segment is a separate source.
+half_width = SEGMENTS * PITCH / 2
+front_face = mi.ScalarTransform4f().translate([0, 0, -THICKNESS / 2]).scale([half_width, half_width, 1])
+scene = {
+    "type": "scene",
+    "integrator": {"type": "speckle_field", "wavelength": WAVELENGTH},
+    "modulator": {"type": "wavefront", "width": SEGMENTS, "spot": SPOT, "to_world": front_face},
+    "sensor": {
+        "type": "farfield",
+        "fov": np.degrees(PIXEL_ANGLE * PIXELS),
+        "to_world": mi.ScalarTransform4f().rotate([0, 1, 0], DETECTOR_ANGLE),
+        "film": {"type": "sensor_array", "width": PIXELS},
+    },
+    "tissue": tissue,
+}
+matrix = analysis.transmission_matrix(mi_speckle.render(mi.load_dict(scene), samples=SAMPLES))
 
 
-def experiment(quick):
-    tissue, half = box((10, 10, 0.5), 10, g=0.9), PIXELS * PITCH / 2
-    to_world = mi.ScalarTransform4f().translate([0, 0, -0.25]).scale([half, half, 1])
-    modulator = {"type": "wavefront", "width": PIXELS, "spot": SPOT, "to_world": to_world}
-    film, turn = {"type": "sensor_array", "width": SIDE}, mi.ScalarTransform4f().rotate([0, 1, 0], ASIDE)
-    sensor = {"type": "farfield", "fov": np.degrees(STEP * SIDE), "film": film, "to_world": turn}
-    fields = scene(tissue, modulator, sensor, type="speckle_field")
-    matrix = analysis.transmission_matrix(mi_speckle.render(fields, samples=50_000 if quick else None))
-
-    middle = SIDE // 2
-    pattern = analysis.phase_conjugate(matrix, (middle, middle))
-    waves = 2 * np.pi / WAVELENGTH * STEP * SHIFTS
-    ramps = np.exp(1j * np.outer(waves, PITCH * matrix["source_column"]))
-    images = np.abs((pattern * ramps) @ matrix.values.T).reshape(-1, SIDE, SIDE) ** 2
-    peaks = np.zeros(len(SHIFTS))
-    for row, column in product(
-        range(0, SIDE, 2), range(0, SIDE - SHIFTS[-1], 2)
-    ):  # one focus alone is 5% off by chance
-        moved = matrix.values[row * SIDE + column + SHIFTS] * ramps @ analysis.phase_conjugate(matrix, (row, column))
-        peaks += np.abs(moved) ** 2
-
-    tilts = np.degrees(STEP * SHIFTS)
-    pairs = scene(tissue, ring(tilts), ring(ASIDE + tilts), paired=True, samples=50_000)
-    # The ramp is a staircase, which costs a factor of its own.
-    expected = analysis.memory_curve(mi_speckle.render(pairs)).values * np.exp(-((waves * SPOT * PITCH) ** 2) / 4)
-
-    background = np.mean(np.abs(matrix.values) ** 2) * PIXELS**2
-    figure, axes = panels(1, 4, size=(2.9, 2.9))
-    flat = np.abs(matrix.values.sum(axis=1)).reshape(SIDE, SIDE) ** 2
-    shown = {"flat phase": flat, "conjugated": images[0], f"tilted by {tilts[3]:.3f} degrees": images[3]}
-    for panel, (title, image) in zip(axes, shown.items(), strict=False):
-        panel.imshow(np.sqrt(image / background), cmap="inferno", origin="lower", vmin=0, vmax=10)
-        panel.set(title=title, xticks=[], yticks=[])
-    axes[3].plot(tilts, expected, label="from speckle_cov")
-    axes[3].plot(tilts, peaks / peaks[0], "o", label="the mean of many foci")
-    axes[3].set(xlabel="tilt (degrees)", ylabel="relative intensity", ylim=(0, None))
-    axes[3].legend()
-    numbers = {
-        "enhancement": analysis.enhancement(matrix, pattern, (middle, middle)),
-        "expected enhancement": np.pi / 4 * (PIXELS**2 - 1) + 1,
-        "largest miss of the memory curve": np.abs(peaks / peaks[0] - expected).max(),
-    }
-    brightest = images[:4, middle].argmax(axis=1) - middle
-    claims = {
-        "the enhancement is that of independent inputs, within 10%": (
-            abs(numbers["enhancement"] / numbers["expected enhancement"] - 1) < 0.1
-        ),
-        "the focus follows the tilt": bool((brightest == SHIFTS[:4]).all()),
-        "it fades as the memory curve does, within 0.03": numbers["largest miss of the memory curve"] < 0.03,
-    }
-    return figure, numbers, claims
+def image_of(pattern):
+    """The intensity on the detector, for a complex amplitude on each segment."""
+    return abs(matrix.values @ pattern).reshape(PIXELS, PIXELS) ** 2
 
 
-if __name__ == "__main__":
-    main(experiment, "focusing")
+# 2. Focus on the middle pixel.
+target = (PIXELS // 2, PIXELS // 2)
+pattern = analysis.phase_conjugate(matrix, target)
+enhancement = analysis.enhancement(matrix, pattern, target)
+print(f"enhancement: {enhancement:.0f}; theory: {np.pi / 4 * (SEGMENTS**2 - 1) + 1:.0f}")
+
+# 3. Move the focus with ramps of phase. One focus is noisy, so average the intensity over many targets.
+slopes = 2 * np.pi / WAVELENGTH * PIXEL_ANGLE * SHIFTS
+ramps = np.exp(1j * np.outer(slopes, PITCH * matrix["source_column"]))
+moved_images = [image_of(pattern * ramp) for ramp in ramps]
+peaks = np.zeros(len(SHIFTS))
+for row in range(0, PIXELS, 2):
+    for column in range(0, PIXELS - SHIFTS[-1], 2):
+        outputs = matrix.values[row * PIXELS + column + SHIFTS]
+        peaks += abs((outputs * ramps) @ analysis.phase_conjugate(matrix, (row, column))) ** 2
+
+# 4. Predict that intensity from the memory effect. The segments make each ramp a staircase, which costs a factor.
+tilts = np.degrees(PIXEL_ANGLE * SHIFTS)
+scene = {
+    "type": "scene",
+    "integrator": {"type": "speckle_cov", "wavelength": WAVELENGTH, "paired": True},
+    "laser": {"type": "planewave", "tilts": tilts},
+    "sensor": {"type": "farfield", "angles": DETECTOR_ANGLE + tilts},
+    "tissue": tissue,
+}
+memory = analysis.memory_curve(mi_speckle.render(mi.load_dict(scene), samples=50_000))
+predicted = memory.values * np.exp(-((slopes * SPOT * PITCH) ** 2) / 4)
+
+figure, panels = plt.subplots(1, 4, figsize=(11.6, 2.9), layout="constrained")
+background = np.mean(abs(matrix.values) ** 2) * SEGMENTS**2
+images = {
+    "flat phase": image_of(np.ones(SEGMENTS**2)),
+    "conjugated": image_of(pattern),
+    f"tilted by {tilts[3]:.3f} degrees": moved_images[3],
+}
+for panel, (title, image) in zip(panels[:3], images.items(), strict=True):
+    panel.imshow(np.sqrt(image / background), cmap="inferno", origin="lower", vmin=0, vmax=10)
+    panel.set(title=title, xticks=[], yticks=[])
+panels[3].plot(tilts, predicted, label="from speckle_cov")
+panels[3].plot(tilts, peaks / peaks[0], "o", label="the mean of many foci")
+panels[3].set(xlabel="tilt (degrees)", ylabel="relative intensity", ylim=(0, None))
+panels[3].legend()
+figure.savefig("focusing.png", dpi=80)

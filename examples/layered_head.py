@@ -1,67 +1,80 @@
-"""Diffuse correlation spectroscopy on a layered head: far fibres and late light see the flow in the brain."""
+"""DCS and SCOS on a layered head: the fibre that is farthest from the source sees the blood flow in the brain best."""
 
+import matplotlib.pyplot as plt
 import mitsuba as mi
 import numpy as np
 
 import mi_speckle
-from common import main, panels
-from mi_speckle.analysis import g1, measured_g2, time_of_flight
+from mi_speckle import analysis
 
-INDEX, RADIUS, VOXEL = 1.4, 80, 2  # mm
-DEPTHS = (4, 10, 12)  # at which scalp, skull and fluid end
-SEPARATIONS = np.array([10, 20, 30])
-LAGS = np.append(0, np.geomspace(1e-7, 2e-3, 40))  # seconds
+mi.set_variant("llvm_ad_mono")
+
+# Lengths are in millimetres, and times in seconds.
+WAVELENGTH = 850e-6
+INDEX = 1.4
+RADIUS = 80  # of the head
+DEPTHS = [4, 10, 12]  # where the scalp, the skull and the cerebrospinal fluid end
+SEPARATIONS = [10, 20, 30]  # from the source to each detector
+LAGS = np.append(0, np.geomspace(1e-7, 2e-3, 40))
+EXPOSURES = np.geomspace(1e-5, 2e-3, 8)
+GATES = np.arange(0, 601, 40)  # edges of the optical path length
+SAMPLES = 400_000
+
+# The top of a ball, in voxels of 2 mm. The labels 1 to 4 are scalp, skull, fluid and brain, and 0 is air.
+corner, voxel_size = (-70, -70, 30), 2
+voxel_centres = (np.indices((70, 70, 26)) + 0.5) * voxel_size + np.reshape(corner, (3, 1, 1, 1))
+labels = np.digitize(RADIUS - np.linalg.norm(voxel_centres, axis=0), [0, *DEPTHS])
+
+angles = np.array(SEPARATIONS) / RADIUS
+detectors = RADIUS * np.column_stack([np.sin(angles), np.zeros_like(angles), np.cos(angles)])
 
 
-def head(brain_flow):
-    """The top of a ball. Its labels are scalp, skull, fluid and brain."""
-    x, y, z = (np.indices((70, 70, 26)) + 0.5) * VOXEL - np.reshape((70, 70, -30), (3, 1, 1, 1))
-    depth = RADIUS - np.sqrt(x**2 + y**2 + z**2)
-    return {
-        "type": "labelvolume",
-        "labels": np.digitize(depth, (0, *DEPTHS)),
-        "voxel_size": VOXEL,
-        "to_world": mi.ScalarTransform4f().translate([-70, -70, 30]),
-        "bsdf": {"type": "dielectric", "int_ior": INDEX, "ext_ior": 1.0},
-        "mu_a": [0.016, 0.012, 0.003, 0.02],
-        "mu_s_reduced": [0.75, 0.8, 0.1, 1.1],
-        "diffusion": [1e-6, 1e-8, 1e-8, brain_flow],
-    }
-
-
-def render(brain_flow, samples):
-    angles = SEPARATIONS / RADIUS
-    tips = RADIUS * np.column_stack([np.sin(angles), 0 * angles, np.cos(angles)])
+def render_head(brain_flow_index):
     scene = {
         "type": "scene",
-        "integrator": {"type": "speckle_cov", "wavelength": 850e-6, "times": LAGS, "gates": np.arange(0, 601, 40)},
+        "integrator": {
+            "type": "speckle_cov",
+            "wavelength": WAVELENGTH,
+            "times": LAGS,  # for DCS
+            "gates": GATES,  # for time-domain DCS
+            "exposures": EXPOSURES,  # for SCOS
+        },
         "source": {"type": "fibersource", "points": [0, 0, RADIUS], "radius": 0.2, "numerical_aperture": 0.22},
-        "sensor": {"type": "fiber", "points": tips, "radius": 1.0, "numerical_aperture": 1.0},
-        "head": head(brain_flow),
+        "sensor": {"type": "fiber", "points": detectors, "radius": 1.0, "numerical_aperture": 1.0},
+        "head": {
+            "type": "labelvolume",
+            "labels": labels,
+            "voxel_size": voxel_size,
+            "to_world": mi.ScalarTransform4f().translate(corner),
+            "bsdf": {"type": "dielectric", "int_ior": INDEX, "ext_ior": 1.0},
+            "mu_a": [0.016, 0.012, 0.003, 0.02],
+            "mu_s_reduced": [0.75, 0.8, 0.1, 1.1],
+            "diffusion": [1e-6, 1e-8, 1e-8, brain_flow_index],  # in mm^2 / s
+        },
     }
-    return mi_speckle.render(mi.load_dict(scene), samples=samples).isel(source=0)
+    return mi_speckle.render(mi.load_dict(scene), samples=SAMPLES).isel(source=0)
 
 
-def experiment(quick):
-    # One seed takes the same paths at both flows, so their difference has little noise.
-    rest, active = (render(flow, 30_000 if quick else 400_000) for flow in (6e-6, 9e-6))
-    figure, axes = panels(1, 3, size=(3.9, 3.2))
-    picoseconds = 1e12 * time_of_flight((rest["gate_start"] + rest["gate_stop"]) / 2, unit=0.001, index=INDEX)
-    changes = (abs(g1(rest)) - abs(g1(active))).max("time")
-    for view, separation in enumerate(SEPARATIONS):
-        for result, style, label in ((rest, "-", f"{separation} mm"), (active, "--", None)):
-            axes[0].semilogx(LAGS[1:], abs(g1(result))[view, 1:], style, color=f"C{view}", label=label)
-        shares = rest["gated_variance"][view] / rest["variance"][view]
-        axes[1].semilogy(picoseconds, shares.where(shares > 0), ".-")
-    axes[0].set(xlabel="lag (s)", ylabel="g1", title="dashed: 50% more flow in the brain")
-    axes[0].legend()
-    axes[1].set(xlabel="time of flight (ps)", ylabel="share of the power", ylim=(1e-4, 1))
-    measured = measured_g2(rest.isel(view=2), count_rate=2e4, duration=10.0)
-    axes[2].semilogx(measured["time"], measured, ".", color="C2")
-    axes[2].set(xlabel="lag (s)", ylabel="g2", title="at 30 mm: 10 s at 20 kHz", ylim=(0.9, 1.7))
-    numbers = {f"largest change of g1 at {s} mm": float(c) for s, c in zip(SEPARATIONS, changes, strict=True)}
-    return figure, numbers, {"30 mm sees the brain three times as well as 10 mm": bool(changes[2] > 3 * changes[0])}
+# Both renders have the same seed and take the same paths, so their difference has little noise.
+rest, active = render_head(6e-6), render_head(9e-6)
+g1_rest, g1_active = abs(analysis.g1(rest)), abs(analysis.g1(active))
+g1_change = (g1_rest - g1_active).max("time")
+contrast_change = 1 - active["contrast"] ** 2 / rest["contrast"] ** 2
+g2 = analysis.measured_g2(rest.isel(view=-1), count_rate=2e4, duration=10.0, beta=0.5)
+flight_times = analysis.time_of_flight((rest["gate_start"] + rest["gate_stop"]) / 2, unit=0.001)
+shares = (rest["gated_variance"] / rest["variance"]).where(~rest["gated_undersampled"])
+print("largest change of g1 at each detector:", g1_change.values)
 
-
-if __name__ == "__main__":
-    main(experiment, "layered_head")
+figure, ((field, intensity), (gated, scos)) = plt.subplots(2, 2, figsize=(9.2, 6.4), layout="constrained")
+for view, separation in enumerate(SEPARATIONS):
+    field.semilogx(LAGS[1:], g1_rest[view, 1:], color=f"C{view}", label=f"{separation} mm")
+    field.semilogx(LAGS[1:], g1_active[view, 1:], "--", color=f"C{view}")
+    gated.semilogy(1e12 * flight_times, shares[view], ".-")
+    scos.semilogx(EXPOSURES, 100 * contrast_change[view], ".-")
+intensity.semilogx(g2["time"], g2, ".", color=f"C{len(SEPARATIONS) - 1}")
+field.set(title="DCS; dashed: 50% more flow in the brain", xlabel="lag (s)", ylabel="|g1|")
+field.legend()
+intensity.set(title=f"correlator at {SEPARATIONS[-1]} mm: 10 s at 20 kHz", xlabel="lag (s)", ylabel="g2")
+gated.set(title="time of flight", xlabel="time (ps)", ylabel="share of the power in each gate")
+scos.set(title="SCOS: 50% more flow in the brain", xlabel="exposure (s)", ylabel="decrease of K² (%)")
+figure.savefig("layered_head.png", dpi=80)
