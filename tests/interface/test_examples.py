@@ -115,7 +115,8 @@ def test_the_memory_effect_depends_on_the_material(run_script):
 
 def test_coherent_backscattering_makes_a_cone_in_the_far_field(run_script):
     angles = np.linspace(0, 0.6, 7)
-    samples = run_script("backscattering", MEAN_FREE_PATHS=[20], CONE_ANGLES=angles, SIDE=20, ARRANGEMENTS=2000)
+    small = {"MEAN_FREE_PATHS": [20], "CONE_ANGLES": angles, "SIDE": 20, "ARRANGEMENTS": 2000, "SAMPLES": 15_000}
+    samples = run_script("backscattering", **small)
     # Of the light that a half space of isotropic scatterers returns, 12% is scattered once, and has no reversed path.
     cone = samples.cones[20] - 1
     assert cone[0] == pytest.approx(0.88, abs=0.04)
@@ -125,5 +126,5 @@ def test_coherent_backscattering_makes_a_cone_in_the_far_field(run_script):
     far, near = (coherent[30] / incoherent[30] for coherent, incoherent, _ in samples.square.values())
     assert far > 1.3
     assert near - 1 < (far - 1) / 2
-    coherent, _, exact = samples.square["far"]
-    assert np.linalg.norm(coherent - exact) < 0.06 * np.linalg.norm(exact)
+    for coherent, _, exact in samples.square.values():
+        assert np.linalg.norm(coherent - exact) < 0.06 * np.linalg.norm(exact)
