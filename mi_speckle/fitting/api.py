@@ -32,13 +32,13 @@ def fit(
     intensity: Any = None,
     error: float | None = None,
     beta: float | None = None,
-    channels: Channels | None = None,
-    lags: Lags | None = None,
     target_error: float = 0.02,
     time_limit: float = 600,
     seed: int = 0,
     sensor: int | mi.Sensor | None = None,
     progress: bool | None = None,
+    channels: Channels | None = None,
+    lags: Lags | None = None,
 ) -> xr.Dataset:
     """Fit parameters of a scene's media to measured curves. The scene itself is not changed.
 
