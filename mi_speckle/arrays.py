@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import fields, is_dataclass
+from functools import partial
 from typing import Any
 
 import drjit as dr
@@ -112,18 +114,40 @@ def plane_basis(normal: Array, dimension: int = 3) -> Array:
     return np.stack([first, np.cross(normal, first)], axis=-2)
 
 
-def take(record: Any, rows: mi.UInt32) -> Any:
-    """The chosen lanes of a Dr.Jit array, or of every array in a dataclass, list or dict."""
+def mapped(function: Callable[..., Any], record: Any, *others: Any) -> Any:
+    """A dataclass, list or dict with a function applied to every array in it, and to those of others like it."""
     if record is None:
         return None
     if isinstance(record, list):
-        return [take(part, rows) for part in record]
+        return [mapped(function, *parts) for parts in zip(record, *others, strict=True)]
     if isinstance(record, dict):
-        return {name: take(part, rows) for name, part in record.items()}
+        return {name: mapped(function, part, *(other[name] for other in others)) for name, part in record.items()}
     if is_dataclass(record):
         kind: Any = type(record)
-        return kind(*(take(getattr(record, field.name), rows) for field in fields(record)))
-    return record if dr.width(record) == 1 else dr.gather(type(record), record, rows)
+        return kind(
+            *(mapped(function, *(getattr(r, field.name) for r in (record, *others))) for field in fields(record))
+        )
+    return function(record, *others)
+
+
+def take(record: Any, rows: mi.UInt32) -> Any:
+    """The chosen lanes of a Dr.Jit array, or of every array in a dataclass, list or dict."""
+    return mapped(lambda part: part if dr.width(part) == 1 else dr.gather(type(part), part, rows), record)
+
+
+def put(table: Any, record: Any, rows: mi.UInt32, active: mi.Bool = True) -> None:
+    """The converse of ``take``: writes the lanes of a record into some rows of a table."""
+    mapped(lambda column, values: dr.scatter(column, values, rows, active), table, record)
+
+
+def choose(condition: mi.Bool, record: Any, otherwise: Any) -> Any:
+    """``dr.select`` for records, which may hold None."""
+    return mapped(partial(dr.select, condition), record, otherwise)
+
+
+def room_for(record: Any, size: int) -> Any:
+    """A table of that many rows for records like this one. It holds anything until they are ``put`` there."""
+    return mapped(lambda part: dr.empty(type(part), size), record)
 
 
 def download(values: Any, size: int) -> Array:

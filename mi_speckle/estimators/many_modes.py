@@ -12,18 +12,18 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from mi_speckle import tuning
-from mi_speckle.arrays import Column, count_up, download
+from mi_speckle.arrays import Column, count_up, download, mapped
 from mi_speckle.errors import SpeckleError
 from mi_speckle.paths.flight import Photon, flight_of
-from mi_speckle.paths.guiding.branching import Branching, Keep, Records, Roots
+from mi_speckle.paths.guiding.branching import Branching, Keep, Records, Roots, Scorer
 from mi_speckle.paths.guiding.glows import Glow, glows_of
 from mi_speckle.paths.guiding.guide import Guide
 from mi_speckle.paths.guiding.lanes import Branch
 from mi_speckle.paths.guiding.launches import GuidedLaunches, launched, rays_of
-from mi_speckle.paths.guiding.sums import Summing
 from mi_speckle.paths.launcher import tilted
 from mi_speckle.paths.replay import Listener, Replay, Rerun, Sums
 from mi_speckle.paths.scattering import scattering_of
+from mi_speckle.paths.stepper import Stepper, lengthened
 from mi_speckle.paths.walk import PHOTON_STREAM, stream
 from mi_speckle.problem.endpoints import Endpoints
 from mi_speckle.problem.problem import Problem
@@ -51,9 +51,8 @@ def guide_of(problem: Problem) -> Guide:
     return Guide(problem, glows(problem.sources), glows(problem.views))
 
 
-class _Arrivals(Summing):
+class _Arrivals(Scorer):
     def __init__(self, problem: Problem, guide: Guide):
-        super().__init__(problem)
         self._settings, self._lattice, self._intake = problem.settings, guide.lattice, problem.views.intake(problem)
         self._media, self._scattering = problem.built(flight_of).media, problem.built(scattering_of)
         self._view_count = dr.opaque(mi.UInt32, len(problem.views))
@@ -62,7 +61,7 @@ class _Arrivals(Summing):
         self._aims = self._intake.is_small
 
     def blank(self) -> Sums:
-        return {"pair": mi.UInt32, "power": mi.Float} | dict.fromkeys(self.zeros(), mi.Float64)
+        return {"pair": mi.UInt32(0), "power": mi.Float(0)}
 
     def turn(self, branch: Branch, drawn: mi.Vector3f, rng: mi.PCG32) -> tuple[mi.Vector3f, mi.Float]:
         """Within sight of a view, some turns go into the cone that leads to it. The weight is one-sample MIS."""
@@ -101,7 +100,9 @@ class _Arrivals(Summing):
                 pair, takes = view, takes & (view == label)
             else:
                 pair = label * self._view_count + view
-            keep({"pair": pair, "power": branch.weight / chance} | self.flown(branch.sums, distance), takes)
+            keep(
+                {"pair": pair, "power": branch.weight / chance, "history": lengthened(branch.history, distance)}, takes
+            )
 
         self._intake.each_taking(branch.photon, normal, rng, note)
 
@@ -109,8 +110,8 @@ class _Arrivals(Summing):
 class ManyModeEstimator(Estimator[PathSums]):
     def __init__(self, problem: Problem):
         guide, sources = problem.built(guide_of), problem.sources
-        self.problem, self._launches, self._scorer = problem, GuidedLaunches(problem, guide), _Arrivals(problem, guide)
-        self._branching = Branching(problem, guide, self._scorer)
+        self.problem, self._launches, self._stepper = problem, GuidedLaunches(problem, guide), problem.built(Stepper)
+        self._branching = Branching(problem, guide, _Arrivals(problem, guide))
         views_a_source = problem.pair_count // len(sources)
         self._launched_power = np.repeat(self._launches.rays.powers * len(sources) / problem.views.area, views_a_source)
 
@@ -126,8 +127,8 @@ class ManyModeEstimator(Estimator[PathSums]):
     def _roots(self, walks: range, seed: int) -> Roots:
         rng = stream(seed, PHOTON_STREAM, walks.start, count_up(len(walks)))
         source, origin, direction, weight = self._launches.draw(rng)
-        sums = self._scorer.flown(self._scorer.zeros(), self._launches.rays.path_at(source, origin, direction))
-        branch = Branch(launched(origin, direction, rng), weight, mi.UInt32(0), mi.UInt32(0), sums)
+        history = lengthened(self._stepper.new_history(), self._launches.rays.path_at(source, origin, direction))
+        branch = Branch(launched(origin, direction, rng), weight, mi.UInt32(0), mi.UInt32(0), history)
         return Roots(branch, rng, self._launches.tables[source], source)
 
     def evaluate(self, paths: PathSums, seed: int, views: int | None) -> Iterator[Any]:
@@ -135,16 +136,9 @@ class ManyModeEstimator(Estimator[PathSums]):
         yield paths
 
     def _sums_of(self, records: Records) -> PathSums:
-        columns = {name: download(column, len(records.walks)) for name, column in records.columns.items()}
-        pair = columns["pair"].astype(np.int64)
-        return PathSums(
-            walk=records.walks,
-            pair=pair,
-            power=columns["power"] * self._launched_power[pair],
-            length=columns.get("length"),
-            drift=columns.get("drift"),
-            spreads={clock: columns[f"spread{number}"] for number, clock in enumerate(self._scorer.clocks)},
-        )
+        columns = mapped(lambda column: download(column, len(records.walks)), records.columns)
+        pair, clocks = columns["pair"].astype(np.int64), self._stepper.scattering.motions.clocks
+        return PathSums(records.walks, pair, columns["power"] * self._launched_power[pair], columns["history"], clocks)
 
 
 def _rerun(records: Records, listener: Listener) -> None:

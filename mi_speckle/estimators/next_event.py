@@ -23,7 +23,8 @@ from mi_speckle.paths.guiding.walker import GuidedWalker
 from mi_speckle.paths.replay import Rerun
 from mi_speckle.paths.scattering import scattering_of
 from mi_speckle.paths.starts import Launches, Starts
-from mi_speckle.paths.walk import History, Vertex, Walker, Walks, ranges_within
+from mi_speckle.paths.stepper import Stepper
+from mi_speckle.paths.walk import Vertex, Walker, Walks, ranges_within
 from mi_speckle.problem.problem import Problem
 from mi_speckle.problem.sensor import grains_within
 from mi_speckle.terms.connections import Connection, Connector
@@ -51,9 +52,7 @@ class NextEventEstimator(Estimator[Walks]):
         self._flight, scattering = problem.built(flight_of), problem.built(scattering_of)
         self._scattering, self._starts = scattering, problem.built(Starts, tuned.launches)
         self.walker: Walker | GuidedWalker = (
-            GuidedWalker(problem, self._starts)
-            if tuned.is_guided
-            else Walker(self._flight, scattering, self._starts, settings)
+            GuidedWalker(problem, self._starts) if tuned.is_guided else Walker(problem, self._starts)
         )
         self.frames = Frames(problem, scattering.motions)
         # Flux-normalised fields: a solid angle inside index n counts n^2 times, or n times in 2D.
@@ -117,8 +116,8 @@ class NextEventEstimator(Estimator[Walks]):
             return
         position, regions = upload_vectors(points[inside]), upload(mi.UInt32, np.full(size, region))
         kinds = self._scattering.draw_type(regions, position, upload(mi.Float, tickets[inside]))
-        across, blank, depth = (dr.zeros(kind, size) for kind in (mi.Vector3f, mi.Float64, mi.UInt32))
-        history = History(blank, blank, blank) if problem.settings.keeps_history else None
+        across, depth = (dr.zeros(kind, size) for kind in (mi.Vector3f, mi.UInt32))
+        history = problem.built(Stepper).new_history() if problem.settings.keeps_history else None
         vertices = Vertex(
             position, across + mi.Vector3f(0, 0, 1), regions, kinds, across, depth + 1, mi.Float(0), history
         )

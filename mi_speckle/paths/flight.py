@@ -90,15 +90,9 @@ class Flight:
         return mi.Float64(dr.select(dr.isfinite(excess), excess, 0))
 
     def step(self, photon: Photon, rng: mi.PCG32, active: mi.Bool) -> tuple[Photon, mi.Bool, mi.Bool]:
-        """Move to the collision or past the next face. Also returns: collided, still in the scene."""
+        """A ray's move to its first collision or past the next face. Also returns: collided, still in the scene."""
         move = self.move(photon, active)
-        onward, reflected = photon.direction, mi.Bool(False)
-        if self.refracts:
-            direction = dr.normalize(mi.Vector3d(photon.direction))
-            bent, reflected = self.cross(move.hit, move.position, direction, rng.next_float32())
-            bends = ~move.collided & self.caster.refracts(move.hit)
-            onward, reflected = dr.select(bends, mi.Vector3f(bent), onward), reflected & bends
-        moved = move.leaving(photon, onward, reflected)
+        moved = move.leaving(photon, *self.refract(photon, move, rng.next_float32() if self.refracts else mi.Float(0)))
         return moved, move.collided & move.remains, move.remains & self.may_meet_more(moved)
 
     def move(self, photon: Photon, active: mi.Bool) -> Move:
@@ -205,19 +199,22 @@ class Flight:
         margin = dr.select(hit.found, lifts / dr.maximum(dr.dot(hit.normal, direction), 1e-3), 0)
         return self.caster.meets_mask(origin + mi.Vector3d(lift), direction, length + margin, active)
 
-    def cross(
-        self, hit: Hit, point: mi.Vector3d, direction: mi.Vector3d, ticket: mi.Float
-    ) -> tuple[mi.Vector3d, mi.Bool]:
-        interface = self.interface(hit, point, direction)
-        reflected = ticket < interface.reflectance
+    def refract(self, photon: Photon, move: Move, sample: mi.Float) -> tuple[mi.Vector3f, mi.Bool]:
+        """The direction after a move's face, taken as smooth, and whether the uniform ``sample`` chose reflection."""
+        if not self.refracts:
+            return photon.direction, mi.Bool(False)
+        hit, direction = move.hit, dr.normalize(mi.Vector3d(photon.direction))
+        interface = self.interface(hit, move.position, direction)
+        reflected = sample < interface.reflectance
         onward = interface.onward(reflected)
         if self.boundary.has_curved_interfaces:
             # Near grazing, a smooth normal can send the ray to the wrong side of its flat triangle.
             wrong = (interface.cos_in <= 0) | ((dr.dot(onward, hit.normal) < 0) != reflected)
             flat = Interface.of(direction, hit.normal, interface.ratio)
-            reflected = dr.select(wrong, ticket < flat.reflectance, reflected)
+            reflected = dr.select(wrong, sample < flat.reflectance, reflected)
             onward = dr.select(wrong, flat.onward(reflected), onward)
-        return onward, reflected
+        bends = ~move.collided & self.caster.refracts(hit)
+        return dr.select(bends, mi.Vector3f(onward), photon.direction), reflected & bends
 
 
 def flight_of(problem: Problem) -> Flight:

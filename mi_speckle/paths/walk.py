@@ -9,31 +9,23 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any, cast
 
 import drjit as dr
 import mitsuba as mi
 import numpy as np
 
 from mi_speckle import tuning
-from mi_speckle.arrays import Array, count_up, download, take, upload
-from mi_speckle.paths.flight import MOST_CROSSINGS, Flight, Photon, free_path
+from mi_speckle.arrays import Array, choose, count_up, download, put, room_for, take, upload
+from mi_speckle.paths.flight import MOST_CROSSINGS, Photon, free_path
 from mi_speckle.paths.replay import Collision, Deflection, Listener, Progress, Replay
-from mi_speckle.paths.scattering import Scattering
 from mi_speckle.paths.starts import Start, Starts
-from mi_speckle.problem.settings import Settings
+from mi_speckle.paths.stepper import History, Stepper
+from mi_speckle.problem.problem import Problem
 
 LONGEST_WALK = 2**22
 _SORTED_RUN = 512
 START_STREAM, WALK_STREAM, MOTION_STREAM, PHOTON_STREAM = 1, 2, 3, 4
-
-
-@dataclass
-class History:
-    """The sub-path between a walk's first vertex and a later one, both left out. A turn is n (w_in - w_out)."""
-
-    length: mi.Float64  # optical
-    drift: mi.Float64  # the sum of turn . velocity
-    diffusion: mi.Float64  # the sum of turn^2 x diffusion
 
 
 @dataclass
@@ -46,7 +38,7 @@ class Vertex:
     tickets: mi.Vector3f  # random numbers: for its phase, its reversed twin's, and for pruning
     depth: mi.UInt32  # from 1
     weight: mi.Float  # of its term's power
-    history: History | None = None  # only for times and wavelengths
+    history: History | None = None  # of the sub-path between the first vertex and this one; only for frames and gates
     blur: mi.Float | None = None  # Brownian motion leaves e^(-blur (w_in - w_out)^2) of its amplitude
 
 
@@ -77,11 +69,9 @@ class Walks:
     def join(parts: list[Walks]) -> Walks:
         if len(parts) == 1:
             return parts[0]
-        table, start = empty_table(sum(part.size for part in parts), parts[0].vertices.history is not None), 0
+        table, start = room_for(parts[0].vertices, sum(part.size for part in parts)), 0
         for part in parts:
-            rows = count_up(part.size) + dr.opaque(mi.UInt32, start)
-            for column, values in zip(columns_of(table), columns_of(part.vertices), strict=True):
-                dr.scatter(column, values, rows)
+            put(table, part.vertices, count_up(part.size) + dr.opaque(mi.UInt32, start))
             dr.eval(table)
             start += part.size
         indices, lengths = np.concatenate([p.indices for p in parts]), np.concatenate([p.lengths for p in parts])
@@ -105,9 +95,9 @@ def ranges_within(costs: Array, budget: float) -> Iterator[slice]:
 
 
 class Walker:
-    def __init__(self, flight: Flight, scattering: Scattering, starts: Starts, settings: Settings):
-        max_depth, self._keeps_history = settings.max_depth, settings.keeps_history
-        self._flight, self._scattering, self._starts = flight, scattering, starts
+    def __init__(self, problem: Problem, starts: Starts):
+        max_depth, self._keeps_history = problem.settings.max_depth, problem.settings.keeps_history
+        self._stepper, self._starts = problem.built(Stepper), starts
         self._may_cut = not 0 < max_depth <= LONGEST_WALK
         self._longest = LONGEST_WALK if self._may_cut else max_depth
 
@@ -137,97 +127,86 @@ class Walker:
 
     def _record(self, starts: Start, rng: mi.PCG32, lengths: Array, order: Array) -> Vertex:
         """Lane n holds walk ``order[n]`` of the table."""
-        table = empty_table(int(lengths.sum()), self._keeps_history)
+        table = empty_table(int(lengths.sum()), self._stepper.new_history() if self._keeps_history else None)
         offsets, expected = (upload(mi.UInt32, part[order]) for part in (np.cumsum(lengths) - lengths, lengths))
 
         def store(vertex: Vertex, depth: mi.UInt32, active: mi.Bool) -> None:
-            for column, value in zip(columns_of(table), columns_of(vertex), strict=True):
-                dr.scatter(column, value, offsets + depth, active & (depth < expected))
+            put(table, vertex, offsets + depth, active & (depth < expected))
 
         self._run(starts, rng, store)
         dr.eval(table)
         return table
 
+    @dr.syntax
     def _run(
         self,
         start: Start,
         rng: mi.PCG32,
         store: Callable[[Vertex, mi.UInt32, mi.Bool], None] | None,
         replay: Replay | None = None,
-        progress: Progress | None = None,
+        progress: Any = None,
     ) -> tuple[mi.UInt32, mi.Bool]:
         """Returns each walk's number of vertices, and whether it got trapped between faces."""
+        stepper, flight = self._stepper, self._stepper.flight
 
         def emit(
-            photon: Photon,
-            arrival: mi.Vector3f,
-            kind: mi.UInt32,
-            rng: mi.PCG32,
-            depth: mi.UInt32,
-            history: History | None,
-            active: mi.Bool,
+            at: Photon, kind: mi.UInt32, rng: mi.PCG32, depth: mi.UInt32, history: History, active: mi.Bool
         ) -> None:
-            tickets = mi.Vector3f(rng.next_float32(), rng.next_float32(), rng.next_float32())
-            if store is not None:
-                store(
-                    Vertex(photon.position, arrival, photon.region, kind, tickets, depth + 1, start.weight, history),
-                    depth,
-                    active,
-                )
+            samples = mi.Vector3f(rng.next_float32(), rng.next_float32(), rng.next_float32())
+            if dr.hint(store is not None, mode="scalar"):
+                vertex = Vertex(at.position, at.direction, at.region, kind, samples, depth + 1, start.weight, history)
+                cast(Callable, store)(vertex, depth, active)
 
-        def advance(
-            active: mi.Bool,
-            photon: Photon,
-            rng: mi.PCG32,
-            depth: mi.UInt32,
-            history: History | None,
-            progress: Progress | None,
-        ) -> tuple:
-            origin, region, index = photon.position, photon.region, self._flight.caster.index[photon.region]
-            photon, collided, remains = self._flight.step(photon, rng, active)
-            if history is not None:
-                history = replace(
-                    history,
-                    length=history.length + self._flight.group_index[region] * dr.norm(photon.position - origin),
-                )
-            scattered = collided & (rng.next_float32() < self._flight.media.albedo(photon.region, photon.position))
-            kind = self._scattering.draw_type(photon.region, photon.position, rng.next_float32())
-            emit(photon, photon.direction, kind, rng, depth, history, scattered)
-            turned = self._scattering.turn(kind, photon.direction, rng)
-            if history is not None:
-                motions = self._scattering.motions
-                turn = dr.select(scattered, mi.Vector3d(photon.direction) - mi.Vector3d(turned), 0) * index
-                history = History(
-                    history.length,
-                    history.drift + dr.dot(turn, motions.velocity(kind, photon.position)),
-                    history.diffusion + dr.squared_norm(turn) * motions.diffusion(kind, photon.position),
-                )
-            if replay is not None and progress is not None:
-                site = photon.region, photon.position, kind
-                progress = replay.flown(progress, region, origin, photon.position, remains)
-                progress = replay.passed(replay.heard(progress, Collision(*site), scattered), depth, scattered)
-                progress = replay.heard(progress, Deflection(*site, photon.direction, turned), scattered)
+        # The first vertex faces no absorption test, as its weight holds sigma_s.
+        found, history = start.weight > 0, stepper.new_history() if store else History(None, None, [])
+        position, first, region = mi.Vector3d(start.position), mi.Vector3f(start.direction), mi.UInt32(start.region)
+        photon = Photon(position, first, mi.Vector3f(0), region, free_path(rng), mi.UInt32(0))
+        emit(replace(photon, direction=-first), start.kind, rng, mi.UInt32(0), history, found)
+        active, depth = found & (self._longest > 1), dr.select(found, mi.UInt32(1), 0)
+
+        while dr.hint(active, label="walk"):
+            # Sample the distance to the next collision, or else cross the next face.
+            before, move = photon, flight.move(photon, active)
+            history = stepper.fly(photon, move, history)
+            crossing = stepper.cross(photon, move, rng.next_float32() if flight.refracts else mi.Float(0), rng)
+            photon = move.leaving(photon, crossing.direction, crossing.is_reflected)
+            collided, remains = move.collided & move.remains, move.remains & flight.may_meet_more(photon)
+
+            # Sample absorption. A collision that survives it is a vertex.
+            scattered = collided & (rng.next_float32() < flight.media.albedo(photon.region, photon.position))
+            kind = stepper.scattering.draw_type(photon.region, photon.position, rng.next_float32())
+            emit(photon, kind, rng, depth, history, scattered)
+
+            # Sample the phase function for a new direction.
+            direction, _, turned = stepper.scatter(photon, kind, history, rng)
+            if dr.hint(replay is not None, mode="scalar"):
+                progress = _replayed(replay, progress, before, photon, kind, direction, depth, scattered, remains)
                 remains &= ~progress.is_over
-            photon.direction = dr.select(scattered, turned, photon.direction)
+            history = choose(scattered, turned, history)
+            photon.direction = dr.select(scattered, direction, photon.direction)
             photon.budget = dr.select(scattered, free_path(rng), photon.budget)
             depth += dr.select(scattered, 1, 0)
-            return remains & (scattered | ~collided) & (depth < self._longest), photon, rng, depth, history, progress
+            active = remains & (scattered | ~collided) & (depth < self._longest)
 
-        # The first vertex faces no absorption test: its weight holds sigma_s.
-        found = start.weight > 0
-        photon = Photon(
-            mi.Vector3d(start.position),
-            mi.Vector3f(start.direction),
-            mi.Vector3f(0),
-            mi.UInt32(start.region),
-            free_path(rng),
-            mi.UInt32(0),
-        )
-        history = History(*(mi.Float64(0) for _ in range(3))) if self._keeps_history and store else None
-        emit(photon, -start.direction, start.kind, rng, mi.UInt32(0), history, found)
-        state = (found & (self._longest > 1), photon, rng, dr.select(found, mi.UInt32(1), 0), history, progress)
-        _, photon, _, depth, *_ = dr.while_loop(state, lambda active, *_: active, advance, label="walk")
         return depth, photon.crossings >= MOST_CROSSINGS
+
+
+def _replayed(
+    replay: Any,
+    progress: Progress,
+    before: Photon,
+    after: Photon,
+    kind: mi.UInt32,
+    direction: mi.Vector3f,
+    depth: mi.UInt32,
+    scattered: mi.Bool,
+    remains: mi.Bool,
+) -> Progress:
+    """Past one step of a walk."""
+    site = after.region, after.position, kind
+    progress = replay.flown(progress, before.region, before.position, after.position, remains)
+    progress = replay.passed(replay.heard(progress, Collision(*site), scattered), depth, scattered)
+    return replay.heard(progress, Deflection(*site, after.direction, direction), scattered)
 
 
 def replay_starts(
@@ -249,17 +228,12 @@ def _alike_together(lengths: Array) -> Array:
     return np.argsort((runs * 128 + np.minimum(lengths, 127)).astype(np.uint16), kind="stable")
 
 
-def empty_table(size: int, has_history: bool) -> Vertex:
+def empty_table(size: int, history: History | None) -> Vertex:
+    """With room for histories like the one given."""
     kinds = (mi.Vector3d, mi.Vector3f, mi.UInt32, mi.UInt32, mi.Vector3f, mi.UInt32, mi.Float)
     table = Vertex(*(dr.empty(kind, size) for kind in kinds))
-    if has_history:
-        table.history = History(*(dr.empty(mi.Float64, size) for _ in range(3)))
+    table.history = room_for(history, size)
     return table
-
-
-def columns_of(vertex: Vertex) -> list:
-    parts = vars(vertex) | (vars(vertex.history) if vertex.history else {})
-    return [part for part in parts.values() if dr.is_array_v(part)]
 
 
 def stream(seed: int, purpose: int, first_index: int, lanes: mi.UInt32 | mi.UInt64) -> mi.PCG32:

@@ -77,7 +77,7 @@ def check_frames(boundary: Boundary, settings: Settings) -> None:
 
 
 def check_clocks(problem: Problem) -> None:
-    """Tables of the mean square displacement must reach far enough, and only a path's sums can mix them."""
+    """Tables of the mean square displacement must reach far enough."""
     settings = problem.settings
     if not settings.duration:
         return
@@ -90,11 +90,6 @@ def check_clocks(problem: Problem) -> None:
             )
         if settings.is_field:
             raise SpeckleError(f"{name} moves by a table of msd, which gives no movie. Use speckle_cov, or diffusion.")
-        if len(clocks) > 1 and not problem.views.has_many_modes:
-            raise SpeckleError(
-                f"{name} moves by a table of msd, and other particles by another or by diffusion. Only the sensor "
-                "fiber can mix those. Use that, or give all moving particles the same table."
-            )
 
 
 def check_linear_motion(sources: Endpoints, views: Endpoints, boundary: Boundary, settings: Settings) -> None:

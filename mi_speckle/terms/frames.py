@@ -16,8 +16,8 @@ import numpy as np
 
 from mi_speckle.arrays import Column, phasor, take, upload
 from mi_speckle.legs.perturbation import Perturbation, perturbed
-from mi_speckle.media.motion import Clock
 from mi_speckle.paths.motions import Motions
+from mi_speckle.paths.scattering import scattering_of
 from mi_speckle.paths.walk import LONGEST_WALK, MOTION_STREAM, stream
 from mi_speckle.problem.problem import Problem
 from mi_speckle.terms.terms import Terms
@@ -38,9 +38,7 @@ class Frames:
         self._index = Column(mi.Float64, problem.boundary.indices)
         self._lags = [time - self._settings.times[0] for time in self._settings.times] or [0.0]
         self._wavelengths = self._settings.all_wavelengths
-        every = [kind.motion for medium in problem.boundary.media for kind in medium.types]
-        self._diffuses = any(motion.diffusion for motion in every)
-        self._clock = next((motion.clock for motion in every if motion.diffusion), Clock())
+        self._clocks = problem.built(scattering_of).motions.clocks if self._settings.times else []
 
     def of_field(self, terms: Terms) -> Iterator[tuple[int, Terms]]:
         """Every wavelength at every time, by its number in that order. The particles take one random course."""
@@ -76,12 +74,12 @@ class Frames:
         diffusion = self._motions.diffusion(vertices.kind, vertices.position)
         jitter, now = _Jitter(mi.Vector3d(0), mi.Float64(0)), min(lags)
         for moment in np.argsort(lags).tolist():
-            if self._diffuses:
+            if self._clocks:  # a field has only Brownian motion's
                 step, now = dr.opaque(mi.Float64, 2 * (lags[moment] - now)), lags[moment]
                 *normals, along = (mi.Float64(rng.next_float32_normal()) for _ in range(4))
                 jitter = _Jitter(
                     jitter.shift + mi.Vector3d(*normals) * dr.sqrt(step * diffusion),
-                    jitter.path + along * dr.sqrt(step * vertices.history.diffusion),
+                    jitter.path + along * dr.sqrt(step * vertices.history.spreads[0]),
                 )
                 dr.eval(jitter, rng)
             yield moment, jitter
@@ -94,20 +92,21 @@ class Frames:
             dr.opaque(mi.Float64, 1 / wavelength - k) for k in (0, 1 / self._settings.wavelength)
         )
         velocity = self._motions.velocity(vertices.kind, vertices.position)
-        shift, path, kept = velocity * time, history.drift * time, mi.Float(1)
+        shift, path, kept = velocity * time, (0 if history.drift is None else history.drift) * time, mi.Float(1)
         connector = terms.connector
         if jitter is not None:
             shift, path = shift + jitter.shift, path + jitter.path
-        elif self._diffuses:
-            rate = (dr.two_pi * inverse_wavelength) ** 2 * dr.opaque(mi.Float64, float(self._clock(lag)))
-            kept = dr.exp(-mi.Float(rate * history.diffusion))
-            connector = connector.blurred(
-                mi.Float(rate * index**2 * self._motions.diffusion(vertices.kind, vertices.position))
-            )
+        elif self._clocks:
+            rates = [(dr.two_pi * inverse_wavelength) ** 2 * dr.opaque(mi.Float64, float(c(lag))) for c in self._clocks]
+            kept = dr.exp(-mi.Float(sum(rate * spread for rate, spread in zip(rates, history.spreads, strict=True))))
+            # The ends of a photon's path have no diffusion of their own.
+            ends = zip(rates, self._motions.diffusions(vertices.kind, vertices.position), strict=False)
+            connector = connector.blurred(mi.Float(sum(rate * index**2 * diffusion for rate, diffusion in ends)))
         end = index * dr.dot(mi.Vector3d(vertices.arrival), shift)
         dr.eval(shift, index, end)
         path += end + take(end, terms.first)
-        weight_root = terms.weight_root * phasor(path * inverse_wavelength + history.length * detuning) * kept
+        length = 0 if history.length is None else history.length
+        weight_root = terms.weight_root * phasor(path * inverse_wavelength + length * detuning) * kept
         perturbation = Perturbation(inverse_wavelength, detuning, shift, index)
         sources = perturbed(terms.sources, perturbation)
         source = connector.connect(sources).amplitudes

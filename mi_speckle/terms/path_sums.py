@@ -6,42 +6,40 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mi_speckle.arrays import Array
+from mi_speckle.arrays import Array, mapped
 from mi_speckle.media.motion import Clock
+from mi_speckle.paths.stepper import History
 
 
 @dataclass
 class PathSums:
-    """By path, in the order of the walks. A turn is n (w_in - w_out). Sums that the render does not need are None."""
+    """Its arrays have one entry for each path, in the order of the walks."""
 
     walk: Array
     pair: Array
     power: Array
-    length: Array | None  # optical
-    drift: Array | None  # of turn . velocity
-    spreads: dict[Clock, Array]  # of turn^2 x diffusion, over the particles that keep each clock
+    history: History  # of NumPy arrays
+    clocks: list[Clock]  # of the history's spreads
 
     def take(self, rows: Array | slice) -> PathSums:
-        length, drift = (None if part is None else part[rows] for part in (self.length, self.drift))
-        spreads = {clock: spread[rows] for clock, spread in self.spreads.items()}
-        return PathSums(self.walk[rows], self.pair[rows], self.power[rows], length, drift, spreads)
+        history = mapped(lambda part: part[rows], self.history)
+        return PathSums(self.walk[rows], self.pair[rows], self.power[rows], history, self.clocks)
 
     def g1(self, lags: Array, wavelength: float) -> Array:
         """Paths x lags: exp(-k^2 spread t) exp(-i k drift t), for the field at time 0 with that at t."""
         wavenumber, exponent = 2 * np.pi / wavelength, np.zeros((len(self.walk), len(lags)), np.float32)
-        for clock, spread in self.spreads.items():
+        for clock, spread in zip(self.clocks, self.history.spreads, strict=False):  # without lags it has none
             exponent -= np.outer((wavenumber**2 * spread).astype(np.float32), clock(lags).astype(np.float32))
         decay = np.exp(np.maximum(exponent, -30, out=exponent), out=exponent)  # far smaller numbers are slow
-        return decay if self.drift is None else _phasors(np.outer(self.drift / -wavelength, lags), decay)
+        drift = self.history.drift
+        return decay if drift is None else _phasors(np.outer(drift / -wavelength, lags), decay)
 
     def gates(self, edges: Array) -> Array:
-        assert self.length is not None
-        return gates_of(self.length, edges)
+        return gates_of(self.history.length, edges)
 
     def spectral_phases(self, wavelengths: Array) -> Array:
         """Paths x wavelengths, for the field at the first with that at each."""
-        assert self.length is not None
-        return _phasors(np.outer(self.length, 1 / wavelengths[0] - 1 / wavelengths))
+        return _phasors(np.outer(self.history.length, 1 / wavelengths[0] - 1 / wavelengths))
 
 
 def gates_of(lengths: Array, edges: Array) -> Array:

@@ -194,9 +194,9 @@ def test_a_table_of_displacements_is_a_clock():
     for sensor in (None, far(ring([20]))):
         expected = g1(brownian, brownian, times**2 / 1e-4, sensor)
         np.testing.assert_allclose(g1(ballistic, ballistic, times, sensor), expected, atol=1e-4)
-    mixed = g1(ballistic, brownian, times)[0, 0]
-    assert mixed[3] == pytest.approx(g1(brownian, brownian, times)[0, 0, 3], abs=1e-4)
-    assert mixed[2] == pytest.approx(g1({"diffusion": 2e-7}, brownian, times)[0, 0, 2], abs=1e-4)
+        mixed = g1(ballistic, brownian, times, sensor)[0, 0]
+        assert mixed[3] == pytest.approx(g1(brownian, brownian, times, sensor)[0, 0, 3], abs=1e-4)
+        assert mixed[2] == pytest.approx(g1({"diffusion": 2e-7}, brownian, times, sensor)[0, 0, 2], abs=1e-4)
 
 
 def test_a_seed_fixes_the_result_whatever_the_batches_and_the_room(monkeypatch, tmp_path):

@@ -58,11 +58,6 @@ REFUSALS = {
         "sensor": far([(0, 0, 1)]),
         "integrator": "speckle_field",
     },
-    "Only the sensor fiber can mix": {
-        "shapes": [layer(tissue(**TABLE), 0, 1), layer(tissue(diffusion=1e-6), 1, 2)],
-        "times": "0 1e-4",
-        "sensor": far([(0, 0, 1)]),
-    },
     "Add them up in one": {"shapes": layer(medium(phase=moving(moving(**TABLE), diffusion=1e-6)))},
     "belong together": {"shapes": layer(tissue(msd=[1, 2]))},
 }

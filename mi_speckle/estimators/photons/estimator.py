@@ -34,7 +34,7 @@ from mi_speckle.media.motion import Motion
 from mi_speckle.paths.flight import flight_of
 from mi_speckle.paths.motions import Motions
 from mi_speckle.paths.replay import Rerun
-from mi_speckle.paths.scattering import Scattering
+from mi_speckle.paths.scattering import scattering_of
 from mi_speckle.paths.walk import ranges_within
 from mi_speckle.problem.problem import Problem
 from mi_speckle.terms.estimator import Estimator
@@ -78,9 +78,9 @@ class PhotonEstimator(Estimator[Received]):
     def __init__(self, problem: Problem, layout: Layout, photons_a_walk: int):
         self.problem, self._layout, self._photons = problem, layout, photons_a_walk
         boundary = problem.boundary
-        self._flight, scattering = problem.built(flight_of), Scattering(boundary)
+        self._flight, scattering = problem.built(flight_of), problem.built(scattering_of)
         launching = launchers(problem, layout.width, layout.from_views)
-        self._tracer = Tracer(problem, self._flight, scattering, launching, layout)
+        self._tracer = Tracer(problem, launching, layout)
         self._launchers = ConeLegs(launching, problem, self._flight, layout.launch_width)
         self._rates = Column(mi.Float64, photons_a_walk / (len(launching) * self._tracer.rays.powers))
         self._etendues = Column(mi.Float64, boundary.indices ** (boundary.dimension - 1))

@@ -17,14 +17,13 @@ import mitsuba as mi
 import numpy as np
 
 from mi_speckle import tuning
-from mi_speckle.arrays import Array, download, take, upload
-from mi_speckle.paths.flight import MOST_CROSSINGS, Move, Photon, flight_of, free_path
+from mi_speckle.arrays import Array, choose, download, take, upload
+from mi_speckle.paths.flight import MOST_CROSSINGS, Move, Photon, free_path
 from mi_speckle.paths.guiding.guide import Guide
 from mi_speckle.paths.guiding.lanes import STACK, Branch, Lane, Log, Tracker, empty_stack, lane_count, pop, push
 from mi_speckle.paths.guiding.spans import SpanLog, SpanReplay
 from mi_speckle.paths.replay import Progress, Replay, Sums
-from mi_speckle.paths.rough import RoughFaces
-from mi_speckle.paths.scattering import scattering_of
+from mi_speckle.paths.stepper import Stepper
 from mi_speckle.paths.walk import LONGEST_WALK
 from mi_speckle.problem.problem import Problem
 
@@ -49,17 +48,11 @@ Keep = Callable[[Sums, "mi.Bool"], None]  # stores a record
 
 
 class Scorer:
-    """What is recorded of the walks. A record is a dict of Dr.Jit arrays."""
+    """What is recorded of the walks. A record is a dict of Dr.Jit arrays, with the branch's ``history``."""
 
     def blank(self) -> Sums:
-        """A record's kinds of array, by name."""
+        """A record of zeros."""
         raise NotImplementedError
-
-    def flown(self, sums: Sums, optical_length: mi.Float64) -> Sums:
-        return sums
-
-    def turned(self, sums: Sums, kind: mi.UInt32, before: Photon, direction: mi.Vector3f) -> Sums:
-        return sums
 
     def turn(self, branch: Branch, drawn: mi.Vector3f, rng: mi.PCG32) -> tuple[mi.Vector3f, mi.Float]:
         """The new direction, given one that is drawn from the phase function, and the factor on the weight."""
@@ -90,9 +83,9 @@ class Records:
 
 class Branching:
     def __init__(self, problem: Problem, guide: Guide, scorer: Scorer):
-        self._flight, self._scattering = problem.built(flight_of), problem.built(scattering_of)
+        self._stepper = problem.built(Stepper)
+        self._flight, self._scattering = self._stepper.flight, self._stepper.scattering
         self._guide, self._scorer, depth = guide, scorer, problem.settings.max_depth
-        self._rough = RoughFaces(problem.boundary, self._flight) if problem.boundary.is_rough else None
         self._deepest = depth if 0 < depth < LONGEST_WALK else LONGEST_WALK
         self._records_a_walk, self._spans_a_walk = 4.0, 0.0
 
@@ -101,12 +94,13 @@ class Branching:
     ) -> Iterator[Records]:
         """Walks are numbered from 0. No part of the records ends within a walk."""
         dr.eval(roots)
-        kinds = self._scorer.blank() | dict.fromkeys(("walk", "step") if replayable else ("walk",), mi.UInt32)
+        blank = self._scorer.blank() | {"history": self._stepper.new_history()}
+        blank |= dict.fromkeys(("walk", "step") if replayable else ("walk",), mi.UInt32(0))
         start = 0
         while start < count:
             rows_a_walk = max(self._records_a_walk, replayable * (self._spans_a_walk or _FIRST_SPANS) / _SPANS_A_RECORD)
             size = int(np.clip(tuning.RECORDS_IN_MEMORY / rows_a_walk, 1, count - start))
-            log = Log(kinds, int(size * self._records_a_walk) + _SPARE_ROWS)
+            log = Log(blank, int(size * self._records_a_walk) + _SPARE_ROWS)
             spans = SpanLog(int(size * (self._spans_a_walk or _FIRST_SPANS)) + _SPARE_ROWS) if replayable else None
             cut = self._launch(roots, range(start, start + size), log.write, spans or Tracker())
             self._records_a_walk = max(2 * log.size / size, self._records_a_walk / 2)
@@ -176,19 +170,22 @@ class Branching:
     def _step(self, lane: Lane, store: Keep, tracker: Tracker) -> tuple[Lane, mi.UInt32, mi.Bool]:
         """Turn if need be, and fly to a collision or a face. Also returns the copies there, and whether it was cut."""
         flight, scorer, rng = self._flight, self._scorer, lane.rng
-        branch = dr.select(lane.must_turn, self._turned(lane.branch, rng), lane.branch)
+
+        # Sample the phase function for a new direction, and then the distance to the next collision.
+        branch = choose(lane.must_turn, self._scattered(lane.branch, rng), lane.branch)
         before = branch.photon
         move = flight.short_move(before, lane.is_alive, lane.steps % _LONG_LOOK == 0)
-        length = flight.group_index[move.hit.before] * dr.norm(move.position - before.position)
         collided, meets_face = move.remains & move.collided, move.remains & ~move.collided
         photon = replace(before, position=move.position, lift=mi.Vector3f(0), region=move.hit.before)
         photon.crossings = dr.select(collided, 0, photon.crossings)
+
+        # Absorption lowers the weight.
         branch = Branch(
             photon=photon,
             weight=branch.weight * dr.select(collided, flight.media.albedo(photon.region, photon.position), 1),
             kind=self._scattering.draw_type(photon.region, photon.position, rng.next_float32()),
             scatterings=branch.scatterings + dr.select(collided, 1, 0),
-            sums=scorer.flown(branch.sums, length),
+            history=self._stepper.fly(before, move, branch.history),
         )
 
         def keep(record: Sums, active: mi.Bool) -> None:
@@ -200,9 +197,7 @@ class Branching:
             is_out = (branch.photon.region == 0) & (branch.scatterings <= self._deepest)
 
             def leave(rng: mi.PCG32) -> mi.PCG32:
-                importance = self._guide.importance_at(
-                    lane.table, mi.Vector3f(move.position), branch.sums.get("length")
-                )
+                importance = self._guide.importance_at(lane.table, mi.Vector3f(move.position), branch.history.length)
                 worth = branch.weight * _scaled(importance, lane.scale)
                 normal = flight.caster.smooth_normal(move.hit, move.position)
                 normal = dr.select(move.hit.beyond == 0, normal, -normal)  # a reflection from outside
@@ -211,9 +206,12 @@ class Branching:
 
             return branch, dr.if_stmt((rng,), is_out, leave, lambda rng: rng)
 
+        # Record a collision, or else cross the face and record the exit.
         notes = tracker.stepped(lane, before, move, branch.kind)
         scorer.at_collision(branch, lane.table, rng, collided, keep)
         branch, rng = dr.if_stmt((branch, rng), meets_face, cross, _unchanged)
+
+        # Split the branch, or play Russian roulette.
         scale, copies, share = self._window(lane, branch, collided, rng.next_float32())
         branch.weight *= share
         is_cut = (branch.photon.crossings >= MOST_CROSSINGS) | (branch.scatterings > LONGEST_WALK)
@@ -222,28 +220,20 @@ class Branching:
         lane = replace(lane, branch=branch, rng=rng, scale=scale, steps=lane.steps + 1, is_alive=is_alive)
         return replace(lane, must_turn=collided, notes=notes), copies, is_cut & move.remains
 
-    def _turned(self, branch: Branch, rng: mi.PCG32) -> Branch:
-        photon, scorer = branch.photon, self._scorer
-        direction, factor = scorer.turn(branch, self._scattering.turn(branch.kind, photon.direction, rng), rng)
-        return replace(
-            branch,
-            photon=replace(photon, direction=direction, budget=free_path(rng)),
-            weight=branch.weight * factor,
-            sums=scorer.turned(branch.sums, branch.kind, photon, direction),
-        )
+    def _scattered(self, branch: Branch, rng: mi.PCG32) -> Branch:
+        aim = partial(self._scorer.turn, branch, rng=rng)
+        direction, factor, history = self._stepper.scatter(branch.photon, branch.kind, branch.history, rng, aim)
+        photon = replace(branch.photon, direction=direction, budget=free_path(rng))
+        return replace(branch, photon=photon, weight=branch.weight * factor, history=history)
 
     def _crossed(self, branch: Branch, before: Photon, move: Move, rng: mi.PCG32) -> Branch:
-        flight, hit, ticket = self._flight, move.hit, rng.next_float32()
-        direction, bends = dr.normalize(mi.Vector3d(before.direction)), flight.caster.refracts(hit)
-        onward, reflected = flight.cross(hit, move.position, direction, ticket)
-        if self._rough is not None:
-            is_rough = bends & self._rough.includes(hit.face)
-            *rough, unshadowed = self._rough.cross(hit, move.position, direction, ticket, rng)
-            onward, reflected = dr.select(is_rough, tuple(rough), (onward, reflected))
-            weight, scatterings = dr.select(is_rough, (unshadowed, mi.UInt32(1)), (mi.Float(1), mi.UInt32(0)))
-            branch = replace(branch, weight=branch.weight * weight, scatterings=branch.scatterings + scatterings)
-        onward = dr.select(bends, mi.Vector3f(onward), before.direction)
-        return replace(branch, photon=move.leaving(before, onward, reflected & bends))
+        crossing = self._stepper.cross(before, move, rng.next_float32(), rng)
+        return replace(
+            branch,
+            photon=move.leaving(before, crossing.direction, crossing.is_reflected),
+            weight=branch.weight * crossing.throughput,
+            scatterings=branch.scatterings + dr.select(crossing.is_scattered, 1, 0),
+        )
 
     def _window(
         self, lane: Lane, branch: Branch, collided: mi.Bool, ticket: mi.Float
@@ -256,7 +246,7 @@ class Branching:
         )
         # On average it forgets its direction g l* further on.
         ahead = mi.Vector3f(photon.position) + photon.direction * (g / dr.maximum(sigma_t * (1 - g), 1e-20))
-        importance = self._guide.importance_at(lane.table, ahead, branch.sums.get("length"))
+        importance = self._guide.importance_at(lane.table, ahead, branch.history.length)
         scale = dr.select(collided & (lane.scale == 0), dr.rcp(dr.maximum(importance * branch.weight, 1)), lane.scale)
         worth = branch.weight * _scaled(importance, scale) * self._scorer.favour(photon, g, sigma_t)
         may_split = collided & (lane.waiting < STACK) & (lane.steps < tuning.MOST_SPLITTING_STEPS)

@@ -7,8 +7,10 @@ from dataclasses import dataclass, replace
 import drjit as dr
 import mitsuba as mi
 
+from mi_speckle.arrays import mapped, put, room_for
 from mi_speckle.paths.flight import Move, Photon
 from mi_speckle.paths.replay import Sums
+from mi_speckle.paths.stepper import History
 
 STACK = 128  # splits that may wait at once
 _LANES_A_THREAD = 2**14  # Dr.Jit's block on a CPU
@@ -21,7 +23,7 @@ class Branch:
     weight: mi.Float
     kind: mi.UInt32  # of the particle that it last met
     scatterings: mi.UInt32
-    sums: Sums
+    history: History
 
 
 @dataclass
@@ -46,8 +48,9 @@ def lane_count() -> int:
 class Log:
     """A table to which all lanes add rows. It counts those for which it has no room as well."""
 
-    def __init__(self, kinds: Sums, room: int):
-        self.room, self.columns = room, {name: dr.empty(kind, room) for name, kind in kinds.items()}
+    def __init__(self, blank: Sums, room: int):
+        """``blank`` is like its records."""
+        self.room, self.columns = room, room_for(blank, room)
         self._found, self._last_row = dr.opaque(mi.UInt32, 0), dr.opaque(mi.UInt32, room)
         self._zero = dr.zeros(mi.UInt32, lane_count())
 
@@ -57,8 +60,7 @@ class Log:
 
     def write(self, record: Sums, active: mi.Bool) -> None:
         row = dr.scatter_inc(self._found, self._zero, active)
-        for name, column in self.columns.items():
-            dr.scatter(column, record[name], row, active & (row < self._last_row))
+        put(self.columns, record, row, active & (row < self._last_row))
 
 
 class Tracker:
@@ -87,24 +89,22 @@ class Tracker:
 
 
 def empty_stack(lane: Lane, tracker: Tracker) -> Sums:
-    return {name: dr.alloc_local(type(value), STACK) for name, value in _stacked(lane, lane.walk, tracker).items()}
+    return mapped(lambda value: dr.alloc_local(type(value), STACK), _stacked(lane, lane.walk, tracker))
 
 
 def push(lane: Lane, stack: Sums, copies: mi.UInt32, tracker: Tracker) -> tuple[Lane, Sums]:
-    for name, value in _stacked(lane, copies, tracker).items():
-        stack[name].write(value, lane.waiting)
+    mapped(lambda column, value: column.write(value, lane.waiting), stack, _stacked(lane, copies, tracker))
     return replace(lane, waiting=lane.waiting + 1, notes=tracker.pushed(lane)), stack
 
 
 def pop(lane: Lane, stack: Sums, tracker: Tracker) -> tuple[Lane, Sums]:
     row = lane.waiting - 1
-    top = {name: column.read(row) for name, column in stack.items()}
+    top = mapped(lambda column: column.read(row), stack)
     stack["copies"].write(top["copies"] - 1, row)
     photon = Photon(top["position"], top["direction"], mi.Vector3f(0), top["region"], mi.Float(0), mi.UInt32(0))
-    sums = {name: top[name] for name in lane.branch.sums}
     return replace(
         lane,
-        branch=Branch(photon, top["weight"], top["kind"], top["scatterings"], sums),
+        branch=Branch(photon, top["weight"], top["kind"], top["scatterings"], top["history"]),
         is_alive=mi.Bool(True),
         must_turn=mi.Bool(True),
         waiting=lane.waiting - dr.select(top["copies"] == 1, 1, 0),
@@ -117,4 +117,4 @@ def _stacked(lane: Lane, copies: mi.UInt32, tracker: Tracker) -> Sums:
     branch, photon = lane.branch, lane.branch.photon
     own = {"position": photon.position, "direction": photon.direction, "region": photon.region}
     own |= {"weight": branch.weight, "kind": branch.kind, "scatterings": branch.scatterings, "copies": copies}
-    return branch.sums | own | tracker.stacked(lane.notes)
+    return own | {"history": branch.history} | tracker.stacked(lane.notes)

@@ -39,7 +39,7 @@ class _Spans(Tracker):
 
 class SpanLog(_Spans):
     def __init__(self, room: int):
-        self.log = Log(dict.fromkeys(("walk", "span", "spans", "steps"), mi.UInt32) | {"state": mi.UInt64}, room)
+        self.log = Log(dict.fromkeys(("walk", "span", "spans", "steps"), mi.UInt32(0)) | {"state": mi.UInt64(0)}, room)
 
     def popped(self, lane: Lane, top: Sums) -> Sums:
         self.log.write(lane.notes | {"walk": lane.walk, "steps": lane.steps, "state": lane.rng.state}, mi.Bool(True))

@@ -5,31 +5,28 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import drjit as dr
 import mitsuba as mi
 import numpy as np
 
 from mi_speckle import tuning
-from mi_speckle.arrays import Array, Column, count_up, download, evenly, take, upload
+from mi_speckle.arrays import Array, Column, count_up, download, evenly, put, take, upload
 from mi_speckle.paths.flight import Photon, flight_of, free_path
 from mi_speckle.paths.free_waves import FreeRays
-from mi_speckle.paths.guiding.branching import Branching, Keep, Records, Roots
+from mi_speckle.paths.guiding.branching import Branching, Keep, Records, Roots, Scorer
 from mi_speckle.paths.guiding.glows import Glow, glows_of
 from mi_speckle.paths.guiding.guide import Guide
 from mi_speckle.paths.guiding.lanes import Branch
-from mi_speckle.paths.guiding.sums import Summing
 from mi_speckle.paths.launcher import Launcher
 from mi_speckle.paths.replay import Listener, Sums
 from mi_speckle.paths.starts import Start, Starts
+from mi_speckle.paths.stepper import Stepper
 from mi_speckle.paths.walk import (
     START_STREAM,
     WALK_STREAM,
-    History,
     Vertex,
     Walks,
-    columns_of,
     empty_table,
     replay_starts,
     stream,
@@ -67,21 +64,20 @@ def guidance_of(problem: Problem) -> Guidance | None:
     return Guidance(Guide(problem, *ends), source_rows, view_rows) if all(map(any, ends)) else None
 
 
-class _Vertices(Summing):
-    def __init__(self, problem: Problem, guide: Guide):
-        super().__init__(problem)
+class _Vertices(Scorer):
+    def __init__(self, guide: Guide):
         self._guide = guide
 
     def blank(self) -> Sums:
         kinds = {"position": mi.Vector3d, "arrival": mi.Vector3f, "region": mi.UInt32, "kind": mi.UInt32}
-        return kinds | {"tickets": mi.Vector3f, "weight": mi.Float} | dict.fromkeys(self.zeros(), mi.Float64)
+        return {name: kind(0) for name, kind in (kinds | {"tickets": mi.Vector3f, "weight": mi.Float}).items()}
 
     def at_collision(self, branch: Branch, table: mi.UInt32, rng: mi.PCG32, active: mi.Bool, keep: Keep) -> None:
         photon = branch.photon
         chance = self._guide.chance_at(table, mi.Vector3f(photon.position))
         record = {"position": photon.position, "arrival": photon.direction, "region": photon.region}
         record |= {"kind": branch.kind, "tickets": _tickets(rng), "weight": branch.weight / chance}
-        keep(record | branch.sums, active & (rng.next_float32() < chance) & (branch.weight > 0))
+        keep(record | {"history": branch.history}, active & (rng.next_float32() < chance) & (branch.weight > 0))
 
 
 class GuidedWalker:
@@ -91,8 +87,7 @@ class GuidedWalker:
         guidance = problem.built(guidance_of)
         assert guidance is not None
         guide, self._starts, self._has_history = guidance.guide, starts, problem.settings.keeps_history
-        self._scorer = _Vertices(problem, guide)
-        self._branching = Branching(problem, guide, self._scorer)
+        self._stepper, self._branching = problem.built(Stepper), Branching(problem, guide, _Vertices(guide))
         # A walk that a view launches gathers the sources' light. An even start may count at either end.
         to_views = guide.groups[problem.sources.nearest_among(guidance.source_rows)[problem.launchers.sources]]
         self._tables = Column(
@@ -105,7 +100,7 @@ class GuidedWalker:
         rng = stream(seed, WALK_STREAM, indices.start, lanes)
         tickets = _tickets(rng)
         photon = Photon(start.position, start.direction, mi.Vector3f(0), start.region, free_path(rng), mi.UInt32(0))
-        branch = Branch(photon, mi.Float(1), start.kind, mi.UInt32(1), self._scorer.zeros())
+        branch = Branch(photon, mi.Float(1), start.kind, mi.UInt32(1), self._stepper.new_history())
         branch.weight = dr.select(start.weight > 0, branch.weight, 0)
         roots, cuts, done = Roots(branch, rng, self._tables[launcher], mi.UInt32(0)), [0], 0
         dr.eval(start, tickets, roots)
@@ -123,23 +118,20 @@ class GuidedWalker:
         owners = np.searchsorted(walks, records.walks) if records else np.empty(0, int)
         lengths = 1 + np.bincount(owners, minlength=len(walks))
         first_rows, chosen = np.cumsum(lengths) - lengths, upload(mi.UInt32, walks)
-        table, first = empty_table(int(lengths.sum()), self._has_history), take(start, chosen)
-
-        def store(rows: Array, sums: Sums, *fields: Any) -> None:
-            parts = (sums.get(name, mi.Float64(0)) for name in ("length", "drift", "spread0"))
-            vertex, where = Vertex(*fields), upload(mi.UInt32, rows)
-            vertex.history = History(*parts) if self._has_history else None
-            for column, values in zip(columns_of(table), columns_of(vertex), strict=True):
-                dr.scatter(column, values, where)
-            dr.eval(table)
-
+        blank, first = self._stepper.new_history(), take(start, chosen)
+        table = empty_table(int(lengths.sum()), blank if self._has_history else None)
         own = first.position, -first.direction, first.region, first.kind, take(tickets, chosen)
-        store(first_rows, {}, *own, mi.UInt32(1), first.weight)
+        put(table, Vertex(*own, mi.UInt32(1), first.weight, blank), upload(mi.UInt32, first_rows))
+        dr.eval(table)
         if records is not None:
             rows, columns = np.arange(len(owners)) + owners + 1, records.columns
-            weight = columns["weight"] * take(first.weight, upload(mi.UInt32, owners))
-            own = tuple(columns[name] for name in ("position", "arrival", "region", "kind", "tickets"))
-            store(rows, columns, *own, upload(mi.UInt32, rows - first_rows[owners] + 1), weight)
+            depth, weight = (
+                upload(mi.UInt32, rows - first_rows[owners] + 1),
+                take(first.weight, upload(mi.UInt32, owners)),
+            )
+            later = Vertex(**columns | {"depth": depth, "weight": columns["weight"] * weight})
+            put(table, later, upload(mi.UInt32, rows))
+            dr.eval(table)
 
         def rerun(kept: Walks, listener: Listener) -> None:
             steps = np.zeros(int(lengths.sum()), np.int64)
