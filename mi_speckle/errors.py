@@ -1,5 +1,6 @@
 """What mi-speckle raises and warns."""
 
+import sys
 import warnings
 
 import xarray as xr
@@ -34,4 +35,8 @@ class Interrupted(KeyboardInterrupt):
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, SpeckleWarning, stacklevel=2)
+    """The warning names the line that has called this package, which is the one that the user can change."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SpeckleWarning, stacklevel=level)

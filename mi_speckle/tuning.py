@@ -145,9 +145,9 @@ MOST_GUIDING_ENDS = 64
 # Each costs two solves.
 MOST_GUIDE_TABLES = 16
 # For each e-fold by which a view or a gate is dim. Its paths split more often, so fewer are independent.
-FAVOUR_FOR_DIM_VIEWS = 0.7
+BOOST_FOR_DIM_VIEWS = 0.7
 # On the importance close to a small view; and how close, in transport lengths.
-FAVOUR_NEAR_A_VIEW, NEAR_A_VIEW = 30.0, 1.0
+BOOST_NEAR_A_VIEW, NEAR_A_VIEW = 30.0, 1.0
 # Bounds the weight of a branch that diffusion theory misjudges, against its walk's first.
 LEAST_IMPORTANCE = 0.02
 # A vertex whose legs bring this share of all that its branch will bring is always kept.
@@ -173,9 +173,9 @@ WALKS_FOR_A_CELL = 200
 # Finds the walks for those to about 10%.
 GATHERING_PILOT_WALKS = 2**13
 # On the importance of light that is about to enter a lens, times the chance that it will against an even spread.
-FAVOUR_BEFORE_A_LENS = 40.0
+BOOST_BEFORE_A_LENS = 40.0
 # Transport lengths under the surface, over which that fades.
-FAVOURED_DEPTH = 0.4
+BOOSTED_DEPTH = 0.4
 # Tracing the kernel in Python then costs a small part of a batch.
 FIBRE_BATCH = 2**16
 

@@ -23,8 +23,8 @@ def counted_intensity(sigma_t, albedo, g, angles, points, photons=400_000, waist
             lobe = (1 - g * g) / (4 * np.pi * (1 + g * g - 2 * g * (leg * w[near_face]).sum(axis=1)) ** 1.5)
             depth = sigma_t * (np.sign(leg[:, 2]) / 2 - x[near_face, 2]) / leg[:, 2]
             scores[owner[near_face], column] += lobe * np.exp(-depth) / distance**2
-        ticket = rng.random(len(owner))
-        cosine = (1 + g * g - ((1 - g * g) / (1 - g + 2 * g * ticket)) ** 2) / (2 * g) if g else 2 * ticket - 1
+        sample1 = rng.random(len(owner))
+        cosine = (1 + g * g - ((1 - g * g) / (1 - g + 2 * g * sample1)) ** 2) / (2 * g) if g else 2 * sample1 - 1
         aside = np.cross(w, rng.normal(size=w.shape))
         w = w * cosine[:, None] + aside * np.sqrt(np.maximum(1 - cosine**2, 0) / (aside**2).sum(axis=1))[:, None]
     both = np.array([scores.mean(axis=0), scores.std(axis=0) / np.sqrt(photons)])

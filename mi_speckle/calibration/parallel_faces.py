@@ -50,13 +50,15 @@ def _follow(endpoints: Endpoints, problem: Problem, is_plane: Column) -> tuple[n
         point = point + direction * near.distance
         first = flight.interface(near, point, direction)
         direction = first.onward(first.total)
-        run = flight.stretch(point, direction, endless, dr.select(first.total, -near.lift, near.lift), going)
+        run = flight.stretch(
+            point, direction, endless, dr.select(first.total, -near.ray_offset, near.ray_offset), going
+        )
         far, going = run.hit, going & run.hit.found & ~run.masked
         facing = going & ~first.total & is_plane[near.face] & is_plane[far.face]
         facing &= dr.norm(near.normal - far.normal) < _PARALLEL
         second = flight.interface(far, point + direction * far.distance, direction)
         back = flight.stretch(
-            point + direction * far.distance, second.onward(mi.Bool(True)), endless, -far.lift, facing
+            point + direction * far.distance, second.onward(mi.Bool(True)), endless, -far.ray_offset, facing
         )
         returns = facing & back.hit.found & (surface[back.hit.face] == surface[near.face])
         echo = dr.sqrt(first.reflectance * second.reflectance) * dr.exp(-run.optical_depth.real)

@@ -14,13 +14,13 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from mi_speckle.arrays import Array
-from mi_speckle.differentiation.ends import Ends, Factors
+from mi_speckle.differentiation.ends import EndChanges, Ends
 from mi_speckle.differentiation.modes import Backward, Forward, Mode
 from mi_speckle.differentiation.variations import gain_of
 from mi_speckle.paths.flight import flight_of
 from mi_speckle.problem.problem import Problem
 from mi_speckle.terms.estimator import Estimator
-from mi_speckle.terms.host_terms import HostTerms
+from mi_speckle.terms.factors import Factors
 from mi_speckle.terms.terms import Terms
 
 _ENTRIES_IN_MEMORY = 2**19
@@ -49,13 +49,10 @@ class CoherentSums:
         self._views = len(problem.before_optics.views)
         # Photons would keep only the views near each, but derivatives need them all.
         self.views_at_a_time = None if settings.paired else self._views
-        entries = (pairs,) * (1 + settings.is_full_covariance)
-        self.shapes = {"variance": (pairs,)} | ({"covariance": entries} if settings.is_full_covariance else {})
-        if settings.times:
-            self.shapes["temporal_covariance"] = (*entries, len(settings.times))
-        if settings.wavelengths:
-            self.shapes["spectral_covariance"] = (*entries, len(settings.wavelengths))
-            self.shapes["spectral_variance"] = (pairs, len(settings.wavelengths))
+        self.shapes = {
+            variable.name: (pairs,) * (1 + settings.is_matrix(variable)) + settings.sizes_of(variable)
+            for variable in settings.variables
+        }
 
     def rows_of(self, terms: Terms, first_walk: int) -> tuple[slice, Array]:
         """Among the marks of its paths, and their groups."""
@@ -116,17 +113,15 @@ class CoherentSums:
                     own.add(rows, b, on_b)
 
     def _frames(self, terms: Terms) -> Iterator[_Frame]:
-        settings, frames = self._problem.settings, self._estimator.frames
-        full = settings.is_full_covariance
-        yield _Frame(
-            terms, 0.0, [_Product(n, (...,), True, n == "covariance") for n in ("variance", "covariance")[: 1 + full]]
-        )
-        for number, later in enumerate(frames.over_time(terms) if settings.times else ()):
-            lag = settings.times[number] - settings.times[0]
-            yield _Frame(later, lag, [_Product("temporal_covariance", (..., number), True, full)])
-        for number, other in enumerate(frames.over_wavelength(terms) if settings.wavelengths else ()):
-            crossed = _Product("spectral_covariance", (..., number), True, full)
-            yield _Frame(other, 0.0, [crossed, _Product("spectral_variance", (..., number), False, False)])
+        settings = self._problem.settings
+        for frame, changed in self._estimator.frames.of_covariance(terms):
+            place = (..., frame.number) if frame.axis else (...,)
+            products = [
+                _Product(variable.name, place, variable.is_correlation, settings.is_matrix(variable))
+                for variable in settings.variables
+                if variable.along == frame.axis
+            ]
+            yield _Frame(changed, frame.lag, products)
 
     def _pieces(self, terms: Terms) -> Iterator[slice]:
         pairs = self._problem.pair_count
@@ -136,16 +131,16 @@ class CoherentSums:
     def _ends(self, mode: Mode, frame: _Frame, groups: Array) -> Ends:
         return Ends(mode, self._problem.before_optics.built(flight_of), frame.terms, frame.lag, groups)
 
-    def _traced(self, terms: Terms) -> HostTerms:
+    def _traced(self, terms: Terms) -> Factors:
         return self._behind_optics(terms.on_host(terms.views), terms.wavelength)
 
-    def _behind_optics(self, traced: HostTerms, wavelength: float) -> HostTerms:
+    def _behind_optics(self, traced: Factors, wavelength: float) -> Factors:
         return traced if self._optics is None else self._optics.terms(traced, wavelength)
 
-    def _before_optics(self, weights: Factors, wavelength: float) -> Factors:
+    def _before_optics(self, weights: EndChanges, wavelength: float) -> EndChanges:
         if self._optics is None:
             return weights
-        return Factors(weights.source, *self._optics.transposed(weights.view, weights.single, wavelength))
+        return EndChanges(weights.source, *self._optics.transposed(weights.view, weights.single, wavelength))
 
     def _changes(self, mode: Forward, frame: _Frame, groups: Array, slopes: Array) -> _Changes:
         ends, traced, wavelength = (
@@ -167,15 +162,15 @@ class CoherentSums:
 class _Changes:
     """The terms of one frame, and what each variation does to their ends and to their logarithms."""
 
-    traced: HostTerms
-    ends: list[HostTerms]  # none if no variation touches them
+    traced: Factors
+    ends: list[Factors]  # none if no variation touches them
     logarithms: Array
     amplitudes: Array
 
     def terms(self, rows: slice) -> Iterator[Array]:
         """Rows x pairs: the terms, and then their changes."""
         traced = self.traced
-        yield (whole := _whole(traced, rows) * self.amplitudes)
+        yield (whole := traced.dense(rows) * self.amplitudes)
         for number, logarithm in enumerate(self.logarithms):
             change = whole * logarithm[rows, None]
             if self.ends:
@@ -183,7 +178,7 @@ class _Changes:
                     traced, view=self.ends[number].view, single=np.zeros((len(traced.single), 1), np.float32)
                 )
                 change += (
-                    _whole(replace(self.ends[number], view=traced.view), rows) + _whole(at_views, rows)
+                    replace(self.ends[number], view=traced.view).dense(rows) + at_views.dense(rows)
                 ) * self.amplitudes
             yield change
 
@@ -191,13 +186,13 @@ class _Changes:
 class _Weights:
     """On the factors and the logarithms of one frame's terms."""
 
-    def __init__(self, traced: HostTerms, amplitudes: Array):
+    def __init__(self, traced: Factors, amplitudes: Array):
         self._traced, self._amplitudes = traced, amplitudes
-        self.factors = Factors(*map(np.zeros_like, (traced.source, traced.view, traced.single)))
+        self.factors = EndChanges(*map(np.zeros_like, (traced.source, traced.view, traced.single)))
         self.logarithm = np.zeros(traced.rows.size, complex)
 
     def terms(self, rows: slice) -> Array:
-        return _whole(self._traced, rows) * self._amplitudes
+        return self._traced.dense(rows) * self._amplitudes
 
     def add(self, rows: slice, terms: Array, weights: Array) -> None:
         traced, factors = self._traced, self.factors
@@ -217,20 +212,6 @@ class _Weights:
         factors.view[first[starts]] += np.add.reduceat(
             np.einsum(by_view, weights, traced.source[rows]) * backward, starts
         )
-
-
-def _whole(terms: HostTerms, rows: slice) -> Array:
-    """Rows x pairs."""
-    first, root = terms.rows.first[rows], terms.weight_root[rows]
-    sources = terms.source[first] * root, terms.source[rows] * (root * terms.twin[rows])
-    forward, backward = (
-        source * view if terms.paired else (source[:, :, None] * view[:, None]).reshape(len(first), -1)
-        for source, view in zip(sources, (terms.view[rows], terms.view[first]), strict=True)
-    )
-    forward += backward
-    singles = terms.rows.singles_in(rows)
-    forward[terms.rows.singles[singles] - rows.start] += terms.single[singles]
-    return forward
 
 
 def _summer(product: _Product, groups: Array) -> Any:

@@ -16,7 +16,7 @@ from mi_speckle.differentiation.modes import Mode, is_nonzero
 from mi_speckle.differentiation.variations import Variation, gain_of
 from mi_speckle.estimators.photons.cone_legs import TurnConnector
 from mi_speckle.legs.interface import Leg, Legs
-from mi_speckle.media.voxels import Tap
+from mi_speckle.media.voxels import EntryVisitor
 from mi_speckle.paths.flight import Flight
 from mi_speckle.paths.replay import Deflection, Sums
 from mi_speckle.paths.walk import Vertex
@@ -25,8 +25,8 @@ from mi_speckle.terms.terms import Terms
 
 
 @dataclass
-class Factors:
-    """Changes of the like-named parts of ``HostTerms``, or the weights with which the objective takes those."""
+class EndChanges:
+    """Changes of the like-named parts of ``Factors``, or the weights with which the objective takes those."""
 
     source: Array
     view: Array
@@ -55,7 +55,7 @@ class Ends:
     def matter(self) -> bool:
         return bool(self._turning or self._dimming)
 
-    def forward(self) -> list[Factors]:
+    def forward(self) -> list[EndChanges]:
         """For each variation."""
         terms, rows = self._terms, self._terms.rows
         pairs = terms.sources.size * (1 if terms.paired else terms.views.size)
@@ -67,9 +67,9 @@ class Ends:
             parts.append([np.empty((0, pairs), np.complex64)] * len(parts[0]))
         else:
             parts.append([download_matrix(part, len(rows.singles), pairs) for part in self._singles(1).values()])
-        return [Factors(*factors) for factors in zip(*parts, strict=True)]
+        return [EndChanges(*factors) for factors in zip(*parts, strict=True)]
 
-    def backward(self, weights: Factors) -> None:
+    def backward(self, weights: EndChanges) -> None:
         self._connections(self._terms.sources, _lanes(weights.source))
         self._connections(self._terms.views, _lanes(weights.view))
         if weights.single.size:
@@ -139,13 +139,15 @@ class Ends:
 
         return dr.if_stmt((sums,), is_nonzero(part), retraced, lambda sums: sums) if self._dimming else sums
 
-    def _along(self, leg: Leg, variation: Variation, tap: Tap) -> mi.Float:
+    def _along(self, leg: Leg, variation: Variation, on_entry: EntryVisitor) -> mi.Float:
         assert variation.along is not None
-        return leg.retrace(self._flight.measuring(partial(variation.along, tap))).real
+        return leg.retrace(self._flight.measuring(partial(variation.along, on_entry))).real
 
 
-def _at_turn(effect: Callable[[Tap, Deflection], mi.Float], turn: Deflection, tap: Tap) -> mi.Float:
-    return effect(tap, turn)
+def _at_turn(
+    effect: Callable[[EntryVisitor, Deflection], mi.Float], turn: Deflection, on_entry: EntryVisitor
+) -> mi.Float:
+    return effect(on_entry, turn)
 
 
 def _opaque(value: complex) -> mi.Complex2f:

@@ -13,7 +13,7 @@ from mi_speckle.differentiation.modes import Backward, Forward
 from mi_speckle.differentiation.variations import SCORE, gain_of
 from mi_speckle.film.exposures import Exposures
 from mi_speckle.problem.problem import Problem
-from mi_speckle.terms.path_sums import PathSums
+from mi_speckle.terms.path_sums import PathSums, frames_of
 
 _VALUES_AT_ONCE = 2**19
 
@@ -36,19 +36,16 @@ class IncoherentSums:
         settings, pairs = problem.settings, problem.pair_count
         self._settings, self._groups, self._pairs = settings, groups, pairs
         self._strengths = problem.pair_amplitudes**2
-        self._lags = {"variance": np.zeros(1)}
-        if settings.times:
-            self._lags["temporal_covariance"] = np.array(settings.times) - settings.times[0]
-        gated = {f"gated_{name}": lags for name, lags in self._lags.items() if settings.gates}
-        if settings.wavelengths:
-            self._lags |= dict.fromkeys(
-                ("spectral_covariance", "spectral_variance"), np.zeros(len(settings.wavelengths))
-            )
+        self._variables = {variable.name: variable for variable in settings.variables if not variable.is_ratio}
+        self._lags = {
+            name: np.array([f.lag for f in frames_of(own, settings)]) for name, own in self._variables.items()
+        }
         if exposures is not None:
             self._lags["exposed"] = exposures.lags
-        self.shapes: dict[str, tuple[int, ...]] = {name: (pairs, len(lags), 1) for name, lags in self._lags.items()}
-        self.shapes |= {name: (pairs, len(lags), len(settings.gates) - 1) for name, lags in gated.items()}
-        self._lags |= gated
+        gates = {name: settings.axis_sizes["gate"] for name, variable in self._variables.items() if variable.is_gated}
+        self.shapes: dict[str, tuple[int, ...]] = {
+            name: (pairs, len(lags), gates.get(name, 1)) for name, lags in self._lags.items()
+        }
 
     def rows_of(self, paths: PathSums, first_walk: int) -> tuple[slice, Array]:
         return slice(None), (first_walk + paths.walk) % self._groups
@@ -85,15 +82,12 @@ class IncoherentSums:
     def _parts(self, paths: PathSums, names: list[str]) -> Iterator[_Part]:
         edges = np.array(self._settings.gates)
         for name in names:
-            rows, lags = np.arange(len(paths.walk)), self._lags[name]
+            rows, lags, variable = np.arange(len(paths.walk)), self._lags[name], self._variables.get(name)
             gate = np.zeros_like(rows)
-            if name.startswith("gated"):
+            if variable is not None and variable.is_gated:
                 gate = paths.gates(edges)
                 rows = np.flatnonzero(gate >= 0)
             for some in np.array_split(rows, 1 + len(rows) * len(lags) // _VALUES_AT_ONCE):
                 own = paths.take(some)
-                if name == "spectral_covariance":
-                    values = own.spectral_phases(np.array(self._settings.wavelengths))
-                else:
-                    values = own.g1(lags, self._settings.wavelength)
+                values = own.factors(variable, self._settings) if variable else own.g1(lags, self._settings.wavelength)
                 yield _Part(name, some, gate[some], values * (own.power * self._strengths[own.pair])[:, None], lags)

@@ -38,7 +38,7 @@ def tangent_image(scene: mi.Scene, parameters: mi.SceneParameters, problem: Prob
         job = Differentiation(problem, [one.parameter.variation(problem) for one in inputs])
         flat = [one.parameter.flattened(tangent, problem) for one, tangent in zip(inputs, tangents, strict=True)]
         values = main_quantity(job.forward(flat, seed, progress=False))
-        slopes = job.slopes_of(job.quantities[problem.settings.main_variable], range(len(inputs)))[0]
+        slopes = job.slopes_of(job.quantities[problem.settings.main_variable.name], range(len(inputs)))[0]
     return mi.TensorXf(as_real_pairs(np.nan_to_num(slopes).reshape(values.shape)))
 
 
@@ -49,11 +49,11 @@ def add_gradients(
     inputs = _inputs(scene, parameters, problem)
     with dr.suspend_grad():
         job = Differentiation(problem, [one.parameter.variation(problem) for one in inputs])
-        quantity, sums = job.quantities[problem.settings.main_variable], {}
+        quantity, sums = job.quantities[problem.settings.main_variable.name], {}
         walks = walks if problem.settings.stops_early else job.walks
         if walks is None or not isinstance(quantity, Sum):
             walks, sums = job.forward(None, seed, progress=False).attrs["samples"], job.sums()
-        is_complex = "covariance" in problem.settings.main_variable
+        is_complex = problem.settings.main_variable.is_correlation
         adjoints = quantity.adjoints(sums, weights @ (1, 1j) if is_complex else weights[..., 0])
         gradients = job.backward(adjoints, walks, seed, with_errors=False, progress=False)
     objective = mi.Float64(0)

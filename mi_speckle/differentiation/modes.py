@@ -14,10 +14,10 @@ import numpy as np
 
 from mi_speckle.arrays import Array, Column, download, upload
 from mi_speckle.differentiation.variations import Variation
-from mi_speckle.media.voxels import Tap
+from mi_speckle.media.voxels import EntryVisitor
 from mi_speckle.paths.replay import Collision, Deflection, Progress, Rerun, Segment, Sums
 
-Effect = Callable[[Tap], "mi.Float"]
+Effect = Callable[[EntryVisitor], "mi.Float"]
 
 
 class Mode(ABC):
@@ -75,12 +75,12 @@ class Backward(Mode):
     def add(self, sums: Sums, number: int, factor: Any, effect: Effect) -> Sums:
         real, first = factor.real if dr.is_complex_v(factor) else factor, sums["group"] * self.variations[number].size
 
-        def tap(entry: mi.UInt32, weight: mi.Float) -> mi.Float:
+        def on_entry(entry: mi.UInt32, weight: mi.Float) -> mi.Float:
             part = mi.Float64(real) * mi.Float64(weight)
             dr.scatter_add(self._sums[number], part, first + entry, (real != 0) & (weight != 0))
             return mi.Float(0)
 
-        effect(tap)
+        effect(on_entry)
         return sums
 
     def along_paths(self, rerun: Rerun, adjoints: dict[str, Array], groups: Array) -> None:
@@ -114,8 +114,8 @@ class _Listener(ABC):
         return sums
 
 
-def _of(effect: Callable[[Tap, Any], mi.Float], event: Any, tap: Tap) -> mi.Float:
-    return effect(tap, event)
+def _of(effect: Callable[[EntryVisitor, Any], mi.Float], event: Any, on_entry: EntryVisitor) -> mi.Float:
+    return effect(on_entry, event)
 
 
 class _Summing(_Listener):

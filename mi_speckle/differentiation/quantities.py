@@ -14,6 +14,7 @@ import numpy as np
 from mi_speckle.arrays import Array, power
 from mi_speckle.film.exposures import Exposures
 from mi_speckle.problem.problem import Problem
+from mi_speckle.problem.variables import VARIABLES
 
 Sums = dict[str, Array]
 
@@ -71,7 +72,7 @@ class Sum:
     shape: tuple[int, ...]
 
     def estimates(self, sums: Sums) -> Array:
-        return _means(sums[self.like] if "covariance" in self.like else sums[self.like].real)
+        return _means(sums[self.like] if VARIABLES[self.like].is_correlation else sums[self.like].real)
 
     def adjoints(self, sums: Sums, weights: Array) -> Sums:
         return {self.like: weights.reshape(1, *self.shape)}

@@ -12,7 +12,7 @@ import numpy as np
 
 from mi_speckle.arrays import Array
 from mi_speckle.media.grids import Voxels
-from mi_speckle.media.voxels import Tap, VoxelCells, VoxelField
+from mi_speckle.media.voxels import EntryVisitor, VoxelCells, VoxelField
 from mi_speckle.paths.replay import Collision, Deflection, Segment
 
 # What changes: the logarithm of a path's power; its sum of turn^2 x diffusion; or its sum of turn . velocity.
@@ -27,13 +27,13 @@ def gain_of(channel: str, lag: float | Array, wavelength: float) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Variation:
-    """Each function hands its ``Tap`` the entries of the parameter that matter, with their weights."""
+    """Each function hands its ``EntryVisitor`` the entries of the parameter that matter, with their weights."""
 
     size: int
     channel: str = SCORE
-    at_collision: Callable[[Tap, Collision], mi.Float] | None = None
-    at_turn: Callable[[Tap, Deflection], mi.Float] | None = None
-    along: Callable[[Tap, Segment], mi.Float] | None = None
+    at_collision: Callable[[EntryVisitor, Collision], mi.Float] | None = None
+    at_turn: Callable[[EntryVisitor, Deflection], mi.Float] | None = None
+    along: Callable[[EntryVisitor, Segment], mi.Float] | None = None
     extinction: complex = 0  # the change of the complex optical depth, for each unit of ``along``
     moves_images: bool = False  # whether photons, too, shift the ends of their legs by it
 
@@ -43,22 +43,22 @@ class Basis(Protocol):
 
     size: int
 
-    def at(self, tap: Tap, point: mi.Vector3d, weight: mi.Float) -> mi.Float: ...
+    def at(self, on_entry: EntryVisitor, point: mi.Vector3d, weight: mi.Float) -> mi.Float: ...
 
-    def along(self, tap: Tap, segment: Segment) -> mi.Float: ...
+    def along(self, on_entry: EntryVisitor, segment: Segment) -> mi.Float: ...
 
 
 class Even:
     size = 1
 
-    def at(self, tap: Tap, point: mi.Vector3d, weight: mi.Float) -> mi.Float:
-        return tap(mi.UInt32(0), weight)
+    def at(self, on_entry: EntryVisitor, point: mi.Vector3d, weight: mi.Float) -> mi.Float:
+        return on_entry(mi.UInt32(0), weight)
 
-    def along(self, tap: Tap, segment: Segment) -> mi.Float:
-        return tap(mi.UInt32(0), mi.Float(segment.length))
+    def along(self, on_entry: EntryVisitor, segment: Segment) -> mi.Float:
+        return on_entry(mi.UInt32(0), mi.Float(segment.length))
 
 
-class Profile:
+class ScaledGrid:
     """One entry, which scales a grid."""
 
     size = 1
@@ -66,13 +66,13 @@ class Profile:
     def __init__(self, voxels: Voxels, bounds: Array | None = None):
         self._field, self._bounds = VoxelField(voxels), bounds
 
-    def at(self, tap: Tap, point: mi.Vector3d, weight: mi.Float) -> mi.Float:
-        return tap(mi.UInt32(0), weight * self._field.at(point))
+    def at(self, on_entry: EntryVisitor, point: mi.Vector3d, weight: mi.Float) -> mi.Float:
+        return on_entry(mi.UInt32(0), weight * self._field.at(point))
 
-    def along(self, tap: Tap, segment: Segment) -> mi.Float:
+    def along(self, on_entry: EntryVisitor, segment: Segment) -> mi.Float:
         assert self._bounds is not None
         line = segment.origin, segment.direction, segment.length
-        return tap(mi.UInt32(0), self._field.march(*line, self._bounds, mi.Float(dr.inf), segment.length > 0)[0])
+        return on_entry(mi.UInt32(0), self._field.march(*line, self._bounds, mi.Float(dr.inf), segment.length > 0)[0])
 
 
 class Voxelwise:
@@ -81,12 +81,12 @@ class Voxelwise:
     def __init__(self, voxels: Voxels, bounds: Array | None = None):
         self._cells, self._bounds, self.size = VoxelCells(voxels), bounds, voxels.values.size
 
-    def at(self, tap: Tap, point: mi.Vector3d, weight: mi.Float) -> mi.Float:
+    def at(self, on_entry: EntryVisitor, point: mi.Vector3d, weight: mi.Float) -> mi.Float:
         if self._bounds is not None:
             low, high = (mi.Vector3d(corner) for corner in self._bounds.tolist())
             weight = dr.select(dr.all((point >= low) & (point <= high)), weight, 0)
-        return self._cells.tap_at(lambda voxel, share: tap(voxel, share * weight), point)
+        return self._cells.visit_at(lambda voxel, share: on_entry(voxel, share * weight), point)
 
-    def along(self, tap: Tap, segment: Segment) -> mi.Float:
+    def along(self, on_entry: EntryVisitor, segment: Segment) -> mi.Float:
         assert self._bounds is not None
-        return self._cells.tap_along(tap, segment.origin, segment.direction, segment.length, self._bounds)
+        return self._cells.visit_along(on_entry, segment.origin, segment.direction, segment.length, self._bounds)

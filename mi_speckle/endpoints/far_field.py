@@ -23,8 +23,8 @@ class FarField(Sensor):
     def terms_wanted(self) -> int:
         return tuning.TERMS_FOR_A_LIST if self.grid is None else tuning.TERMS_FOR_AN_IMAGE
 
-    def pixels_a_grain(self, wavelength: float, glow: Array) -> float:
-        sides = [] if self.grid is None else grains_and_steps(self.grid, wavelength, glow)
+    def pixels_a_grain(self, wavelength: float, light_moments: Array) -> float:
+        sides = [] if self.grid is None else grains_and_steps(self.grid, wavelength, light_moments)
         return float(min((grain / np.radians(step) for grain, step in sides), default=np.inf))
 
 

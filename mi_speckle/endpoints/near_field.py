@@ -60,9 +60,9 @@ class NearField(Sensor):
     def photon_launchers(self, problem: Problem, width: float) -> Endpoints | None:
         return self
 
-    def pixels_a_grain(self, wavelength: float, glow: Array) -> float:
-        sides = [] if self.grid is None else grains_and_steps(self.grid, wavelength, glow)
-        distance = float(np.linalg.norm(self.vectors[self.middle] - glow[3, :3]))
+    def pixels_a_grain(self, wavelength: float, light_moments: Array) -> float:
+        sides = [] if self.grid is None else grains_and_steps(self.grid, wavelength, light_moments)
+        distance = float(np.linalg.norm(self.vectors[self.middle] - light_moments[3, :3]))
         return float(min((max(grain * distance, wavelength / 2) / step for grain, step in sides), default=np.inf))
 
 

@@ -16,7 +16,7 @@ from mi_speckle.arrays import Column, count_up, download, mapped
 from mi_speckle.errors import SpeckleError
 from mi_speckle.paths.flight import Photon, flight_of
 from mi_speckle.paths.guiding.branching import Branching, Keep, Records, Roots, Scorer
-from mi_speckle.paths.guiding.glows import Glow, glows_of
+from mi_speckle.paths.guiding.first_collisions import FirstCollisions, first_collisions
 from mi_speckle.paths.guiding.guide import Guide
 from mi_speckle.paths.guiding.lanes import Branch
 from mi_speckle.paths.guiding.launches import GuidedLaunches, launched, rays_of
@@ -34,21 +34,21 @@ from mi_speckle.terms.path_sums import PathSums
 def guide_of(problem: Problem) -> Guide:
     """For ``problem.built``."""
 
-    def glows(endpoints: Endpoints) -> list[Glow | None]:
+    def collisions_of(endpoints: Endpoints) -> list[FirstCollisions | None]:
         rays = rays_of(endpoints.stand_ins(), problem)
 
         def collide(row: mi.UInt32, rng: mi.PCG32) -> tuple[Photon, mi.Bool]:
             origin, direction, _ = rays.draw(row, rng)
             return problem.built(flight_of).to_collision(launched(origin, direction, rng), rng, mi.Bool(True))
 
-        found = glows_of(collide, len(rays.powers), rays if problem.settings.gates else None)
+        found = first_collisions(collide, len(rays.powers), rays if problem.settings.gates else None)
         if not any(found):
             raise SpeckleError(
                 f"No {endpoints.role} meets a medium. Check its place, and its direction, which is that of the light."
             )
         return found
 
-    return Guide(problem, glows(problem.sources), glows(problem.views))
+    return Guide(problem, collisions_of(problem.sources), collisions_of(problem.views))
 
 
 class _Arrivals(Scorer):
@@ -72,10 +72,10 @@ class _Arrivals(Scorer):
         depth = self._media.sigma_t(photon.region, photon.position) * distance
 
         def aimed(rng: mi.PCG32) -> tuple[mi.PCG32, mi.Vector3f, mi.Float]:
-            share, ticket = dr.minimum(2 * dr.exp(-depth), tuning.AIMED_SHARE), rng.next_float32()
+            share, sample1 = dr.minimum(2 * dr.exp(-depth), tuning.AIMED_SHARE), rng.next_float32()
             within = tilted(mi.Vector3d(axis), mi.Float64(drop * rng.next_float32()), rng.next_float64())
-            direction = dr.select(ticket < share, dr.normalize(mi.Vector3f(within)), drawn)
-            in_cone = (ticket < share) | (dr.squared_norm(direction - axis) < 2 * drop)
+            direction = dr.select(sample1 < share, dr.normalize(mi.Vector3f(within)), drawn)
+            in_cone = (sample1 < share) | (dr.squared_norm(direction - axis) < 2 * drop)
             density = self._scattering.density(branch.kind, dr.dot(direction, photon.direction))
             mixture = (1 - share) * density + dr.select(in_cone, share / (dr.two_pi * drop), 0)
             return rng, direction, dr.select(mixture > 0, density / mixture, 0)
@@ -85,13 +85,13 @@ class _Arrivals(Scorer):
         rng.state = after.state
         return direction, factor
 
-    def favour(self, photon: Photon, g: mi.Float, sigma_t: mi.Float) -> mi.Float:
-        return self._intake.favour(photon, g, sigma_t)
+    def importance_boost(self, photon: Photon, g: mi.Float, sigma_t: mi.Float) -> mi.Float:
+        return self._intake.importance_boost(photon, g, sigma_t)
 
     def at_exit(
-        self, branch: Branch, normal: mi.Vector3d, label: mi.UInt32, worth: mi.Float, rng: mi.PCG32, keep: Keep
+        self, branch: Branch, normal: mi.Vector3d, label: mi.UInt32, contribution: mi.Float, rng: mi.PCG32, keep: Keep
     ) -> None:
-        chance = dr.minimum(worth / self._intake.weakest_worth, 1)
+        chance = dr.minimum(contribution / self._intake.least_contribution, 1)
         counts = (rng.next_float32() < chance) & (branch.scatterings >= self._settings.min_depth)
 
         def note(view: mi.UInt32, distance: mi.Float64, takes: mi.Bool) -> None:

@@ -56,7 +56,7 @@ class NextEventEstimator(Estimator[Walks]):
         )
         self.frames = Frames(problem, scattering.motions)
         # Flux-normalised fields: a solid angle inside index n counts n^2 times, or n times in 2D.
-        self._etendues = Column(mi.Float64, problem.boundary.indices ** (settings.dimension - 1))
+        self._eta_squared = Column(mi.Float64, problem.boundary.indices ** (settings.dimension - 1))
         # Walks are launched as from plain directions and points, whatever shapes or filters their light.
         self._launching_sources = problem.built(legs_to_launchers, tuned.efforts[0])
         self.open_views = problem.built(legs_to_views, tuned.efforts[1])
@@ -107,7 +107,7 @@ class NextEventEstimator(Estimator[Walks]):
         starts = self._connector(take(walks.vertices, upload(mi.UInt32, walks.first_rows)))
         return starts, download(mi.Float64(starts.vertices.weight) / self._densities(starts)[0], starts.size)
 
-    def single_terms(self, region: int, points: Array, tickets: Array, volume: float) -> Iterator[Terms]:
+    def single_terms(self, region: int, points: Array, uniforms: Array, volume: float) -> Iterator[Terms]:
         """Single scattering at those of the points that lie in a region, each of which stands for a volume."""
         problem, media = self.problem, self._flight.media
         inside = download(problem.caster.region_at(upload_vectors(points), mi.Bool(True)), len(points)) == region
@@ -115,7 +115,7 @@ class NextEventEstimator(Estimator[Walks]):
         if not size:
             return
         position, regions = upload_vectors(points[inside]), upload(mi.UInt32, np.full(size, region))
-        kinds = self._scattering.draw_type(regions, position, upload(mi.Float, tickets[inside]))
+        kinds = self._scattering.draw_type(regions, position, upload(mi.Float, uniforms[inside]))
         across, depth = (dr.zeros(kind, size) for kind in (mi.Vector3f, mi.UInt32))
         history = problem.built(Stepper).new_history() if problem.settings.keeps_history else None
         vertices = Vertex(
@@ -163,7 +163,7 @@ class NextEventEstimator(Estimator[Walks]):
         lit = launched if self.sources is self._launching_sources else connector.connect(self.sources)
         weight_root, single_weight_root = self._mis_weights(vertices, *self._densities(connector, launched), first_row)
         single_weight_root = dr.select(row < lends, 0, single_weight_root)
-        phase, twin = (phasor(mi.Float64(vertices.tickets[n])) for n in range(2))
+        phase, twin = (phasor(mi.Float64(vertices.uniforms[n])) for n in range(2))
         # A random phase stops the reversed path from interfering, while the MIS weight still counts on it.
         twin = mi.Complex2f(1, 0) if settings.reverse_paths else twin
         dr.eval(lit.amplitudes, weight_root, single_weight_root, phase, twin)
@@ -209,9 +209,14 @@ class NextEventEstimator(Estimator[Walks]):
             position: q(x) / sigma_s at each, per area.
             first: The row of each one's first vertex.
         """
-        min_depth, etendue = self.problem.settings.min_depth, self._etendues[vertices.region]
-        both_ways, weight = etendue * take(start, first) + take(etendue, first) * start, mi.Float64(vertices.weight)
+        min_depth, eta_squared = self.problem.settings.min_depth, self._eta_squared[vertices.region]
+        both_ways, weight = (
+            eta_squared * take(start, first) + take(eta_squared, first) * start,
+            mi.Float64(vertices.weight),
+        )
         return (
             mi.Float(dr.select(vertices.depth >= max(2, min_depth), dr.sqrt(weight / both_ways), 0)),
-            mi.Float(dr.select((vertices.depth == 1) & (min_depth == 1), dr.sqrt(weight / (etendue * position)), 0)),
+            mi.Float(
+                dr.select((vertices.depth == 1) & (min_depth == 1), dr.sqrt(weight / (eta_squared * position)), 0)
+            ),
         )

@@ -89,7 +89,7 @@ class Roulette:
             # One leg tells that most vertices have little chance, which spares them the probes' legs too.
             factor, (seen, unseen) = upload(mi.Float, self._sharpness(walks)), self._caps
             most = dr.clip(factor * dr.select(factor < 1, seen, unseen), self._least_chance, 1)
-            screened, rows = _survivors(walks, first, walks.vertices.tickets.z < most, mi.Float(1))
+            screened, rows = _survivors(walks, first, walks.vertices.uniforms.z < most, mi.Float(1))
             if screened is None:
                 return None
             walks, (factor, most) = screened, take([factor, most], rows)
@@ -99,7 +99,7 @@ class Roulette:
         strengths = self._powers(walks, first) * take(factor, row) * self._inverse_thresholds[probe]
         strength = dr.maximum(dr.block_reduce(dr.ReduceOp.Max, strengths, probes), self._least_chance)
         chance = dr.minimum(strength * dr.select(vertices.depth == 1, self._single_share, 1), most)
-        survives = vertices.tickets.z < chance
+        survives = vertices.uniforms.z < chance
         return _survivors(walks, first, survives, dr.select(survives, 1 / chance, 0))[0]
 
     def _light(self, walks: Walks) -> mi.Float:

@@ -28,7 +28,7 @@ class Background:
 
     @contextmanager
     def running(self) -> Iterator[None]:
-        """Outside this, and where two results would not fit in the room, work is done on the footprint."""
+        """Outside this, and where two results would not fit in the room, work is done at once, on this thread."""
         cores = dr.thread_count()
         self._threads = min(cores, self._room)
         if self._threads < 2:

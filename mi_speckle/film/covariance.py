@@ -14,10 +14,11 @@ from mi_speckle.arrays import Array
 from mi_speckle.film import products, sparse_products
 from mi_speckle.film.batch_means import BatchMeans, estimate, split_by_block
 from mi_speckle.film.film import Film
-from mi_speckle.film.gates import gated, gated_covariance, gated_variance
+from mi_speckle.film.gates import gated, gated_covariance
 from mi_speckle.problem.problem import Problem
+from mi_speckle.problem.variables import COVARIANCE, VARIANCE
 from mi_speckle.terms.estimator import Estimator
-from mi_speckle.terms.host_terms import HostTerms
+from mi_speckle.terms.factors import Factors
 from mi_speckle.terms.terms import Terms
 
 _FEWEST_BLOCKS = 24
@@ -37,22 +38,16 @@ class Covariance(Film):
         settings = self._settings = problem.settings
         self._estimator, self._block_size, self._full = estimator, block_size, settings.is_full_covariance
         self._optics = problem.views.optics(problem)
-        shape = (problem.pair_count,) * (1 + self._full)
-        layouts = {"": (shape, complex if self._full else float)}
-        if settings.times:
-            layouts["temporal_covariance"] = (len(settings.times), *shape), complex
-        if settings.wavelengths:
-            layouts["spectral_covariance"] = (len(settings.wavelengths), *shape), complex
-            layouts["spectral_variance"] = (len(settings.wavelengths), problem.pair_count), float
-        if settings.gates:
-            layouts["gated_variance"] = (len(settings.gates) - 1, *shape), float
-            self.views_at_a_time = None if settings.paired else problem.pair_count
-        if settings.gates and settings.times:
-            layouts["gated_temporal_covariance"] = (len(settings.times), len(settings.gates) - 1, *shape), complex
-        self._with_frames, self._suffixes = list(layouts)[1:], ("", _BIAS) if with_bias else ("",)
+        if settings.gates and not settings.paired:
+            self.views_at_a_time = problem.pair_count
+        self._variables = [variable for variable in settings.variables if variable.axes]
+        self._suffixes = ("", _BIAS) if with_bias else ("",)
         sums: dict[str, Array] = {"groups": np.zeros((), np.int64)}
-        for (name, (size, kind)), suffix in product(layouts.items(), self._suffixes):
-            sums |= {f"{name}{suffix}sum": np.zeros(size, kind), f"{name}{suffix}squares": np.zeros(size)}
+        named = {"": COVARIANCE if self._full else VARIANCE} | {variable.name: variable for variable in self._variables}
+        for (name, variable), suffix in product(named.items(), self._suffixes):
+            pairs = (problem.pair_count,) * (1 + settings.is_matrix(variable))
+            shape = settings.sizes_of(variable) + pairs
+            sums |= {f"{name}{suffix}sum": np.zeros(shape, variable.dtype), f"{name}{suffix}squares": np.zeros(shape)}
         super().__init__(problem, sums, bytes_a_task=sums["sum"].nbytes)
 
     def _add(self, walks: range, chunks: Iterable[Terms]) -> None:
@@ -90,7 +85,7 @@ class Covariance(Film):
                 for ending, part in zip(("", "_stderr"), triangles, strict=True):
                     whole = results[f"covariance{suffix}{ending}"] = part.conj() + part.T
                     np.fill_diagonal(whole, part.diagonal())
-            for name in (name + suffix for name in self._with_frames):
+            for name in (variable.name + suffix for variable in self._variables):
                 results[name], results[f"{name}_stderr"] = self._estimate(
                     self.state[f"{name}sum"], self.state[f"{name}squares"]
                 )
@@ -110,28 +105,26 @@ class Covariance(Film):
     def _products(self, terms: Terms) -> Iterator[tuple[str, Any, Product]]:
         """Each variable and frame, and its sum over some rows."""
         assert self._estimator is not None
-        frames, first = self._estimator.frames, self._on_host(terms)
-        sums = sparse_products if issparse(first.view) else products
-        cross = sums.cross_covariance if self._full else sums.cross_variance
-        yield "", ..., partial(sums.covariance_triangle if self._full else sums.variance, first)
         edges, pairs = self._settings.gates, len(self._sums["sum"])
-        if edges:
-            by_gate = gated(terms, edges, pairs)
-            yield "gated_variance", ..., partial(gated_variance, by_gate, pairs)
-        for number, later in enumerate(frames.over_time(terms) if self._settings.times else ()):
-            yield "temporal_covariance", number, partial(cross, first, self._on_host(later))
-            if edges:
-                yield (
-                    "gated_temporal_covariance",
-                    number,
-                    partial(gated_covariance, by_gate, gated(later, edges, pairs), pairs),
-                )
-        for number, other in enumerate(frames.over_wavelength(terms) if self._settings.wavelengths else ()):
-            second = self._on_host(other)
-            yield "spectral_covariance", number, partial(cross, first, second)
-            yield "spectral_variance", number, partial(sums.variance, second)
+        for frame, changed in self._estimator.frames.of_covariance(terms):
+            variables = [variable for variable in self._variables if variable.along == frame.axis]
+            own = self._on_host(changed)
+            by_gate = gated(changed, edges, pairs) if any(variable.is_gated for variable in variables) else None
+            sums = sparse_products if issparse(own.view) else products
+            if frame.axis is None:
+                first, first_by_gate = own, by_gate
+                yield "", ..., partial(sums.covariance_triangle if self._full else sums.variance, first)
+            for variable in variables:
+                if variable.is_gated:
+                    other = first_by_gate if variable.is_correlation else None
+                    summed = partial(gated_covariance, other, by_gate, pairs)
+                elif variable.is_correlation:
+                    summed = partial(sums.cross_covariance if self._full else sums.cross_variance, first, own)
+                else:
+                    summed = partial(sums.variance, own)
+                yield variable.name, frame.number if frame.axis else ..., summed
 
-    def _on_host(self, terms: Terms) -> HostTerms:
+    def _on_host(self, terms: Terms) -> Factors:
         return terms.on_host() if self._optics is None else self._optics.terms(terms.on_host(), terms.wavelength)
 
     def _variance(self, suffix: str = "") -> tuple[Array, Array]:

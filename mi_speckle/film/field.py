@@ -13,7 +13,7 @@ from mi_speckle.film.film import Film
 from mi_speckle.film.term_count import TermCounter, effective_terms, empty_moments
 from mi_speckle.problem.problem import Problem
 from mi_speckle.terms.estimator import Estimator
-from mi_speckle.terms.host_terms import HostTerms
+from mi_speckle.terms.factors import Factors
 from mi_speckle.terms.terms import Terms
 
 
@@ -69,7 +69,7 @@ class Field(Film):
         return np.where(terms > 0, np.maximum(terms, 1), 0)
 
 
-def _fields(terms: HostTerms, view_weights: Array, single_phases: Array, samples: int) -> list[tuple[int, Array]]:
+def _fields(terms: Factors, view_weights: Array, single_phases: Array, samples: int) -> list[tuple[int, Array]]:
     fields = []
     for realization, rows in split_by_block(terms.rows.walk, samples):
         singles = terms.rows.singles_in(rows)

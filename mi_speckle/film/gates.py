@@ -21,10 +21,8 @@ def gated(terms: Terms, edges: tuple[float, ...], pairs: int) -> csr_array:
     return total
 
 
-def gated_variance(terms: csr_array, pairs: int, rows: slice) -> Array:
-    return gated_covariance(terms, terms, pairs, rows).real
-
-
-def gated_covariance(first: csr_array, second: csr_array, pairs: int, rows: slice) -> Array:
-    """Gates x pairs."""
-    return (first[rows] * second[rows].conj()).sum(axis=0, dtype=complex).reshape(-1, pairs)
+def gated_covariance(first: csr_array | None, second: csr_array, pairs: int, rows: slice) -> Array:
+    """Gates x pairs, between two frames. Without a ``first`` it is the variance of the second, which is real."""
+    products = (second if first is None else first)[rows] * second[rows].conj()
+    total = products.sum(axis=0, dtype=complex).reshape(-1, pairs)
+    return total.real if first is None else total

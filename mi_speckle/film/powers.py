@@ -13,7 +13,8 @@ from mi_speckle.film.batch_means import estimate
 from mi_speckle.film.exposures import Exposures
 from mi_speckle.film.film import Film
 from mi_speckle.problem.problem import Problem
-from mi_speckle.terms.path_sums import PathSums
+from mi_speckle.problem.variables import VARIANCE
+from mi_speckle.terms.path_sums import PathSums, frames_of
 
 _VALUES_AT_ONCE = 2**19
 _MOST_PAIRS = 0.98  # the share whose error is reported; among thousands of pixels, a few are high by chance
@@ -25,23 +26,19 @@ class Powers(Film):
     _without_errors: tuple[str, ...] = ()
 
     def __init__(self, problem: Problem, exposures: Exposures | None = None):
-        settings, pairs = problem.settings, problem.pair_count
-        self._wavelength, self._edges = settings.wavelength, np.array(settings.gates)
-        self._lags, self._wavelengths = np.array(settings.times) - settings.times[:1], np.array(settings.wavelengths)
+        settings = self._settings = problem.settings
         self._exposures = exposures
-        gates, frames = max(len(self._edges) - 1, 0), len(self._lags)
-        shapes = {"variance": (1, 1), "temporal_covariance": (1, frames)}
-        shapes |= {"spectral_covariance": (1, len(self._wavelengths))}
-        shapes |= {"gated_variance": (gates, 1), "gated_temporal_covariance": (gates, frames)}
-        self._names = [name for name, shape in shapes.items() if all(shape)]
+        # A power is the same in every frame, so only the first frame's is summed.
+        self._variables = [variable for variable in settings.variables if variable.is_correlation or not variable.along]
         sums: dict[str, Array] = {"exposed": exposures.blank()} if exposures else {}
-        for name in self._names:
-            shape, kind = (pairs, *shapes[name]), complex if "covariance" in name else float
-            sums |= {f"{name}sum": np.zeros(shape, kind), f"{name}squares": np.zeros(shape)}
+        for variable in self._variables:
+            gates = settings.axis_sizes["gate"] if variable.is_gated else 1
+            shape = (problem.pair_count, gates, len(frames_of(variable, settings)))
+            sums |= {f"{variable.name}sum": np.zeros(shape, variable.dtype), f"{variable.name}squares": np.zeros(shape)}
         super().__init__(problem, sums, bytes_a_task=0)
 
     def _add(self, walks: range, chunks: Iterable[Any]) -> None:
-        frames = 1 + len(self._lags) + len(self._wavelengths)
+        frames = len(self._settings.covariance_frames)
         for chunk in chunks:
             for paths in _whole_walks(chunk, _VALUES_AT_ONCE // frames):
                 self._add_paths(paths)
@@ -49,15 +46,13 @@ class Powers(Film):
                 self._exposures.add(self._sums["exposed"], chunk, walks.start)
 
     def _add_paths(self, paths: PathSums) -> None:
-        values = {"variance": np.ones((len(paths.walk), 1), np.float32)}
-        if len(self._lags):
-            values["temporal_covariance"] = paths.g1(self._lags, self._wavelength)
-        if len(self._wavelengths):
-            values["spectral_covariance"] = paths.spectral_phases(self._wavelengths)
+        whole = [variable for variable in self._variables if not variable.is_gated]
+        values = {variable.name: paths.factors(variable, self._settings) for variable in whole}
         self._tally(paths, np.zeros_like(paths.pair), values)
-        if len(self._edges):
-            gated = {f"gated_{name}": value for name, value in values.items() if f"gated_{name}" in self._names}
-            self._tally(paths, paths.gates(self._edges), gated)
+        if self._settings.gates:
+            gated = [variable.name for variable in self._variables if variable.is_gated]
+            by_name = {name: values[name.removeprefix("gated_")] for name in gated}
+            self._tally(paths, paths.gates(np.array(self._settings.gates)), by_name)
 
     def _tally(self, paths: PathSums, gate: Array, values: dict[str, Array]) -> None:
         """A gate of -1 leaves a path out."""
@@ -83,12 +78,12 @@ class Powers(Film):
     def results(self) -> dict[str, Array]:
         """Each has its frames first, then its gates, and the pairs last."""
         results = {}
-        for name in self._names:
-            for ending, part in zip(("", "_stderr"), self._estimate(name), strict=True):
-                kept = [axis for axis, has in ((0, "covariance"), (1, "gated")) if has not in name]
-                results[name + ending] = np.ascontiguousarray(part.T.squeeze(tuple(kept)))
-        for ending in ("", "_stderr") if len(self._wavelengths) else ():
-            results[f"spectral_variance{ending}"] = np.tile(results[f"variance{ending}"], (len(self._wavelengths), 1))
+        for variable in (variable for variable in self._settings.variables if not variable.is_ratio):
+            shape = (*self._settings.sizes_of(variable), -1)
+            estimates = self._estimate((variable if variable in self._variables else VARIANCE).name)
+            for ending, part in zip(("", "_stderr"), estimates, strict=True):
+                frames = len(frames_of(variable, self._settings))
+                results[variable.name + ending] = np.repeat(part.T, frames // part.shape[2], axis=0).reshape(shape)
         return results | (self._exposures.results(self._sums["exposed"]) if self._exposures else {})
 
     def details(self) -> dict[str, float]:

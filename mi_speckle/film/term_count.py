@@ -12,7 +12,7 @@ from mi_speckle.problem.problem import Problem
 from mi_speckle.problem.sensor import grains_within
 from mi_speckle.problem.source import Source
 from mi_speckle.terms.estimator import Estimator
-from mi_speckle.terms.host_terms import HostTerms
+from mi_speckle.terms.factors import Factors
 from mi_speckle.terms.terms import Terms
 
 
@@ -20,7 +20,7 @@ from mi_speckle.terms.terms import Terms
 class Probe:
     """One chunk, as ``TermCounter`` sees it. Its work needs no Dr.Jit."""
 
-    terms: HostTerms
+    terms: Factors
     blurs: Array | None
     sources: Source
 
@@ -66,5 +66,5 @@ def effective_terms(moments: Array) -> Array:
     terms = total**2 / np.maximum(squares, 1e-300)
     for first, second in zip(spread[::2], spread[1::2], strict=True):
         mean, square = (part / np.maximum(total, 1e-300) for part in (first, second))
-        terms /= np.sqrt(1 + 12 * np.maximum(square - mean**2, 0))  # grains across the glow
+        terms /= np.sqrt(1 + 12 * np.maximum(square - mean**2, 0))  # grains across the lit area
     return terms

@@ -14,7 +14,7 @@ from mi_speckle.arrays import Array, plane_basis, unit
 from mi_speckle.differentiation.quantities import Quantity, Sums
 from mi_speckle.errors import SpeckleError, warn
 from mi_speckle.fitting.measurements import Channels, Lags, read_measurement
-from mi_speckle.fitting.models import Estimator, MeanOverViews, SquaredG1
+from mi_speckle.fitting.models import Estimating, MeanOverViews, SquaredG1
 from mi_speckle.fitting.titles import ANGLE, TIME
 from mi_speckle.problem.problem import Problem
 from mi_speckle.problem.sensor import Sensor
@@ -71,7 +71,7 @@ class Curve(ABC):
     def _by_view(self, estimates: Array) -> Array:
         """From some estimates of its quantity to as many of positions x columns x the views of a column."""
 
-    def _estimator(self, quantities: dict[str, Quantity]) -> Estimator:
+    def _estimator(self, quantities: dict[str, Quantity]) -> Estimating:
         return quantities[self.quantity]
 
     def _light(self, sums: Sums) -> Array:
@@ -113,7 +113,7 @@ class _OverTime(Curve):
     def _prefix(self) -> str:
         return "gated_" if self.problem.settings.gates else ""
 
-    def _estimator(self, quantities: dict[str, Quantity]) -> Estimator:
+    def _estimator(self, quantities: dict[str, Quantity]) -> Estimating:
         return quantities[self._prefix + self.quantity]
 
     def _by_view(self, estimates: Array) -> Array:
@@ -163,7 +163,7 @@ class G2(_OverTime):
     def observed(self, model: Array, factors: Array) -> Array:
         return 1 + factors * model
 
-    def _estimator(self, quantities: dict[str, Quantity]) -> Estimator:
+    def _estimator(self, quantities: dict[str, Quantity]) -> Estimating:
         return SquaredG1(self._prefix + self.quantity)
 
 

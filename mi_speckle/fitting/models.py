@@ -18,7 +18,7 @@ from mi_speckle.differentiation.quantities import Quantity, Sums, slopes_of
 _UNSEEN_DEVIATIONS = 2  # by which views without an estimate may differ from the others, in the others' spread
 
 
-class Estimator(Protocol):
+class Estimating(Protocol):
     """The half of a ``Quantity`` that a forward pass needs."""
 
     like: str
@@ -52,7 +52,7 @@ class Model:
 class MeanOverViews:
     """A view counts once enough groups of walks have brought it light."""
 
-    estimator: Estimator
+    estimator: Estimating
     by_view: Callable[[Array], Array]  # lays its estimates out as estimates x positions x columns x views
     light: Callable[[Sums], Array]  # groups x columns x views
     groups_needed: int

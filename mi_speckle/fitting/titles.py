@@ -33,7 +33,7 @@ _MEANT = {"memory": "g2", "cone": "intensity"}  # what the titles of these kinds
 
 
 @dataclass(frozen=True)
-class Meaning:
+class CurveTitle:
     """Of the title of a column of values, or of their errors."""
 
     kind: str | None  # that it names
@@ -94,14 +94,14 @@ def title_in_remarks(remarks: str, kind: str, axis: str) -> str:
     return next((title for title in found if units.stated_unit(title)), "")
 
 
-def meanings_of(titles: Sequence[str], caption: str, kind: str) -> list[Meaning]:
+def meanings_of(titles: Sequence[str], caption: str, kind: str) -> list[CurveTitle]:
     """Of the columns of values. ``K2`` is the squared contrast, unless it stands beside ``K1``."""
     if any(re.search(r"\bk[013-9]", _plain(title)) for title in titles):
         titles = [re.sub(r"(?i)\bk(?=2)", "K ", title) for title in titles]
     return [_meaning_of(title or caption, kind, is_caption=not title) for title in titles]
 
 
-def _meaning_of(title: str, kind: str, is_caption: bool = False) -> Meaning:
+def _meaning_of(title: str, kind: str, is_caption: bool = False) -> CurveTitle:
     """Refuses a title that names another kind of curve than ``kind``, or a function of it."""
     text = re.sub(r"[(\[] ?(t|tau|τ|θ|theta|lag) ?[)\]]", "", _plain(title))
     found = [(match, name) for name, pattern in _NAMES.items() if (match := re.search(pattern, text))]
@@ -112,19 +112,19 @@ def _meaning_of(title: str, kind: str, is_caption: bool = False) -> Meaning:
     )
     lacks_one = named == "g2" and bool(re.match(r"[) _]*(-|minus|m)[ _]*(1|one)(?!\d)", rest))
     if kind == "g2" and named == "g1" and is_squared:
-        return Meaning("g2", lacks_one=True)  # by Siegert's relation, with a beta of 1
+        return CurveTitle("g2", lacks_one=True)  # by Siegert's relation, with a beta of 1
     if named not in (None, _MEANT.get(kind, kind)) or (is_squared and kind != "contrast"):
         mend = "Fit it as g2" if named == "g2" or (named == "g1" and is_squared) else f"Give {kind}"
         mend = 'Title a squared contrast "K^2"' if kind == "contrast" and "variance" in text else mend
         raise SpeckleError(f"{title!r} names another kind of curve than {kind}. {mend}, or correct the title.")
     if is_caption:
-        return Meaning(named, is_squared, lacks_one)
+        return CurveTitle(named, is_squared, lacks_one)
     if re.search(_TRANSFORM, text) or has_word(title, "db"):
         raise SpeckleError(f"{title!r} names a function of the curve. Give {kind} itself, on a linear scale.")
-    return Meaning(named, is_squared, lacks_one, 0.01 if "%" in text or has_word(title, "percent") else 1.0)
+    return CurveTitle(named, is_squared, lacks_one, 0.01 if "%" in text or has_word(title, "percent") else 1.0)
 
 
-def check_errors(title: str, kind: str, values: Meaning) -> None:
+def check_errors(title: str, kind: str, values: CurveTitle) -> None:
     """Errors are standard errors of the values as the table has them."""
     own = _meaning_of(title, kind)
     is_of_another = own.kind is not None and own.is_squared != values.is_squared and not has_word(title, "k2")

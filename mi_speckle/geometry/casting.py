@@ -1,7 +1,7 @@
 """Ray casts against a boundary.
 
 Mitsuba finds which face a ray meets, in single precision; the distance is then worked out in double from
-the ray's true origin. The small lift that keeps a ray off the face it has just crossed therefore reaches
+the ray's true origin. The small offset that keeps a ray off the face it has just crossed therefore reaches
 neither phases nor optical depths.
 """
 
@@ -27,7 +27,7 @@ class Hit:
     normal: mi.Vector3d  # on the side that the ray goes to
     before: mi.UInt32  # the region that the ray came through; the outside if nothing was found
     beyond: mi.UInt32
-    lift: mi.Vector3f  # carries a ray's origin safely beyond the face
+    ray_offset: mi.Vector3f  # carries a ray's origin safely beyond the face
 
     @staticmethod
     def nothing() -> Hit:
@@ -60,18 +60,18 @@ class Caster:
         self,
         origin: mi.Vector3d,
         direction: mi.Vector3d,
-        lift: mi.Vector3f,
+        ray_offset: mi.Vector3f,
         active: mi.Bool,
         general: bool = False,
     ) -> Hit:
         """The next face along a ray. ``general`` asks for Mitsuba's ray cast even on a simple body."""
         if self.convex is None or general:
-            found, rough, face = self._intersect(origin + lift, direction, active)
+            found, rough, face = self._intersect(origin + ray_offset, direction, active)
         else:
-            found, rough, face = self.convex.intersect(origin + lift, direction)
+            found, rough, face = self.convex.intersect(origin + ray_offset, direction)
         found &= active
         face = dr.select(found, face, 0)
-        normal, offset = self.tangent_plane(face, origin + lift + direction * rough)
+        normal, offset = self.tangent_plane(face, origin + ray_offset + direction * rough)
         cosine = dr.dot(normal, direction)
         distance = dr.select(dr.abs(cosine) > 1e-4, (offset - dr.dot(normal, origin)) / cosine, rough)
         outwards = cosine > 0
@@ -84,7 +84,7 @@ class Caster:
             normal=normal,
             before=dr.select(found, dr.select(outwards, behind, ahead), 0),
             beyond=dr.select(found, dr.select(outwards, ahead, behind), 0),
-            lift=mi.Vector3f(normal) * self.clearance[face],
+            ray_offset=mi.Vector3f(normal) * self.clearance[face],
         )
 
     def meets_face(self, origin: mi.Vector3d, direction: mi.Vector3d, length: mi.Float, active: mi.Bool) -> mi.Bool:

@@ -30,8 +30,8 @@ def refuse_overlaps(boundary: Boundary, caster: Caster) -> None:
     normal, _ = caster.tangent_plane(face, point)
     outwards = dr.dot(direction, normal) > 0
     behind, ahead = (Column(mi.UInt32, side)[face] for side in faces.sides.T)
-    lift = mi.Vector3f(dr.select(outwards, normal, -normal)) * caster.clearance[face]
-    hit = caster.cast(point, direction, lift, mi.Bool(True))
+    ray_offset = mi.Vector3f(dr.select(outwards, normal, -normal)) * caster.clearance[face]
+    hit = caster.cast(point, direction, ray_offset, mi.Bool(True))
     wrong = hit.before != dr.select(outwards, ahead, behind)
     dr.eval(wrong, face, hit.face, hit.found)
     culprits = np.array(wrong)

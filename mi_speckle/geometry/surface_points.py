@@ -10,7 +10,7 @@ from mi_speckle.arrays import Array, Column
 from mi_speckle.geometry.boundary import Boundary
 
 
-class Lottery:
+class DiscreteSampler:
     """Draws rows with probabilities in proportion to ``weights``, in double."""
 
     def __init__(self, weights: Array):
@@ -18,8 +18,8 @@ class Lottery:
         self._bounds = Column(mi.Float64, np.cumsum(weights) / np.sum(weights))
 
     def draw(self, rng: mi.PCG32) -> mi.UInt32:
-        ticket = rng.next_float64()
-        return mi.UInt32(dr.binary_search(0, self._last, lambda row: self._bounds[mi.UInt32(row)] <= ticket))
+        sample1 = rng.next_float64()
+        return mi.UInt32(dr.binary_search(0, self._last, lambda row: self._bounds[mi.UInt32(row)] <= sample1))
 
 
 def random_direction(rng: mi.PCG32, dimension: int) -> mi.Vector3d:
@@ -34,13 +34,13 @@ class SurfacePoints:
 
     def __init__(self, boundary: Boundary, weights: Array):
         self._dimension = boundary.dimension
-        self._lottery = Lottery(weights)
+        self._sampler = DiscreteSampler(weights)
         corners = boundary.points_of(boundary.faces)
         self._corners = [Column(mi.Vector3d, corners[:, n]) for n in range(3)]
         self._radius = Column(mi.Float64, boundary.faces.radius)
 
     def draw(self, rng: mi.PCG32) -> tuple[mi.UInt32, mi.Vector3d]:
-        face = self._lottery.draw(rng)
+        face = self._sampler.draw(rng)
         a, b, c = (corner[face] for corner in self._corners)
         u, v = rng.next_float64(), rng.next_float64()
         u, v = dr.select(u + v > 1, 1 - u, u), dr.select(u + v > 1, 1 - v, v)

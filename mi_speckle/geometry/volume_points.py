@@ -9,7 +9,7 @@ import numpy as np
 from mi_speckle.arrays import Array, Column, plane_basis
 from mi_speckle.geometry.boundary import Boundary
 from mi_speckle.geometry.casting import Caster
-from mi_speckle.geometry.surface_points import Lottery
+from mi_speckle.geometry.surface_points import DiscreteSampler
 
 
 class VolumePoints:
@@ -17,14 +17,14 @@ class VolumePoints:
 
     def __init__(self, boundary: Boundary, caster: Caster, weights: Array):
         self._caster = caster
-        self._lottery = Lottery(weights)
+        self._sampler = DiscreteSampler(weights)
         boxes = np.zeros((len(weights), 4, 3))
         for region in np.flatnonzero(weights).tolist():
             boxes[region] = snug_box(boundary, region)
         self._corner, *self._edges = (Column(mi.Vector3d, boxes[:, n]) for n in range(4))
 
     def draw(self, rng: mi.PCG32, active: mi.Bool) -> tuple[mi.UInt32, mi.Vector3d]:
-        region = self._lottery.draw(rng)
+        region = self._sampler.draw(rng)
 
         def attempt(searching: mi.Bool, rng: mi.PCG32, point: mi.Vector3d) -> tuple:
             point = self._corner[region]

@@ -10,11 +10,12 @@ import xarray as xr
 
 from mi_speckle.arrays import Array
 from mi_speckle.problem.problem import Problem
-from mi_speckle.problem.settings import OUTPUTS
+from mi_speckle.problem.variables import VARIABLES, Variable
 from mi_speckle.version import __version__
 
 FORMAT_VERSION = 1
-_LAST_AXES = {"temporal": "time", "spectral": "wavelength", "gated": "gate"}
+_MARKS = (Variable("undersampled", is_ratio=True), Variable("gated_undersampled", is_gated=True, is_ratio=True))
+_LAYOUTS = VARIABLES | {mark.name: mark for mark in _MARKS}
 
 
 def assemble(problem: Problem, estimates: dict[str, Array], provenance: dict[str, Any]) -> xr.Dataset:
@@ -33,22 +34,17 @@ def assemble(problem: Problem, estimates: dict[str, Array], provenance: dict[str
     for name, values in estimates.items():
         if name == "effective_terms":
             axes = source_axes
-        elif name == "undersampled":
-            axes = pair
-        elif name == "gated_undersampled":
-            values, axes = values.T, pair | {"gate": len(values)}
-        elif name.startswith("contrast"):
-            values, axes = values.T, pair | {"exposure": len(values)}
         elif name in ("field", "mean"):
             values *= amplitude
             spectrum = {axis: size for axis, size in settings.frame_axes.items() if axis == "wavelength"}
             axes = (spectrum if name == "mean" else {"realization": len(values)} | settings.frame_axes) | pair
         else:
-            is_matrix = "covariance" in name and settings.is_full_covariance
-            values *= amplitude
-            values *= amplitude[:, None] if is_matrix else amplitude
-            axes = two_pairs if is_matrix else pair
-            for last in (axis for word, axis in _LAST_AXES.items() if word in name):
+            variable = _LAYOUTS[name.removesuffix("_stderr").removesuffix("_bias")]
+            axes = two_pairs if settings.is_matrix(variable) else pair
+            if not variable.is_ratio:
+                values *= amplitude
+                values *= amplitude[:, None] if settings.is_matrix(variable) else amplitude
+            for last in variable.axes:
                 values, axes = np.moveaxis(values, 0, -1), axes | {last: len(values)}
         variables[name] = _labelled(values, axes)
     if provenance.get("include_mean", settings.include_mean):
@@ -102,7 +98,7 @@ def assemble(problem: Problem, estimates: dict[str, Array], provenance: dict[str
 
 def main_quantity(result: xr.Dataset) -> xr.DataArray:
     """What the integrator was asked for."""
-    return next(result[name] for name in (result.attrs.get("output"), "field", *OUTPUTS) if name in result)
+    return next(result[name] for name in (result.attrs.get("output"), "field", *VARIABLES) if name in result)
 
 
 def as_real_pairs(values: Array) -> Array:

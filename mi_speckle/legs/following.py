@@ -34,7 +34,7 @@ class Trace:
     valid: mi.Bool
     position: mi.Vector3d
     direction: mi.Vector3d
-    lift: mi.Vector3f
+    ray_offset: mi.Vector3f
     region: mi.UInt32
     code: mi.UInt32
     fresnel: mi.Complex2f
@@ -111,7 +111,7 @@ class Follower:
             to_check = to_check & ((trace.region != 0) | (code == trace.code))  # nothing else is outside
 
         def last_stretch() -> tuple[mi.Bool, mi.Complex2f]:
-            run = flight.stretch(trace.position, aim, distance, trace.lift, mi.Bool(True), self._general)
+            run = flight.stretch(trace.position, aim, distance, trace.ray_offset, mi.Bool(True), self._general)
             return ~(run.hit.found | run.masked), run.optical_depth
 
         clear, depth = dr.if_stmt((), to_check, last_stretch, lambda: (mi.Bool(True), mi.Complex2f(0, 0)))
@@ -130,7 +130,7 @@ class Follower:
 
     def _cross(self, trace: Trace, flight: Flight) -> Trace:
         run = flight.stretch(
-            trace.position, trace.direction, mi.Float64(dr.inf), trace.lift, mi.Bool(True), self._general
+            trace.position, trace.direction, mi.Float64(dr.inf), trace.ray_offset, mi.Bool(True), self._general
         )
         hit = run.hit
         position = trace.position + trace.direction * hit.distance
@@ -140,7 +140,7 @@ class Follower:
             valid=hit.found & ~run.masked & expected & (reflects | ~interface.total) & (interface.cos_in > 0),
             position=position,
             direction=interface.onward(reflects),
-            lift=dr.select(reflects, -hit.lift, hit.lift),
+            ray_offset=dr.select(reflects, -hit.ray_offset, hit.ray_offset),
             region=dr.select(reflects, hit.before, hit.beyond),
             code=rest,
             fresnel=trace.fresnel * interface.amplitude(reflects),

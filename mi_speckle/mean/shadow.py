@@ -153,13 +153,13 @@ def _lifted(flight: Flight, faces: Faces, direction: Array, points: Array, face:
 
 
 def _optical_depths(flight: Flight, faces: Faces, direction: Array, points: Array, face: Array) -> Array:
-    point, lift = (upload_vectors(part) for part in _lifted(flight, faces, direction, points, face))
+    point, ray_offset = (upload_vectors(part) for part in _lifted(flight, faces, direction, points, face))
     back, endless = upload_vectors(-direction[None]), mi.Float64(dr.inf)
-    depths = flight.optical_depth(point, back, endless, mi.Vector3f(lift))
+    depths = flight.optical_depth(point, back, endless, mi.Vector3f(ray_offset))
     if flight.boundary.masks is not None:
         # A mask that lies on a face hides it.
         covered = flight.caster.meets_mask(
-            point - lift, back, endless, upload(mi.Bool, face < len(flight.boundary.faces))
+            point - ray_offset, back, endless, upload(mi.Bool, face < len(flight.boundary.faces))
         )
         depths = dr.select(covered, mi.Complex2f(dr.inf, 0), depths)
     return download(depths, len(points)).astype(complex)

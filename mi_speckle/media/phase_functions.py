@@ -87,12 +87,12 @@ class Tables:
         return self._densities[self._locate(row, cosine)[0]]
 
     def turn(self, row: mi.UInt32, direction: mi.Vector3f, sample: mi.Point2f) -> mi.Vector3f:
-        first, ticket = row * len(ANGLES), mi.Float64(sample.x)
+        first, sample1 = row * len(ANGLES), mi.Float64(sample.x)
         interval = mi.UInt32(
-            dr.binary_search(0, INTERVALS - 1, lambda n: self._cumulative[first + mi.UInt32(n) + 1] <= ticket)
+            dr.binary_search(0, INTERVALS - 1, lambda n: self._cumulative[first + mi.UInt32(n) + 1] <= sample1)
         )
         low, high = self._cumulative[first + interval], self._cumulative[first + interval + 1]
-        within, step = dr.clip(mi.Float((ticket - low) / (high - low)), 0, 1), dr.pi / INTERVALS
+        within, step = dr.clip(mi.Float((sample1 - low) / (high - low)), 0, 1), dr.pi / INTERVALS
         if self._dimension == 2:
             return rotate_in_plane(direction, dr.copysign((mi.Float(interval) + within) * step, sample.y - 0.5))
         # sin^2 of half the angle is linear in the cosine, and keeps its digits near forward.

@@ -16,7 +16,7 @@ from mi_speckle.media.grids import Voxels
 
 _BISECTIONS = 22
 Polynomial = list[Any]  # coefficients, the constant first
-Tap = Callable[["mi.UInt32", "mi.Float"], "mi.Float"]  # gets a voxel's number, and its weight in some sum
+EntryVisitor = Callable[["mi.UInt32", "mi.Float"], "mi.Float"]  # gets a voxel's number, and its weight in some sum
 
 
 class VoxelCells:
@@ -27,30 +27,32 @@ class VoxelCells:
         # Cells, between which the formula changes, have whole-number corners in these coordinates.
         self._to_cell = (voxels.to_index + np.array([0, 0, 0, 0 if voxels.trilinear else 0.5])).tolist()
 
-    def tap_at(self, tap: Tap, point: mi.Vector3d) -> mi.Float:
-        """The sum of ``tap`` over the voxels that make up the value at a point."""
+    def visit_at(self, on_entry: EntryVisitor, point: mi.Vector3d) -> mi.Float:
+        """The sum of ``on_entry`` over the voxels that make up the value at a point."""
         place = self._place(point)
-        return self._tap_cell(tap, dr.floor(place), [place - dr.floor(place)], mi.Float(1))
+        return self._visit_cell(on_entry, dr.floor(place), [place - dr.floor(place)], mi.Float(1))
 
-    def tap_along(
-        self, tap: Tap, origin: mi.Vector3d, direction: mi.Vector3d, length: mi.Float64, bounds: Array
+    def visit_along(
+        self, on_entry: EntryVisitor, origin: mi.Vector3d, direction: mi.Vector3d, length: mi.Float64, bounds: Array
     ) -> mi.Float:
         """Likewise for the integral of ``march``. Two of Gauss's nodes are exact for a cubic."""
 
         def add(total: mi.Float, cell: mi.Vector3f, within: mi.Vector3f, pace: mi.Vector3f, width: mi.Float) -> tuple:
             nodes = [within + pace * (width * (0.5 + side / 12**0.5)) for side in (-1, 1)]
-            return total + self._tap_cell(tap, cell, nodes, width), True
+            return total + self._visit_cell(on_entry, cell, nodes, width), True
 
         return self._fold(origin, direction, length, bounds, length > 0, add, mi.Float(0))[2]
 
-    def _tap_cell(self, tap: Tap, cell: mi.Vector3f, nodes: list[mi.Vector3f], weight: mi.Float) -> mi.Float:
+    def _visit_cell(
+        self, on_entry: EntryVisitor, cell: mi.Vector3f, nodes: list[mi.Vector3f], weight: mi.Float
+    ) -> mi.Float:
         total = mi.Float(0)
         for corner in product((0, 1) if self._trilinear else (0,), repeat=3):
             shares = (
                 math.prod(node[axis] if step else 1 - node[axis] for axis, step in enumerate(corner)) for node in nodes
             )
             voxel = sum(self._offset(cell, axis, step) for axis, step in enumerate(corner))
-            total += tap(voxel, weight * (sum(shares) / len(nodes) if self._trilinear else 1))
+            total += on_entry(voxel, weight * (sum(shares) / len(nodes) if self._trilinear else 1))
         return total
 
     def _fold(
@@ -108,22 +110,22 @@ class VoxelField(VoxelCells):
         direction: mi.Vector3d,
         length: mi.Float64,
         bounds: Array,
-        budget: mi.Float,
+        depth_left: mi.Float,
         active: mi.Bool,
     ) -> tuple[mi.Float, mi.Float64]:
-        """The integral over the part of a segment within ``bounds``, and the distance at which it reaches ``budget``.
+        """The integral over the part of a segment within ``bounds``, and the distance that gives ``depth_left``.
 
-        Once it has passed the budget, the integral stops growing.
+        Once it has passed that depth, the integral stops growing.
         """
 
         def add(state: tuple, cell: mi.Vector3f, within: mi.Vector3f, pace: mi.Vector3f, width: mi.Float) -> tuple:
             density = self._along(cell, within, pace)
             total = state[1] + _integral(density, width)
-            return (width, total, density), total <= budget
+            return (width, total, density), total <= depth_left
 
         blank = (mi.Float(0), mi.Float(0), [mi.Float(0) for _ in range(4 if self._trilinear else 1)])
         enter, far, (width, total, density) = self._fold(origin, direction, length, bounds, active, add, blank)
-        wanted, low, step = _integral(density, width) - (total - budget), mi.Float(0), width
+        wanted, low, step = _integral(density, width) - (total - depth_left), mi.Float(0), width
         if not self._trilinear:
             return total, enter + mi.Float64(far - width) + mi.Float64(dr.clip(wanted / (density[0] + 1e-30), 0, width))
         for _ in range(_BISECTIONS):

@@ -44,16 +44,16 @@ class Extinction:
         return value
 
     def march(
-        self, region: mi.UInt32, origin: mi.Vector3d, direction: mi.Vector3d, length: mi.Float64, budget: mi.Float
+        self, region: mi.UInt32, origin: mi.Vector3d, direction: mi.Vector3d, length: mi.Float64, depth_left: mi.Float
     ) -> tuple[mi.Float, mi.Float64]:
-        """A segment's real optical depth and, if that exceeds ``budget``, the distance at which it gets there."""
+        """A segment's real optical depth and, if that exceeds ``depth_left``, the distance at which it gets there."""
         sigma_t = self._sigma_t[region]
-        depth, distance = sigma_t * mi.Float(length), mi.Float64(budget / sigma_t)
+        depth, distance = sigma_t * mi.Float(length), mi.Float64(depth_left / sigma_t)
         for medium, (field, bounds) in self._densities.items():
             assert bounds is not None
             here = self._medium[region] == medium
             depth, distance = dr.select(
-                here, field.march(origin, direction, length, bounds, budget, here), (depth, distance)
+                here, field.march(origin, direction, length, bounds, depth_left, here), (depth, distance)
             )
         return depth, distance
 

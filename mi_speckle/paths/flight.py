@@ -25,9 +25,9 @@ MOST_CROSSINGS = 100_000
 class Photon:
     position: mi.Vector3d
     direction: mi.Vector3f
-    lift: mi.Vector3f  # keeps the next ray off the face just met
+    ray_offset: mi.Vector3f  # keeps the next ray off the face just met
     region: mi.UInt32
-    budget: mi.Float  # optical depth still to go before the next collision
+    depth_left: mi.Float  # optical depth still to go before the next collision
     crossings: mi.UInt32  # faces met since the last collision
 
 
@@ -46,9 +46,9 @@ class Move:
         return Photon(
             position=self.position,
             direction=direction,
-            lift=dr.select(self.collided, 0, dr.select(reflected, -hit.lift, hit.lift)),
+            ray_offset=dr.select(self.collided, 0, dr.select(reflected, -hit.ray_offset, hit.ray_offset)),
             region=dr.select(self.collided | reflected, hit.before, hit.beyond),
-            budget=photon.budget - self.optical_depth,
+            depth_left=photon.depth_left - self.optical_depth,
             crossings=dr.select(self.collided, 0, photon.crossings + 1),
         )
 
@@ -97,12 +97,12 @@ class Flight:
 
     def move(self, photon: Photon, active: mi.Bool) -> Move:
         direction = mi.Vector3d(photon.direction)
-        hit = self.caster.cast(photon.position, direction, photon.lift, active)
-        depth, reach = self.media.march(hit.before, photon.position, direction, hit.distance, photon.budget)
-        collided = hit.found & (photon.budget < depth)
+        hit = self.caster.cast(photon.position, direction, photon.ray_offset, active)
+        depth, reach = self.media.march(hit.before, photon.position, direction, hit.distance, photon.depth_left)
+        collided = hit.found & (photon.depth_left < depth)
         distance = dr.select(collided, reach, hit.distance)
         position = dr.select(hit.found, photon.position + distance * direction, photon.position)
-        remains = hit.found & ~self._masked(photon.position, direction, distance, photon.lift, hit, active)
+        remains = hit.found & ~self._masked(photon.position, direction, distance, photon.ray_offset, hit, active)
         return Move(hit, position, depth, collided, remains)
 
     def short_move(self, photon: Photon, active: mi.Bool, looks_far: mi.Bool) -> Move:
@@ -111,12 +111,12 @@ class Flight:
             return self.move(photon, active)
         origin, direction = photon.position, mi.Vector3d(photon.direction)
         across = dr.opaque(mi.Float64, 2 * self.boundary.clear_radius)
-        depth, reach = self.media.march(photon.region, origin, direction, across, photon.budget)
-        is_short = (photon.budget < depth) & ~looks_far
-        limit = dr.select(is_short, mi.Float(reach) * 1.001 + dr.norm(photon.lift), dr.largest(mi.Float))
-        meets, is_free = self.caster.meets_face(origin + photon.lift, direction, limit, active), Hit.nothing()
+        depth, reach = self.media.march(photon.region, origin, direction, across, photon.depth_left)
+        is_short = (photon.depth_left < depth) & ~looks_far
+        limit = dr.select(is_short, mi.Float(reach) * 1.001 + dr.norm(photon.ray_offset), dr.largest(mi.Float))
+        meets, is_free = self.caster.meets_face(origin + photon.ray_offset, direction, limit, active), Hit.nothing()
         is_free.before = photon.region
-        remains = active & is_short & ~self._masked(origin, direction, reach, photon.lift, is_free, active)
+        remains = active & is_short & ~self._masked(origin, direction, reach, photon.ray_offset, is_free, active)
         unhindered = Move(is_free, origin + reach * direction, depth, mi.Bool(True), remains)
         return dr.if_stmt((), active & meets, lambda: self.move(photon, mi.Bool(True)), lambda: unhindered)
 
@@ -140,7 +140,12 @@ class Flight:
         return Interface.of(direction, self.caster.smooth_normal(hit, point), self.caster.ratio(hit))
 
     def optical_depth(
-        self, origin: mi.Vector3d, direction: mi.Vector3d, length: mi.Float64, lift: mi.Vector3f, general: bool = False
+        self,
+        origin: mi.Vector3d,
+        direction: mi.Vector3d,
+        length: mi.Float64,
+        ray_offset: mi.Vector3f,
+        general: bool = False,
     ) -> mi.Complex2f:
         """Along a segment; infinite if a mask or an interface is in the way."""
         body = self.caster.convex
@@ -149,7 +154,7 @@ class Flight:
             enter = dr.maximum(span.enter, 0)
             inside = dr.maximum(dr.minimum(span.leave, length) - enter, 0)
             return self._depth_of(mi.UInt32(body.region), origin + direction * enter, direction, inside)
-        run = self.stretch(origin, direction, length, lift, mi.Bool(True), general)
+        run = self.stretch(origin, direction, length, ray_offset, mi.Bool(True), general)
         return dr.select(run.hit.found | run.masked, mi.Complex2f(dr.inf, 0), run.optical_depth)
 
     def stretch(
@@ -157,14 +162,19 @@ class Flight:
         origin: mi.Vector3d,
         direction: mi.Vector3d,
         length: mi.Float64,
-        lift: mi.Vector3f,
+        ray_offset: mi.Vector3f,
         active: mi.Bool,
         general: bool = False,
     ) -> Stretch:
         def advance(
-            active: mi.Bool, travelled: mi.Float64, lift: mi.Vector3f, depth: mi.Complex2f, crossings: mi.UInt32, _: Hit
+            active: mi.Bool,
+            travelled: mi.Float64,
+            ray_offset: mi.Vector3f,
+            depth: mi.Complex2f,
+            crossings: mi.UInt32,
+            _: Hit,
         ) -> tuple:
-            hit = self.caster.cast(origin + direction * travelled, direction, lift, active, general)
+            hit = self.caster.cast(origin + direction * travelled, direction, ray_offset, active, general)
             inside = dr.select(hit.found, dr.minimum(hit.distance, length - travelled), 0)
             reached = hit.found & (travelled + hit.distance < length)
             stops = reached & self.caster.refracts(hit) if self.refracts else mi.Bool(False)
@@ -173,31 +183,38 @@ class Flight:
                 active &= hit.beyond != 0
             depth = depth + self._depth_of(hit.before, origin + direction * travelled, direction, inside)
             last = replace(hit, found=stops, distance=dr.select(stops, travelled + inside, length))
-            return active, travelled + inside, hit.lift, depth, crossings + 1, last
+            return active, travelled + inside, hit.ray_offset, depth, crossings + 1, last
 
-        state = (mi.Bool(active), mi.Float64(0), mi.Vector3f(lift), mi.Complex2f(0, 0), mi.UInt32(0), Hit.nothing())
+        state = (
+            mi.Bool(active),
+            mi.Float64(0),
+            mi.Vector3f(ray_offset),
+            mi.Complex2f(0, 0),
+            mi.UInt32(0),
+            Hit.nothing(),
+        )
         if self.boundary.refracts.all():
             state = advance(*state)
         else:
             state = dr.while_loop(state, lambda active, *_: active, advance, label="stretch")
         hit = state[5]
-        return Stretch(hit, state[3], self._masked(origin, direction, hit.distance, lift, hit, active))
+        return Stretch(hit, state[3], self._masked(origin, direction, hit.distance, ray_offset, hit, active))
 
     def _masked(
         self,
         origin: mi.Vector3d,
         direction: mi.Vector3d,
         length: mi.Float64,
-        lift: mi.Vector3f,
+        ray_offset: mi.Vector3f,
         hit: Hit,
         active: mi.Bool,
     ) -> mi.Bool:
         if self.boundary.masks is None:
             return mi.Bool(False)
         # A mask that lies on the face ahead counts, on whichever side rounding has put it.
-        lifts = mi.Float64(dr.norm(lift) + dr.norm(hit.lift))
-        margin = dr.select(hit.found, lifts / dr.maximum(dr.dot(hit.normal, direction), 1e-3), 0)
-        return self.caster.meets_mask(origin + mi.Vector3d(lift), direction, length + margin, active)
+        ray_offsets = mi.Float64(dr.norm(ray_offset) + dr.norm(hit.ray_offset))
+        margin = dr.select(hit.found, ray_offsets / dr.maximum(dr.dot(hit.normal, direction), 1e-3), 0)
+        return self.caster.meets_mask(origin + mi.Vector3d(ray_offset), direction, length + margin, active)
 
     def refract(self, photon: Photon, move: Move, sample: mi.Float) -> tuple[mi.Vector3f, mi.Bool]:
         """The direction after a move's face, taken as smooth, and whether the uniform ``sample`` chose reflection."""

@@ -39,8 +39,8 @@ class Footprints:
         """Of a ray, before any body or mask."""
         point, radius = self._centre[source], self._radius[source * _RADII + rng.next_uint32() % _RADII]
         for side in range(self._sides):
-            box, ticket = self._half_size[source][side] + _BOX * radius, dr.maximum(rng.next_float64(), 1e-12)
-            offset = box * (2 * rng.next_float64() - 1) + _LOGISTIC * radius * dr.log(ticket / (1 - ticket))
+            box, sample1 = self._half_size[source][side] + _BOX * radius, dr.maximum(rng.next_float64(), 1e-12)
+            offset = box * (2 * rng.next_float64() - 1) + _LOGISTIC * radius * dr.log(sample1 / (1 - sample1))
             point += self._axes[side][source] * offset
         middle = mi.Vector3d(self._boundary.bounding_sphere[0].tolist())
         return point - direction * (dr.dot(point - middle, direction) + self._boundary.clear_radius)

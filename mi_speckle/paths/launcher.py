@@ -90,15 +90,15 @@ class Launcher:
     def emit(
         self, source: mi.UInt32, rng: mi.PCG32, active: mi.Bool
     ) -> tuple[mi.Vector3d, mi.Vector3d, mi.Vector3f, mi.Bool]:
-        """A ray's origin, direction and lift, and whether the light gets that far."""
+        """A ray's origin, direction and offset, and whether the light gets that far."""
         vector, is_point = self._vectors[source], self._is_point[source]
         origin, in_open = vector, is_point
         if self._footprints is not None:
             origin = dr.select(is_point, vector, self._footprints.origin(source, vector, rng))
             in_open = is_point | self._footprints.confines[source]
-        entry, lift, lit = self._entry_point(vector, rng, active & ~in_open)
+        entry, ray_offset, lit = self._entry_point(vector, rng, active & ~in_open)
         direction = dr.select(is_point, self._cones.draw(source, rng), vector)
-        return dr.select(in_open, origin, entry), direction, dr.select(in_open, 0, lift), active & (in_open | lit)
+        return dr.select(in_open, origin, entry), direction, dr.select(in_open, 0, ray_offset), active & (in_open | lit)
 
     def concentration(self, source: mi.UInt32, point: mi.Vector3d) -> mi.Float:
         """How dense the rays are about one that passes a point, against an even spread over the aperture."""
@@ -110,9 +110,9 @@ class Launcher:
 
     def collide(self, source: mi.UInt32, rng: mi.PCG32, active: mi.Bool) -> tuple[Photon, mi.Bool]:
         """Follow a ray, through any interfaces, to its first collision if it has one."""
-        origin, direction, lift, active = self.emit(source, rng, active)
-        budget = free_path(rng) / self.thickening[source]
-        photon = Photon(origin, mi.Vector3f(direction), lift, mi.UInt32(0), budget, mi.UInt32(0))
+        origin, direction, ray_offset, active = self.emit(source, rng, active)
+        depth_left = free_path(rng) / self.thickening[source]
+        photon = Photon(origin, mi.Vector3f(direction), ray_offset, mi.UInt32(0), depth_left, mi.UInt32(0))
         return self._flight.to_collision(photon, rng, active)
 
     def _entry_point(
@@ -120,15 +120,15 @@ class Launcher:
     ) -> tuple[mi.Vector3d, mi.Vector3f, mi.Bool]:
         caster = self._flight.caster
 
-        def attempt(searching: mi.Bool, rng: mi.PCG32, point: mi.Vector3d, lift: mi.Vector3f) -> tuple:
+        def attempt(searching: mi.Bool, rng: mi.PCG32, point: mi.Vector3d, ray_offset: mi.Vector3f) -> tuple:
             face, point = self._outer.draw(rng)
             normal = caster.tangent_plane(face, point)[0] * self._outwards[face]
             rejected = rng.next_float64() >= -dr.dot(normal, direction)
             return rejected, rng, point, mi.Vector3f(normal) * caster.clearance[face]
 
         start = (mi.Bool(active), rng, mi.Vector3d(0), mi.Vector3f(0))
-        _, after, point, lift = dr.while_loop(start, lambda searching, *_: searching, attempt, label="entry")
+        _, after, point, ray_offset = dr.while_loop(start, lambda searching, *_: searching, attempt, label="entry")
         rng.state = after.state
-        lit = ~caster.cast(point, -direction, lift, active).found
-        lit &= ~caster.meets_mask(point + mi.Vector3d(lift), -direction, mi.Float64(dr.inf), active)
-        return point, lift, lit
+        lit = ~caster.cast(point, -direction, ray_offset, active).found
+        lit &= ~caster.meets_mask(point + mi.Vector3d(ray_offset), -direction, mi.Float64(dr.inf), active)
+        return point, ray_offset, lit

@@ -32,7 +32,7 @@ class RoughFaces:
         return self._finish[face] > 0
 
     def cross(
-        self, hit: Hit, point: mi.Vector3d, direction: mi.Vector3d, ticket: mi.Float, rng: mi.PCG32
+        self, hit: Hit, point: mi.Vector3d, direction: mi.Vector3d, sample1: mi.Float, rng: mi.PCG32
     ) -> tuple[mi.Vector3d, mi.Bool, mi.Float]:
         """The new direction, whether it is reflected, and the share of it that other facets do not shadow."""
         normal = self._caster.smooth_normal(hit, point)
@@ -49,7 +49,7 @@ class RoughFaces:
             facet = distribution.sample(local(direction), sample)[0] * mi.Vector3f(1, self._dimension - 2, 1)
             facing = dr.normalize(sum(axis * mi.Float64(part) for axis, part in zip(frame, facet, strict=True)))
             interface = Interface.of(direction, facing, ratio)
-            reflected = ticket < interface.reflectance
+            reflected = sample1 < interface.reflectance
             onward = interface.onward(reflected)
             is_on_its_side = (dr.dot(onward, hit.normal) < 0) == reflected
             share = dr.select(is_on_its_side, distribution.smith_g1(local(onward), local(facing)), 0)

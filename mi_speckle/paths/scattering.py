@@ -64,10 +64,10 @@ class Scattering:
             if medium.type_numbers is not None
         ]
 
-    def draw_type(self, region: mi.UInt32, point: mi.Vector3d, ticket: mi.Float) -> mi.UInt32:
+    def draw_type(self, region: mi.UInt32, point: mi.Vector3d, sample1: mi.Float) -> mi.UInt32:
         kind = self._first[region]
         for fills, others in self._mixtures:
-            left = dr.select(fills[region], ticket, -1)
+            left = dr.select(fills[region], sample1, -1)
             for number, share, grids in others:
                 for grid in grids:
                     share = share * grid.at(point)

@@ -16,7 +16,7 @@ import numpy as np
 
 from mi_speckle import tuning
 from mi_speckle.arrays import Column
-from mi_speckle.geometry.surface_points import Lottery, random_direction
+from mi_speckle.geometry.surface_points import DiscreteSampler, random_direction
 from mi_speckle.geometry.volume_points import VolumePoints
 from mi_speckle.paths.flight import flight_of
 from mi_speckle.paths.launcher import Launcher
@@ -61,7 +61,7 @@ class Starts:
         defensive = launches.evenness * tuning.DEFENSIVE_SHARE / max(1.0, boundary.mean_optical_chord / 20)
         parts = [part for part in (problem.launchers.ends.vectors, self.views) if len(part)]
         shares = np.concatenate([np.full(len(part), (1 - defensive) / len(parts) / len(part)) for part in parts])
-        self._lottery = Lottery(np.append(defensive, shares))
+        self._sampler = DiscreteSampler(np.append(defensive, shares))
         self._rate = Column(mi.Float, shares / self.launcher.apertures / self._yield)
 
         scatterers = boundary.sigma_t * boundary.albedo * boundary.volumes
@@ -70,7 +70,7 @@ class Starts:
 
     def draw(self, rng: mi.PCG32) -> tuple[Start, mi.UInt32]:
         """With its launcher: 0 for an even start, then the sources, then the views that launch."""
-        choice = self._lottery.draw(rng)
+        choice = self._sampler.draw(rng)
         even = choice == 0
         launched = self._launch(dr.select(even, 0, choice - 1), rng, ~even)
         region, point = dr.select(even, self._inner.draw(rng, even), (launched.region, launched.position))
@@ -99,11 +99,11 @@ class Starts:
 
     def _launch(self, launcher: mi.UInt32, rng: mi.PCG32, active: mi.Bool) -> Start:
         """Keeps the last launch that collides, weighted by how many did. That is unbiased for any yield."""
-        tries, worth = dr.opaque(mi.UInt32, self._tries), dr.opaque(mi.Float, 1 / (self._tries * self._yield))
+        tries, weight_each = dr.opaque(mi.UInt32, self._tries), dr.opaque(mi.Float, 1 / (self._tries * self._yield))
 
         def attempt(tried: mi.UInt32, rng: mi.PCG32, kept: Start) -> tuple[mi.UInt32, mi.PCG32, Start]:
             photon, collided = self.launcher.collide(launcher, rng, mi.Bool(True))
-            found = Start(kept.weight + worth, photon.position, photon.direction, photon.region, kept.kind)
+            found = Start(kept.weight + weight_each, photon.position, photon.direction, photon.region, kept.kind)
             return tried + 1, rng, dr.select(collided, found, kept)
 
         nothing = Start(mi.Float(0), mi.Vector3d(0), mi.Vector3f(0, 0, 1), mi.UInt32(0), mi.UInt32(0))

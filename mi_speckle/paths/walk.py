@@ -35,7 +35,7 @@ class Vertex:
     arrival: mi.Vector3f
     region: mi.UInt32
     kind: mi.UInt32  # the particle's type
-    tickets: mi.Vector3f  # random numbers: for its phase, its reversed twin's, and for pruning
+    uniforms: mi.Vector3f  # random numbers: for its phase, its reversed twin's, and for pruning
     depth: mi.UInt32  # from 1
     weight: mi.Float  # of its term's power
     history: History | None = None  # of the sub-path between the first vertex and this one; only for frames and gates
@@ -184,7 +184,7 @@ class Walker:
                 remains &= ~progress.is_over
             history = choose(scattered, turned, history)
             photon.direction = dr.select(scattered, direction, photon.direction)
-            photon.budget = dr.select(scattered, free_path(rng), photon.budget)
+            photon.depth_left = dr.select(scattered, free_path(rng), photon.depth_left)
             depth += dr.select(scattered, 1, 0)
             active = remains & (scattered | ~collided) & (depth < self._longest)
 

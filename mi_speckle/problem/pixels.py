@@ -21,13 +21,13 @@ class Grid:
         return len(self.y), len(self.x)
 
 
-def grains_and_steps(grid: Grid, wavelength: float, glow: Array) -> list[tuple[float, float]]:
+def grains_and_steps(grid: Grid, wavelength: float, light_moments: Array) -> list[tuple[float, float]]:
     """Along each side that has pixels: a grain's angle, and the step between pixels.
 
-    That angle is the wavelength over the width of the glowing part of the medium, whose moments ``glow`` holds.
+    That angle is the wavelength over the width of the glowing part of the medium, whose moments ``light_moments`` holds.
     """
-    centre = glow[3, :3]
-    spread = grid.axes.T @ (glow[:3, :3] - np.outer(centre, centre)) @ grid.axes
+    centre = light_moments[3, :3]
+    spread = grid.axes.T @ (light_moments[:3, :3] - np.outer(centre, centre)) @ grid.axes
     return [
         (wavelength / np.sqrt(12 * variance), np.diff(pixels).min())
         for pixels, variance in zip((grid.x, grid.y), spread.diagonal(), strict=False)

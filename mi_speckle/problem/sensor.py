@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from mi_speckle.paths.flight import Photon
     from mi_speckle.problem.problem import Problem
     from mi_speckle.terms.connections import Connector
-    from mi_speckle.terms.host_terms import HostTerms
+    from mi_speckle.terms.factors import Factors
 
 Chance = Callable[["mi.Vector3d"], "mi.Float"]
 
@@ -36,7 +36,7 @@ class Optics(Protocol):
     def pairs(self, values: Array, wavelength: float) -> Array:
         """Along the last axis, from sources x reached views to the result's pairs."""
 
-    def terms(self, traced: HostTerms, wavelength: float) -> HostTerms:
+    def terms(self, traced: Factors, wavelength: float) -> Factors:
         """With the result's views."""
 
     def transposed(self, view: Array, single: Array, wavelength: float) -> tuple[Array, Array]:
@@ -48,7 +48,7 @@ class Intake(Protocol):
 
     windows: Array  # n x 3: where each one looks into a body
     is_small: bool  # whether it pays to aim at them
-    weakest_worth: float  # weight x importance, below which an arrival faces Russian roulette
+    least_contribution: float  # weight x importance, below which an arrival faces Russian roulette
 
     def each_taking(
         self, photon: Photon, normal: mi.Vector3d, rng: mi.PCG32, note: Callable[[mi.UInt32, mi.Float64, mi.Bool], None]
@@ -61,7 +61,7 @@ class Intake(Protocol):
     def aim(self, view: mi.UInt32, point: mi.Vector3f) -> tuple[mi.Vector3f, mi.Float, mi.Float]:
         """A cone that leads to a view: its axis, 1 - its cosine, and the way to the surface; infinite if none does."""
 
-    def favour(self, photon: Photon, g: mi.Float, sigma_t: mi.Float) -> mi.Float:
+    def importance_boost(self, photon: Photon, g: mi.Float, sigma_t: mi.Float) -> mi.Float:
         """A factor on the importance at a collision, for what diffusion theory cannot know."""
 
 
@@ -194,8 +194,8 @@ class Sensor(Endpoints):
         """The point whose own wave is most like all that reach a grid; None if no point's is."""
         return boundary.bounding_sphere[0]
 
-    def pixels_a_grain(self, wavelength: float, glow: Array) -> float:
-        """Along a grid's worse axis. ``glow`` is the 4 x 4 mean of (x, 1) (x, 1)^T over the light's vertices."""
+    def pixels_a_grain(self, wavelength: float, light_moments: Array) -> float:
+        """Along a grid's worse axis. ``light_moments`` is the 4 x 4 mean of (x, 1) (x, 1)^T over the vertices."""
         return np.inf
 
     def blurs(self, problem: Problem, connector: Connector, legs: Legs) -> Array | None:

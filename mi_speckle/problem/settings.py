@@ -12,14 +12,11 @@ from mi_speckle.backend import require_usable
 from mi_speckle.errors import SpeckleError
 from mi_speckle.inputs.properties import Reader
 from mi_speckle.inputs.units import LENGTH_UNITS
+from mi_speckle.problem.variables import COVARIANCE, VARIABLES, Frame, Variable
 
 _MOST_FRAMES = 1_000_000
 CONE_MARGIN = 0.75
 LEG_THRESHOLD = 0.01
-OUTPUTS = (
-    *("temporal_covariance", "spectral_covariance", "covariance", "variance"),
-    *("spectral_variance", "gated_variance", "gated_temporal_covariance", "contrast"),
-)
 STOCK_KEYS = ("timeout", "hide_emitters", "block_size", "samples_per_pass")  # which Mitsuba would take in silence
 
 
@@ -100,20 +97,36 @@ class Settings:
         return math.prod(self.frame_axes.values()) if self.is_field else 1 + sum(self.frame_axes.values())
 
     @property
-    def variables(self) -> list[str]:
-        """The estimates of a result, the main one first."""
-        needs = {"temporal_covariance": self.times, "spectral_covariance": self.wavelengths}
-        needs |= {"spectral_variance": self.wavelengths, "gated_variance": self.gates, "contrast": self.exposures}
-        needs |= {"gated_temporal_covariance": self.gates and self.times}
-        present = {name for name, need in needs.items() if need} | {
-            "variance",
-            self.is_full_covariance and "covariance",
-        }
-        return ["field"] if self.is_field else [name for name in OUTPUTS if name in present]
+    def covariance_frames(self) -> list[Frame]:
+        """The first frame, each time at the first wavelength, and each wavelength at the first time."""
+        return [
+            Frame(None, 0, self.wavelength, 0.0),
+            *(Frame("time", n, self.wavelength, time - self.times[0]) for n, time in enumerate(self.times)),
+            *(Frame("wavelength", n, wavelength, 0.0) for n, wavelength in enumerate(self.wavelengths)),
+        ]
 
     @property
-    def main_variable(self) -> str:
-        return self.variables[0] if self.output == "auto" else self.output
+    def axis_sizes(self) -> dict[str, int]:
+        """Of the axes that a variable may have after those of the pairs. Each is 0 if the render lacks it."""
+        lists = {"time": self.times, "wavelength": self.wavelengths, "gate": self.gates[1:], "exposure": self.exposures}
+        return {axis: len(values) for axis, values in lists.items()}
+
+    @property
+    def variables(self) -> list[Variable]:
+        """Those of a covariance's result, the main one first."""
+        present = [variable for variable in VARIABLES.values() if all(self.sizes_of(variable))]
+        return [variable for variable in present if variable != COVARIANCE or self.is_full_covariance]
+
+    def sizes_of(self, variable: Variable) -> tuple[int, ...]:
+        return tuple(self.axis_sizes[axis] for axis in variable.axes)
+
+    def is_matrix(self, variable: Variable) -> bool:
+        return variable.is_correlation and self.is_full_covariance
+
+    @property
+    def main_variable(self) -> Variable:
+        """Of a covariance: the one that Mitsuba gets."""
+        return self.variables[0] if self.output == "auto" else VARIABLES[self.output]
 
     @property
     def is_field(self) -> bool:
@@ -174,7 +187,7 @@ def read_settings(props: mi.Properties) -> Settings:
         wavelengths=wavelengths,
         gates=() if is_field else _gates(reader),
         exposures=() if is_field else _positive_axis(reader, "exposures"),
-        output="auto" if is_field else reader.choice("output", "auto", *OUTPUTS),
+        output="auto" if is_field else reader.choice("output", "auto", *VARIABLES),
         length_unit=reader.choice("length_unit", *LENGTH_UNITS) if "length_unit" in reader else None,
     )
 

@@ -10,7 +10,7 @@ from mi_speckle.calibration.cone_bias import judge_bias
 from mi_speckle.calibration.lag_pilot import most_added_lags
 from mi_speckle.calibration.matrices import excess_of_one_walk
 from mi_speckle.errors import warn
-from mi_speckle.mean.doubts import warn_of_far_mean, warn_of_lost_echoes
+from mi_speckle.mean.accuracy import warn_of_far_mean, warn_of_lost_echoes
 from mi_speckle.run.advice import against_cone_bias, more_walks
 from mi_speckle.run.coverage import intensities_of
 from mi_speckle.run.job import Job
@@ -66,8 +66,8 @@ def describe_undersampled(job: Job, estimates: dict[str, Array], walks: int) -> 
     dark = np.count_nonzero(_intensity(estimates)[pairs] == 0)
     return (
         f"With {walks:,} walks, {len(pairs):,} of {problem.pair_count:,} pairs are undersampled, first source {source} "
-        f"with view {view}: too few have taken the ways that bring most light, so the values may be far off whatever "
-        "their errors say."
+        f"with view {view}: too few walks have found the paths that carry most of the light, so the values may be "
+        "far off whatever their errors say."
     ) + (f" No walk has reached {dark:,} of them; if more walks do not, check where they point." if dark else "")
 
 

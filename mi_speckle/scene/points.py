@@ -41,7 +41,7 @@ def refuse_points_on_interfaces(problem: Problem) -> None:
             back = 1e-4 * problem.boundary.bounding_sphere[1]
             hit = problem.caster.cast(point - direction * back, direction, mi.Vector3f(0), mi.Bool(True))
             gap = dr.abs((hit.distance - back) * dr.dot(hit.normal, direction))
-            touching |= problem.caster.refracts(hit) & (mi.Float(gap) <= dr.norm(hit.lift))
+            touching |= problem.caster.refracts(hit) & (mi.Float(gap) <= dr.norm(hit.ray_offset))
         culprits = rows[np.array(touching)]
         if len(culprits):
             raise SpeckleError(

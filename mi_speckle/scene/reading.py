@@ -55,8 +55,9 @@ def read_problem(
     sources, views = (sources, views) if ends is None else ends(sources, views)
     views, settings = views.suited(settings)
     if settings.main_variable not in settings.variables:
+        names = ", ".join(variable.name for variable in settings.variables)
         raise SpeckleError(
-            f"output is {settings.output}, but this render gives only {', '.join(settings.variables)}. Choose one of "
+            f"output is {settings.output}, but this render gives only {names}. Choose one of "
             "those, or add the times, wavelengths, gates or exposures that it needs."
         )
     if settings.paired and not views.is_confocal:

@@ -1,1 +1,1 @@
-"""What a path is worth: its vertices joined to the endpoints, in any frame."""
+"""A path's term: its vertices joined to the endpoints, in any frame."""

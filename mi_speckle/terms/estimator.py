@@ -43,7 +43,7 @@ class Estimator(ABC, Generic[Paths]):
 
     @abstractmethod
     def evaluate(self, paths: Paths, seed: int, views: int | None) -> Iterator[Terms]:
-        """What the paths are worth, in chunks for which ``views`` views at a time fit in memory; None is all."""
+        """The terms of the paths, in chunks for which ``views`` views at a time fit in memory; None is all."""
 
     def pilot_terms(self, walks: range, views: int | None = None, seed: int = PILOT_SEED) -> Iterator[Terms]:
         for paths in self.sample_paths(walks, seed, lambda _: None):

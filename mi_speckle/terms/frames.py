@@ -20,6 +20,7 @@ from mi_speckle.paths.motions import Motions
 from mi_speckle.paths.scattering import scattering_of
 from mi_speckle.paths.walk import LONGEST_WALK, MOTION_STREAM, stream
 from mi_speckle.problem.problem import Problem
+from mi_speckle.problem.variables import Frame
 from mi_speckle.terms.terms import Terms
 
 
@@ -56,13 +57,13 @@ class Frames:
         *_, (_, jitter) = self._courses(terms, [min(self._lags), max(self._lags)])
         return self._at(terms, min(self._wavelengths), max(self._lags, key=abs), jitter)
 
-    def over_time(self, terms: Terms) -> Iterator[Terms]:
-        """Averaged over the Brownian motion, which is all that a covariance with the first time needs."""
-        return (self._at(terms, self._settings.wavelength, lag, None) for lag in self._lags)
+    def of_covariance(self, terms: Terms) -> Iterator[tuple[Frame, Terms]]:
+        """The terms in each frame, averaged over the Brownian motion, which is all that a covariance needs."""
+        for frame in self._settings.covariance_frames:
+            yield frame, terms if frame.axis is None else self._at(terms, frame.wavelength, frame.lag, None)
 
-    def over_wavelength(self, terms: Terms, wavelengths: Sequence[float] = ()) -> Iterator[Terms]:
-        """By default the render's own."""
-        return (self._at(terms, wavelength, 0.0, None) for wavelength in wavelengths or self._wavelengths)
+    def over_wavelength(self, terms: Terms, wavelengths: Sequence[float]) -> Iterator[Terms]:
+        return (self._at(terms, wavelength, 0.0, None) for wavelength in wavelengths)
 
     def _courses(self, terms: Terms, lags: Sequence[float]) -> Iterator[tuple[int, _Jitter]]:
         """In the order of time. A vertex's course depends on the seed, its walk and its depth alone."""

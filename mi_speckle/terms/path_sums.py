@@ -9,6 +9,8 @@ import numpy as np
 from mi_speckle.arrays import Array, mapped
 from mi_speckle.media.motion import Clock
 from mi_speckle.paths.stepper import History
+from mi_speckle.problem.settings import Settings
+from mi_speckle.problem.variables import Frame, Variable
 
 
 @dataclass
@@ -37,9 +39,19 @@ class PathSums:
     def gates(self, edges: Array) -> Array:
         return gates_of(self.history.length, edges)
 
-    def spectral_phases(self, wavelengths: Array) -> Array:
-        """Paths x wavelengths, for the field at the first with that at each."""
-        return _phasors(np.outer(self.history.length, 1 / wavelengths[0] - 1 / wavelengths))
+    def factors(self, variable: Variable, settings: Settings) -> Array:
+        """Paths x frames: the factor on each path's power in a variable."""
+        frames = frames_of(variable, settings)
+        if not variable.is_correlation:
+            return np.ones((len(self.walk), len(frames)), np.float32)
+        if variable.along == "time":
+            return self.g1(np.array([frame.lag for frame in frames]), settings.wavelength)
+        detunings = [1 / settings.wavelength - 1 / frame.wavelength for frame in frames]
+        return _phasors(np.outer(self.history.length, detunings))
+
+
+def frames_of(variable: Variable, settings: Settings) -> list[Frame]:
+    return [frame for frame in settings.covariance_frames if frame.axis == variable.along]
 
 
 def gates_of(lengths: Array, edges: Array) -> Array:

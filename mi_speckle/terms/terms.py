@@ -19,7 +19,7 @@ from mi_speckle.arrays import Array, download_matrix, split_lanes, take, upload
 from mi_speckle.legs.interface import Leg, Legs
 from mi_speckle.legs.perturbation import Perturbation
 from mi_speckle.terms.connections import Connector, LegTable
-from mi_speckle.terms.host_terms import HostTerms
+from mi_speckle.terms.factors import Factors
 from mi_speckle.terms.rows import Rows
 
 
@@ -48,15 +48,15 @@ class Terms:
     perturbation: Perturbation | None = None  # in another frame; ``sources`` and ``views`` include it
     narrowed: Callable[[], Terms] | None = None  # of photons: the same with cones of half the squared width
 
-    def on_host(self, views: Legs | None = None) -> HostTerms:
+    def on_host(self, views: Legs | None = None) -> Factors:
         """With the legs to the views, or to other ``views``."""
         views = views or self.views
         view = download_matrix(self.connector.connect(views).amplitudes, self.rows.size, views.size)
         return self.with_views(view, self._single(views))
 
-    def with_views(self, view: Any, single: Array) -> HostTerms:
+    def with_views(self, view: Any, single: Array) -> Factors:
         size = self.rows.size
-        return HostTerms(
+        return Factors(
             paired=self.paired,
             rows=self.rows,
             source=download_matrix(self.source, size, self.sources.size),

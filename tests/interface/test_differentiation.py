@@ -130,9 +130,9 @@ def test_the_weights_of_voxels_give_a_grids_values_and_integrals(seed, trilinear
     )
     cells, field = VoxelCells(voxels), VoxelField(voxels)
 
-    def tap(voxel, weight):
+    def on_entry(voxel, weight):
         return weight * dr.gather(mi.Float, values, voxel)
 
-    assert download(cells.tap_at(tap, origin), 16) == pytest.approx(download(field.at(origin), 16), abs=1e-5)
+    assert download(cells.visit_at(on_entry, origin), 16) == pytest.approx(download(field.at(origin), 16), abs=1e-5)
     marched = field.march(*line, mi.Float(dr.inf), mi.Bool(True))[0]
-    assert download(cells.tap_along(tap, *line), 16) == pytest.approx(download(marched, 16), abs=1e-4)
+    assert download(cells.visit_along(on_entry, *line), 16) == pytest.approx(download(marched, 16), abs=1e-4)

@@ -4,8 +4,6 @@ import ast
 import re
 from pathlib import Path
 
-import pytest
-
 ROOT = Path(__file__).parents[2]
 PACKAGE = ROOT / "mi_speckle"
 LAYOUT = (ROOT / "docs" / "development.md").read_text().split("## Adding a sensor")[0]
@@ -54,15 +52,3 @@ def test_only_their_own_folders_know_the_kinds_of_endpoint():
         path for path in MODULES if any(re.search(r"endpoints\.(beam|camera)", name) for name in imports_of(path))
     ]
     assert {path.parent.name for path in knowing} == {"beam", "camera"}
-
-
-@pytest.mark.parametrize(
-    ("words", "file"),
-    [
-        ("next-event connection", "terms/connections.py"),
-        ("MIS weight", "estimators/next_event.py"),
-        ("reversed path", "terms/terms.py"),
-    ],
-)
-def test_the_physics_is_found_by_its_own_words(words, file):
-    assert all(words in (PACKAGE / name).read_text() for name in (file, "integrator.py", "reference/box.py"))

@@ -11,10 +11,10 @@ import numpy as np
 
 from mi_speckle.arrays import Array
 from mi_speckle.differentiation.parameters.parameter import Parameter
-from mi_speckle.differentiation.variations import Basis, Even, Profile, Variation
+from mi_speckle.differentiation.variations import Basis, Even, ScaledGrid, Variation
 from mi_speckle.media.grids import Voxels, scaled, values_of
 from mi_speckle.media.medium import Medium
-from mi_speckle.media.voxels import Tap
+from mi_speckle.media.voxels import EntryVisitor
 from mi_speckle.paths.extinction import Extinction
 from mi_speckle.paths.flight import flight_of
 from mi_speckle.paths.replay import Collision, Segment
@@ -33,11 +33,11 @@ class Bulk(Parameter):
     def _variation(self, problem: Problem, basis: Basis, extinction: complex, scatters: bool = True) -> Variation:
         media, fills = problem.built(flight_of).media, self._regions(problem)
 
-        def at_collision(tap: Tap, site: Collision) -> mi.Float:
-            return basis.at(tap, site.point, dr.select(fills[site.region], self._scattering(media, site), 0))
+        def at_collision(on_entry: EntryVisitor, site: Collision) -> mi.Float:
+            return basis.at(on_entry, site.point, dr.select(fills[site.region], self._scattering(media, site), 0))
 
-        def along(tap: Tap, segment: Segment) -> mi.Float:
-            return basis.along(tap, replace(segment, length=dr.select(fills[segment.region], segment.length, 0)))
+        def along(on_entry: EntryVisitor, segment: Segment) -> mi.Float:
+            return basis.along(on_entry, replace(segment, length=dr.select(fills[segment.region], segment.length, 0)))
 
         return Variation(
             basis.size, at_collision=at_collision if scatters else None, along=along, extinction=extinction
@@ -77,7 +77,7 @@ class Scale(SigmaT):
         self._refuse_unsampled(self.value == 0, "it is 0", "Give more.")
         profile = scaled(medium.sigma_t, 1 / float(self.value))
         assert isinstance(profile, Voxels)
-        return self._variation(problem, Profile(profile, medium.bounds), 1 - 1j * medium.delay)
+        return self._variation(problem, ScaledGrid(profile, medium.bounds), 1 - 1j * medium.delay)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -116,7 +116,7 @@ class Coefficient(Bulk):
             for values in (self.value,) if np.isfinite(self.value) else map(values_of, (medium.sigma_t, medium.albedo)):
                 self._refuse_unsampled(values == 0, "sigma_s is 0", _FLOOR)
         if self.tissues is not None:
-            basis = Profile(replace(self.tissues, values=self._own_voxels()), medium.bounds)
+            basis = ScaledGrid(replace(self.tissues, values=self._own_voxels()), medium.bounds)
         step = _STEP * medium.typical_sigma_t * (-1 if self.is_scattering else 1)
         extinction = 1 - 1j * self._retardation(problem, step)
         return self._variation(problem, basis or _throughout(medium), extinction, self.is_scattering)
@@ -142,4 +142,4 @@ class Coefficient(Bulk):
 
 def _throughout(medium: Medium) -> Basis:
     ones = Voxels(np.ones((1, 1, 1), np.float32), np.eye(4)[:3], trilinear=False)
-    return Even() if medium.bounds is None else Profile(ones, medium.bounds)
+    return Even() if medium.bounds is None else ScaledGrid(ones, medium.bounds)

@@ -11,11 +11,11 @@ import numpy as np
 
 from mi_speckle.arrays import Array, upload_vectors
 from mi_speckle.differentiation.parameters.parameter import Parameter
-from mi_speckle.differentiation.variations import DRIFT, SPREAD, Basis, Even, Profile, Variation
+from mi_speckle.differentiation.variations import DRIFT, SPREAD, Basis, Even, ScaledGrid, Variation
 from mi_speckle.media.grids import Voxels
 from mi_speckle.media.medium import Medium
 from mi_speckle.media.motion import Motion
-from mi_speckle.media.voxels import Tap
+from mi_speckle.media.voxels import EntryVisitor
 from mi_speckle.paths.replay import Deflection
 from mi_speckle.problem.problem import Problem
 
@@ -35,10 +35,10 @@ class _Moving(Parameter):
         """Each part is a basis, the direction in which it flows, and the number of its first entry."""
         turns, directions = self._turns(problem), [mi.Vector3f(upload_vectors(way[None])) for _, way, _ in parts]
 
-        def at_turn(tap: Tap, turn: Deflection) -> mi.Float:
+        def at_turn(on_entry: EntryVisitor, turn: Deflection) -> mi.Float:
             total = mi.Float(0)
             for (basis, _, first), way in zip(parts, directions, strict=True):
-                total += basis.at(_shifted(tap, first), turn.point, dr.dot(turns(turn), way))
+                total += basis.at(_shifted(on_entry, first), turn.point, dr.dot(turns(turn), way))
             return total
 
         size = max(first + basis.size for basis, _, first in parts)
@@ -50,7 +50,9 @@ class Diffusion(_Moving):
     def variation(self, problem: Problem, basis: Basis | None = None) -> Variation:
         turns, spread = self._turns(problem), self._basis(basis)
         return Variation(
-            spread.size, SPREAD, at_turn=lambda tap, turn: spread.at(tap, turn.point, dr.squared_norm(turns(turn)))
+            spread.size,
+            SPREAD,
+            at_turn=lambda on_entry, turn: spread.at(on_entry, turn.point, dr.squared_norm(turns(turn))),
         )
 
     def changed(self, medium: Medium, value: float) -> Medium:
@@ -95,12 +97,14 @@ class TopSpeed(_Moving):
         return False
 
     def variation(self, problem: Problem, basis: Basis | None = None) -> Variation:
-        return self._flow(problem, [(Profile(grid), way, 0) for grid, way in zip(self.pattern, np.eye(3), strict=True)])
+        return self._flow(
+            problem, [(ScaledGrid(grid), way, 0) for grid, way in zip(self.pattern, np.eye(3), strict=True)]
+        )
 
     def changed(self, medium: Medium, value: float) -> Medium:
         grids = tuple(replace(grid, values=grid.values * value) for grid in self.pattern)
         return self._with_motions(medium, lambda motion: replace(motion, velocity_grids=grids))
 
 
-def _shifted(tap: Tap, first: int) -> Tap:
-    return lambda entry, weight: tap(entry + first, weight)
+def _shifted(on_entry: EntryVisitor, first: int) -> EntryVisitor:
+    return lambda entry, weight: on_entry(entry + first, weight)

@@ -13,7 +13,7 @@ from mi_speckle.differentiation.parameters.parameter import Parameter
 from mi_speckle.differentiation.variations import Basis, Variation
 from mi_speckle.media.amplitudes import ANGLES, interval_masses
 from mi_speckle.media.medium import Medium
-from mi_speckle.media.voxels import Tap, VoxelField
+from mi_speckle.media.voxels import EntryVisitor, VoxelField
 from mi_speckle.paths.replay import Collision, Deflection, Segment
 from mi_speckle.problem.problem import Problem
 
@@ -27,10 +27,10 @@ class Anisotropy(Parameter):
     def variation(self, problem: Problem, basis: Basis | None = None) -> Variation:
         g, members, spread = dr.opaque(mi.Float, float(self.value)), self._members(problem), self._basis(basis)
 
-        def at_turn(tap: Tap, turn: Deflection) -> mi.Float:
+        def at_turn(on_entry: EntryVisitor, turn: Deflection) -> mi.Float:
             chord = dr.squared_norm(turn.before - turn.after)  # 2 - 2 cos, with its digits near forward
             slope = problem.settings.dimension * (1 - g - chord / 2) / ((1 - g) ** 2 + g * chord) - 2 * g / (1 - g * g)
-            return spread.at(tap, turn.point, dr.select(members[turn.kind], slope, 0))
+            return spread.at(on_entry, turn.point, dr.select(members[turn.kind], slope, 0))
 
         return Variation(spread.size, at_turn=at_turn)
 
@@ -41,7 +41,7 @@ class Anisotropy(Parameter):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Table(Parameter):
+class PhaseTable(Parameter):
     """The values of ``tabphase``, at even steps of the cosine. One more entry stands for their integral."""
 
     @property
@@ -52,12 +52,16 @@ class Table(Parameter):
         self._refuse_unsampled(self.value == 0, "it is 0", "Give every angle a value above 0.")
         size, values, members = len(self.value), Column(mi.Float, self.value), self._members(problem)
 
-        def at_turn(tap: Tap, turn: Deflection) -> mi.Float:
+        def at_turn(on_entry: EntryVisitor, turn: Deflection) -> mi.Float:
             place = (dr.clip(dr.dot(turn.before, turn.after), -1, 1) + 1) * ((size - 1) / 2)
             low, counts = index_within(place, size - 1), dr.select(members[turn.kind], mi.Float(1), 0)
             within = place - mi.Float(low)
             scale = counts / dr.lerp(values[low], values[low + 1], within)
-            return tap(low, scale * (1 - within)) + tap(low + 1, scale * within) + tap(mi.UInt32(size), -counts)
+            return (
+                on_entry(low, scale * (1 - within))
+                + on_entry(low + 1, scale * within)
+                + on_entry(mi.UInt32(size), -counts)
+            )
 
         return Variation(size + 1, at_turn=at_turn)
 
@@ -90,13 +94,13 @@ class Weight(Parameter):
         field, fills = self.voxels and VoxelField(self.voxels), self._regions(problem)
         number = dr.opaque(mi.Float, float(self.value.mean()))
 
-        def at_collision(tap: Tap, site: Collision) -> mi.Float:
+        def at_collision(on_entry: EntryVisitor, site: Collision) -> mi.Float:
             weight = field.at(site.point) if field else number
             slope = dr.select(gains[site.kind], 1 / weight, dr.select(loses[site.kind], -1 / (1 - weight), 0))
-            return spread.at(tap, site.point, slope)
+            return spread.at(on_entry, site.point, slope)
 
-        def along(tap: Tap, segment: Segment) -> mi.Float:
-            return spread.along(tap, replace(segment, length=dr.select(fills[segment.region], segment.length, 0)))
+        def along(on_entry: EntryVisitor, segment: Segment) -> mi.Float:
+            return spread.along(on_entry, replace(segment, length=dr.select(fills[segment.region], segment.length, 0)))
 
         extinction = -1j * self._retardation(problem, 1e-7)
         return Variation(spread.size, at_collision=at_collision, along=along, extinction=extinction)

@@ -13,7 +13,7 @@ from mi_speckle.anatomy.body import Anatomy
 from mi_speckle.differentiation.parameters.bulk import Albedo, Coefficient, Scale, SigmaT
 from mi_speckle.differentiation.parameters.motion import Component, Diffusion, TopSpeed, Velocity
 from mi_speckle.differentiation.parameters.parameter import Parameter
-from mi_speckle.differentiation.parameters.particles import Anisotropy, Table, Weight
+from mi_speckle.differentiation.parameters.particles import Anisotropy, PhaseTable, Weight
 from mi_speckle.inputs.coefficients import grey_texture
 from mi_speckle.inputs.introspection import given_id, members, scalar
 from mi_speckle.media.grids import layout_of, values_of
@@ -107,7 +107,7 @@ class _Reader:
             yield Anisotropy(**self._named("g"), value=g, kinds=kinds, holder=(phase.ptr, "g"))
         elif phase.class_name() == "TabulatedPhaseFunction":
             values = np.array(members(phase)["values"], float)
-            yield Table(**self._named("values"), value=values, kinds=kinds, holder=(phase.ptr, "values"))
+            yield PhaseTable(**self._named("values"), value=values, kinds=kinds, holder=(phase.ptr, "values"))
 
     def _of_motion(self, phase: mi.PhaseFunction, kinds: tuple[int, ...]) -> Iterator[Parameter]:
         motion, volumes = phase.motion, phase.volumes

@@ -13,7 +13,7 @@ from mi_speckle.arrays import Array
 from mi_speckle.endpoints.camera.stops import pupil_of
 from mi_speckle.mean.fourier import kirchhoff_factor
 from mi_speckle.problem.problem import Problem
-from mi_speckle.terms.host_terms import HostTerms
+from mi_speckle.terms.factors import Factors
 
 _ENTRIES_IN_MEMORY = 2**22
 
@@ -50,7 +50,7 @@ class Lens:
             return images.diagonal(axis1=-2, axis2=-1).copy()
         return images.reshape(*rest, self._sources * images.shape[-1])
 
-    def terms(self, traced: HostTerms, wavelength: float) -> HostTerms:
+    def terms(self, traced: Factors, wavelength: float) -> Factors:
         """With the pixels as their views."""
         view, single = self.image(traced.view, wavelength), self.pairs(traced.single, wavelength)
         return replace(traced, paired=self._settings.paired, view=view, single=single)

@@ -123,7 +123,7 @@ class _TileRays:
 
 class _PixelIntake:
     is_small = True
-    weakest_worth = 0.5 / (tuning.FAVOUR_BEFORE_A_LENS * _SHARPEST_LOBE)
+    least_contribution = 0.5 / (tuning.BOOST_BEFORE_A_LENS * _SHARPEST_LOBE)
 
     def __init__(self, pixels: PixelPowers, problem: Problem):
         camera = self._camera = pixels.camera
@@ -148,8 +148,8 @@ class _PixelIntake:
             takes &= (cell >= 0) & (cell < count)
             cells.append(index_within(cell, count))
         if self._caster.convex is None:
-            takes &= ~self._caster.cast(photon.position, direction, photon.lift, takes).found
-        origin = photon.position + mi.Vector3d(photon.lift)
+            takes &= ~self._caster.cast(photon.position, direction, photon.ray_offset, takes).found
+        origin = photon.position + mi.Vector3d(photon.ray_offset)
         takes &= ~self._caster.meets_mask(origin, direction, mi.Float64(dr.inf), takes)
         # The lens gives all rays through a point of the focal plane the same further path.
         note(cells[1] * self._cells[1] + cells[0], dr.dot(self._centre - photon.position, self._axis) / cosine, takes)
@@ -160,7 +160,7 @@ class _PixelIntake:
         axis, drop = self._inner_axis[window], self._drop[window]
         return axis, drop, dr.select(in_view & (drop < tuning.WIDEST_AIM), self._depth(window, point), dr.inf)
 
-    def favour(self, photon: Photon, g: mi.Float, sigma_t: mi.Float) -> mi.Float:
+    def importance_boost(self, photon: Photon, g: mi.Float, sigma_t: mi.Float) -> mi.Float:
         """Branches of one walk reach different pixels, so it pays to split where light is about to enter the lens."""
         point = mi.Vector3f(photon.position)
         window, in_view = self._window_above(point)
@@ -169,7 +169,7 @@ class _PixelIntake:
         spread = 1 + kept * (kept - 2 * dr.dot(photon.direction, self._inner_axis[window]))
         lobe = dr.minimum((1 - kept * kept) * dr.rsqrt(dr.maximum(spread, 1e-6)) ** 3, _SHARPEST_LOBE)
         return 1 + dr.select(
-            in_view, tuning.FAVOUR_BEFORE_A_LENS * lobe * dr.exp(depth * (g - 1) / tuning.FAVOURED_DEPTH), 0
+            in_view, tuning.BOOST_BEFORE_A_LENS * lobe * dr.exp(depth * (g - 1) / tuning.BOOSTED_DEPTH), 0
         )
 
     def _depth(self, window: mi.UInt32, point: mi.Vector3f) -> mi.Float:

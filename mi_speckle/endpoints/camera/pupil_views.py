@@ -88,7 +88,7 @@ class PupilViews(Sensor):
     def phase_centre(self, boundary: Boundary) -> Array:
         return self.pupil.camera.centre
 
-    def pixels_a_grain(self, wavelength: float, glow: Array) -> float:
+    def pixels_a_grain(self, wavelength: float, light_moments: Array) -> float:
         """The aperture sets the grain."""
         camera = self.pupil.camera
         steps = [pixels[1] - pixels[0] for pixels in (camera.grid.x, camera.grid.y) if len(pixels) > 1]

@@ -18,7 +18,7 @@ _MARGIN = 1.2  # on a cone towards a tip, whose image is not quite round
 
 
 class TipIntake:
-    weakest_worth = 1e-30  # arrivals are few, so all are kept
+    least_contribution = 1e-30  # arrivals are few, so all are kept
 
     def __init__(self, tips: Tips, problem: Problem):
         self._caster, self._count, self._snaps = problem.caster, dr.opaque(mi.UInt32, len(tips)), tips.snaps
@@ -33,7 +33,7 @@ class TipIntake:
         direction, caster = mi.Vector3d(photon.direction), self._caster
         clear = mi.Float64(dr.inf)
         if caster.convex is None and not self._snaps:
-            clear = caster.cast(photon.position, direction, photon.lift, mi.Bool(True)).distance
+            clear = caster.cast(photon.position, direction, photon.ray_offset, mi.Bool(True)).distance
 
         def try_tip(tip: mi.UInt32) -> tuple[mi.UInt32]:
             axis, offset, (inner, outer, least_cosine) = (
@@ -49,7 +49,7 @@ class TipIntake:
                 distance = dr.maximum(-height / cosine, 0)
             miss = dr.norm(offset + direction * distance)
             takes = (cosine > least_cosine) & (miss >= inner) & (miss <= outer) & (distance <= clear)
-            origin = photon.position + mi.Vector3d(photon.lift)
+            origin = photon.position + mi.Vector3d(photon.ray_offset)
             note(tip, distance, takes & ~caster.meets_mask(origin, direction, distance, takes))
             return (tip + 1,)
 
@@ -71,7 +71,7 @@ class TipIntake:
             dr.select(overlaps & (drop < tuning.WIDEST_AIM), dr.abs(depth), dr.inf),
         )
 
-    def favour(self, photon: Photon, g: mi.Float, sigma_t: mi.Float) -> mi.Float:
+    def importance_boost(self, photon: Photon, g: mi.Float, sigma_t: mi.Float) -> mi.Float:
         return mi.Float(1)  # the guide has that of a small view
 
     def _find_windows(self, tips: Tips, problem: Problem) -> None:

@@ -32,7 +32,7 @@ CUTOFF = 4  # widths; beyond lies 0.03% of the kernel
 class Turn(Vertex):
     """An end of a photon's path. ``arrival`` points away from the path, and ``kind`` is of its nearest particle."""
 
-    lift: mi.Vector3f = None
+    ray_offset: mi.Vector3f = None
     # How far behind the turn that particle would seem to lie if the interfaces between were flat.
     apparent_depth: mi.Float = None
     # At a launch, by how much the ray strayed from its wave's own direction, as those of a beam do.
@@ -42,7 +42,7 @@ class Turn(Vertex):
 @dataclass
 class TurnSites(Sites):
     arrival: mi.Vector3f
-    lift: mi.Vector3f
+    ray_offset: mi.Vector3f
     apparent_depth: mi.Float
     stray: mi.Vector3f
 
@@ -51,7 +51,7 @@ class TurnConnector(Connector):
     def __init__(self, turns: Turn):
         self.vertices, self.size = turns, dr.width(turns.position)
         self.sites = TurnSites(
-            turns.position, turns.region, turns.arrival, turns.lift, turns.apparent_depth, turns.stray
+            turns.position, turns.region, turns.arrival, turns.ray_offset, turns.apparent_depth, turns.stray
         )
 
     def turning(self, vertex: Vertex, onwards: mi.Vector3f, back: mi.Vector3f | None = None) -> float:
@@ -89,7 +89,7 @@ class ConeLegs:
         exponent = mi.Float(miss) * self._rate
         within = (exponent < CUTOFF**2 / 4) & (wave.amplitude > 0)
         ray = dr.normalize(wave.direction + mi.Vector3d(site.stray))
-        line = (site.position, ray, wave.distance, site.lift, within)
+        line = (site.position, ray, wave.distance, site.ray_offset, within)
         run = self._flight.stretch(*line)
         # The photon pivots about the particle's image, not about the interface, so the cone blurs that image little.
         depth = mi.Float64(site.apparent_depth)

@@ -38,8 +38,8 @@ from mi_speckle.paths.scattering import scattering_of
 from mi_speckle.paths.walk import ranges_within
 from mi_speckle.problem.problem import Problem
 from mi_speckle.terms.estimator import Estimator
+from mi_speckle.terms.factors import Factors
 from mi_speckle.terms.frames import Frames
-from mi_speckle.terms.host_terms import HostTerms
 from mi_speckle.terms.rows import Rows
 from mi_speckle.terms.terms import Terms
 
@@ -52,7 +52,7 @@ class PhotonTerms(Terms):
     # The views within each row's cone, where few are: their number by row, and all of them, row after row.
     nearby: Callable[[], tuple[Array, mi.UInt32]] | None = None
 
-    def on_host(self, views: Legs | None = None) -> HostTerms:
+    def on_host(self, views: Legs | None = None) -> Factors:
         if views is not None or self.nearby is None:
             return super().on_host(views)
         counts, view = self.nearby()
@@ -83,7 +83,7 @@ class PhotonEstimator(Estimator[Received]):
         self._tracer = Tracer(problem, launching, layout)
         self._launchers = ConeLegs(launching, problem, self._flight, layout.launch_width)
         self._rates = Column(mi.Float64, photons_a_walk / (len(launching) * self._tracer.rays.powers))
-        self._etendues = Column(mi.Float64, boundary.indices ** (boundary.dimension - 1))
+        self._eta_squared = Column(mi.Float64, boundary.indices ** (boundary.dimension - 1))
         # The history holds the particles' whole motion. Their flow moves the legs' ends as well, with their images.
         flows = [*(Motion(velocity=kind.motion.velocity) for kind in scattering.types), Motion()]
         self.frames = Frames(problem, Motions(flows))
@@ -164,15 +164,15 @@ class PhotonEstimator(Estimator[Received]):
     ) -> Terms:
         turns, settings = connector.vertices, self.problem.settings
         first = count_up(rows.size) & mi.UInt32(2**32 - 2)
-        etendue = self._etendues[turns.region]
-        launched, twin_launched = etendue * take(density, first), take(etendue, first) * density
+        eta_squared = self._eta_squared[turns.region]
+        launched, twin_launched = eta_squared * take(density, first), take(eta_squared, first) * density
         if self._layout.from_views:
             launched, twin_launched = twin_launched, launched
-        has_twin = (turns.tickets.y > dr.opaque(mi.Float, _RETRACE * ends.width)) & self._layout.reverses
+        has_twin = (turns.uniforms.y > dr.opaque(mi.Float, _RETRACE * ends.width)) & self._layout.reverses
         both_ways = launched + dr.select(has_twin, twin_launched, 0)
         weight_root = mi.Float(dr.select(launched > 0, dr.sqrt(mi.Float64(turns.weight) / both_ways), 0))
         source, twin = connector.connect(ends.sources).amplitudes, dr.select(has_twin, mi.Float(1), 0)
-        phase = phasor(mi.Float64(turns.tickets.x))
+        phase = phasor(mi.Float64(turns.uniforms.x))
         dr.eval(source, weight_root, twin, phase, first)
         return PhotonTerms(
             connector=connector,

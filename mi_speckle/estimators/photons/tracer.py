@@ -34,7 +34,7 @@ from mi_speckle.problem.problem import Problem
 class Received:
     """Each term has two rows: its end towards the sources, then that towards the views.
 
-    The second has the history, and as its ``tickets`` a random phase, the path's ``retrace``, and how often the
+    The second has the history, and as its ``uniforms`` a random phase, the path's ``retrace``, and how often the
     photon had been received by then.
     """
 
@@ -45,7 +45,7 @@ class Received:
 @dataclass
 class _End:
     position: mi.Vector3d
-    lift: mi.Vector3f
+    ray_offset: mi.Vector3f
     region: mi.UInt32
     kind: mi.UInt32  # of the nearest particle
     depth: mi.Float  # length over index, from that particle
@@ -109,7 +109,7 @@ class Tracer:
 
     def rerun(self, received: Received, seed: int, listener: Listener) -> None:
         """Both rows of a term are marked at its last turn. What comes before its first is the leg's."""
-        first, steps = int(received.photons[0]), download(received.turns.tickets.z, 2 * len(received.photons))[1::2]
+        first, steps = int(received.photons[0]), download(received.turns.uniforms.z, 2 * len(received.photons))[1::2]
         replay = Replay(listener, np.repeat(received.photons - first, 2), np.repeat(steps, 2))
         dr.eval(self._run(stream(seed, PHOTON_STREAM, first, upload(mi.UInt32, replay.walks)), None, replay))
 
@@ -158,7 +158,7 @@ class Tracer:
                 progress = replay.heard(progress, Deflection(*site, incoming, moved.direction), collided)
                 progress = replay.passed(progress, course.terms, sample < chance)
                 goes_on &= ~progress.is_over
-            photon = replace(moved, budget=dr.select(move.collided, free_path(rng), moved.budget))
+            photon = replace(moved, depth_left=dr.select(move.collided, free_path(rng), moved.depth_left))
             active = goes_on & flight.may_meet_more(photon)
 
         return course.terms, (photon.crossings >= MOST_CROSSINGS) | (course.scatterings > LONGEST_WALK)
@@ -203,15 +203,15 @@ class Tracer:
             kind=dr.select(is_fresh & scatters, kind, course.entry.kind),
             depth=course.entry.depth + dr.select(is_fresh, depth, 0),
         )
-        entry.position, entry.lift, entry.region = dr.select(
+        entry.position, entry.ray_offset, entry.region = dr.select(
             turns & ~course.has_turned,
-            (moved.position, dr.select(move.collided, 0, -move.hit.lift), move.hit.before),
-            (entry.position, entry.lift, entry.region),
+            (moved.position, dr.select(move.collided, 0, -move.hit.ray_offset), move.hit.before),
+            (entry.position, entry.ray_offset, entry.region),
         )
         kind_before, depth = course.exit.kind, dr.select(scatters, 0, course.exit.depth + depth)
         return _Course(
             entry=entry,
-            exit=_End(moved.position, moved.lift, moved.region, dr.select(scatters, kind, kind_before), depth),
+            exit=_End(moved.position, moved.ray_offset, moved.region, dr.select(scatters, kind, kind_before), depth),
             has_turned=course.has_turned | turns,
             scatterings=course.scatterings + dr.select(scatters, 1, 0),
             weight=course.weight * share,
@@ -236,14 +236,20 @@ class Tracer:
         def row(end: _End, arrival: mi.Vector3f, stray: mi.Vector3f) -> Turn:
             depth = end.depth * mi.Float(index[end.region])
             vertex = (end.position, arrival, end.region, end.kind, mi.Vector3f(0), mi.UInt32(0), mi.Float(0))
-            return Turn(*vertex, history=self._stepper.new_history(), lift=end.lift, apparent_depth=depth, stray=stray)
+            return Turn(
+                *vertex,
+                history=self._stepper.new_history(),
+                ray_offset=end.ray_offset,
+                apparent_depth=depth,
+                stray=stray,
+            )
 
         stray = -ray - self._waves.at(launcher, course.entry.position).direction
         entry = row(course.entry, mi.Vector3f(dr.normalize(-jittered - stray)), mi.Vector3f(stray))
         exit_ = row(course.exit, onward, mi.Vector3f(0))
         first, second = (exit_, entry) if self._layout.from_views else (entry, exit_)
         may_retrace = (course.scatterings == 1) & (course.imbalance == 0)
-        second.tickets = mi.Vector3f(phase, dr.select(may_retrace, course.retrace, dr.inf), mi.Float(course.terms))
+        second.uniforms = mi.Vector3f(phase, dr.select(may_retrace, course.retrace, dr.inf), mi.Float(course.terms))
         second.weight = course.weight / chance
         # The legs begin at the particles' images.
         in_legs = sum(index[turn.region] * mi.Float64(turn.apparent_depth) for turn in (first, second))
@@ -257,5 +263,5 @@ class Tracer:
 
 
 def _empty_turns(size: int, history: History | None) -> Turn:
-    lift, depth, stray = (dr.empty(kind, size) for kind in (mi.Vector3f, mi.Float, mi.Vector3f))
-    return Turn(**vars(empty_table(size, history)), lift=lift, apparent_depth=depth, stray=stray)
+    ray_offset, depth, stray = (dr.empty(kind, size) for kind in (mi.Vector3f, mi.Float, mi.Vector3f))
+    return Turn(**vars(empty_table(size, history)), ray_offset=ray_offset, apparent_depth=depth, stray=stray)

@@ -11,7 +11,7 @@ import numpy as np
 from mi_speckle import tuning
 from mi_speckle.arrays import Array, download_matrix, split_lanes, take, upload
 from mi_speckle.film.batch_means import split_by_block
-from mi_speckle.film.separable.tiling import SeparableTiling, Waves
+from mi_speckle.film.separable.tiling import SeparableTiling, TileWaves
 from mi_speckle.film.tile_axes import Patch, Tile
 from mi_speckle.film.tiled_field import TiledField
 from mi_speckle.problem.problem import Problem
@@ -51,5 +51,5 @@ class SeparableField(TiledField):
                 yield realization, tile, values[own].sum(axis=0)
 
 
-def _images(waves: Waves, tile: Tile, realizations: list[tuple[int, slice]]) -> list[Patch]:
+def _images(waves: TileWaves, tile: Tile, realizations: list[tuple[int, slice]]) -> list[Patch]:
     return [(realization, tile, waves.image(legs)) for realization, legs in realizations]

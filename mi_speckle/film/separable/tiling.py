@@ -31,7 +31,7 @@ _LEGS_IN_CACHE = 1024
 
 
 @dataclass
-class Waves:
+class TileWaves:
     """The legs of a chunk in one tile, in the order of their rows."""
 
     row: Array
@@ -64,8 +64,8 @@ class Waves:
 
 
 @dataclass
-class Fit:
-    waves: Waves
+class TileFit:
+    waves: TileWaves
     misfits: Array  # the rows that the waves leave out
     errors: Array  # by source, over the tile: the others' summed squared error, and the power of all
 
@@ -86,7 +86,7 @@ class SeparableTiling:
         self._centre_paths = -along(views.vectors, centre)
         self.size, self.legs_a_tile = self._pixels.size, self._pixels.shape[1]
 
-    def fit(self, terms: Terms, number: int) -> Fit:
+    def fit(self, terms: Terms, number: int) -> TileFit:
         """``terms`` may be those of any frame."""
         row, values, turns = self._traced(terms, number)
         shape, (rows, columns) = (self._y.nodes.shape[1], self._x.nodes.shape[1]), self.tiles[number]
@@ -99,7 +99,7 @@ class SeparableTiling:
         residual = residual * host_phasor(-along_y[:, :, None] - along_x[:, None])[:, None]
         centre_paths = self._centre_paths.reshape(-1, self._x.edges[-1])[rows, columns]
         weights = self._y.weights[rows], self._x.weights[columns]
-        waves = Waves(row, (along_y, along_x), residual, weights, centre_paths / terms.wavelength)
+        waves = TileWaves(row, (along_y, along_x), residual, weights, centre_paths / terms.wavelength)
 
         exact = values[..., -2 * _CHECKS :]
         misses, light = (
@@ -111,7 +111,7 @@ class SeparableTiling:
         is_misfit = np.isin(row, misfits)
         residual[is_misfit] = 0
         error = misses[~is_misfit, :, _CHECKS:].mean(axis=2).sum(axis=0, dtype=float)
-        return Fit(waves, misfits, np.array([error, light]) * self._areas[number])
+        return TileFit(waves, misfits, np.array([error, light]) * self._areas[number])
 
     def _misfits(self, shares: Array) -> Array:
         """The fewest rows without which the others keep the tolerance."""

@@ -19,19 +19,19 @@ FAINTEST_ECHO = 1e-6  # amplitude: -120 dB
 
 
 @dataclass
-class Rays:
+class BranchedRays:
     """Each at the start of a straight stretch."""
 
     tube: Tube
-    lift: mi.Vector3f
+    ray_offset: mi.Vector3f
     fresnel: mi.Complex2f
     optical_depth: mi.Complex2f
     path: mi.Float64
     caustics: mi.UInt32
 
     @staticmethod
-    def starting(tube: Tube, lift: mi.Vector3f) -> Rays:
-        return Rays(tube, lift, mi.Complex2f(1, 0), mi.Complex2f(0, 0), mi.Float64(0), mi.UInt32(0))
+    def starting(tube: Tube, ray_offset: mi.Vector3f) -> BranchedRays:
+        return BranchedRays(tube, ray_offset, mi.Complex2f(1, 0), mi.Complex2f(0, 0), mi.Float64(0), mi.UInt32(0))
 
     @property
     def power(self) -> mi.Float:
@@ -40,7 +40,7 @@ class Rays:
 
 @dataclass
 class Generation:
-    rays: Rays
+    rays: BranchedRays
     stretch: Stretch
     root: Array  # which of the first rays each one stems from
     parent: Array  # its row in the generation before ...
@@ -61,7 +61,7 @@ def echo_threshold(threshold: float) -> float:
 
 def branch(
     flight: Flight,
-    rays: Rays,
+    rays: BranchedRays,
     size: int,
     threshold: float,
     most_events: int,
@@ -80,7 +80,7 @@ def branch(
     for _ in range(most_events + 1):
         dr.eval(rays)
         origin, direction = rays.tube.origins[0], rays.tube.directions[0]
-        run = flight.stretch(origin, direction, mi.Float64(dr.inf), rays.lift, mi.Bool(True))
+        run = flight.stretch(origin, direction, mi.Float64(dr.inf), rays.ray_offset, mi.Bool(True))
         dr.eval(run)
         generation = Generation(rays, run, root, parent, surface, reflected)
         yield generation
@@ -104,16 +104,16 @@ def branch(
         rays = _cross(flight, take(rays, rows), take(run, rows), upload(mi.Bool, reflected))
 
 
-def arrive(rays: Rays, run: Stretch) -> Tube:
+def arrive(rays: BranchedRays, run: Stretch) -> Tube:
     return rays.tube.moved_to(rays.tube.origins[0] + rays.tube.directions[0] * run.hit.distance, run.hit.normal)
 
 
-def _cross(flight: Flight, rays: Rays, run: Stretch, reflects: mi.Bool) -> Rays:
+def _cross(flight: Flight, rays: BranchedRays, run: Stretch, reflects: mi.Bool) -> BranchedRays:
     hit, tube = run.hit, arrive(rays, run)
     interfaces = tube.interfaces(partial(flight.interface, hit))
-    return Rays(
+    return BranchedRays(
         tube=tube.bent(interfaces, reflects),
-        lift=dr.select(reflects, -hit.lift, hit.lift),
+        ray_offset=dr.select(reflects, -hit.ray_offset, hit.ray_offset),
         fresnel=rays.fresnel * interfaces[0].amplitude(reflects),
         optical_depth=rays.optical_depth + run.optical_depth,
         path=rays.path + flight.caster.index[hit.before] * hit.distance,

@@ -112,9 +112,9 @@ class CurvedLegs:
         """Through the events of ``code`` and on to the next interface."""
         flight, index = self._flight, self._flight.caster.index
 
-        def advance(going: mi.Bool, code: mi.UInt32, lift: mi.Vector3f, trial: Trial) -> tuple:
+        def advance(going: mi.Bool, code: mi.UInt32, ray_offset: mi.Vector3f, trial: Trial) -> tuple:
             origin, direction = trial.tube.origins[0], trial.tube.directions[0]
-            hit = flight.stretch(origin, direction, mi.Float64(dr.inf), lift, going).hit
+            hit = flight.stretch(origin, direction, mi.Float64(dr.inf), ray_offset, going).hit
             tube = trial.tube.moved_to(origin + direction * hit.distance, hit.normal)
             interfaces = tube.interfaces(partial(flight.interface, hit))
             last, reflects = code == 1, (code & 1) == 1
@@ -128,7 +128,7 @@ class CurvedLegs:
                 trial.length + hit.distance,
                 trial.caustics + trial.tube.caustics(hit.distance),
             )
-            return valid & ~last, code >> 1, dr.select(reflects, -hit.lift, hit.lift), trial
+            return valid & ~last, code >> 1, dr.select(reflects, -hit.ray_offset, hit.ray_offset), trial
 
         normals = [mi.Vector3d(0) for _ in range(3)]
         trial = Trial(mi.Bool(False), tube, normals, mi.Float64(1), mi.Float64(0), mi.UInt32(0))

@@ -15,7 +15,7 @@ import numpy as np
 from mi_speckle.arrays import Array, Column, download, take, upload
 from mi_speckle.geometry.casting import Hit
 from mi_speckle.geometry.triangles import groups
-from mi_speckle.legs.specular.branching import Generation, Rays, branch, echo_threshold
+from mi_speckle.legs.specular.branching import BranchedRays, Generation, branch, echo_threshold
 from mi_speckle.legs.specular.tubes import Tube
 from mi_speckle.paths.flight import Flight
 from mi_speckle.paths.launcher import Launcher
@@ -94,12 +94,12 @@ def survey(
         count = min(step, len(members) - start)
         lane = np.arange(count * rays_each)
         source = upload(mi.UInt32, (start + lane // rays_each) * _MEMBERS_TRIED + lane % _MEMBERS_TRIED)
-        origin, direction, lift, lit = launcher.emit(source, mi.PCG32(len(lane)), mi.Bool(True))
-        dr.eval(origin, direction, lift, lit)
+        origin, direction, ray_offset, lit = launcher.emit(source, mi.PCG32(len(lane)), mi.Bool(True))
+        dr.eval(origin, direction, ray_offset, lit)
         lane = lane[download(lit, len(lane))]
         power: dict[int, Array] = {0: np.zeros(count)}
         if len(lane):
-            rays = take(Rays.starting(Tube([origin], [direction]), lift), upload(mi.UInt32, lane))
+            rays = take(BranchedRays.starting(Tube([origin], [direction]), ray_offset), upload(mi.UInt32, lane))
             route, previous = np.zeros(len(lane), int), None
             for generation in branch(flight, rays, len(lane), threshold, _MOST_EVENTS, for_mean=not to_scatterers):
                 if previous is not None:

@@ -12,7 +12,7 @@ import numpy as np
 from mi_speckle.arrays import Array, Column, count_up, download, split_lanes, take, tangents, upload
 from mi_speckle.geometry.facets import even_directions
 from mi_speckle.legs.interface import Sites
-from mi_speckle.legs.specular.branching import Rays, arrive, branch
+from mi_speckle.legs.specular.branching import BranchedRays, arrive, branch
 from mi_speckle.legs.specular.newton import newton_step
 from mi_speckle.legs.specular.tubes import OPENING, Tube
 from mi_speckle.media.phase_functions import rotate_in_plane
@@ -96,7 +96,7 @@ def sow(flight: Flight, sites: Sites, threshold: float, effort: int) -> Seeds:
     count, fan = dr.width(sites), fan_size(dimension, effort)
     tubes, spacings = _fan_out(flight, sites, fan)
     dr.eval(tubes, spacings)
-    rays, code = Rays.starting(tubes, mi.Vector3f(0)), np.ones(count * fan, np.int64)
+    rays, code = BranchedRays.starting(tubes, mi.Vector3f(0)), np.ones(count * fan, np.int64)
     roots, codes, tips = [], [], []
     generations = branch(flight, rays, count * fan, threshold, _MOST_EVENTS, _MOST_REFLECTIONS[effort])
     for events, generation in enumerate(generations):

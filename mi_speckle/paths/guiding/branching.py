@@ -1,8 +1,8 @@
-"""Walks under a weight window: Russian roulette where their worth is low, and splitting where it is high.
+"""Walks under a weight window: Russian roulette where the expected contribution is low, and splitting where high.
 
-Worth is weight x importance, and 1 at a walk's first collision. All branches of a walk are one sample. They run one
-after another in one lane, so its random numbers depend on the seed and its own number alone. Walks differ vastly in
-size, so a lane that has finished takes the next from a queue.
+The expected contribution is weight x importance, and is 1 at a walk's first collision. All branches of a walk are one
+sample. They run one after another in one lane, so a walk's random numbers depend on the seed and its number alone.
+Walks differ vastly in size, so a lane that has finished takes the next walk from a queue.
 """
 
 from __future__ import annotations
@@ -61,12 +61,12 @@ class Scorer:
     def at_collision(self, branch: Branch, table: mi.UInt32, rng: mi.PCG32, active: mi.Bool, keep: Keep) -> None:
         """After absorption, and before the turn."""
 
-    def favour(self, photon: Photon, g: mi.Float, sigma_t: mi.Float) -> mi.Float:
+    def importance_boost(self, photon: Photon, g: mi.Float, sigma_t: mi.Float) -> mi.Float:
         """A factor on the importance at a collision."""
         return mi.Float(1)
 
     def at_exit(
-        self, branch: Branch, normal: mi.Vector3d, label: mi.UInt32, worth: mi.Float, rng: mi.PCG32, keep: Keep
+        self, branch: Branch, normal: mi.Vector3d, label: mi.UInt32, contribution: mi.Float, rng: mi.PCG32, keep: Keep
     ) -> None:
         """As it enters the surroundings, through a surface with that outward normal."""
 
@@ -176,7 +176,7 @@ class Branching:
         before = branch.photon
         move = flight.short_move(before, lane.is_alive, lane.steps % _LONG_LOOK == 0)
         collided, meets_face = move.remains & move.collided, move.remains & ~move.collided
-        photon = replace(before, position=move.position, lift=mi.Vector3f(0), region=move.hit.before)
+        photon = replace(before, position=move.position, ray_offset=mi.Vector3f(0), region=move.hit.before)
         photon.crossings = dr.select(collided, 0, photon.crossings)
 
         # Absorption lowers the weight.
@@ -198,10 +198,10 @@ class Branching:
 
             def leave(rng: mi.PCG32) -> mi.PCG32:
                 importance = self._guide.importance_at(lane.table, mi.Vector3f(move.position), branch.history.length)
-                worth = branch.weight * _scaled(importance, lane.scale)
+                contribution = branch.weight * _scaled(importance, lane.scale)
                 normal = flight.caster.smooth_normal(move.hit, move.position)
                 normal = dr.select(move.hit.beyond == 0, normal, -normal)  # a reflection from outside
-                scorer.at_exit(branch, normal, lane.label, worth, rng, keep)
+                scorer.at_exit(branch, normal, lane.label, contribution, rng, keep)
                 return rng
 
             return branch, dr.if_stmt((rng,), is_out, leave, lambda rng: rng)
@@ -223,7 +223,7 @@ class Branching:
     def _scattered(self, branch: Branch, rng: mi.PCG32) -> Branch:
         aim = partial(self._scorer.turn, branch, rng=rng)
         direction, factor, history = self._stepper.scatter(branch.photon, branch.kind, branch.history, rng, aim)
-        photon = replace(branch.photon, direction=direction, budget=free_path(rng))
+        photon = replace(branch.photon, direction=direction, depth_left=free_path(rng))
         return replace(branch, photon=photon, weight=branch.weight * factor, history=history)
 
     def _crossed(self, branch: Branch, before: Photon, move: Move, rng: mi.PCG32) -> Branch:
@@ -236,7 +236,7 @@ class Branching:
         )
 
     def _window(
-        self, lane: Lane, branch: Branch, collided: mi.Bool, ticket: mi.Float
+        self, lane: Lane, branch: Branch, collided: mi.Bool, sample1: mi.Float
     ) -> tuple[mi.Float, mi.UInt32, mi.Float]:
         """The walk's scale, the number of copies, and the factor on each one's weight, which is 0 if it is lost."""
         photon = branch.photon
@@ -248,10 +248,12 @@ class Branching:
         ahead = mi.Vector3f(photon.position) + photon.direction * (g / dr.maximum(sigma_t * (1 - g), 1e-20))
         importance = self._guide.importance_at(lane.table, ahead, branch.history.length)
         scale = dr.select(collided & (lane.scale == 0), dr.rcp(dr.maximum(importance * branch.weight, 1)), lane.scale)
-        worth = branch.weight * _scaled(importance, scale) * self._scorer.favour(photon, g, sigma_t)
+        contribution = branch.weight * _scaled(importance, scale) * self._scorer.importance_boost(photon, g, sigma_t)
         may_split = collided & (lane.waiting < STACK) & (lane.steps < tuning.MOST_SPLITTING_STEPS)
-        copies = dr.select(may_split & (worth > 2), dr.minimum(dr.floor(worth), _MOST_COPIES), 1)
-        share = dr.select(collided & (worth < 0.5), dr.select(ticket < worth, dr.rcp(worth), 0), dr.rcp(copies))
+        copies = dr.select(may_split & (contribution > 2), dr.minimum(dr.floor(contribution), _MOST_COPIES), 1)
+        share = dr.select(
+            collided & (contribution < 0.5), dr.select(sample1 < contribution, dr.rcp(contribution), 0), dr.rcp(copies)
+        )
         return scale, mi.UInt32(mi.Int32(copies)), share
 
 

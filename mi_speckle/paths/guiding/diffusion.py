@@ -17,7 +17,7 @@ from scipy.sparse.linalg import LinearOperator, cg, splu
 from mi_speckle.analysis.tissue import surface_resistance
 from mi_speckle.arrays import Array, download, upload_vectors
 from mi_speckle.paths.flight import flight_of
-from mi_speckle.paths.guiding.glows import Glow
+from mi_speckle.paths.guiding.first_collisions import FirstCollisions
 from mi_speckle.paths.guiding.lattice import Lattice
 from mi_speckle.paths.scattering import scattering_of
 from mi_speckle.problem.problem import Problem
@@ -39,7 +39,7 @@ def coefficients_at(problem: Problem, points: Array) -> tuple[Array, Array, Arra
     return regions, extinction, absorption, transport
 
 
-class Diffusion:
+class DiffusionSolver:
     """Its arrays are flat over the lattice's cells. A cell outside the bodies stands for the nearest one within."""
 
     def __init__(self, problem: Problem, lattice: Lattice, usual_step: float, lit: Array):
@@ -93,14 +93,14 @@ class Diffusion:
 
         return advance
 
-    def powers_of(self, glow: Glow | None, onward: bool = True, dimmed: bool = False) -> Array:
+    def powers_of(self, collisions: FirstCollisions | None, onward: bool = True, dimmed: bool = False) -> Array:
         """By cell, adding up to 1. ``onward`` moves the light to where it has forgotten its direction."""
-        if glow is None:
+        if collisions is None:
             return np.zeros(self.lattice.volumes.size)
-        cells = self.lattice.cells_of(glow.points)
+        cells = self.lattice.cells_of(collisions.points)
         ahead = np.maximum(self.step[cells] - 1 / np.maximum(self.sigma_t[cells], 1e-30), 0)
         return self.lattice.shares_of(
-            glow.points + glow.directions * ahead[:, None] * onward, glow.dimming if dimmed else None
+            collisions.points + collisions.directions * ahead[:, None] * onward, collisions.dimming if dimmed else None
         )
 
 

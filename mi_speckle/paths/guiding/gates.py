@@ -15,8 +15,8 @@ import numpy as np
 
 from mi_speckle import tuning
 from mi_speckle.arrays import Array, Column, index_within
-from mi_speckle.paths.guiding.diffusion import Diffusion
-from mi_speckle.paths.guiding.glows import Glow
+from mi_speckle.paths.guiding.diffusion import DiffusionSolver
+from mi_speckle.paths.guiding.first_collisions import FirstCollisions
 from mi_speckle.problem.problem import Problem
 
 _MOMENTS = 4
@@ -31,14 +31,23 @@ class GateGuide:
         gain: The most by which the importance of light in a gate exceeds that for the whole power.
     """
 
-    def __init__(self, problem: Problem, diffusion: Diffusion, leaders: Sequence[Glow], views: Sequence[Glow]):
+    def __init__(
+        self,
+        problem: Problem,
+        diffusion: DiffusionSolver,
+        leaders: Sequence[FirstCollisions],
+        views: Sequence[FirstCollisions],
+    ):
         self._diffusion, edges = diffusion, np.array(problem.settings.gates)
-        lights, seen = (np.array([diffusion.powers_of(glow) for glow in glows]) for glows in (leaders, views))
+        lights, seen = (
+            np.array([diffusion.powers_of(collisions) for collisions in all_collisions])
+            for all_collisions in (leaders, views)
+        )
         fluences = [diffusion.solve(light) for light in lights]
         span = max(_span(diffusion, fluence, seen) for fluence in fluences)
         # An age is the optical length since the first collision.
-        lead = float(np.median([glow.path for glow in leaders]))
-        ages = edges - lead - np.array([[glow.path] for glow in views])
+        lead = float(np.median([collisions.path for collisions in leaders]))
+        ages = edges - lead - np.array([[collisions.path] for collisions in views])
         latest = min(ages[:, -1].max(), ages[:, -2].max() + _LAST_GATE * span, _LATEST * span)
         self._step = max(latest, span / _STEPS) / _STEPS
         self._advance = diffusion.stepper(self._step)
@@ -50,7 +59,7 @@ class GateGuide:
             totals = seen @ fluence
             shares = np.einsum("vgs,sv->vg", overlaps, self._forwards(light) @ seen.T) / totals[:, None]
             strengths = 1 / np.maximum(shares, tuning.LEAST_GUIDED_SHARE)
-            strengths *= 1 + tuning.FAVOUR_FOR_DIM_VIEWS * np.log(np.maximum(strengths, 1))
+            strengths *= 1 + tuning.BOOST_FOR_DIM_VIEWS * np.log(np.maximum(strengths, 1))
             strengths /= max((strengths * shares).sum() / len(seen), 1)
             boosts.append(np.einsum("vgs,vg->sv", overlaps, strengths))
             factors.append(self._factors(boosts[-1], seen / totals[:, None]))
@@ -81,7 +90,7 @@ class GateGuide:
         return 1 + np.array(importances[::-1]) / self._diffusion.solve(detectors.sum(axis=0))
 
 
-def _span(diffusion: Diffusion, fluence: Array, seen: Array) -> float:
+def _span(diffusion: DiffusionSolver, fluence: Array, seen: Array) -> float:
     """The mean optical length to the farthest view or, if that is more, the one over which late light falls by e."""
     moments = [fluence]
     for _ in range(_MOMENTS):

@@ -17,9 +17,9 @@ from threadpoolctl import threadpool_limits
 
 from mi_speckle import tuning
 from mi_speckle.arrays import Array, Column, evenly
-from mi_speckle.paths.guiding.diffusion import Diffusion, coefficients_at
+from mi_speckle.paths.guiding.diffusion import DiffusionSolver, coefficients_at
+from mi_speckle.paths.guiding.first_collisions import FirstCollisions
 from mi_speckle.paths.guiding.gates import GateGuide
-from mi_speckle.paths.guiding.glows import Glow
 from mi_speckle.paths.guiding.lattice import Lattice
 from mi_speckle.problem.problem import Problem
 from mi_speckle.progress import stage
@@ -38,23 +38,25 @@ class Guide:
             wall, brings much of the light.
     """
 
-    def __init__(self, problem: Problem, sources: Sequence[Glow | None], views: Sequence[Glow | None]):
-        """Of each kind, one or more must glow."""
+    def __init__(
+        self, problem: Problem, sources: Sequence[FirstCollisions | None], views: Sequence[FirstCollisions | None]
+    ):
+        """Each list has None for an endpoint whose light meets no medium, and at least one other."""
         stage("solving for the guide")
-        glows = [glow for glow in (*sources, *views) if glow is not None]
-        lit = np.concatenate([glow.points[:256] for glow in glows])
+        all_collisions = [collisions for collisions in (*sources, *views) if collisions is not None]
+        lit = np.concatenate([collisions.points[:256] for collisions in all_collisions])
         _, sigma_t, absorption, transport = coefficients_at(problem, lit)
         step = 1 / max(float(np.median(transport)), 1 / problem.boundary.bounding_sphere[1])
         decay = float(np.sqrt(3 * np.median(absorption) / step))
         finest = step / 2 if problem.views.has_many_modes else min(step / 2, 1 / np.median(sigma_t))
-        lattice_of = partial(Lattice, problem.boundary, glows, finest, max(step, 0.5 / max(decay, 1e-30)))
+        lattice_of = partial(Lattice, problem.boundary, all_collisions, finest, max(step, 0.5 / max(decay, 1e-30)))
         self.lattice = lattice_of(tuning.MOST_GUIDE_CELLS)
-        self._diffusion = Diffusion(problem, self.lattice, step, lit)
+        self._diffusion = DiffusionSolver(problem, self.lattice, step, lit)
         self.groups, leaders = _grouped(sources, step)
-        seen = np.array([self._diffusion.powers_of(glow) for glow in views])
-        landings = np.array([self._diffusion.powers_of(glow, onward=False) for glow in views])
-        bright = np.array([self._diffusion.powers_of(glow, onward=False, dimmed=True) for glow in views])
-        last_steps = self._favour_near([] if problem.views.is_image else views, step)
+        seen = np.array([self._diffusion.powers_of(collisions) for collisions in views])
+        landings = np.array([self._diffusion.powers_of(collisions, onward=False) for collisions in views])
+        bright = np.array([self._diffusion.powers_of(collisions, onward=False, dimmed=True) for collisions in views])
+        last_steps = self._boost_near([] if problem.views.is_image else views, step)
         tables, chances, gains, arriving, back = [], [], [], [], 0.0
         with threadpool_limits(1):  # so that a seed fixes every digit
             for leader in leaders:
@@ -62,7 +64,7 @@ class Guide:
                 fluence = self._diffusion.solve(lit_cells)
                 signals = seen @ fluence
                 strengths = np.divide(1, signals, np.zeros(len(seen)), where=signals > 0)
-                strengths *= 1 + tuning.FAVOUR_FOR_DIM_VIEWS * np.log(signals.max() / np.maximum(signals, 1e-300))
+                strengths *= 1 + tuning.BOOST_FOR_DIM_VIEWS * np.log(signals.max() / np.maximum(signals, 1e-300))
                 importance = self._diffusion.solve(strengths @ seen)
                 start = lit_cells @ importance
                 table, chance = importance / start, self._chances(strengths @ landings, importance)
@@ -80,7 +82,7 @@ class Guide:
                 back = back + fluence * strengths.sum() / start
         lights = np.sum([self._diffusion.powers_of(leader, onward=False) for leader in leaders], axis=0)
         # So large that a walk from a view always takes its own start as 1.
-        tables.append(back * 1e10 / np.max(back) * self._favour_near(leaders, step))
+        tables.append(back * 1e10 / np.max(back) * self._boost_near(leaders, step))
         chances.append(self._chances(lights, self._diffusion.solve(lights)))
         tables.append(np.ones_like(lights))
         chances.append(np.ones_like(lights))
@@ -90,8 +92,10 @@ class Guide:
         self._cell_count, self._gates = dr.opaque(mi.UInt32, len(lights)), None
         if problem.settings.gates:
             with threadpool_limits(1):
-                coarse = Diffusion(problem, lattice_of(tuning.MOST_GATE_CELLS), step, lit)
-                self._gates = GateGuide(problem, coarse, leaders, [glow for glow in views if glow is not None])
+                coarse = DiffusionSolver(problem, lattice_of(tuning.MOST_GATE_CELLS), step, lit)
+                self._gates = GateGuide(
+                    problem, coarse, leaders, [collisions for collisions in views if collisions is not None]
+                )
             self.gain, self.arriving_weights = self.gain * self._gates.gain, 2 * self.arriving_weights
 
     def importance_at(self, table: mi.UInt32, point: mi.Vector3f, length: mi.Float64 | None) -> mi.Float:
@@ -106,13 +110,13 @@ class Guide:
     def _row(self, table: mi.UInt32, point: mi.Vector3f) -> mi.UInt32:
         return table * self._cell_count + self.lattice.cell_at(point)
 
-    def _favour_near(self, glows: Sequence[Glow | None], step: float) -> Array:
+    def _boost_near(self, all_collisions: Sequence[FirstCollisions | None], step: float) -> Array:
         """Few branches that come close to a small endpoint count, and steps there are cheap. So more are taken."""
         points, nearness = self.lattice.points((0.5, 0.5, 0.5)), np.zeros(self.lattice.volumes.size)
-        for glow in (glow for glow in glows if glow is not None):
-            distances = np.linalg.norm(points - glow.middle, axis=1) + glow.spread
+        for collisions in (collisions for collisions in all_collisions if collisions is not None):
+            distances = np.linalg.norm(points - collisions.middle, axis=1) + collisions.spread
             nearness = np.maximum(nearness, 1 / (1 + (distances / (tuning.NEAR_A_VIEW * step)) ** 2))
-        return 1 + tuning.FAVOUR_NEAR_A_VIEW * nearness
+        return 1 + tuning.BOOST_NEAR_A_VIEW * nearness
 
     def _chances(self, landings: Array, importance: Array) -> Array:
         """That a vertex is worth its legs: by what they bring at once, against all that its walk will still bring."""
@@ -122,16 +126,21 @@ class Guide:
         return np.clip(share / tuning.WEAK_SHARE_OF_IMPORTANCE, tuning.LEAST_GUIDED_CHANCE, 1)
 
 
-def _grouped(sources: Sequence[Glow | None], step: float) -> tuple[Array, list[Glow]]:
+def _grouped(sources: Sequence[FirstCollisions | None], step: float) -> tuple[Array, list[FirstCollisions]]:
     """Sources that light about the same place share a table."""
-    leaders: list[Glow] = []
-    for glow in sources:
-        if glow is not None and all(_apart(glow, leader) > 2 * step + glow.spread / 2 for leader in leaders):
-            leaders.append(glow)
+    leaders: list[FirstCollisions] = []
+    for collisions in sources:
+        if collisions is not None and all(
+            _apart(collisions, leader) > 2 * step + collisions.spread / 2 for leader in leaders
+        ):
+            leaders.append(collisions)
     leaders = [leaders[row] for row in evenly(len(leaders), tuning.MOST_GUIDE_TABLES)]
-    nearest = [0 if glow is None else np.argmin([_apart(glow, leader) for leader in leaders]) for glow in sources]
+    nearest = [
+        0 if collisions is None else np.argmin([_apart(collisions, leader) for leader in leaders])
+        for collisions in sources
+    ]
     return np.array(nearest), leaders
 
 
-def _apart(first: Glow, second: Glow) -> float:
+def _apart(first: FirstCollisions, second: FirstCollisions) -> float:
     return float(np.linalg.norm(first.middle - second.middle)) + abs(first.spread - second.spread)

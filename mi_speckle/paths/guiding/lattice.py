@@ -11,18 +11,23 @@ import numpy as np
 
 from mi_speckle.arrays import Array, index_within, upload
 from mi_speckle.geometry.boundary import Boundary
-from mi_speckle.paths.guiding.glows import Glow
+from mi_speckle.paths.guiding.first_collisions import FirstCollisions
 
 _BINS = 2**13  # even ones along each axis, each of which lies in one cell
 _BLUR = 0.2  # of the points' interquartile range
-_GROWTH = 0.2  # of a cell's width, for each unit of distance from the nearest glow
+_GROWTH = 0.2  # of a cell's width, for each unit of distance from the nearest endpoint's first collisions
 
 
 class Lattice:
     def __init__(
-        self, boundary: Boundary, glows: Sequence[Glow], finest: float, widest_between: float, most_cells: int
+        self,
+        boundary: Boundary,
+        all_collisions: Sequence[FirstCollisions],
+        finest: float,
+        widest_between: float,
+        most_cells: int,
     ):
-        """Cells are ``finest`` at a small glow, and at most ``widest_between`` on the way from one to another.
+        """Cells are ``finest`` at a small endpoint, and at most ``widest_between`` on the way from one to another.
 
         Along an axis that would get over ``most_cells``, all are widened.
         """
@@ -32,7 +37,9 @@ class Lattice:
         corners, radii = faces.corners @ self.axes.T, faces.radius[:, None, None]
         self._low = (corners - radii).min(axis=(0, 1))
         self._step = ((corners + radii).max(axis=(0, 1)) - self._low) / _BINS
-        places = [np.quantile(glow.points @ self.axes.T, [0.25, 0.5, 0.75], axis=0) for glow in glows]
+        places = [
+            np.quantile(collisions.points @ self.axes.T, [0.25, 0.5, 0.75], axis=0) for collisions in all_collisions
+        ]
         self._cells_of_bins, self.edges = [], []
         for axis, (lower, middle, upper) in enumerate(np.transpose(places, (2, 1, 0))):
             bins = self._low[axis] + (np.arange(_BINS) + 0.5) * self._step[axis]

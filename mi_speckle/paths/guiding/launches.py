@@ -9,7 +9,7 @@ from scipy.ndimage import maximum_filter
 
 from mi_speckle import tuning
 from mi_speckle.arrays import Column, count_up, download, evenly
-from mi_speckle.geometry.surface_points import Lottery
+from mi_speckle.geometry.surface_points import DiscreteSampler
 from mi_speckle.paths.flight import Photon, flight_of, free_path
 from mi_speckle.paths.free_waves import FreeRays, Rays
 from mi_speckle.paths.guiding.guide import Guide
@@ -46,15 +46,20 @@ class GuidedLaunches:
             )
             importance = guide.importance_at(self.tables[source], mi.Vector3f(photon.position), None)
             found = download(dr.select(collided, importance, 0), dr.width(patch)).astype(float)
-            worths = maximum_filter(found.reshape(-1, self._side, self._side), (1, 3, 3)).reshape(len(sources), -1)
-            worths = np.maximum(worths / np.maximum(worths.mean(axis=1, keepdims=True), 1e-300), tuning.DEFENSIVE_SHARE)
-            worths /= worths.mean(axis=1, keepdims=True)
-            self._lottery, self._weights = Lottery(worths.ravel()), Column(mi.Float, 1 / worths.ravel())
+            importances = maximum_filter(found.reshape(-1, self._side, self._side), (1, 3, 3)).reshape(len(sources), -1)
+            importances = np.maximum(
+                importances / np.maximum(importances.mean(axis=1, keepdims=True), 1e-300), tuning.DEFENSIVE_SHARE
+            )
+            importances /= importances.mean(axis=1, keepdims=True)
+            self._sampler, self._weights = (
+                DiscreteSampler(importances.ravel()),
+                Column(mi.Float, 1 / importances.ravel()),
+            )
 
     def draw(self, rng: mi.PCG32) -> tuple[mi.UInt32, mi.Vector3d, mi.Vector3d, mi.Float]:
         """A source, and its ray's origin, direction and weight."""
         if self._side:
-            patch = self._lottery.draw(rng)
+            patch = self._sampler.draw(rng)
             return *self._through(patch, rng), self._weights[patch]
         source = rng.next_uint32() % dr.opaque(mi.UInt32, self._count)
         return source, *self.rays.draw(source, rng)

@@ -15,7 +15,7 @@ from mi_speckle.arrays import Array, Column, count_up, download, evenly, put, ta
 from mi_speckle.paths.flight import Photon, flight_of, free_path
 from mi_speckle.paths.free_waves import FreeRays
 from mi_speckle.paths.guiding.branching import Branching, Keep, Records, Roots, Scorer
-from mi_speckle.paths.guiding.glows import Glow, glows_of
+from mi_speckle.paths.guiding.first_collisions import FirstCollisions, first_collisions
 from mi_speckle.paths.guiding.guide import Guide
 from mi_speckle.paths.guiding.lanes import Branch
 from mi_speckle.paths.launcher import Launcher
@@ -49,18 +49,21 @@ def guidance_of(problem: Problem) -> Guidance | None:
     view_rows = views.launching_rows(problem.boundary) if views.is_confined else np.arange(len(views))
     view_rows = view_rows[evenly(len(view_rows), tuning.MOST_GUIDING_ENDS)]
 
-    def glows(endpoints: Endpoints) -> list[Glow | None]:
+    def collisions_of(endpoints: Endpoints) -> list[FirstCollisions | None]:
         plain = Endpoints.join([endpoints])
         if plain.footprint is not None:  # its wider launches are a safeguard, and little of the light
             cores = [part and replace(part, radii=(part.radii[0],) * 2) for part in plain.footprint]
             plain = replace(plain, footprint=np.array(cores))
         launcher = Launcher(plain, problem.built(flight_of))
         timed = FreeRays(plain.reversed(), problem) if problem.settings.gates else None
-        found = glows_of(partial(launcher.collide, active=mi.Bool(True)), len(endpoints), timed)
+        found = first_collisions(partial(launcher.collide, active=mi.Bool(True)), len(endpoints), timed)
         rows = zip(found, plain.vectors, plain.is_point, strict=True)
-        return [glow.from_point(vector) if glow and is_point else glow for glow, vector, is_point in rows]
+        return [
+            collisions.from_point(vector) if collisions and is_point else collisions
+            for collisions, vector, is_point in rows
+        ]
 
-    ends = glows(sources.take(source_rows)), glows(views.take(view_rows).reversed())
+    ends = collisions_of(sources.take(source_rows)), collisions_of(views.take(view_rows).reversed())
     return Guidance(Guide(problem, *ends), source_rows, view_rows) if all(map(any, ends)) else None
 
 
@@ -70,13 +73,13 @@ class _Vertices(Scorer):
 
     def blank(self) -> Sums:
         kinds = {"position": mi.Vector3d, "arrival": mi.Vector3f, "region": mi.UInt32, "kind": mi.UInt32}
-        return {name: kind(0) for name, kind in (kinds | {"tickets": mi.Vector3f, "weight": mi.Float}).items()}
+        return {name: kind(0) for name, kind in (kinds | {"uniforms": mi.Vector3f, "weight": mi.Float}).items()}
 
     def at_collision(self, branch: Branch, table: mi.UInt32, rng: mi.PCG32, active: mi.Bool, keep: Keep) -> None:
         photon = branch.photon
         chance = self._guide.chance_at(table, mi.Vector3f(photon.position))
         record = {"position": photon.position, "arrival": photon.direction, "region": photon.region}
-        record |= {"kind": branch.kind, "tickets": _tickets(rng), "weight": branch.weight / chance}
+        record |= {"kind": branch.kind, "uniforms": _uniforms(rng), "weight": branch.weight / chance}
         keep(record | {"history": branch.history}, active & (rng.next_float32() < chance) & (branch.weight > 0))
 
 
@@ -98,29 +101,29 @@ class GuidedWalker:
         lanes = count_up(len(indices))
         start, launcher = self._starts.draw(stream(seed, START_STREAM, indices.start, lanes))
         rng = stream(seed, WALK_STREAM, indices.start, lanes)
-        tickets = _tickets(rng)
+        uniforms = _uniforms(rng)
         photon = Photon(start.position, start.direction, mi.Vector3f(0), start.region, free_path(rng), mi.UInt32(0))
         branch = Branch(photon, mi.Float(1), start.kind, mi.UInt32(1), self._stepper.new_history())
         branch.weight = dr.select(start.weight > 0, branch.weight, 0)
         roots, cuts, done = Roots(branch, rng, self._tables[launcher], mi.UInt32(0)), [0], 0
-        dr.eval(start, tickets, roots)
+        dr.eval(start, uniforms, roots)
         begun = np.flatnonzero(download(start.weight, len(indices)) > 0)
         for records in self._branching.run(roots, len(indices), cuts.append, replayable):
             stop = int(np.searchsorted(begun, records.walks[-1], "right"))
-            yield self._table(start, tickets, begun[done:stop], records, indices.start, sum(cuts))
+            yield self._table(start, uniforms, begun[done:stop], records, indices.start, sum(cuts))
             done, cuts[:] = stop, [0]
         if done < len(begun):
-            yield self._table(start, tickets, begun[done:], None, indices.start, sum(cuts))
+            yield self._table(start, uniforms, begun[done:], None, indices.start, sum(cuts))
 
     def _table(
-        self, start: Start, tickets: mi.Vector3f, walks: Array, records: Records | None, first_walk: int, cut: int
+        self, start: Start, uniforms: mi.Vector3f, walks: Array, records: Records | None, first_walk: int, cut: int
     ) -> Walks:
         owners = np.searchsorted(walks, records.walks) if records else np.empty(0, int)
         lengths = 1 + np.bincount(owners, minlength=len(walks))
         first_rows, chosen = np.cumsum(lengths) - lengths, upload(mi.UInt32, walks)
         blank, first = self._stepper.new_history(), take(start, chosen)
         table = empty_table(int(lengths.sum()), blank if self._has_history else None)
-        own = first.position, -first.direction, first.region, first.kind, take(tickets, chosen)
+        own = first.position, -first.direction, first.region, first.kind, take(uniforms, chosen)
         put(table, Vertex(*own, mi.UInt32(1), first.weight, blank), upload(mi.UInt32, first_rows))
         dr.eval(table)
         if records is not None:
@@ -145,5 +148,5 @@ class GuidedWalker:
         return Walks(table, first_walk + walks, lengths, cut, rerun)
 
 
-def _tickets(rng: mi.PCG32) -> mi.Vector3f:
+def _uniforms(rng: mi.PCG32) -> mi.Vector3f:
     return mi.Vector3f(rng.next_float32(), rng.next_float32(), rng.next_float32())

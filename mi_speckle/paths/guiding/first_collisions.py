@@ -20,13 +20,13 @@ Collide = Callable[["mi.UInt32", "mi.PCG32"], "tuple[Photon, mi.Bool]"]  # follo
 
 
 @dataclass(frozen=True)
-class Glow:
+class FirstCollisions:
     points: Array
     directions: Array
     dimming: Array | None = None  # of the endpoint's wave at each point, against a typical one
     path: float = 0.0  # the typical optical length from the endpoint, roughly; only gates need it
 
-    def from_point(self, origin: Array) -> Glow:
+    def from_point(self, origin: Array) -> FirstCollisions:
         squares = np.square(self.points - origin).sum(axis=1)
         return replace(self, dimming=np.minimum(np.median(squares) / squares, 1))
 
@@ -39,7 +39,7 @@ class Glow:
         return float(np.median(np.linalg.norm(self.points - self.middle, axis=1)))
 
 
-def glows_of(collide: Collide, count: int, timed: Rays | None) -> list[Glow | None]:
+def first_collisions(collide: Collide, count: int, timed: Rays | None) -> list[FirstCollisions | None]:
     """None for an endpoint whose rays miss the media. ``timed`` gives their optical lengths, if those are wanted."""
     rays = max(_FEWEST_RAYS, _RAYS // count)
     size = rays * count
@@ -49,6 +49,6 @@ def glows_of(collide: Collide, count: int, timed: Rays | None) -> list[Glow | No
     dr.eval(photon.position, photon.direction, path, collided)
     parts = (np.split(download(part, size), count) for part in (photon.position, photon.direction, path, collided))
     return [
-        Glow(at[found], way[found], path=float(np.median(paths[found]))) if found.any() else None
+        FirstCollisions(at[found], way[found], path=float(np.median(paths[found]))) if found.any() else None
         for at, way, paths, found in zip(*parts, strict=True)
     ]
