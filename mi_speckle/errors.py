@@ -7,7 +7,7 @@ import xarray as xr
 
 
 class SpeckleError(ValueError):
-    """Bad or unsupported input. The message names the object, the cause and the mend."""
+    """Bad or unsupported input. The message names the object, the cause and how to fix it."""
 
 
 class LoadError(SpeckleError, RuntimeError):

@@ -8,7 +8,7 @@ import numpy as np
 
 from mi_speckle.arrays import Array, count_up, evenly
 from mi_speckle.errors import warn
-from mi_speckle.legs.specular.branching import Rays, branch, echo_threshold
+from mi_speckle.legs.specular.branching import BranchedRays, branch, echo_threshold
 from mi_speckle.legs.specular.tubes import Tube
 from mi_speckle.paths.flight import flight_of
 from mi_speckle.paths.free_waves import FreeRays
@@ -69,7 +69,7 @@ def warn_of_lost_echoes(problem: Problem) -> None:
     sources = problem.sources.take(evenly(len(problem.sources), 4)).reversed()
     size, flight = len(sources) * _RAYS, problem.built(flight_of)
     origin, direction, _ = FreeRays(sources, problem).draw(count_up(size) // _RAYS, mi.PCG32(size))
-    rays = Rays.starting(Tube([origin], [direction]), mi.Vector3f(0))
+    rays = BranchedRays.starting(Tube([origin], [direction]), mi.Vector3f(0))
     loudest, is_lost, reflections = np.zeros(size), np.zeros(size, bool), np.zeros(size, int)
     for generation in branch(flight, rays, size, audible, 12):
         amplitude = np.sqrt(generation.download(generation.rays.power))

@@ -13,7 +13,7 @@ import numpy as np
 from mi_speckle.arrays import Array, Column, download, phasor, plane_basis, take, upload, upload_vectors
 from mi_speckle.geometry.boundary import Boundary
 from mi_speckle.geometry.triangles import groups
-from mi_speckle.legs.specular.branching import Rays, branch
+from mi_speckle.legs.specular.branching import BranchedRays, branch
 from mi_speckle.legs.specular.newton import CAUSTIC_GAIN, newton_step
 from mi_speckle.legs.specular.tubes import Tube
 from mi_speckle.mean.fourier import kirchhoff_factor, sum_for_each
@@ -32,7 +32,7 @@ def ray_mean(problem: Problem, flight: Flight, source: Endpoints, views: Array) 
     direction = source.vectors[0]
     grids, areas = _launch_grid(boundary, direction)
     points, tube = grids[0], Tube([upload_vectors(grid) for grid in grids], [upload_vectors(direction[None])] * 3)
-    rays = Rays.starting(tube, mi.Vector3f(0))
+    rays = BranchedRays.starting(tube, mi.Vector3f(0))
     rays.path = upload(mi.Float64, points @ direction)
 
     mean, code = np.zeros(len(views), complex), np.zeros(len(points), np.int64)
@@ -72,12 +72,12 @@ def _launch_grid(boundary: Boundary, direction: Array) -> tuple[list[Array], Arr
     return [centre + part @ across - distance * direction for part in flat], areas
 
 
-def _radiate(problem: Problem, rays: Rays, areas: Array, views: Array) -> Array:
+def _radiate(problem: Problem, rays: BranchedRays, areas: Array, views: Array) -> Array:
     dimension, wavelength = problem.settings.dimension, problem.settings.wavelength
     k, radius = 2 * np.pi / wavelength, problem.boundary.bounding_sphere[1]
     count, launched = len(areas), Column(mi.Float64, areas)
 
-    def cell_edges(rays: Rays) -> tuple[list[mi.Vector3d], list[mi.Vector3d]]:
+    def cell_edges(rays: BranchedRays) -> tuple[list[mi.Vector3d], list[mi.Vector3d]]:
         """How position on the wavefront, and direction, change from one cell to the next."""
         (origin, *origins), (direction, *directions) = rays.tube.origins, rays.tube.directions
         shifts = [(other - origin) * (1 / _COMPANION) for other in origins]
@@ -87,7 +87,7 @@ def _radiate(problem: Problem, rays: Rays, areas: Array, views: Array) -> Array:
     def extent(edges: list[mi.Vector3d]) -> mi.Float64:
         return dr.norm(dr.cross(*edges) if dimension == 3 else edges[0])
 
-    def wave(ray: Rays, path: mi.Float64, caustics: mi.UInt32, size: mi.Float64) -> mi.Complex2d:
+    def wave(ray: BranchedRays, path: mi.Float64, caustics: mi.UInt32, size: mi.Float64) -> mi.Complex2d:
         turns = path / wavelength - 0.25 * mi.Float64(caustics)
         return mi.Complex2d(ray.fresnel * phasor(turns) * dr.exp(ray.optical_depth * -0.5)) * size
 

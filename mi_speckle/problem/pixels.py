@@ -24,7 +24,7 @@ class Grid:
 def grains_and_steps(grid: Grid, wavelength: float, light_moments: Array) -> list[tuple[float, float]]:
     """Along each side that has pixels: a grain's angle, and the step between pixels.
 
-    That angle is the wavelength over the width of the glowing part of the medium, whose moments ``light_moments`` holds.
+    That angle is the wavelength over the width of the lit part of the medium, which ``light_moments`` gives.
     """
     centre = light_moments[3, :3]
     spread = grid.axes.T @ (light_moments[:3, :3] - np.outer(centre, centre)) @ grid.axes
