@@ -14,7 +14,7 @@ sys.path.insert(0, str(Path(__file__).parent / "site"))
 project = "mi-speckle"
 release = mi_speckle.__version__
 
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "docstrings", "mathml"]
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "combinations", "docstrings", "mathml"]
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3  # the same anchors as in the repository's view of a page
 

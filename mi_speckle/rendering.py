@@ -77,6 +77,8 @@ def single_scattering(
     problem, _ = prepare(scene, sensor)
     if problem.settings.is_field or not 0 < tolerance < 1:
         raise SpeckleError("single_scattering needs the integrator speckle_cov, and a tolerance between 0 and 1.")
+    if problem.settings.exposures:
+        raise SpeckleError("single_scattering takes no exposures. Give it times, and use analysis.exposure_contrast.")
     refuse_without_legs(problem, "single_scattering needs them; render with max_depth=1 instead.")
     problem = replace(problem, settings=replace(problem.settings, min_depth=1, max_depth=1))
     from mi_speckle.run.single_scattering import single_scattering_estimates  # SciPy's statistics are slow to import

@@ -185,5 +185,7 @@ FIBRE_BATCH = 2**16
 SHARE_FOR_LAGS = 0.25
 # They resolve a Doppler beat of about 3,000 radians, and each costs as much as one of ``times``.
 MOST_ADDED_LAGS = 4096
+# The same for a sensor of one mode, whose legs are traced again at each lag.
+MOST_TRACED_LAGS = 256
 # Groups of walks x pairs x added lags, of 16 bytes each.
 LAG_SUMS_IN_MEMORY = 2**23

@@ -17,8 +17,8 @@ class SpeckleCovariance(mi.SamplingIntegrator):
     frames, time_step      Uniformly spaced times from 0 instead: their number, and their step.
     gates                  A list of edges of optical path length, in scene units, for the power and its correlation
                            between each two neighbouring edges. It implies ``entries=diagonal``. Default: none.
-    exposures              A list of durations, for the speckle contrast over each duration. For ``fiber`` and
-                           ``camera``. Default: none.
+    exposures              A list of durations, for the speckle contrast over each duration. It implies
+                           ``entries=diagonal``. Default: none.
     compute_mean           False leaves the mean NaN, which saves time with hundreds of plane waves. Default: true.
     samples                The number of random walks. Default: 20,000, or fewer if they would hold over 30 million
                            photons. For ``fiber`` the default is 100,000, and for a camera that gathers rays a trial run

@@ -23,8 +23,9 @@ def a_scan(
 
     Args:
         result: Of ``speckle_field``. The wavelengths need not be even in any sense, but even wavenumbers are best.
-        start: The shortest ``path``. The scan covers 1 / the step of 1 / wavelength, by default about 0, and other
-            paths fold into that range. A beam's path is 0 at a mirror in its focus, as if no body refracted.
+        start: The shortest ``path``. The scan's range is 2 pi / delta k, for the step delta k in wavenumber. By
+            default it is centred on 0. Other paths fold into that range. A beam's path is 0 at a mirror in its focus,
+            as if no body refracted.
         window: The source's spectrum in amplitude, by a name of SciPy's: ``"boxcar"`` for a flat one.
         include_mean: Whether to add the unscattered echoes of the faces.
     """

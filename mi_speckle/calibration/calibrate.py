@@ -21,6 +21,7 @@ ENDLESS = 2**50
 _PRODUCTS_A_LEG = 200  # entries of a full covariance that one term updates in the time of one leg
 _LEGS_A_NODE = 10  # the time of a Fourier node, for one vertex and source
 _LEGS_A_PHOTON_STEP = 20
+_LAGS_OF_EXPOSURES = 60  # roughly
 _SECONDS_A_BLOCK = 0.25
 _SMALLEST_BLOCK = 16  # two of them give a walk to each group of a derivative
 _LARGE_BATCHES = 4  # for a matrix, whose roulette leaves few of its vertices
@@ -46,7 +47,9 @@ def calibrate(problem: Problem, approach: Approach | None = None) -> Plan:
         default = min(default, int(float(f"{tuning.MOST_PHOTONS_BY_DEFAULT / approach.photons.per_walk:.2g}")))
     samples = settings.samples or (ENDLESS if settings.stops_early and estimator is not None else default)
     batches = _batches(problem, samples, approach, tiling)
-    return Plan(approach, field, None if tiling is None else tiling.shape, batches, isinstance(tiling, SeparableTiling))
+    lags = 0 if estimator is None else lags_to_add(estimator, pilot_size(problem, tuning.LEG_PILOT_WALKS, cost))
+    shape = None if tiling is None else tiling.shape
+    return Plan(approach, field, shape, batches, isinstance(tiling, SeparableTiling), lags)
 
 
 def _batches(whole: Problem, samples: int, approach: Approach, tiling: Tiling | SeparableTiling | None) -> Batches:
@@ -55,7 +58,7 @@ def _batches(whole: Problem, samples: int, approach: Approach, tiling: Tiling | 
     vertices = boundary.typical_vertices
     if settings.max_depth > 0:
         vertices = min(vertices, settings.max_depth)
-    sources = len(problem.sources)
+    sources, frames = len(problem.sources), settings.frame_count + _LAGS_OF_EXPOSURES * bool(settings.exposures)
     legs = problem.sources.leg_count + len(problem.views)
     if tiling is None:
         products = whole.pair_count**2 / _PRODUCTS_A_LEG if settings.is_full_covariance else 0
@@ -63,7 +66,7 @@ def _batches(whole: Problem, samples: int, approach: Approach, tiling: Tiling | 
         if has_large_matrix(problem, photons):
             cost = vertices * (legs + problem.pair_count / tuning.ENTRIES_A_LEG) / _LARGE_BATCHES
         # A frame has its overheads, so a batch of many may take longer.
-        cost *= min(settings.frame_count, 8)
+        cost *= min(frames, 8)
     else:
         cost = vertices * sources * tiling.size * _LEGS_A_NODE / 4
     slowness = 500 if boundary.has_curved_interfaces else 4 if boundary.refracts.any() else 1
@@ -90,8 +93,6 @@ def _batches(whole: Problem, samples: int, approach: Approach, tiling: Tiling | 
     if settings.time_limit is not None:
         # Two blocks are done whatever the time. Each frame makes them slower, and so does each refracted leg.
         ends = max(1, legs / 3) if photons is None and tiling is None and boundary.refracts.any() else 1
-        quick = min(
-            batch_size / max(32, 2 * settings.frame_count), _SECONDS_A_BLOCK / approach.seconds_a_walk(whole) / ends
-        )
+        quick = min(batch_size / max(32, 2 * frames), _SECONDS_A_BLOCK / approach.seconds_a_walk(whole) / ends)
         block_size = min(block_size, max(min(_SMALLEST_BLOCK, batch_size // 32), int(quick)))
     return Batches(samples, batch_size // block_size * block_size, block_size)

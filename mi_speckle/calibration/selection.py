@@ -45,6 +45,14 @@ def choose_estimator(problem: Problem) -> Approach:
         return choice.by_photons(f"{_LEGS_FAILED} ({refusal.cause})")
 
 
+def usable_estimators(problem: Problem) -> list[str]:
+    """Those among which ``choose_estimator`` chooses, before any pilot. The manual's table is made from this."""
+    if problem.views.has_many_modes:
+        return ["guided photons"]
+    needs_legs = problem.sources.needs_legs or problem.views.needs_legs
+    return ["legs"] * (_obstacle_to_legs(problem) is None) + ["photons"] * (not needs_legs)
+
+
 def refuse_without_legs(problem: Problem, mend: str) -> None:
     obstacle = _obstacle_to_legs(problem)
     if obstacle is not None:
@@ -55,7 +63,7 @@ def may_use_legs(problem: Problem, reason_for_photons: str) -> bool:
     """Whether ``method=legs`` is worth advising."""
     boundary = problem.boundary
     has_routes = boundary.has_curved_interfaces or boundary.interface_count <= FEW_INTERFACES
-    return has_routes and _obstacle_to_legs(problem) is None and not reason_for_photons.startswith(_LEGS_FAILED)
+    return has_routes and "legs" in usable_estimators(problem) and not reason_for_photons.startswith(_LEGS_FAILED)
 
 
 def _obstacle_to_legs(problem: Problem) -> str | None:
@@ -72,7 +80,7 @@ def _obstacle_to_legs(problem: Problem) -> str | None:
 class _Choice:
     def __init__(self, problem: Problem):
         self._problem, self._inner = problem, problem.before_optics
-        self._needs_legs = problem.sources.needs_legs or problem.views.needs_legs
+        self._needs_legs = "photons" not in usable_estimators(problem)
 
     def preferred(self) -> Approach:
         problem, settings, boundary = self._problem, self._problem.settings, self._problem.boundary

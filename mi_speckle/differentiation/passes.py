@@ -44,16 +44,18 @@ class Differentiation(Job):
     def __init__(self, problem: Problem, variations: Sequence[Variation], progress: bool | None = False):
         if problem.settings.is_field:
             raise SpeckleError(NO_DERIVATIVES_OF_FIELDS)
-        if problem.settings.gates and not problem.views.has_many_modes:
-            raise SpeckleError(
-                f"gates can be differentiated for fiber and camera, not {problem.views.name}. Remove them."
-            )
+        for key in ("gates", "exposures"):
+            if getattr(problem.settings, key) and not problem.views.has_many_modes:
+                raise SpeckleError(
+                    f"{key} can be differentiated for fiber and camera, not {problem.views.name}. Remove them, or use "
+                    "one of those sensors."
+                )
         self._began: float | None = monotonic()  # the first run's time limit counts the pilots
         with limited(problem.settings.time_limit, self._began), setting_up(progress):
             plan = calibrate(problem)
         legs, by_flow = plan.approach.legs, any(variation.channel == DRIFT for variation in variations)
         if by_flow:  # the slope of a beat is larger than the beat, by its number of radians
-            plan = replace(plan, added_lags=min(2 * plan.added_lags, most_added_lags(problem.pair_count)))
+            plan = replace(plan, added_lags=min(2 * plan.added_lags, most_added_lags(problem)))
         if legs is not None and problem.sources.is_confined and by_flow:
             plan = replace(
                 plan, approach=replace(plan.approach, legs=replace(legs, order=max(legs.order, _ORDER_FOR_FLOW)))

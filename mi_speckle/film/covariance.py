@@ -13,6 +13,7 @@ from scipy.sparse import issparse
 from mi_speckle.arrays import Array
 from mi_speckle.film import products, sparse_products
 from mi_speckle.film.batch_means import BatchMeans, estimate, split_by_block
+from mi_speckle.film.exposures import Exposures
 from mi_speckle.film.film import Film
 from mi_speckle.film.gates import gated, gated_covariance
 from mi_speckle.problem.problem import Problem
@@ -23,7 +24,7 @@ from mi_speckle.terms.terms import Terms
 
 _FEWEST_BLOCKS = 24
 _ENTRIES_A_TASK = 2**21
-_BIAS = "_bias"
+_BIAS, _EXPOSED = "_bias", "exposed"
 
 Product = Callable[[slice], Array]
 
@@ -34,15 +35,23 @@ class Covariance(Film):
     With photons, each also has a bias: twice its difference from the same with cones of half the squared width.
     """
 
-    def __init__(self, problem: Problem, estimator: Estimator | None, block_size: int, with_bias: bool = False):
+    def __init__(
+        self,
+        problem: Problem,
+        estimator: Estimator | None,
+        block_size: int,
+        with_bias: bool = False,
+        exposures: Exposures | None = None,
+    ):
         settings = self._settings = problem.settings
         self._estimator, self._block_size, self._full = estimator, block_size, settings.is_full_covariance
-        self._optics = problem.views.optics(problem)
+        self._optics, self._exposures = problem.views.optics(problem), exposures
         if settings.gates and not settings.paired:
             self.views_at_a_time = problem.pair_count
-        self._variables = [variable for variable in settings.variables if variable.axes]
+        self._variables = [variable for variable in settings.variables if variable.axes and not variable.is_ratio]
         self._suffixes = ("", _BIAS) if with_bias else ("",)
         sums: dict[str, Array] = {"groups": np.zeros((), np.int64)}
+        sums |= {_EXPOSED: exposures.blank()} if exposures else {}
         named = {"": COVARIANCE if self._full else VARIANCE} | {variable.name: variable for variable in self._variables}
         for (name, variable), suffix in product(named.items(), self._suffixes):
             pairs = (problem.pair_count,) * (1 + settings.is_matrix(variable))
@@ -57,6 +66,10 @@ class Covariance(Film):
             blocks = split_by_block(terms.rows.walk, self._block_size)
             step = max(1, _ENTRIES_A_TASK // self._sums["sum"].size)
             for name, frame, summed in self._with_biases(terms):
+                if self._exposures and name == _EXPOSED:
+                    collect = partial(self._exposures.add_blocks, self._sums[name], frame)
+                    self.background.run(partial(_for_each, summed, blocks), collect)
+                    continue
                 if (name, frame) not in tallies:
                     total, squares = (self._sums[name + part][frame] for part in ("sum", "squares"))
                     is_triangle = self._full and name in self._suffixes
@@ -89,7 +102,10 @@ class Covariance(Film):
                 results[name], results[f"{name}_stderr"] = self._estimate(
                     self.state[f"{name}sum"], self.state[f"{name}squares"]
                 )
-        return results
+        return results | (self._exposures.results(self.state[_EXPOSED]) if self._exposures else {})
+
+    def details(self) -> dict[str, float]:
+        return self._exposures.details(self.state[_EXPOSED]) if self._exposures else {}
 
     def _with_biases(self, terms: Terms) -> Iterator[tuple[str, Any, Product]]:
         if _BIAS not in self._suffixes:
@@ -100,13 +116,16 @@ class Covariance(Film):
             self._products(terms), self._products(terms.narrowed()), strict=True
         ):
             yield name, frame, wide
-            yield name + _BIAS, frame, partial(_extrapolated, wide, narrow)
+            if name != _EXPOSED:
+                yield name + _BIAS, frame, partial(_extrapolated, wide, narrow)
 
     def _products(self, terms: Terms) -> Iterator[tuple[str, Any, Product]]:
         """Each variable and frame, and its sum over some rows."""
         assert self._estimator is not None
         edges, pairs = self._settings.gates, len(self._sums["sum"])
-        for frame, changed in self._estimator.frames.of_covariance(terms):
+        for frame, changed in self._estimator.frames.of_covariance(
+            terms, self._exposures.lags if self._exposures else ()
+        ):
             variables = [variable for variable in self._variables if variable.along == frame.axis]
             own = self._on_host(changed)
             by_gate = gated(changed, edges, pairs) if any(variable.is_gated for variable in variables) else None
@@ -114,6 +133,8 @@ class Covariance(Film):
             if frame.axis is None:
                 first, first_by_gate = own, by_gate
                 yield "", ..., partial(sums.covariance_triangle if self._full else sums.variance, first)
+            if frame.axis == "exposure":
+                yield _EXPOSED, frame.number, partial(sums.cross_variance, first, own)
             for variable in variables:
                 if variable.is_gated:
                     other = first_by_gate if variable.is_correlation else None

@@ -20,6 +20,7 @@ from mi_speckle.terms.path_sums import PathSums
 _GROUPS, _GROUPS_OF_AN_IMAGE, _IMAGE = 32, 8, 1024  # fewer save memory, and give rougher errors
 _BEYOND_NOISE = 4  # times the variance from the walks, above which a squared roughness is the curve's own
 _VALUES_AT_ONCE = 2**19
+_MOST_PAIRS = 0.98  # the share whose error is reported; among thousands of pixels, a few are high by chance
 
 
 def groups_for(entries: int) -> int:
@@ -50,6 +51,11 @@ class Exposures:
             into_rows = csr_array((part.power.astype(np.float32), (row, np.arange(len(row)))), (len(rows), len(row)))
             sums[rows] += into_rows @ part.g1(self.lags, self._wavelength)
 
+    def add_blocks(self, sums: Array, lag: int, blocks: list[tuple[int, Array]]) -> None:
+        """G1 at one lag, for some numbered blocks of walks."""
+        for block, values in blocks:
+            sums.reshape(self._groups, self._pairs, -1)[block % self._groups, :, lag] += values
+
     def results(self, sums: Array) -> dict[str, Array]:
         """Exposures x pairs."""
         contrast, error = with_error(self.contrasts(sums))
@@ -58,6 +64,11 @@ class Exposures:
     def contrasts(self, sums: Array) -> Array:
         """From all groups, and then without each, x pairs x exposures. NaN until two groups have brought light."""
         return np.sqrt(np.maximum(self._squared_g1(sums) @ self._jackknife_weights.swapaxes(1, 2), 0))
+
+    def details(self, sums: Array) -> dict[str, float]:
+        """For a result's attributes."""
+        error = float(np.quantile(self.quadrature_errors(sums), _MOST_PAIRS))
+        return {"exposure_lags": len(self.lags), "exposure_error": error}
 
     def quadrature_errors(self, sums: Array) -> Array:
         """For each pair, the worst relative error of a contrast that comes from the lags and not from the walks."""

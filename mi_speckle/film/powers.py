@@ -17,7 +17,6 @@ from mi_speckle.problem.variables import VARIANCE
 from mi_speckle.terms.path_sums import PathSums, frames_of
 
 _VALUES_AT_ONCE = 2**19
-_MOST_PAIRS = 0.98  # the share whose error is reported; among thousands of pixels, a few are high by chance
 
 
 class Powers(Film):
@@ -87,10 +86,7 @@ class Powers(Film):
         return results | (self._exposures.results(self._sums["exposed"]) if self._exposures else {})
 
     def details(self) -> dict[str, float]:
-        if self._exposures is None:
-            return {}
-        errors = self._exposures.quadrature_errors(self._sums["exposed"])
-        return {"exposure_lags": len(self._exposures.lags), "exposure_error": float(np.quantile(errors, _MOST_PAIRS))}
+        return self._exposures.details(self._sums["exposed"]) if self._exposures else {}
 
     def _estimate(self, name: str) -> tuple[Array, Array]:
         return estimate(self._sums[f"{name}sum"], self._sums[f"{name}squares"], self.samples, self.samples)

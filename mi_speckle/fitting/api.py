@@ -51,8 +51,8 @@ def fit(
             start is otherwise the scene's value.
         memory: The intensity correlation against the tilt, in degrees.
         g1: The field correlation against the lag, with a column for each (source, view) pair, and for each gate.
-        g2: Likewise the intensity correlation, with or without its 1.
-        contrast: Likewise the contrast against the exposure. Of a camera, the mean over its pixels.
+        g2: The intensity correlation, in the layout of ``g1``, with or without its 1.
+        contrast: The contrast against the exposure, in the layout of ``g1``. Of a camera, the mean over its pixels.
         cone: The intensity on any scale, against the degrees from backscatter.
         intensity: The variance in absolute units, against the degrees from the source's direction.
         error: The standard error of every measured value. Default: the tables' own, or else what the residuals suggest.

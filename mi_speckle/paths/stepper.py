@@ -58,7 +58,7 @@ class Stepper:
 
     def new_history(self) -> History:
         """That of a path of no length."""
-        has_lags, motions = bool(self._settings.times or self._settings.exposures), self._motions
+        has_lags, motions = self._settings.has_lags, self._motions
         return History(
             length=mi.Float64(0) if self._settings.needs_lengths else None,
             drift=mi.Float64(0) if has_lags and motions.has_flow else None,

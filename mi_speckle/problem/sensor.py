@@ -83,12 +83,7 @@ class Sensor(Endpoints):
         """The two as they can be rendered together."""
         if settings.method == "local":
             raise SpeckleError(f"method is local, which needs the sensor camera, not {self.name}. Set method to auto.")
-        if settings.exposures:
-            raise SpeckleError(
-                f"exposures needs the sensor fiber or camera, not {self.name}. Use one of those, or render times, and "
-                "use analysis.exposure_contrast."
-            )
-        return self, replace(settings, entries="diagonal") if settings.gates else settings
+        return self, replace(settings, entries="diagonal") if settings.gates or settings.exposures else settings
 
     def facing(self, sources: Source, boundary: Boundary, settings: Settings) -> Sensor:
         """Once the sources are ready."""

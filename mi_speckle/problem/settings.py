@@ -88,8 +88,12 @@ class Settings:
         return bool(self.wavelengths or self.gates)
 
     @property
+    def has_lags(self) -> bool:
+        return bool(self.times or self.exposures)
+
+    @property
     def keeps_history(self) -> bool:
-        return self.needs_lengths or bool(self.times)
+        return self.needs_lengths or self.has_lags
 
     @property
     def frame_count(self) -> int:

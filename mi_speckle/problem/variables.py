@@ -10,7 +10,8 @@ class Frame:
     """The scene at one time and wavelength. A covariance relates its first frame to each of the others.
 
     Attributes:
-        axis: The result's axis along which it lies, "time" or "wavelength"; None for the first frame.
+        axis: The result's axis along which it lies, "time" or "wavelength"; None for the first frame. The lags
+            over which exposures are integrated have "exposure".
         number: Its place along that axis.
         wavelength: In scene units.
         lag: The time since the first frame.

@@ -7,7 +7,7 @@ import xarray as xr
 
 from mi_speckle.arrays import Array
 from mi_speckle.calibration.cone_bias import judge_bias
-from mi_speckle.calibration.lag_pilot import most_added_lags
+from mi_speckle.calibration.lag_pilot import has_fewer_lags_for_its_views, most_added_lags
 from mi_speckle.calibration.matrices import excess_of_one_walk
 from mi_speckle.errors import warn
 from mi_speckle.mean.accuracy import warn_of_far_mean, warn_of_lost_echoes
@@ -137,10 +137,10 @@ def _intensity(estimates: dict[str, Array]) -> Array:
 
 
 def _more_lags(job: Job) -> str:
-    if job.plan.added_lags < most_added_lags(job.problem.pair_count):
+    if job.plan.added_lags < most_added_lags(job.problem):
         return "A lower tolerance gives more lags."
     return (
-        "Shorten the longest exposure." if job.plan.added_lags == most_added_lags(1) else "Fewer views get more lags."
+        "Fewer views get more lags." if has_fewer_lags_for_its_views(job.problem) else "Shorten the longest exposure."
     )
 
 

@@ -64,7 +64,9 @@ class Job:
         if problem.views.has_many_modes:
             return LocalField(problem, seed) if problem.settings.is_field else Powers(problem, self.exposures)
         if not problem.settings.is_field:
-            return Covariance(problem, self.estimator, batches.block_size, self.plan.approach.photons is not None)
+            return Covariance(
+                problem, self.estimator, batches.block_size, self.plan.approach.photons is not None, self.exposures
+            )
         if self.plan.tiling is None or self.estimator is None:
             kind = (
                 Spectrum

@@ -58,7 +58,7 @@ def check_frames(boundary: Boundary, settings: Settings) -> None:
             f"wavelengths span {band:.0%}, but media and indices are taken to be the same at all of them. "
             "If yours vary over that band, render its parts apart, each with its own values."
         )
-    if not (settings.times or settings.exposures):
+    if not settings.has_lags:
         return
     moving = [(medium, kind.motion) for medium in boundary.media for kind in medium.types if kind.motion]
     if not moving:

@@ -7,7 +7,7 @@ rest is common to a sub-path and its reversed path.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import drjit as dr
@@ -39,7 +39,7 @@ class Frames:
         self._index = Column(mi.Float64, problem.boundary.indices)
         self._lags = [time - self._settings.times[0] for time in self._settings.times] or [0.0]
         self._wavelengths = self._settings.all_wavelengths
-        self._clocks = problem.built(scattering_of).motions.clocks if self._settings.times else []
+        self._clocks = problem.built(scattering_of).motions.clocks if self._settings.has_lags else []
 
     def of_field(self, terms: Terms) -> Iterator[tuple[int, Terms]]:
         """Every wavelength at every time, by its number in that order. The particles take one random course."""
@@ -57,9 +57,10 @@ class Frames:
         *_, (_, jitter) = self._courses(terms, [min(self._lags), max(self._lags)])
         return self._at(terms, min(self._wavelengths), max(self._lags, key=abs), jitter)
 
-    def of_covariance(self, terms: Terms) -> Iterator[tuple[Frame, Terms]]:
+    def of_covariance(self, terms: Terms, exposed_lags: Iterable[float] = ()) -> Iterator[tuple[Frame, Terms]]:
         """The terms in each frame, averaged over the Brownian motion, which is all that a covariance needs."""
-        for frame in self._settings.covariance_frames:
+        exposed = [Frame("exposure", n, self._settings.wavelength, float(lag)) for n, lag in enumerate(exposed_lags)]
+        for frame in self._settings.covariance_frames + exposed:
             yield frame, terms if frame.axis is None else self._at(terms, frame.wavelength, frame.lag, None)
 
     def over_wavelength(self, terms: Terms, wavelengths: Sequence[float]) -> Iterator[Terms]:

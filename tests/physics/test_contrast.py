@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.special import erf
 
 import mi_speckle
-from helpers import beam, blend, box, camera, load, medium, moving, render, ring, waves
+from helpers import assert_agrees, beam, blend, box, camera, far, load, medium, moving, render, ring, waves
 from mi_speckle import SpeckleWarning, tuning
 from mi_speckle.film.lag_quadrature import LagQuadrature
 from tissues import fibres, layer, tissue
@@ -105,6 +105,25 @@ def test_a_camera_over_static_and_flowing_particles_has_the_contrast_of_even_lag
     result = render(shape, waves(), camera(0.03, 2.0, 1, degrees=180), **options)
     expected = mi_speckle.analysis.exposure_contrast(result, EXPOSURE)
     assert result["contrast"].item() == pytest.approx(expected.item(), abs=0.003)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["legs", "photons"])
+def test_a_far_view_resolves_a_beat(method):
+    phase = blend(0.5, {"type": "isotropic"}, moving(velocity=(0, 0, 20 / EXPOSURE / Q[2])))
+    options = {"wavelength": WAVELENGTH, "exposures": [EXPOSURE / 4, EXPOSURE], "max_depth": 1, "samples": 8000}
+    result = render(box((5, 5, 0.5), medium(0.5, phase=phase)), waves(), far([VIEW]), method=method, **options)
+    found, error = (result[name].values.ravel() for name in ("contrast", "contrast_stderr"))
+    # The cone of photons spreads q, which damps the beat a little.
+    assert_agrees(found, error, np.sqrt(beating(np.array([5, 20]))), reference_error=0.002 * (method == "photons"))
+
+
+def test_a_far_view_has_the_contrast_of_a_decay_but_not_its_derivative():
+    shape = box((1, 1, 0.5), medium(0.5, phase=moving(diffusion=5 / EXPOSURE / (Q @ Q))))
+    scene = load(shape, waves(), far([VIEW]), wavelength=WAVELENGTH, exposures=EXPOSURE, max_depth=1, samples=500)
+    assert mi_speckle.render(scene)["contrast"].item() == pytest.approx(np.sqrt(exponential(10)), rel=1e-4)
+    with pytest.raises(mi_speckle.SpeckleError, match="exposures can be differentiated for fiber and camera"):
+        mi_speckle.derivatives(scene, "diffusion")
 
 
 def test_light_that_has_left_two_layers_indexes_no_table():

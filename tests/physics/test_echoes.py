@@ -22,6 +22,7 @@ from helpers import (
 )
 from mi_speckle import analysis, tuning
 from mi_speckle.mean import at_once
+from mi_speckle.paths.guiding.gates import GateGuide
 from tissues import PENCIL, fibres
 
 CONFOCAL = {"type": "confocal"}
@@ -147,7 +148,9 @@ def test_gates_of_a_far_view_are_those_of_a_wide_fibre(method):
         )
 
 
-def test_a_group_index_stretches_the_gates():
+def test_a_group_index_stretches_the_gates(monkeypatch):
+    monkeypatch.setattr(GateGuide, "factor", lambda *_: 1)  # so that both renders have the same walks
+
     def gated(group_index):
         shape = sample(1.0, 20.0, group_index=group_index)
         return render(shape, PENCIL, fibres([(2, 0, 0)]), gates=np.array([0, 5, 10, 20]) * group_index, samples=5000)[

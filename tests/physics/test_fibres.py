@@ -47,7 +47,7 @@ def nearest(case, count):
 @pytest.mark.parametrize(("number", "count"), [(0, 3), slow(1, 2)])
 def test_power_g1_and_gates_against_analog_photons(number, count):
     case = nearest(CASES[number], count)
-    assert_meets(mi_speckle.render(load_case(case), target_error=0.011), case)
+    assert_meets(mi_speckle.render(load_case(case), target_error=0.0105), case)
 
 
 @pytest.mark.slow

@@ -67,8 +67,8 @@ def test_guiding_to_gates_changes_no_result_with_legs(monkeypatch):
 
 
 def test_a_gate_that_few_walks_reach_is_marked():
-    scene = load(layer(tissue()), PENCIL, fibres([(3, 0, 0)], 2.0), gates=[0, 1, 90, 90.01, 9e4, 1e5], samples=5000)
-    with pytest.warns(SpeckleWarning, match="2 of 5 gated values are undersampled, first in the gate from 90 to 90.01"):
+    scene = load(layer(tissue()), PENCIL, fibres([(3, 0, 0)], 2.0), gates=[0, 1, 15, 15.001, 9e4, 1e5], samples=5000)
+    with pytest.warns(SpeckleWarning, match="2 of 5 gated values are undersampled, first in the gate from 15 to"):
         result = mi_speckle.render(scene)
     assert result["gated_undersampled"][0, 0].values.tolist() == [True, False, True, False, True]
     assert not result["undersampled"].any()

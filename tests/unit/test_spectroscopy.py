@@ -42,7 +42,6 @@ REFUSALS = {
     "no single field": {"integrator": "speckle_field"},
     "none leads into a fiber": {"method": "legs"},
     "Set dimension to 3": {"dimension": 2},
-    "exposures needs the sensor fiber": {"sensor": far([(0, 0, 1)]), "exposures": "1"},
     "two or more that rise": {"gates": "5 1"},
     "fibersource gives many modes": {"sources": fibres(TIP, kind="fibersource"), "sensor": far([(0, 0, 1)])},
     "mixed with another kind": {"sources": [waves(), fibres(TIP, kind="fibersource")]},
