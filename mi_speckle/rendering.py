@@ -10,7 +10,6 @@ from time import monotonic
 from typing import Any
 
 import mitsuba as mi
-import numpy as np
 import xarray as xr
 
 from mi_speckle.calibration.selection import refuse_without_legs
@@ -84,9 +83,6 @@ def single_scattering(
     from mi_speckle.run.single_scattering import single_scattering_estimates  # SciPy's statistics are slow to import
 
     estimates, nodes = single_scattering_estimates(problem, tolerance)
-    estimates["undersampled"] = np.zeros(problem.pair_count, bool)
-    if problem.settings.gates:
-        estimates["gated_undersampled"] = np.zeros(estimates["gated_variance"].shape, bool)
     return assemble(problem, estimates | {"mean": mean_field(problem)}, {"samples": nodes, "method": "quadrature"})
 
 

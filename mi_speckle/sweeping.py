@@ -20,6 +20,7 @@ from mi_speckle.io.stores import make_room, require_zarr, write
 from mi_speckle.problem.problem import Problem
 from mi_speckle.progress import Forecast, progress_bar, setting_up
 from mi_speckle.rendering import prepare, whole_number
+from mi_speckle.run.coverage import has_few_walks
 from mi_speckle.run.job import Job
 from mi_speckle.run.runner import run
 
@@ -90,6 +91,8 @@ def sweep(
     done = _progress_of(store, record, problem_of) if store.exists() else np.zeros(shape, bool)
     if not store.exists():
         check_writable(store)
+    elif not done.all():
+        _mark_older_gates(store)
 
     places = progress_bar(progress, list(enumerate(np.ndindex(*shape))), unit=" renders")
     job, calibrated = None, None
@@ -128,6 +131,15 @@ def _as_entry(result: xr.Dataset, swept: dict[str, list[Any]]) -> xr.Dataset:
         raise SpeckleError(f"The swept parameter {name} has the name of a part of the result. Rename it.")
     entry.attrs = {name: result.attrs[name] for name in _SHARED_ATTRIBUTES}
     return entry
+
+
+def _mark_older_gates(store: Path) -> None:
+    """Version 0.1.0 wrote no marks, and the room that is made for them would call every gate well sampled."""
+    existing = xr.open_zarr(store, consolidated=False)
+    if "gated_variance" in existing and "gated_undersampled" not in existing:
+        values, errors = existing["gated_variance"].variable, existing["gated_variance_stderr"].variable
+        marks = xr.Variable(values.dims, has_few_walks(values.data, errors.data))
+        xr.Dataset({"gated_undersampled": marks}, attrs=existing.attrs).to_zarr(store, mode="a", consolidated=False)
 
 
 def _progress_of(store: Path, record: list[Any], problems: Callable[[int], Problem]) -> np.ndarray:

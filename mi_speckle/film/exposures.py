@@ -59,7 +59,8 @@ class Exposures:
     def results(self, sums: Array) -> dict[str, Array]:
         """Exposures x pairs."""
         contrast, error = with_error(self.contrasts(sums))
-        return {"contrast": contrast.T, "contrast_stderr": error.T}
+        by_lags = contrast * self.quadrature_errors(sums)
+        return {"contrast": contrast.T, "contrast_stderr": error.T, "contrast_lag_error": by_lags.T}
 
     def contrasts(self, sums: Array) -> Array:
         """From all groups, and then without each, x pairs x exposures. NaN until two groups have brought light."""
@@ -67,15 +68,15 @@ class Exposures:
 
     def details(self, sums: Array) -> dict[str, float]:
         """For a result's attributes."""
-        error = float(np.quantile(self.quadrature_errors(sums), _MOST_PAIRS))
+        error = float(np.quantile(self.quadrature_errors(sums).max(axis=1), _MOST_PAIRS))
         return {"exposure_lags": len(self.lags), "exposure_error": error}
 
     def quadrature_errors(self, sums: Array) -> Array:
-        """For each pair, the worst relative error of a contrast that comes from the lags and not from the walks."""
+        """Pairs x exposures: the relative error of the contrast that comes from the lags and not from the walks."""
         curves = self._squared_g1(sums)
         rough, noise = with_error(np.array([curve @ self._roughness.T for curve in curves]))
         variance = np.maximum((rough**2 - _BEYOND_NOISE * noise**2) @ np.square(self.weights.T), 0)
-        return np.nan_to_num(np.sqrt(variance) / np.maximum(2 * curves[0] @ self.weights.T, 1e-6)).max(axis=1)
+        return np.nan_to_num(np.sqrt(variance) / np.maximum(2 * curves[0] @ self.weights.T, 1e-6))
 
     def _squared_g1(self, sums: Array) -> Array:
         groups = sums.reshape(self._groups, self._pairs, -1)

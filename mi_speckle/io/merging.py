@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mi_speckle.errors import SpeckleError
+from mi_speckle.errors import SpeckleError, warn
 
 
 def merge(results: Iterable[xr.Dataset]) -> xr.Dataset:
@@ -34,6 +34,11 @@ def merge(results: Iterable[xr.Dataset]) -> xr.Dataset:
                 f"Seed {seed} occurs twice, and the same walks would count double. Render with another seed."
             )
 
+    faults = [part.attrs["former_fault"] for part in parts if "former_fault" in part.attrs]
+    older = [number for number, part in enumerate(parts, 1) if part.attrs.get("package_version") == "0.1.0"]
+    if faults and older:
+        warn(f"Result {older[0]} is from version 0.1.0, which {faults[0]}. Merge without it.")
+
     samples = np.array([part.attrs["samples"] for part in parts])
     fullest = max(parts, key=len)
     if "field" in fullest:
@@ -51,6 +56,11 @@ def merge(results: Iterable[xr.Dataset]) -> xr.Dataset:
             merged[f"{name}_stderr"] = (
                 sum((share * part.get(f"{name}_stderr", 0)) ** 2 for share, part in shares) ** 0.5
             )
+        if "contrast_lag_error" in merged:
+            # All runs have the same lags, so pooling does not lower that part of the error.
+            by_lags = [share * part.get("contrast_lag_error", 0) for share, part in shares]
+            merged["contrast_lag_error"] = common = sum(by_lags)
+            merged["contrast_stderr"] = (merged["contrast_stderr"] ** 2 + common**2 - sum(x**2 for x in by_lags)) ** 0.5
     if computed := [part for part in parts if "mean_not_computed" not in part.attrs]:
         merged["mean"], merged.attrs = computed[0]["mean"], dict(merged.attrs)
         merged.attrs.pop("mean_not_computed", None)

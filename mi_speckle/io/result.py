@@ -14,8 +14,12 @@ from mi_speckle.problem.variables import VARIABLES, Variable
 from mi_speckle.version import __version__
 
 FORMAT_VERSION = 1
-_MARKS = (Variable("undersampled", is_ratio=True), Variable("gated_undersampled", is_gated=True, is_ratio=True))
-_LAYOUTS = VARIABLES | {mark.name: mark for mark in _MARKS}
+_CAVEATS = (
+    Variable("undersampled", is_ratio=True),
+    Variable("gated_undersampled", is_gated=True, is_ratio=True),
+    Variable("contrast_lag_error", "exposure", is_ratio=True),
+)
+_LAYOUTS = VARIABLES | {caveat.name: caveat for caveat in _CAVEATS}
 
 
 def assemble(problem: Problem, estimates: dict[str, Array], provenance: dict[str, Any]) -> xr.Dataset:
@@ -91,6 +95,9 @@ def assemble(problem: Problem, estimates: dict[str, Array], provenance: dict[str
         attributes["length_unit"] = settings.length_unit
     if settings.output != "auto":
         attributes["output"] = settings.output
+    has_beats = settings.exposures and any(kind.motion.top_speed for m in problem.boundary.media for kind in m.types)
+    if fault := views.former_fault(problem) or (has_beats and "could alias a flow's Doppler beat in the contrast"):
+        attributes["former_fault"] = fault
     if problem.likely_former_fingerprints:
         attributes["former_fingerprints"] = " ".join(problem.likely_former_fingerprints)
     return xr.Dataset(variables, coordinates, attributes | provenance)

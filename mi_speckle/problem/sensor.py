@@ -105,6 +105,10 @@ class Sensor(Endpoints):
 
     # Any sensor.
 
+    def former_fault(self, problem: Problem) -> str | None:
+        """What version 0.1.0 summed wrongly for it, so that files of that version cannot be trusted."""
+        return None
+
     def describe(self, problem: Problem) -> str:
         return f"views: {len(self):,} {'points' if self.is_point[0] else 'directions'}"
 

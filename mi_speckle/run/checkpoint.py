@@ -14,7 +14,7 @@ import numpy as np
 from mi_speckle.calibration.calibrate import calibrate
 from mi_speckle.calibration.leg_pilots import tune_legs
 from mi_speckle.calibration.plan import Approach, Batches, Plan
-from mi_speckle.errors import SpeckleError
+from mi_speckle.errors import SpeckleError, warn
 from mi_speckle.film.film import Film
 from mi_speckle.io.files import check_writable, replacing
 from mi_speckle.problem.problem import Problem
@@ -58,6 +58,8 @@ class Checkpoint:
                     f"The checkpoint {self._path} is for another {_WORDS.get(what, what)}. "
                     "Give another path, or delete it."
                 )
+        if header["format_version"] < 3 and (fault := self._problem.views.former_fault(self._problem)):
+            warn(f"The checkpoint {self._path} is from version 0.1.0, which {fault}. Delete it, and render again.")
         self._job = Job(self._problem, self._plan_of(header))
         film = self._job.film(self._seed)
         film.state.update(state)

@@ -122,6 +122,12 @@ def _dim_gates(job: Job, estimates: dict[str, Array], walks: int) -> dict[str, f
     marked = marked & ~estimates["undersampled"] & ~may_be_dark & (variance > 0)
     if not marked.any():
         return {}
+    if not is_lit.any():
+        warn(
+            f"Light has reached the views, but none of it within the gates from {settings.gates[0]:g} to "
+            f"{settings.gates[-1]:g}. Gates are optical lengths in scene units. Check them, or else widen them."
+        )
+        return {}
     first, empty = int(marked.any(axis=1).argmax()), int((marked & ~is_lit).sum())
     finding = (
         f"With {walks:,} walks, {marked.sum():,} of {marked.size:,} gated values are undersampled, first in the gate "

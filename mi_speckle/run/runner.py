@@ -100,7 +100,7 @@ def _run(
     if interrupt.is_set():
         raise Interrupted(result)
     if settings.target_error is not None and job.estimator and (error := film.relative_error()) > settings.target_error:
-        found = f"is {error:.2%}," if error < math.inf else "cannot be told yet, and may be"
+        found = f"is {error:.2%}," if error < math.inf else "rests on too few walks to be trusted, and may be"
         is_given_up = job.is_open_ended and seconds_left() > 0
         mend = (
             "The run has given up, as too little light arrives."

@@ -18,6 +18,9 @@ from mi_speckle.estimators.next_event import NextEventEstimator
 from mi_speckle.film.covariance import Covariance
 from mi_speckle.geometry.volume_points import snug_box
 from mi_speckle.problem.problem import Problem
+from mi_speckle.problem.settings import Settings
+from mi_speckle.problem.variables import Variable
+from mi_speckle.run.coverage import has_few_walks
 from mi_speckle.terms.terms import Terms
 
 _RULES = 8
@@ -50,11 +53,14 @@ def single_scattering_estimates(problem: Problem, tolerance: float) -> tuple[dic
             film.add(range(fresh), terms_at(rule.random(fresh)))
         nodes += fresh
         estimates = _pooled([film.results() for film in films])
-        worst = 3 * _largest_error(estimates, settings.is_full_covariance)
+        worst = 3 * _largest_error(estimates, settings)
         if worst <= tolerance or nodes >= _MOST_NODES or nodes * _RULES * work > _MOST_WORK:
             break
     if worst > tolerance:
         warn(f"single_scattering is good to only {worst:.1%}; see its errors. For more, render with max_depth=1.")
+    estimates["undersampled"] = np.zeros(pairs, bool)
+    if settings.gates:
+        estimates["gated_undersampled"] = has_few_walks(estimates["gated_variance"], estimates["gated_variance_stderr"])
     return estimates, nodes * _RULES
 
 
@@ -67,11 +73,13 @@ def _pooled(results: list[dict[str, Array]]) -> dict[str, Array]:
     return estimates
 
 
-def _largest_error(estimates: dict[str, Array], is_full: bool) -> float:
-    """Of any entry, relative to its two variances."""
-    variance = np.where(estimates["variance"] > 0, estimates["variance"], 1)
-    return max(
-        float(np.max(error / (np.sqrt(np.outer(variance, variance)) if is_full and "covariance" in name else variance)))
-        for name, error in estimates.items()
-        if name.endswith("_stderr")
-    )
+def _largest_error(estimates: dict[str, Array], settings: Settings) -> float:
+    """Of any entry, relative to its two variances, or to that in its gate."""
+
+    def of(variable: Variable) -> float:
+        variance = estimates["gated_variance" if variable.is_gated else "variance"]
+        variance = np.where(variance > 0, variance, 1)
+        scale = np.sqrt(np.outer(variance, variance)) if settings.is_matrix(variable) else variance
+        return float(np.max(estimates[f"{variable.name}_stderr"] / scale))
+
+    return max(map(of, settings.variables))

@@ -98,6 +98,14 @@ def test_a_beat_that_cannot_be_resolved_is_in_the_errors(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:g1 oscillates")
+def test_merging_does_not_shrink_the_error_from_the_lags(monkeypatch):
+    monkeypatch.setattr(tuning, "MOST_ADDED_LAGS", 16)
+    merged = mi_speckle.merge(mi_speckle.render(half_flowing(600), seed=seed, samples=5000) for seed in range(9))
+    assert 0.03 < abs(merged["contrast"].item() - np.sqrt(beating(600))) < 3 * merged["contrast_stderr"].item()
+
+
+@pytest.mark.slow
 def test_a_camera_over_static_and_flowing_particles_has_the_contrast_of_even_lags():
     phase = blend(0.5, {"type": "isotropic"}, moving(velocity=(0, 0, 1.0)))
     shape, times = box((5, 5, 0.5), medium(1.0, phase=phase), index=1.33), np.linspace(0, EXPOSURE, 801)

@@ -25,6 +25,7 @@ from helpers import (
 from mi_speckle import SpeckleWarning, analysis, tuning
 from mi_speckle.calibration.calibrate import calibrate
 from mi_speckle.rendering import prepare
+from mi_speckle.run import checkpoint
 from mi_speckle.run.job import Job
 from mi_speckle.run.runner import run
 from tissues import CASES, PENCIL, fibres, layer, load_case, tissue
@@ -224,3 +225,26 @@ def test_a_fibre_that_few_walks_reach_is_marked():
     with pytest.warns(SpeckleWarning, match="1 of 2 pairs are undersampled"):
         result = render(layer(tissue()), beam(0.1), sensor, samples=5000)
     assert result["undersampled"].values.tolist() == [[False, True]]
+
+
+def test_a_thin_fibre_may_lie_on_a_face_far_from_the_origin():
+    for top in (45.6, 70.7):
+        shapes = [layer(tissue(), top, top + 5.3), layer(tissue(2.0), top + 5.3, top + 30)]
+        source = fibres([(0, 0, top)], 0.0025, 0.2, "fibersource", direction=(0, 0, 1))
+        assert (
+            len(prepare(load(shapes, source, fibres([(5, 0, top)], 0.0025, 0.2, direction=(0, 0, -1))))[0].views) == 1
+        )
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*undersampled")
+def test_older_files_of_a_ring_on_a_ball_are_not_used_in_silence(tmp_path, monkeypatch):
+    source = fibres([(0, 0, -10)], 0.5, 0.3, kind="fibersource")
+    scene = load(sphere(10.0, tissue(1.0, 0.02), index=1.4), source, fibres([(0, 0, -10)], 5.5, 0.4, inner_radius=5.0))
+    with monkeypatch.context() as older:
+        older.setattr(checkpoint, "FORMAT_VERSION", 2)
+        result = mi_speckle.render(scene, samples=500, checkpoint=tmp_path / "ring.ckpt")
+    with pytest.warns(SpeckleWarning, match="from version 0.1.0, which gave a ring"):
+        mi_speckle.render(scene, samples=500, checkpoint=tmp_path / "ring.ckpt")
+    with pytest.warns(SpeckleWarning, match="Result 2 is from version 0.1.0"):
+        mi_speckle.merge([result, result.assign_attrs(seed=1, package_version="0.1.0")])

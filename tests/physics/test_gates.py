@@ -1,9 +1,11 @@
 """Late gates, which walks reach only if they are guided there, and gates by quadrature."""
 
+import shutil
 from itertools import pairwise
 
 import numpy as np
 import pytest
+import zarr
 from scipy.integrate import quad
 
 import mi_speckle
@@ -11,6 +13,7 @@ from helpers import assert_agrees, beam, box, far, load, medium, moving, near, r
 from mi_speckle import SpeckleWarning, tuning
 from mi_speckle.calibration.calibrate import calibrate
 from mi_speckle.rendering import prepare
+from mi_speckle.run import single_scattering
 from mi_speckle.run.job import Job
 from mi_speckle.run.runner import run
 from tissues import PENCIL, fibres, layer, tissue
@@ -87,3 +90,30 @@ def test_quadrature_obeys_gates_times_and_wavelengths():
     np.testing.assert_allclose(result["gated_variance"], expected, rtol=0.005)
     np.testing.assert_allclose(result["gated_temporal_covariance"].isel(time=1), expected * decay, rtol=0.005)
     assert result["spectral_covariance"][1].item() == pytest.approx(0.8 / np.pi * -np.expm1(-rate) / rate, rel=0.005)
+
+
+@pytest.mark.slow
+def test_quadrature_admits_that_it_cannot_resolve_a_narrow_gate(monkeypatch):
+    monkeypatch.setattr(single_scattering, "_MOST_NODES", 2**12)
+    scene = load(box((1, 1, 0.5), medium(0.8)), waves(), far(ring([180])), gates=np.linspace(0, 2e-4, 11))
+    with pytest.warns(SpeckleWarning, match="good to only"):
+        assert mi_speckle.single_scattering(scene)["gated_undersampled"].all()
+
+
+def test_gates_beside_the_light_are_not_blamed_on_the_walks():
+    with pytest.warns(SpeckleWarning, match="none of it within the gates from -20 to -5"):
+        render(layer(tissue()), PENCIL, fibres([(3, 0, 0)], 2.0), gates=[-20, -10, -5], samples=5000)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*gated values")
+def test_a_resumed_sweep_marks_the_gates_of_its_older_entries(tmp_path):
+    def scene():
+        return load(layer(tissue()), PENCIL, fibres([(3, 0, 0)], 2.0), gates=[0, 9e4, 1e5])
+
+    store = tmp_path / "sweep.zarr"
+    mi_speckle.sweep(store, scene, repeats=2, samples=3000)
+    shutil.rmtree(store / "gated_undersampled")
+    zarr.open(store / "done", mode="r+")[1] = False
+    marks = mi_speckle.sweep(store, scene, repeats=2, samples=3000)["gated_undersampled"]
+    assert marks.values.reshape(2, 2).tolist() == [[False, True]] * 2

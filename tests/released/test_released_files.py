@@ -87,6 +87,7 @@ def test_a_checkpoint_of_the_second_release_resumes_with_the_sums_that_it_holds(
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*undersampled:mi_speckle.SpeckleWarning")
 @pytest.mark.parametrize("name", SECOND_RELEASE)
+@pytest.mark.filterwarnings("ignore:.*could alias a flow")  # these flows are too slow for that
 def test_a_result_of_the_second_release_merges_with_a_new_run(name):
     old, new = mi_speckle.load(SECOND / f"{name}.npz"), mi_speckle.render(SECOND_RELEASE[name](), seed=1)
     for parts in ((old, new), (new, old)):

@@ -11,10 +11,13 @@ from mi_speckle.endpoints.fibre.intake import TipIntake
 from mi_speckle.endpoints.fibre.tips import Tips, read_tips
 from mi_speckle.endpoints.layouts import FilmSize
 from mi_speckle.errors import SpeckleError
+from mi_speckle.geometry.boundary import FEW_INTERFACES
 from mi_speckle.inputs.properties import Reader
 from mi_speckle.problem.problem import Problem
 from mi_speckle.problem.sensor import Intake, Sensor
 from mi_speckle.problem.settings import Settings
+
+_WIDE_TIP = 0.1  # of the bodies' radius
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,6 +33,16 @@ class Fibres(Tips, Sensor):
 
     def intake(self, problem: Problem) -> Intake:
         return TipIntake(self, problem)
+
+    def former_fault(self, problem: Problem) -> str | None:
+        boundary = problem.boundary
+        is_wide = self.inner_radius.any() or self.radius.max() > _WIDE_TIP * boundary.bounding_sphere[1]
+        is_bent = boundary.faces.is_curved.any() or len(np.unique(boundary.faces.surface)) > FEW_INTERFACES
+        return (
+            "gave a ring or a wide tip on a curved surface too little light"
+            if self.snaps and is_wide and is_bent
+            else None
+        )
 
     def describe(self, problem: Problem) -> str:
         line, centres = f"views: {len(self):,} fibres", problem.sources.centres

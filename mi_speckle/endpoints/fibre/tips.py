@@ -100,7 +100,8 @@ class Tips(Endpoints):
         hit = caster.cast(behind, upload_vectors(self.inwards), mi.Vector3f(0), mi.Bool(True))
         at_tip = caster.region_at(upload_vectors(self.places), mi.Bool(True))
         starts_inside, ends_inside = (download(region, size) > 0 for region in (hit.before, at_tip))
-        dips = download(hit.distance, size) < (1 - _TOUCHING) * run_up
+        # A tip that is given on a face may lie on either side of it, as faces are in single precision.
+        dips = download(hit.distance + mi.Float64(dr.norm(hit.ray_offset)), size) < (1 - _TOUCHING) * run_up
         faces_it = np.ones(size, bool)
         if dips.any():
             normals = nearest_on_surface(problem.boundary, self.places[dips])[1]
