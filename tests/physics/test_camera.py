@@ -117,7 +117,7 @@ def test_image_plane_speckle_has_the_grain_of_its_aperture():
 def test_the_effective_terms_tell_how_far_a_pixel_is_from_gaussian():
     """For N terms of random phase, the mean of I^2 is (2 + 1 / N) times the square of the mean of I."""
     shape, sensor = box((1e4, 1e4, 5), medium(1e-3)), camera(0.1, 1500.0, 600)
-    result = render(shape, waves(ring([30])), sensor, integrator="speckle_field", wavelength=1.0, samples=150_000)
+    result = render(shape, waves(ring([30])), sensor, integrator="speckle_field", wavelength=1.0, samples=600_000)
     excess = analysis.contrast(result["field"].values) ** 2 - 1
     assert excess == pytest.approx(1 / result["effective_terms"].item(), rel=0.15)
 

@@ -345,6 +345,7 @@ def test_grids_of_motion_from_rest(name, channels):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*gated values")  # the two modes are compared on the same few walks
 def test_a_label_volume_is_its_layers():
     case, labels = CASES[1], np.full((60, 60, 40), 2)
     labels[:, :, :2] = 1

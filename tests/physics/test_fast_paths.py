@@ -95,7 +95,7 @@ def test_any_vertex_can_be_a_stray_in_any_tile_frame_and_realization(index, monk
     settings = {"wavelength": None, "wavelengths": "0.0005, 0.000501", "times": "0, 0.01", "tolerance": 1e-3}
     settings |= {"integrator": "speckle_field", "samples": 3, "realizations": 2}
     tilings = [lambda transport: Tiling(transport, tiles=2, order=3)]  # one try only
-    monkeypatch.setattr(calibration, "choose_tiling", lambda transport: tilings.pop()(transport))
+    monkeypatch.setattr(calibration, "choose_tiling", lambda transport, _: tilings.pop()(transport))
     monkeypatch.setattr(edge_vertices.EdgeVertices, "_find", some_rows)
     monkeypatch.setattr(edge_vertices, "_LANES_IN_MEMORY", 150)
     fast = render(*scene, **settings)
