@@ -47,8 +47,8 @@ class Differentiation(Job):
         for key in ("gates", "exposures"):
             if getattr(problem.settings, key) and not problem.views.has_many_modes:
                 raise SpeckleError(
-                    f"{key} can be differentiated for fiber and camera, not {problem.views.name}. Remove them, or use "
-                    "one of those sensors."
+                    f"{key} can be differentiated for fiber and camera, not {problem.views.name}. A derivative or a "
+                    f"fit with {key} needs the sensor fiber or camera. Use one of those."
                 )
         self._began: float | None = monotonic()  # the first run's time limit counts the pilots
         with limited(problem.settings.time_limit, self._began), setting_up(progress):
