@@ -1,10 +1,9 @@
 """Everyday statistics on results and images, in NumPy. docs/functions.md lists them."""
 
 from mi_speckle.analysis.dynamics import diffusing_wave_g1, expose, exposure_contrast, g1, g2, spectral_correlation
-from mi_speckle.analysis.images import autocorrelation, contrast, local_contrast, retrieve_phase
+from mi_speckle.analysis.images import autocorrelation, contrast, flow_index, local_contrast, record, retrieve_phase
 from mi_speckle.analysis.matrices import enhancement, phase_conjugate, singular_values, transmission_matrix
 from mi_speckle.analysis.oct import a_scan, b_scan
-from mi_speckle.analysis.recording import flow_index, record
 from mi_speckle.analysis.statistics import (
     correlation,
     diffusion_memory,

@@ -2,13 +2,20 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import fft, ndimage
+from scipy.spatial import KDTree
 
+from mi_speckle.analysis.dynamics import expose
 from mi_speckle.arrays import Array
-from mi_speckle.errors import SpeckleError
+from mi_speckle.errors import SpeckleError, warn
+
+_NOTABLY_SATURATED = 0.001
+_RATES, _SHARES = 801, 141  # tried in a fit
 
 
 def contrast(image: ArrayLike, axis: int | tuple[int, ...] | None = None) -> Array:
@@ -71,3 +78,101 @@ def _intensity(image: ArrayLike) -> Array:
         raise SpeckleError('Expected an image, not a whole result. Select one, as in result["field"][0, 0].')
     values = np.asarray(image)
     return (np.abs(values) ** 2 if np.iscomplexobj(values) else values).astype(float)
+
+
+def record(
+    result: xr.Dataset,
+    exposure: float,
+    *,
+    electrons: float,
+    period: float | None = None,
+    binning: int = 1,
+    read_noise: float = 0.0,
+    gain: float = 1.0,
+    offset: int = 0,
+    bit_depth: int = 12,
+    seed: int = 0,
+) -> xr.DataArray:
+    """The counts that a camera records of a movie's first source, by frame, y and x. Realizations follow each other.
+
+    The coordinates ``time``, ``y`` and ``x`` say when each frame begins and where each pixel lies.
+
+    Args:
+        result: A movie of images.
+        exposure: Of each frame, in the unit of its times.
+        electrons: In a pixel of average brightness, over one exposure. This sets the shot noise.
+        period: From the start of one frame to that of the next. Default: the exposure.
+        binning: Rendered pixels along each side of one of the camera's, which may then be larger than a grain.
+        read_noise: Its standard deviation, in electrons.
+        gain: Electrons a count.
+        offset: The count in the dark.
+        bit_depth: Up to 16.
+        seed: Of the noise.
+    """
+    period = exposure if period is None else period
+    if not {"field", "time", "x"} <= set(result.variables):
+        raise SpeckleError("record needs a movie of images. Render speckle_field with times, on a grid of pixels.")
+    is_sound = min(electrons, gain, exposure) > 0 and min(read_noise, offset) >= 0 and period >= exposure
+    if not (is_sound and 1 <= bit_depth <= 16 and binning in range(1, min(result.sizes["x"], result.sizes["y"]) + 1)):
+        raise SpeckleError(
+            "record needs exposure, electrons and gain above 0, a period of the exposure or more, a bit_depth up to 16 "
+            "and a whole binning within the image."
+        )
+    movie = result.isel(source=0).sortby("time")
+    times, slack = movie["time"].values, 1e-6 * exposure
+    starts = np.arange(times[0], max(times[-1] - exposure, times[0]) + slack, period)
+    firsts = np.searchsorted(times, starts + slack) - 1
+    if np.abs(times[firsts] - starts).max() > slack:
+        raise SpeckleError("record: some frames would begin between the movie's times. Give a period of whole steps.")
+    lasts = np.searchsorted(times, starts + exposure - slack) + 1
+    exposed = xr.concat(
+        [expose(movie.isel(time=slice(*rows)), exposure) for rows in zip(firsts, lasts, strict=True)], "n"
+    )
+    binned = exposed.coarsen(x=binning, y=binning, boundary="trim").mean()
+    light = binned.transpose("realization", "n", "y", "x").values.reshape(-1, binned.sizes["y"], binned.sizes["x"])
+    rng, most = np.random.default_rng(seed), 2**bit_depth - 1
+    charge = rng.poisson(light * (electrons / (light.mean() or 1))) + rng.normal(0, read_noise, light.shape)
+    counts = np.rint(charge / gain + offset)
+    if (saturated := np.mean(counts > most)) > _NOTABLY_SATURATED:
+        warn(
+            f"{saturated:.1%} of the pixels are saturated, which lowers their contrast. Raise gain, or lower electrons."
+        )
+    coordinates = {"time": xr.Variable("frame", times[0] + period * np.arange(len(counts)), {"period": period})}
+    for axis, other in ("yx", "xy"):
+        places, units = result[axis if result.sizes[axis] > 1 else other].values, result[axis].attrs.get("units")
+        # A single row has no spacing of its own, so its pixels are taken to be square.
+        labels: dict[str, Any] = {"pixel_size": binning * np.ptp(places) / max(len(places) - 1, 1)}
+        labels["units"] = units if units == "degrees" else result.attrs.get("length_unit", "scene units")
+        coordinates[axis] = xr.Variable(axis, binned[axis].values, labels)
+    return xr.DataArray(np.clip(counts, 0, most).astype(np.uint16), coordinates, ("frame", "y", "x"), "counts")
+
+
+def flow_index(contrast: ArrayLike, exposures: ArrayLike, *, beta: float = 1.0) -> tuple[Array, Array]:
+    """The rate 1 / tau of g1 = (1 - s) exp(-t / tau) + s that fits a contrast, and the still share s of the light.
+
+    With several ``exposures``, the contrast has them as its last axis. One cannot tell s, which is then taken as 0.
+    A contrast of sqrt(beta) or more gives the rate 0, and NaN gives NaN.
+    """
+    durations, squares = np.array(exposures, float, ndmin=1), np.square(np.asarray(contrast, float)) / beta
+    squares = squares[..., None] if np.ndim(exposures) == 0 else squares
+    if durations.min() <= 0 or not 0 < beta <= 1 or squares.shape[-1:] != durations.shape:
+        raise SpeckleError(
+            "flow_index needs exposures above 0, as many as the contrast's last axis, and a beta up to 1."
+        )
+    rates = np.geomspace(1e-3 / durations.max(), 1e4 / durations.min(), _RATES)
+    if len(durations) == 1:
+        known = _blurred(2 * rates * durations)
+        found = np.exp(np.interp(-np.log(np.maximum(squares[..., 0], 1e-300)), -np.log(known), np.log(rates)))
+        return np.where(squares[..., 0] >= 1, 0, found), 0 * found
+    still, spans = np.linspace(0, 0.98, _SHARES)[:, None, None], np.outer(rates, durations)
+    models = np.sqrt((1 - still) ** 2 * _blurred(2 * spans) + 2 * still * (1 - still) * _blurred(spans) + still**2)
+    values = np.sqrt(squares.reshape(-1, len(durations)))
+    share, rate = np.divmod(KDTree(models.reshape(-1, len(durations))).query(np.nan_to_num(values))[1], _RATES)
+    is_known = np.where(np.isnan(values).any(axis=1), np.nan, 1)
+    found = np.where((values >= 1).all(axis=1), 0, rates[rate])
+    return (found * is_known).reshape(squares.shape[:-1]), (still.ravel()[share] * is_known).reshape(squares.shape[:-1])
+
+
+def _blurred(decay: Array) -> Array:
+    """2 x the integral of (1 - u) exp(-decay u), from 0 to 1."""
+    return 2 * (np.expm1(-decay) + decay) / decay**2

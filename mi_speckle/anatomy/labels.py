@@ -11,11 +11,10 @@ from typing import Any
 import numpy as np
 from numpy.lib import format as npy
 
-from mi_speckle.anatomy.mat_files import UNREADABLE, mat_variables
 from mi_speckle.arrays import Array
 from mi_speckle.errors import SpeckleError, warn
+from mi_speckle.inputs.files import UNREADABLE, mat_variables, note_reading
 from mi_speckle.inputs.properties import Reader
-from mi_speckle.inputs.readings import note_reading
 from mi_speckle.inputs.units import factor
 from mi_speckle.memory import refuse_beyond_memory
 

@@ -12,10 +12,10 @@ import mitsuba as mi
 import numpy as np
 
 from mi_speckle.errors import SpeckleError
-from mi_speckle.inputs.coefficients import grey_texture
+from mi_speckle.inputs.introspection import grey_texture
 from mi_speckle.inputs.properties import as_tensor, noting_keys
-from mi_speckle.inputs.scene_units import NOTE
 from mi_speckle.inputs.tables import parse_numbers
+from mi_speckle.inputs.units import NOTE
 
 Value = TypeVar("Value")
 

@@ -14,13 +14,13 @@ import mitsuba as mi
 import xarray as xr
 
 from mi_speckle import sweeping
-from mi_speckle.analysis.fits import summarise_fit
+from mi_speckle.analysis.statistics import summarise_fit
 from mi_speckle.backend import select_variant
 from mi_speckle.cli.description import describe_machine, describe_problem
 from mi_speckle.errors import Interrupted, SpeckleError
 from mi_speckle.fitting.api import Fit
 from mi_speckle.fitting.curves import CURVES
-from mi_speckle.inputs.readings import noting_readings
+from mi_speckle.inputs.files import noting_readings
 from mi_speckle.io import merging
 from mi_speckle.io.files import check_output, load, replacing, save
 from mi_speckle.io.summary import summarise

@@ -13,7 +13,7 @@ from scipy.spatial.transform import Rotation
 
 from mi_speckle.arrays import Array
 from mi_speckle.endpoints.layouts import normalised, read_angles, read_rotation
-from mi_speckle.inputs.coefficients import grey_property
+from mi_speckle.inputs.introspection import grey_property
 from mi_speckle.inputs.properties import Reader
 from mi_speckle.mean.at_once import FEW, are_many, unscattered_at_once
 from mi_speckle.mean.rays import ray_mean

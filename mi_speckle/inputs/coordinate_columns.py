@@ -12,9 +12,8 @@ import numpy as np
 
 from mi_speckle.arrays import Array
 from mi_speckle.errors import SpeckleError, warn
-from mi_speckle.inputs.scene_units import SceneUnit
 from mi_speckle.inputs.tables import Table, listed, read_table, words_of
-from mi_speckle.inputs.units import converts, looks_like_unit, split_title, stated_unit
+from mi_speckle.inputs.units import SceneUnit, converts, looks_like_unit, split_title, stated_unit
 
 _AXIS = re.compile(r"(?:[dknpruvw]|dir|pos|cos)?([xyz])\d*")
 _CURVILINEAR = re.compile(

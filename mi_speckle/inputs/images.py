@@ -13,7 +13,7 @@ import scipy.sparse
 
 from mi_speckle.arrays import Array
 from mi_speckle.errors import SpeckleError
-from mi_speckle.inputs.array_headers import npy_header
+from mi_speckle.inputs.files import npy_header
 from mi_speckle.inputs.pictures import SizeCheck, read_pages
 from mi_speckle.inputs.properties import Reader
 from mi_speckle.memory import refuse_beyond_memory

@@ -16,8 +16,8 @@ import numpy as np
 from mi_speckle.arrays import Array
 from mi_speckle.errors import SpeckleError
 from mi_speckle.inputs.coordinate_columns import read_directions, read_points
-from mi_speckle.inputs.scene_units import NOTE, SceneUnit
 from mi_speckle.inputs.tables import parse_numbers
+from mi_speckle.inputs.units import NOTE, SceneUnit
 
 _OF_DIRECTIONS = ("planewave", "farfield")  # the plugins whose files hold no lengths
 _OPTODES = {"fibersource": "source", "fiber": "detector"}

@@ -17,10 +17,9 @@ import scipy.io
 
 from mi_speckle.arrays import Array
 from mi_speckle.errors import SpeckleError, warn
-from mi_speckle.inputs.readings import note_reading
-from mi_speckle.inputs.scene_units import SceneUnit
+from mi_speckle.inputs.files import note_reading
 from mi_speckle.inputs.text_tables import Knows, read_text
-from mi_speckle.inputs.units import factor, stated_unit, units_named
+from mi_speckle.inputs.units import SceneUnit, factor, stated_unit, units_named
 from mi_speckle.memory import refuse_beyond_memory
 
 _SYMBOLS = {"θ": "theta", "ϑ": "theta", "φ": "phi", "ϕ": "phi", "μ": "mu", "°": "deg"}

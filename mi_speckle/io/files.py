@@ -20,7 +20,7 @@ from numpy.typing import ArrayLike
 
 from mi_speckle.arrays import Array
 from mi_speckle.errors import SpeckleError, warn
-from mi_speckle.inputs.array_headers import npz_bytes
+from mi_speckle.inputs.files import npz_bytes
 from mi_speckle.io.result import FORMAT_VERSION, as_image
 from mi_speckle.memory import refuse_beyond_memory
 

@@ -15,8 +15,7 @@ from scipy.ndimage import map_coordinates
 
 from mi_speckle.arrays import Array, download, upload_vectors
 from mi_speckle.errors import SpeckleError, warn
-from mi_speckle.inputs.coefficients import coloured, grey_texture
-from mi_speckle.inputs.introspection import members
+from mi_speckle.inputs.introspection import coloured, grey_texture, members
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,8 +5,7 @@ Positions and directions are rows of x, y, z; in 2D, y is 0. Fields follow docs/
 
 from mi_speckle.reference.box import box_covariance
 from mi_speckle.reference.ensemble import Moments, Species, ensemble
-from mi_speckle.reference.foldy_lax import point_amplitude, scatter_3d
-from mi_speckle.reference.multipoles import cylinder_coefficients, scatter_2d
+from mi_speckle.reference.solvers import cylinder_coefficients, point_amplitude, scatter_2d, scatter_3d
 
 __all__ = [
     "Moments",

@@ -10,8 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.spatial import KDTree
 from threadpoolctl import threadpool_limits
 
-from mi_speckle.reference.foldy_lax import scatter_3d
-from mi_speckle.reference.multipoles import scatter_2d
+from mi_speckle.reference.solvers import scatter_2d, scatter_3d
 
 _BLOCK = 256
 

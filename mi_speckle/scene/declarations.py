@@ -12,7 +12,7 @@ import mitsuba as mi
 import numpy as np
 
 from mi_speckle.errors import LoadError
-from mi_speckle.inputs.coefficients import is_grey
+from mi_speckle.inputs.introspection import is_grey
 from mi_speckle.inputs.properties import Reader
 
 _COEFFICIENTS = (

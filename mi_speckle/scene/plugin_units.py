@@ -9,7 +9,7 @@ import mitsuba as mi
 
 from mi_speckle.errors import SpeckleError
 from mi_speckle.inputs.introspection import members
-from mi_speckle.inputs.scene_units import NOTE, SceneUnit
+from mi_speckle.inputs.units import NOTE, SceneUnit
 from mi_speckle.problem.settings import Settings, read_settings
 
 _INTEGRATORS = ("speckle_cov", "speckle_field")

@@ -13,7 +13,7 @@ from mi_speckle.errors import SpeckleError
 from mi_speckle.geometry.casting import Caster
 from mi_speckle.geometry.overlaps import refuse_overlaps
 from mi_speckle.geometry.section import section
-from mi_speckle.inputs.coefficients import coloured
+from mi_speckle.inputs.introspection import coloured
 from mi_speckle.problem.memory import refuse_too_large
 from mi_speckle.problem.problem import Problem
 from mi_speckle.problem.sensor import Sensor

@@ -10,8 +10,7 @@ import numpy as np
 from mi_speckle.arrays import unit
 from mi_speckle.endpoints.plain_sources import PlainSources
 from mi_speckle.errors import SpeckleError
-from mi_speckle.inputs.coefficients import grey_texture
-from mi_speckle.inputs.introspection import describe, members
+from mi_speckle.inputs.introspection import describe, grey_texture, members
 from mi_speckle.problem.source import Source
 
 

@@ -6,8 +6,7 @@ import mitsuba as mi
 
 from mi_speckle.errors import SpeckleError
 from mi_speckle.geometry.boundary import Roughness
-from mi_speckle.inputs.coefficients import grey_texture
-from mi_speckle.inputs.introspection import describe, members, scalar
+from mi_speckle.inputs.introspection import describe, grey_texture, members, scalar
 
 _LEAST_ROUGHNESS = 0.005
 _KINDS = (

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import mi_speckle
 from helpers import beam, box, describe_scene, far, image, load, medium, render, sphere, transform, waves
 from mi_speckle import SpeckleError, analysis, training
-from mi_speckle.plots.renders import plot_render
+from mi_speckle.plots import plot_render
 from mi_speckle.rendering import prepare
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*undersampled", "ignore:The field has", "ignore:A speckle grain")

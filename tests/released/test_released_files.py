@@ -12,7 +12,7 @@ import xarray as xr
 
 import mi_speckle
 from helpers import DATA, slow
-from mi_speckle.cli.arguments import parser
+from mi_speckle.cli import parser
 from released_scenes import PART_WAY, SECOND_RELEASE, cube, layers
 
 FILES = DATA / "released"

@@ -7,7 +7,7 @@ import pytest
 import scipy.io
 
 from mi_speckle import SpeckleError, SpeckleWarning
-from mi_speckle.inputs.readings import noting_readings
+from mi_speckle.inputs.files import noting_readings
 from mi_speckle.rendering import prepare
 from mi_speckle.scene.plugin_units import renew_unit
 

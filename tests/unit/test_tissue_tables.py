@@ -11,8 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mi_speckle import SpeckleError, SpeckleWarning
-from mi_speckle.anatomy.tissue_titles import read_title
-from mi_speckle.anatomy.tissues import read_tissues
+from mi_speckle.anatomy.tissues import read_tissues, read_title
 from mi_speckle.inputs.properties import Reader
 
 SCALP, BRAIN = "0.03,0.7", "0.01,1.2"

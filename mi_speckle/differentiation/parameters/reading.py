@@ -14,8 +14,7 @@ from mi_speckle.differentiation.parameters.bulk import Albedo, Coefficient, Scal
 from mi_speckle.differentiation.parameters.motion import Component, Diffusion, TopSpeed, Velocity
 from mi_speckle.differentiation.parameters.parameter import Parameter
 from mi_speckle.differentiation.parameters.particles import Anisotropy, PhaseTable, Weight
-from mi_speckle.inputs.coefficients import grey_texture
-from mi_speckle.inputs.introspection import given_id, members, scalar
+from mi_speckle.inputs.introspection import given_id, grey_texture, members, scalar
 from mi_speckle.media.grids import layout_of, values_of
 from mi_speckle.media.medium import Medium
 from mi_speckle.problem.problem import Problem

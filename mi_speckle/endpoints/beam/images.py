@@ -16,8 +16,8 @@ from mi_speckle.endpoints.beam.mixtures import mixtures_of
 from mi_speckle.endpoints.layouts import read_rotation
 from mi_speckle.errors import SpeckleError
 from mi_speckle.geometry.boundary import Boundary
-from mi_speckle.inputs.coefficients import grey_property
 from mi_speckle.inputs.images import read_images, refuse_too_large
+from mi_speckle.inputs.introspection import grey_property
 from mi_speckle.inputs.properties import Reader
 from mi_speckle.problem.settings import Settings
 from mi_speckle.problem.source import Source

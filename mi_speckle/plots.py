@@ -1,24 +1,43 @@
-"""Pictures of renders."""
+"""Labelled pictures of results."""
 
 from __future__ import annotations
 
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.colors import SymLogNorm
 from matplotlib.figure import Figure
 
 from mi_speckle.analysis import g1, memory_curve, spectral_correlation
 from mi_speckle.analysis.dynamics import diagonal
-from mi_speckle.analysis.statistics import has_shifted_beams
+from mi_speckle.analysis.statistics import has_shifted_beams, summarise_fit
 from mi_speckle.arrays import Array, evenly
 from mi_speckle.errors import SpeckleError
 
+__all__ = [
+    "plot",
+    "plot_covariance",
+    "plot_decorrelation",
+    "plot_field",
+    "plot_fit",
+    "plot_memory",
+    "plot_sensitivity",
+    "plot_variance",
+]
 _MOST_PANELS = 12
 _MOST_CURVES = 8
 _FRAME_AXES = ("time", "wavelength")
 _CURVE_AXES = (*_FRAME_AXES, "gate", "exposure")
+
+
+def plot(result: xr.Dataset) -> Figure:
+    """The picture that suits a result: speckle images, curves with their errors, a covariance, a map or a fit."""
+    if "fitted_curves" in result.attrs:
+        return plot_fit(result)
+    return plot_sensitivity(result) if "sensitivity" in result else plot_render(result)
 
 
 def plot_render(result: xr.Dataset) -> Figure:
@@ -231,3 +250,57 @@ def _panel_name(result: xr.Dataset, values: xr.DataArray, number: int) -> str:
     """Along the first axis of ``values``."""
     axis = values.dims[0]
     return f"{axis} {float(result[axis][number]):.8g}" if axis in _CURVE_AXES else _source_name(result, number)
+
+
+def plot_fit(result: xr.Dataset) -> Figure:
+    """Each measured curve with its errors and its fit, over the residuals."""
+    if "fitted_curves" not in result.attrs:
+        raise SpeckleError("This result is no fit. Use plot, which picks a picture that suits it.")
+    kinds, title = result.attrs["fitted_curves"].split(), summarise_fit(result)
+    figure = Figure(figsize=(6.5 * len(kinds), 5 + 0.2 * title.count("\n")), layout="constrained")
+    panels = figure.subplots(2, len(kinds), sharex="col", squeeze=False, height_ratios=(3, 1))
+    for kind, (top, bottom) in zip(kinds, panels.T, strict=True):
+        axis = str(result[f"{kind}_measured"].dims[0])
+        ordered, name = result.sortby(axis), axis.partition("_")[2]
+        is_time = name in ("lag", "exposure")
+        ordered = ordered.isel({axis: ordered[axis].values > 0}) if is_time else ordered
+        columns = (ordered[f"{kind}_{ending}"].values.T for ending in ("measured", "error", "fitted"))
+        for number, (measured, error, fitted) in enumerate(zip(*columns, strict=True)):
+            style = {"color": f"C{number}", "marker": "o", "markersize": 3, "linestyle": ""}
+            top.errorbar(ordered[axis], measured, error, **style, label=f"measured, curve {number}")
+            top.plot(ordered[axis], fitted, color=f"C{number}", label=None if number else "fitted")
+            bottom.plot(ordered[axis], (measured - fitted) / error, **style)
+        top.set(ylabel=kind, xscale="log" if is_time else "linear")
+        top.legend(fontsize="small")
+        bottom.axhline(0, color="grey", linewidth=0.8)
+        bottom.set(xlabel=name if is_time else f"{name} (degrees)", ylabel="residual / error")
+    figure.suptitle(title, parse_math=False, fontsize="medium")
+    return figure
+
+
+def plot_sensitivity(result: xr.Dataset) -> Figure:
+    """A map summed along each axis in turn, over three decades; or a list with two standard errors."""
+    if "sensitivity" not in result:
+        raise SpeckleError("This result has no sensitivity. Use plot, which picks a picture that suits it.")
+    values = result["sensitivity"]
+    planes = [plane for plane in combinations("xyz", 2) if min(values.sizes.get(axis, 1) for axis in plane) > 1]
+    figure = Figure(figsize=(5.5 * max(len(planes), 1), 4.2), layout="constrained")
+    if planes:
+        for axes, (across, up) in zip(figure.subplots(1, len(planes), squeeze=False)[0], planes, strict=True):
+            summed = values.sum({"x", "y", "z"} - {across, up})
+            summed = (summed**2).sum("xyz") ** 0.5 if "xyz" in summed.dims else summed
+            most = float(abs(summed).max()) or 1
+            norm = SymLogNorm(most / 1000, vmin=-most, vmax=most)
+            figure.colorbar(axes.pcolormesh(summed[across], summed[up], summed.T, cmap="RdBu_r", norm=norm), shrink=0.8)
+            axes.set(xlabel=across, ylabel=up, aspect=1)
+    else:
+        axes, axis = figure.subplots(), max(values.dims, key=lambda axis: values.sizes[axis] - (axis == "xyz"))
+        curves, errors = (
+            result[name].transpose(..., axis).values.reshape(-1, values.sizes[axis])
+            for name in ("sensitivity", "sensitivity_stderr")
+        )
+        for curve, error in zip(curves, errors, strict=True):
+            axes.errorbar(np.asarray(values[axis]), curve, 2 * error, marker=".")
+        axes.set(xlabel=str(axis), ylabel="derivative, with 2 standard errors")
+    figure.suptitle(f"derivative of {result.attrs['of']} by {result.attrs['parameter']}", parse_math=False)
+    return figure

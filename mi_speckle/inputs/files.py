@@ -1,19 +1,44 @@
-"""The arrays in a .mat file, whose sizes are known before they are loaded."""
+"""What a file of NumPy says of its size, without reading the numbers."""
 
 from __future__ import annotations
 
+import math
+import zipfile
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 import scipy.io
+from numpy.lib import format as npy
 
 from mi_speckle.arrays import Array
 from mi_speckle.errors import SpeckleError
 
 UNREADABLE = (OSError, ValueError, EOFError, zlib.error, scipy.io.matlab.MatReadError)
+# Not a context variable: Mitsuba loads plugins on several threads.
+_listeners: list[set[str]] = []
+
+
+def npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
+    """The array's shape and type."""
+    read = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
+    shape, _, kind = read(file)
+    return shape, kind
+
+
+def npz_bytes(path: Path) -> int:
+    """Of all its arrays, once they are unpacked."""
+    total = 0
+    with zipfile.ZipFile(path) as archive:
+        for name in (name for name in archive.namelist() if name.endswith(".npy")):
+            with archive.open(name) as file:
+                shape, kind = npy_header(file)
+            total += math.prod(shape) * kind.itemsize
+    return total
 
 
 def mat_variables(path: Path) -> dict[str, tuple[tuple[int, ...], Callable[[], Array]]]:
@@ -47,3 +72,19 @@ def mat_variables(path: Path) -> dict[str, tuple[tuple[int, ...], Callable[[], A
     except UNREADABLE as error:
         raise SpeckleError(f"Cannot read {path}: {error}. Save the file again.") from None
     return found
+
+
+@contextmanager
+def noting_readings() -> Iterator[set[str]]:
+    """A paragraph for each file that is read meanwhile."""
+    readings: set[str] = set()
+    _listeners.append(readings)
+    try:
+        yield readings
+    finally:
+        _listeners.pop()
+
+
+def note_reading(heading: str, *lines: str) -> None:
+    for readings in _listeners:
+        readings.add("\n  ".join([heading, *filter(None, lines)]))
