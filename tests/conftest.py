@@ -1,3 +1,4 @@
+import gc
 import os
 
 import drjit as dr
@@ -12,12 +13,27 @@ VARIANT = "cuda_ad_mono" if dr.has_backend(dr.JitBackend.CUDA) else "llvm_ad_mon
 mi.set_variant(VARIANT)
 
 if "PYTEST_XDIST_WORKER" in os.environ:
-    threadpool_limits(1)  # idle BLAS threads spin, and would starve the other worker
+    # Idle threads of BLAS and Dr.Jit spin, and would starve the other worker.
+    threadpool_limits(1)
+    dr.set_thread_count(1)
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # later collections then skip all that the imports have made
+
+
+@pytest.fixture
+def threads():
+    """Several threads, for a test that a race between them would fail."""
+    before = dr.thread_count()
+    dr.set_thread_count(max(before, 2))
+    yield
+    dr.set_thread_count(before)
 
 
 @pytest.fixture(autouse=True)

@@ -31,6 +31,8 @@ from mi_speckle.cli import main
 from mi_speckle.rendering import prepare
 from mi_speckle.run import checkpoint, job, runner
 
+pytestmark = pytest.mark.usefixtures("threads")
+
 # Saves after every batch, and dies at the third save: before it begins, or with half of it written.
 DOOMED = """
 import os, signal, sys, numpy as np

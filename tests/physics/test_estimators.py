@@ -88,6 +88,7 @@ def test_single_and_multiple_scattering_add_up(integrator, name):
 
 
 @pytest.mark.parametrize(("integrator", "name"), [("speckle_cov", "covariance"), ("speckle_field", "field")])
+@pytest.mark.usefixtures("threads")
 def test_the_seed_fixes_the_result_whatever_the_chunks(integrator, name, monkeypatch):
     scene = load(*small_scene(), integrator=integrator, wavelength=1.0, samples=500)
     first = mi_speckle.render(scene, seed=7)

@@ -200,6 +200,7 @@ def test_a_tiling_that_proves_too_coarse_is_replaced(monkeypatch):
 
 
 @pytest.mark.parametrize("integrator, sensor", [("speckle_cov", image(1.0, 6)), ("speckle_field", image(0.1, 32))])
+@pytest.mark.usefixtures("threads")
 def test_threads_change_no_digit(integrator, sensor, monkeypatch):
     def run(cores):
         monkeypatch.setattr(dr, "thread_count", lambda: cores)

@@ -200,6 +200,7 @@ def test_a_table_of_displacements_is_a_clock():
         assert mixed[2] == pytest.approx(g1({"diffusion": 2e-7}, brownian, times, sensor)[0, 0, 2], abs=1e-4)
 
 
+@pytest.mark.usefixtures("threads")
 def test_a_seed_fixes_the_result_whatever_the_batches_and_the_room(monkeypatch, tmp_path):
     scene = load(
         layer(tissue(diffusion=1e-6)), PENCIL, fibres([(3, 0, 0)], 2.0), times="0 1e-5", gates="0 20 90", exposures=1e-4

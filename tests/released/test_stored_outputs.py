@@ -23,6 +23,7 @@ def outputs(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(STORED))
+@pytest.mark.usefixtures("threads")
 def test_a_seed_gives_the_stored_result(name):
     """300 walks leave a noise of 10% or more. Another processor rounds a few of them onto other ways."""
     with np.load(STORE) as stored:

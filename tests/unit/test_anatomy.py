@@ -160,6 +160,7 @@ def test_a_fibre_snaps_along_the_normal_from_either_side(direction, distance):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("threads")
 def test_a_large_smooth_body_has_one_fingerprint():
     """Mitsuba's threads give it other normals in about one load of ten."""
     ball = np.linalg.norm(np.indices((50, 50, 50)) - 24.3, axis=0) < 23

@@ -127,6 +127,7 @@ def layers(count=3):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("threads")
 def test_one_scene_has_one_fingerprint_and_result_however_it_is_loaded():
     black = {"type": "rectangle", "bsdf": {"type": "diffuse", "reflectance": 0.0}}
     masks = [black | {"to_world": transform().translate([x, 0, -1])} for x in (-2, 2)]
