@@ -8,7 +8,7 @@ import numpy as np
 from mi_speckle.scenes.bumpy import bumpy_body
 
 import mi_speckle
-from mi_speckle.geometry.facets import even_directions
+from mi_speckle.geometry.facets import fibonacci_directions
 
 TILTS = "0, 0.002, 0.004, 0.006, 0.008, 0.012, 0.018, 0.025"
 TISSUE = {"type": "hg", "g": 0.9}
@@ -121,7 +121,7 @@ def bumpy(triangles):
 
 def drop():
     integrator = {"type": "speckle_cov", "wavelength": 0.0005, "entries": "diagonal", "samples": 30_000}
-    sensor = {"type": "farfield", "directions": even_directions(480)}
+    sensor = {"type": "farfield", "directions": fibonacci_directions(480)}
     return _scene(integrator, {"type": "planewave"}, sensor, {"type": "sphere"} | _inside(1.33, 1.5, 0.95, 0.5))
 
 

@@ -8,7 +8,7 @@ from importlib import import_module as _import_module
 from pathlib import Path as _Path
 
 from mi_speckle import analysis, reference
-from mi_speckle.bindings.registration import install as _install
+from mi_speckle.bindings import install as _install
 from mi_speckle.differentiation.api import derivatives, sensitivity
 from mi_speckle.errors import Interrupted, SpeckleError, SpeckleWarning
 from mi_speckle.fitting.api import fit
@@ -16,7 +16,7 @@ from mi_speckle.io.files import load, save, save_stack
 from mi_speckle.io.merging import merge
 from mi_speckle.media.mie import bulk_parameters
 from mi_speckle.rendering import render, single_scattering
-from mi_speckle.scene.installed import scene_path
+from mi_speckle.scene.loaders import scene_path
 from mi_speckle.scene.vessels import vessel_medium
 from mi_speckle.sweeping import sweep
 from mi_speckle.training import training_set

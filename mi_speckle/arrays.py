@@ -52,7 +52,7 @@ def count_up(size: int) -> mi.UInt32:
     return dr.arange(mi.UInt32, size)
 
 
-def evenly(count: int, most: int) -> Array:
+def spaced_indices(count: int, most: int) -> Array:
     """Up to ``most`` of ``count`` rows, the first and the last among them."""
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
@@ -145,7 +145,7 @@ def choose(condition: mi.Bool, record: Any, otherwise: Any) -> Any:
     return mapped(partial(dr.select, condition), record, otherwise)
 
 
-def room_for(record: Any, size: int) -> Any:
+def empty_like(record: Any, size: int) -> Any:
     """A table of that many rows for records like this one. It holds anything until they are ``put`` there."""
     return mapped(lambda part: dr.empty(type(part), size), record)
 
@@ -170,7 +170,7 @@ def tangents(direction: mi.Vector3d, dimension: int) -> tuple[mi.Vector3d, mi.Ve
     return first, dr.cross(direction, first)
 
 
-def grouped(vectors: Array, step: float) -> tuple[Array, Array]:
+def grid_clusters(vectors: Array, step: float) -> tuple[Array, Array]:
     """The centres and radii of the vectors in each cell of a grid."""
     cells = np.round((vectors - (vectors.min(axis=0) + vectors.max(axis=0)) / 2) / step)
     label = np.zeros(len(vectors), int)

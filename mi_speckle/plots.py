@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from mi_speckle.analysis import g1, memory_curve, spectral_correlation
 from mi_speckle.analysis.dynamics import diagonal
 from mi_speckle.analysis.statistics import has_shifted_beams, summarise_fit
-from mi_speckle.arrays import Array, evenly
+from mi_speckle.arrays import Array, spaced_indices
 from mi_speckle.errors import SpeckleError
 
 __all__ = [
@@ -102,7 +102,7 @@ def plot_decorrelation(result: xr.Dataset) -> Figure:
         positions, values, errors, labels = _curves_along(result, axis)
         order = np.argsort(positions)
         order = order[positions[order] > 0] if labels.get("xscale") == "log" else order
-        for number in evenly(values.size // len(positions), _MOST_CURVES):
+        for number in spaced_indices(values.size // len(positions), _MOST_CURVES):
             place = np.unravel_index(number, values.shape[:-1])
             curve = values.values[place][order]
             axes.plot(positions[order], curve, marker=".", label=_name_of(values, place))
@@ -137,7 +137,7 @@ def _curves_along(result: xr.Dataset, axis: str) -> tuple[Array, xr.DataArray, x
 
 def plot_covariance(result: xr.Dataset) -> Figure:
     """The covariance between the views of the first source and those of each source, over the variance."""
-    shown = evenly(result.sizes["source"], 4)
+    shown = spaced_indices(result.sizes["source"], 4)
     figure = Figure(figsize=(max(7, 3.2 * len(shown) + 1), 7), layout="constrained")
     rows = figure.add_gridspec(2, 1, height_ratios=(3, 2.4))
     top, bottom = (figure.add_subfigure(rows[n]) for n in range(2))
@@ -161,7 +161,7 @@ def _spectra(values: xr.DataArray, label: str) -> Figure:
         values.sortby("wavelength").transpose(..., "wavelength"),
     )
     axes = figure.subplots()
-    for number in evenly(values.size // values.shape[-1], _MOST_CURVES):
+    for number in spaced_indices(values.size // values.shape[-1], _MOST_CURVES):
         place = np.unravel_index(number, values.shape[:-1])
         axes.plot(values["wavelength"], values.values[place], linewidth=0.8, label=_name_of(values, place))
     axes.set(xlabel="wavelength", ylabel=label, ylim=(0, None))
@@ -182,7 +182,7 @@ def _images_or_curves(result: xr.Dataset, values: xr.DataArray, errors: xr.DataA
 
 
 def _images(result: xr.Dataset, values: xr.DataArray, label: str) -> Figure:
-    shown = evenly(len(values), _MOST_PANELS)
+    shown = spaced_indices(len(values), _MOST_PANELS)
     rows = -(-len(shown) // 4)
     columns = -(-len(shown) // rows)
     side = 5.5 if len(shown) == 1 else 3.2
@@ -206,7 +206,7 @@ def _draw_curves(axes: Axes, result: xr.Dataset, values: xr.DataArray, errors: x
     positions, position_label = _abscissa(result)
     order = np.argsort(positions)
     curves = values.values.reshape(-1, len(positions))[:, order]
-    for source in evenly(len(curves), _MOST_CURVES):
+    for source in spaced_indices(len(curves), _MOST_CURVES):
         name = None if values.ndim == 1 else _panel_name(result, values, source)
         axes.plot(positions[order], curves[source], marker="." if len(order) < 50 else None, label=name)
         if errors is not None:

@@ -1,10 +1,10 @@
 import mitsuba as mi
 
-from mi_speckle.bindings.phases import phase_plugin, set_up_phase
+from mi_speckle.bindings.phases import phase_plugin
 from mi_speckle.media.amplitudes import AmplitudeTable
 
 
-@phase_plugin
+@phase_plugin(AmplitudeTable)
 class AmplitudeTablePhase(mi.PhaseFunction):
     """A particle's complex scattering amplitude, on any scale, over half or all of the circle.
 
@@ -24,10 +24,6 @@ class AmplitudeTablePhase(mi.PhaseFunction):
     absolute_phase       Whether the table's phase is absolute, so that it sets the medium's phase delay. Default: true,
                          unless the table is real.
     """
-
-    def __init__(self, props: mi.Properties):
-        super().__init__(props)
-        set_up_phase(self, props, AmplitudeTable)
 
     def to_string(self) -> str:
         return "AmplitudeTablePhase[]"

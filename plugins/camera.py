@@ -1,10 +1,10 @@
 import mitsuba as mi
 
-from mi_speckle.bindings.sensors import live_views, sensor_plugin
+from mi_speckle.bindings.endpoints import sensor_plugin
 from mi_speckle.endpoints.camera.sensor import read_camera
 
 
-@sensor_plugin
+@sensor_plugin(read_camera)
 class Camera(mi.Sensor):
     """The image that an ideal lens makes of a plane, with coordinates in that plane.
 
@@ -20,11 +20,6 @@ class Camera(mi.Sensor):
                          square's +z, and is focused on the square as if no body refracted. Required, unless
                          ``pixel_pitch`` is given.
     """
-
-    def __init__(self, props: mi.Properties):
-        live = live_views(props, read_camera)
-        super().__init__(props)
-        self.live = live
 
     def to_string(self) -> str:
         return f"Camera[{len(self.views)} pixels]"

@@ -1,10 +1,10 @@
 import mitsuba as mi
 
-from mi_speckle.bindings.sensors import live_views, sensor_plugin
+from mi_speckle.bindings.endpoints import sensor_plugin
 from mi_speckle.endpoints.confocal import read_confocal
 
 
-@sensor_plugin
+@sensor_plugin(read_confocal)
 class ConfocalSensor(mi.Sensor):
     """A view for each source, paired with it: the light that returns into that source's mode.
 
@@ -13,11 +13,6 @@ class ConfocalSensor(mi.Sensor):
     For a beam or a wavefront, the squared field is the power that enters its mode, as in a single-mode fibre. A point
     sees the field at its position, without the direct wave. A plane wave sees the far field at exact backscatter.
     """
-
-    def __init__(self, props: mi.Properties):
-        live = live_views(props, read_confocal)
-        super().__init__(props)
-        self.live = live
 
     def to_string(self) -> str:
         return "ConfocalSensor[]"

@@ -1,10 +1,10 @@
 import mitsuba as mi
 
-from mi_speckle.bindings.sensors import live_views, sensor_plugin
+from mi_speckle.bindings.endpoints import sensor_plugin
 from mi_speckle.endpoints.far_field import read_farfield
 
 
-@sensor_plugin
+@sensor_plugin(read_farfield)
 class FarField(mi.Sensor):
     """Views at infinity, given as directions of travel.
 
@@ -20,11 +20,6 @@ class FarField(mi.Sensor):
 
     Give exactly one of ``fov``, ``angles``, ``count``, ``directions`` and ``filename``.
     """
-
-    def __init__(self, props: mi.Properties):
-        live = live_views(props, read_farfield)
-        super().__init__(props)
-        self.live = live
 
     def to_string(self) -> str:
         return f"FarField[{len(self.views)} directions]"

@@ -1,10 +1,10 @@
 import mitsuba as mi
 
-from mi_speckle.bindings.sensors import live_views, sensor_plugin
+from mi_speckle.bindings.endpoints import sensor_plugin
 from mi_speckle.endpoints.fibre.sensor import read_fibres
 
 
-@sensor_plugin
+@sensor_plugin(read_fibres)
 class Fiber(mi.Sensor):
     """Multimode fibres or other wide detectors, each a view that gives the scattered power over all its modes.
 
@@ -21,11 +21,6 @@ class Fiber(mi.Sensor):
 
     Each list has one entry for all tips, or one for each.
     """
-
-    def __init__(self, props: mi.Properties):
-        live = live_views(props, read_fibres)
-        super().__init__(props)
-        self.live = live
 
     def to_string(self) -> str:
         return f"Fiber[{len(self.views)} tips]"

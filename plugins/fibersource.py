@@ -1,10 +1,10 @@
 import mitsuba as mi
 
-from mi_speckle.bindings.emitters import set_up_source, source_plugin
+from mi_speckle.bindings.endpoints import source_plugin
 from mi_speckle.endpoints.fibre.source import read_fibre_sources
 
 
-@source_plugin
+@source_plugin(read_fibre_sources)
 class FiberSource(mi.Emitter):
     """Multimode fibres that shine uniformly over their cores and apertures, each a separate source.
 
@@ -22,10 +22,6 @@ class FiberSource(mi.Emitter):
 
     The modes have no common phase, so this source needs the sensor ``fiber``.
     """
-
-    def __init__(self, props: mi.Properties):
-        super().__init__(props)
-        set_up_source(self, props, read_fibre_sources)
 
     def to_string(self) -> str:
         return f"FiberSource[{len(self.sources)} tips]"

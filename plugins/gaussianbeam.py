@@ -1,10 +1,10 @@
 import mitsuba as mi
 
-from mi_speckle.bindings.emitters import set_up_source, source_plugin
+from mi_speckle.bindings.endpoints import source_plugin
 from mi_speckle.endpoints.beam.source import read_gaussianbeam
 
 
-@source_plugin
+@source_plugin(read_gaussianbeam)
 class GaussianBeam(mi.Emitter):
     """Gaussian beams, each a separate source.
 
@@ -26,10 +26,6 @@ class GaussianBeam(mi.Emitter):
                            or in 2D ``irradiance * sqrt(pi / 2) * waist``. Default: 1.
     to_world               A rotation and shift, applied to all entries. Default: none.
     """
-
-    def __init__(self, props: mi.Properties):
-        super().__init__(props)
-        set_up_source(self, props, read_gaussianbeam)
 
     def to_string(self) -> str:
         return f"GaussianBeam[{len(self.sources)} beams]"

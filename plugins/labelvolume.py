@@ -1,8 +1,7 @@
 import mitsuba as mi
 
 from mi_speckle.anatomy.body import read_anatomy
-from mi_speckle.bindings.live import Live, live_value
-from mi_speckle.bindings.meshes import mesh_plugin, set_up_mesh
+from mi_speckle.bindings.live import Live, live_value, mesh_plugin, set_up_mesh
 
 
 @mesh_plugin

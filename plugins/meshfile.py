@@ -1,7 +1,6 @@
 import mitsuba as mi
 
-from mi_speckle.bindings.live import Live
-from mi_speckle.bindings.meshes import mesh_plugin, set_up_mesh
+from mi_speckle.bindings.live import Live, mesh_plugin, set_up_mesh
 from mi_speckle.scene.mesh_files import read_mesh_file
 
 

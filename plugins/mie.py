@@ -1,10 +1,10 @@
 import mitsuba as mi
 
-from mi_speckle.bindings.phases import phase_plugin, set_up_phase
+from mi_speckle.bindings.phases import phase_plugin
 from mi_speckle.media.mie import MieParticles
 
 
-@phase_plugin
+@phase_plugin(MieParticles)
 class MiePhase(mi.PhaseFunction):
     """Spheres or, in a 2D render, cylinders along y.
 
@@ -19,10 +19,6 @@ class MiePhase(mi.PhaseFunction):
     medium_index       The host's refractive index. Default: 1.
     wavelength         The wavelength in vacuum, in scene units. Give the same value as to the integrator. Required.
     """
-
-    def __init__(self, props: mi.Properties):
-        super().__init__(props)
-        set_up_phase(self, props, MieParticles)
 
     def to_string(self) -> str:
         return "MiePhase[]"

@@ -1,10 +1,10 @@
 import mitsuba as mi
 
-from mi_speckle.bindings.sensors import live_views, sensor_plugin
+from mi_speckle.bindings.endpoints import sensor_plugin
 from mi_speckle.endpoints.near_field import read_nearfield
 
 
-@sensor_plugin
+@sensor_plugin(read_nearfield)
 class NearField(mi.Sensor):
     """Views at points, outside the medium or in it.
 
@@ -21,11 +21,6 @@ class NearField(mi.Sensor):
 
     Give exactly one of ``angles``, ``count``, ``points`` and ``filename``, or else ``to_world`` alone.
     """
-
-    def __init__(self, props: mi.Properties):
-        live = live_views(props, read_nearfield)
-        super().__init__(props)
-        self.live = live
 
     def to_string(self) -> str:
         return f"NearField[{len(self.views)} points]"

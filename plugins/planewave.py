@@ -1,10 +1,10 @@
 import mitsuba as mi
 
-from mi_speckle.bindings.emitters import set_up_source, source_plugin
+from mi_speckle.bindings.endpoints import source_plugin
 from mi_speckle.endpoints.plain_sources import read_planewave
 
 
-@source_plugin
+@source_plugin(read_planewave)
 class PlaneWave(mi.Emitter):
     """Plane waves, each a separate source.
 
@@ -20,10 +20,6 @@ class PlaneWave(mi.Emitter):
     irradiance             The irradiance of each wave, in power per unit area. Default: 1.
     to_world               A rotation of all the directions. A shift has no effect. Default: none.
     """
-
-    def __init__(self, props: mi.Properties):
-        super().__init__(props)
-        set_up_source(self, props, read_planewave)
 
     def to_string(self) -> str:
         return f"PlaneWave[{len(self.sources)} directions]"

@@ -1,10 +1,10 @@
 import mitsuba as mi
 
-from mi_speckle.bindings.emitters import set_up_source, source_plugin
+from mi_speckle.bindings.endpoints import source_plugin
 from mi_speckle.endpoints.beam.images import read_wavefront
 
 
-@source_plugin
+@source_plugin(read_wavefront)
 class Wavefront(mi.Emitter):
     """A complex image, or a stack of them, on a plane or in the pupil of a lens. Each image is a separate source.
 
@@ -23,10 +23,6 @@ class Wavefront(mi.Emitter):
                                  keeps a modulator's pixels apart. Default: 0.75, which joins them smoothly.
     irradiance                   The irradiance that an image of ones gives: on the plane, or at the focus. Default: 1.
     """
-
-    def __init__(self, props: mi.Properties):
-        super().__init__(props)
-        set_up_source(self, props, read_wavefront)
 
     def to_string(self) -> str:
         return f"Wavefront[{len(self.sources)} images]"

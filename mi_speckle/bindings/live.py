@@ -11,7 +11,9 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
+from mi_speckle.arrays import Array
 from mi_speckle.errors import SpeckleError
+from mi_speckle.geometry.mitsuba_shapes import fill_mesh
 from mi_speckle.inputs.introspection import grey_texture
 from mi_speckle.inputs.properties import as_tensor, noting_keys
 from mi_speckle.inputs.tables import parse_numbers
@@ -130,3 +132,32 @@ def _property(held: Any) -> Any:
         return mi.ScalarTransform4d(np.array(held.matrix, float).reshape(4, 4))
     values = np.array(held)
     return None if not values.size else values.item() if values.size == 1 else as_tensor(values)
+
+
+def set_up_mesh(shape: mi.Mesh, live: Live, arrays_of: Callable[[Any], tuple[Array, Array]], is_flat: bool) -> None:
+    shape.arrays_of, shape.is_flat = arrays_of, is_flat
+    _fill(shape, live)
+
+
+def mesh_plugin(shape_class: Any) -> Any:
+    def traverse(self: Any, callback: mi.TraversalCallback) -> None:
+        mi.Mesh.traverse(self, callback)
+        if self.live is not None:
+            self.live.show(callback)
+
+    def parameters_changed(self: Any, keys: Sequence[str] = ()) -> None:
+        if self.live is not None and self.live.owns_any(keys):
+            self.live.update(keys)
+            _fill(self, self.live)
+        else:
+            mi.Mesh.parameters_changed(self, keys)
+
+    shape_class.traverse, shape_class.parameters_changed = traverse, parameters_changed
+    return shape_class
+
+
+def _fill(shape: mi.Mesh, live: Live) -> None:
+    vertices, faces = shape.arrays_of(live.value)
+    shape.live = None  # so that mi.traverse sees a plain mesh
+    fill_mesh(shape, vertices, faces, shape.is_flat)
+    shape.live = live

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import drjit as dr
@@ -13,18 +13,23 @@ from mi_speckle.bindings.live import Live, live_parameters, live_value
 from mi_speckle.errors import SpeckleError, warn
 from mi_speckle.media.amplitudes import ANGLES, Amplitude, AmplitudeTable, interval_masses
 from mi_speckle.media.mie import MieParticles
-from mi_speckle.media.phase_functions import Tables
+from mi_speckle.media.phase_functions import TabulatedPhases
 
 
-def set_up_phase(phase: mi.PhaseFunction, props: mi.Properties, model: type[AmplitudeTable | MieParticles]) -> None:
-    phase.live, phase.m_flags = Live(props, model), mi.PhaseFunctionFlags.Anisotropic
-    _tabulate(phase)
+def phase_plugin(model: type[AmplitudeTable | MieParticles]) -> Callable[[Any], Any]:
+    """A class decorator for a phase function whose parameters are read into a ``model`` of its particles."""
 
+    def decorate(plugin: Any) -> Any:
+        def initialise(self: Any, props: mi.Properties) -> None:
+            super(plugin, self).__init__(props)
+            self.live, self.m_flags = Live(props, model), mi.PhaseFunctionFlags.Anisotropic
+            _tabulate(self)
 
-def phase_plugin(phase_class: Any) -> Any:
-    phase_class.model, phase_class.parameters_changed = live_value(), _update
-    phase_class.sample, phase_class.eval_pdf = _sample, _evaluate
-    return live_parameters(phase_class)
+        plugin.__init__, plugin.parameters_changed = initialise, _update
+        plugin.model, plugin.sample, plugin.eval_pdf = live_value(), _sample, _eval_pdf
+        return live_parameters(plugin)
+
+    return decorate
 
 
 def _update(phase: mi.PhaseFunction, keys: Sequence[str] = ()) -> None:
@@ -34,13 +39,13 @@ def _update(phase: mi.PhaseFunction, keys: Sequence[str] = ()) -> None:
 
 def _tabulate(phase: mi.PhaseFunction) -> None:
     """The mean |s|^2 in 3D, for Mitsuba's own integrators."""
-    phase.trouble = None
+    phase.preview_error = None
     try:
         amplitudes = phase.model.preview()
     except SpeckleError as error:  # a 2D speckle render does without spheres
-        phase.trouble, amplitudes = error, [Amplitude(np.ones(len(ANGLES)))]
+        phase.preview_error, amplitudes = error, [Amplitude(np.ones(len(ANGLES)))]
     power = sum(a.share * np.abs(a.values) ** 2 / interval_masses(a.values, 3).sum() for a in amplitudes)
-    phase.table = Tables([np.sqrt(power)], dimension=3)
+    phase.table = TabulatedPhases([np.sqrt(power)], dimension=3)
 
 
 def _sample(
@@ -51,18 +56,18 @@ def _sample(
     sample2: mi.Point2f,
     active: mi.Bool = True,
 ) -> tuple[mi.Vector3f, mi.Spectrum, mi.Float]:
-    outgoing = phase.table.turn(mi.UInt32(0), -interaction.wi, mi.Point2f(sample2))
-    return outgoing, mi.Spectrum(1), _evaluate(phase, context, interaction, outgoing)[1]
+    outgoing = phase.table.sample(mi.UInt32(0), -interaction.wi, mi.Point2f(sample2))
+    return outgoing, mi.Spectrum(1), _eval_pdf(phase, context, interaction, outgoing)[1]
 
 
-def _evaluate(
+def _eval_pdf(
     phase: mi.PhaseFunction,
     context: mi.PhaseFunctionContext,
     interaction: mi.MediumInteraction3f,
     outgoing: mi.Vector3f,
     active: mi.Bool = True,
 ) -> tuple[mi.Spectrum, mi.Float]:
-    if phase.trouble is not None:
-        warn(f"Mitsuba's own integrators see these particles as isotropic: {phase.trouble}")
-    density = phase.table.density(mi.UInt32(0), -dr.dot(interaction.wi, outgoing))
-    return mi.Spectrum(density), density
+    if phase.preview_error is not None:
+        warn(f"Mitsuba's own integrators see these particles as isotropic: {phase.preview_error}")
+    pdf = phase.table.pdf(mi.UInt32(0), -dr.dot(interaction.wi, outgoing))
+    return mi.Spectrum(pdf), pdf

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from mi_speckle import tuning
-from mi_speckle.arrays import Array, evenly
+from mi_speckle.arrays import Array, spaced_indices
 from mi_speckle.calibration.cone_bias import judge_bias
 from mi_speckle.calibration.costs import pilot_size, seconds_a_photon
 from mi_speckle.calibration.plan import Photons
@@ -138,10 +138,10 @@ def _run(problem: Problem, probe: Problem, width: float, from_views: bool, noise
 def _probe_problem(problem: Problem) -> Problem:
     """The covariance of a few pairs and frames that stand for all."""
     settings, sources, views = problem.settings, problem.sources, problem.views
-    source_rows = evenly(len(sources), _MOST_PAIRS if settings.paired else _MOST_SOURCES)
+    source_rows = spaced_indices(len(sources), _MOST_PAIRS if settings.paired else _MOST_SOURCES)
     view_rows = source_rows if settings.paired else _probe_views(views, sources.take(source_rows))
     times, wavelengths = (
-        tuple(np.take(axis, evenly(len(axis), _MOST_FRAMES)).tolist())
+        tuple(np.take(axis, spaced_indices(len(axis), _MOST_FRAMES)).tolist())
         for axis in (settings.times, settings.wavelengths)
     )
     # A confined sensor's image is made of the correlations between the views before its optics.
@@ -157,7 +157,7 @@ def _probe_views(views: Endpoints, sources: Endpoints) -> Array:
         rows = [views.middle + np.concatenate([[0], -steps[steps < width / 2], -width * steps[steps < height / 2]])]
         rows += [] if views.is_confined else [np.array([0, width - 1, len(views) - width, len(views) - 1])]
     else:
-        rows = [evenly(len(views), _MOST_VIEWS)]
+        rows = [spaced_indices(len(views), _MOST_VIEWS)]
     if not views.is_confined and not views.is_point[0]:  # peaks lie forward and backward
         cosines = views.vectors @ sources.vectors.T
         rows += [cosines.argmax(axis=0), cosines.argmin(axis=0)]

@@ -9,7 +9,6 @@ from __future__ import annotations
 import numpy as np
 
 from mi_speckle import tuning
-from mi_speckle.media.lobes import lobe_of
 from mi_speckle.problem.problem import Problem
 
 FLAT_LEG, CURVED_LEG, CURVED_SEARCH = 1.4e-6, 1e-5, 1e-4
@@ -50,7 +49,7 @@ def _vertices(problem: Problem) -> float:
     """Of a walk. Diffuse light stays longer than a chord: refraction holds it in, and a beam enters deeply."""
     boundary, settings = problem.boundary, problem.settings
     chord = boundary.mean_optical_chord
-    forward = max((lobe_of(medium, settings.dimension)[0] for medium in boundary.media), default=0)
+    forward = max((medium.mean_cosine(settings.dimension) for medium in boundary.media), default=0)
     if chord * (1 - forward) > _DIFFUSIVE:
         chord *= 2 * boundary.indices[boundary.sigma_t > 0].max() ** 2
     deepest = settings.max_depth if settings.max_depth > 0 else np.inf

@@ -18,7 +18,6 @@ from mi_speckle.legs.audit import Audit, audit
 from mi_speckle.legs.choice import legs_to_launchers, legs_to_sources, legs_to_views
 from mi_speckle.legs.clusters import cluster, leaders
 from mi_speckle.legs.interface import Legs
-from mi_speckle.media.lobes import lobe_of
 from mi_speckle.paths.flight import flight_of
 from mi_speckle.paths.guiding.walker import guidance_of
 from mi_speckle.paths.starts import Launches, launcher_of
@@ -60,7 +59,7 @@ def needs_guiding(problem: Problem) -> bool:
         return False
     if boundary.mean_optical_chord < tuning.LEAST_GUIDED_DEPTH:
         return False
-    forward = max(lobe_of(medium, 3)[0] * medium.typical_albedo for medium in boundary.media)
+    forward = max(medium.mean_cosine(3) * medium.typical_albedo for medium in boundary.media)
     if boundary.mean_optical_chord * (1 - forward) < tuning.LEAST_GUIDED_DEPTH:
         return False
     guidance = problem.built(guidance_of)

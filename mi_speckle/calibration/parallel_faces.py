@@ -8,7 +8,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from mi_speckle.arrays import Column, count_up, download, evenly
+from mi_speckle.arrays import Column, count_up, download, spaced_indices
 from mi_speckle.paths.flight import flight_of
 from mi_speckle.paths.free_waves import FreeRays
 from mi_speckle.problem.endpoints import Endpoints
@@ -31,7 +31,7 @@ def survey_parallel_faces(problem: Problem) -> ParallelFaces:
     if not is_plane.any():
         return ParallelFaces()
     ends = [
-        endpoints.take(evenly(len(endpoints), _MOST_ENDPOINTS))
+        endpoints.take(spaced_indices(len(endpoints), _MOST_ENDPOINTS))
         for endpoints in (problem.sources.reversed(), problem.views)
     ]
     (shares, sources), (_, views) = (_follow(part, problem, Column(mi.Bool, is_plane)) for part in ends)

@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 
 from mi_speckle import tuning
-from mi_speckle.arrays import evenly
+from mi_speckle.arrays import spaced_indices
 from mi_speckle.calibration.costs import pilot_size
 from mi_speckle.estimators.next_event import NextEventEstimator
 from mi_speckle.film.nufft.tiling import Tiling
@@ -73,7 +73,7 @@ def _separable_tiling(estimator: Estimator) -> SeparableTiling | None:
             if (pilot := next(chunks, None)) is None:
                 break
             pilot = estimator.frames.farthest(pilot)
-        fits = [tiling.fit(pilot, number) for number in evenly(len(tiling.tiles), _PILOT_TILES)]
+        fits = [tiling.fit(pilot, number) for number in spaced_indices(len(tiling.tiles), _PILOT_TILES)]
         # A row that does not fit is traced at every pixel.
         cost = (
             tiling.size + _MISFIT_CAUTION * len(views) * np.mean([len(fit.misfits) for fit in fits]) / pilot.rows.size

@@ -27,7 +27,7 @@ from mi_speckle.io.summary import summarise
 from mi_speckle.rendering import prepare, whole_number
 from mi_speckle.run import cluster
 from mi_speckle.run.runner import run
-from mi_speckle.scene.installed import installed_scenes
+from mi_speckle.scene.loaders import installed_scenes
 
 
 def render(arguments: Namespace) -> None:

@@ -19,7 +19,7 @@ from mi_speckle.fitting.linearised import VAGUE, Linearisation, Step
 from mi_speckle.fitting.unknowns import Unknown, with_values
 from mi_speckle.problem.problem import Problem
 from mi_speckle.progress import progress_bar
-from mi_speckle.scene.assumptions import check_assumptions, check_frames
+from mi_speckle.scene.checks import check_assumptions, check_frames
 
 _MOST_STEPS = 40
 _REACH = 0.8  # of one step, on the unknowns' own scales

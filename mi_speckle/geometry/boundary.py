@@ -8,11 +8,17 @@ from functools import cached_property
 import numpy as np
 
 from mi_speckle.arrays import Array, unit
-from mi_speckle.geometry.masks import Masks
 from mi_speckle.geometry.triangles import area_vectors, areas
 from mi_speckle.media.medium import Medium
 
 FEW_INTERFACES = 200  # flat faces, up to which light takes few enough routes to list them
+
+
+@dataclass(frozen=True)
+class Masks:
+    shapes: list[tuple[str, Array]]  # "mesh" and its triangles, or a round shape's plugin and its to_world
+    triangles: list[Array]  # of each mask, with the round ones in facets ...
+    sag: float  # ... that stray from them by this much at most
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ import numpy as np
 from mi_speckle.arrays import Array, Column
 from mi_speckle.geometry.boundary import Boundary
 from mi_speckle.geometry.convex import convex_body
-from mi_speckle.geometry.tracing_scene import mesh_of, scenes_of, shape_of
+from mi_speckle.geometry.mitsuba_shapes import mesh_of, scenes_of, shape_of
 
 
 @dataclass
@@ -112,7 +112,7 @@ class Caster:
     def refracts(self, hit: Hit) -> mi.Bool:
         return self.index[hit.before] != self.index[hit.beyond]
 
-    def ratio(self, hit: Hit) -> mi.Float64:
+    def index_ratio(self, hit: Hit) -> mi.Float64:
         return self.index[hit.before] / self.index[hit.beyond]
 
     def smooth_normal(self, hit: Hit, point: mi.Vector3d) -> mi.Vector3d:

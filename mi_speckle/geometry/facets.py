@@ -17,7 +17,7 @@ def circle() -> Array:
 
 def sphere() -> Array:
     """The triangles of a polyhedron with the volume of the unit sphere."""
-    hull = ConvexHull(even_directions(_SPHERE_POINTS))
+    hull = ConvexHull(fibonacci_directions(_SPHERE_POINTS))
     corners = hull.points[hull.simplices]
     corners = np.where(np.linalg.det(corners)[:, None, None] > 0, corners, corners[:, ::-1])
     return np.cbrt(4 / 3 * np.pi / hull.volume) * corners
@@ -44,7 +44,7 @@ def capped_cylinder() -> tuple[Array, Array, Array]:
     return vertices, faces.reshape(-1, 3), np.concatenate(normals)
 
 
-def even_directions(count: int) -> Array:
+def fibonacci_directions(count: int) -> Array:
     """A Fibonacci spiral over the unit sphere."""
     index = np.arange(count) + 0.5
     z, turn = 1 - 2 * index / count, np.pi * (1 + 5**0.5) * index

@@ -9,8 +9,7 @@ import numpy as np
 
 from mi_speckle.arrays import Array, unit
 from mi_speckle.errors import SpeckleError
-from mi_speckle.geometry.repair import COORDINATE_NOISE, Mesh, closed, closed_runs, unfolded
-from mi_speckle.geometry.smoothing import corner_normals
+from mi_speckle.geometry.repair import COORDINATE_NOISE, Mesh, closed, closed_runs, corner_normals, unfolded
 from mi_speckle.geometry.triangles import area_vectors, areas, components, groups
 
 _FILLS = 1e-5  # of a cavity's volume, by which rounding may make the body in it larger

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mi_speckle.arrays import Array, evenly
+from mi_speckle.arrays import Array, spaced_indices
 from mi_speckle.geometry.boundary import Boundary
 from mi_speckle.geometry.triangles import groups
 from mi_speckle.problem.endpoints import Endpoints
@@ -15,7 +15,11 @@ def cluster(endpoints: Endpoints, indices: Array, boundary: Boundary, resolution
     if endpoints.centres is not None:
         # Each lights a place of its own, but of very many the neighbours will do.
         is_long = len(endpoints) > _MOST_PLACES and not endpoints.is_point.any()
-        return endpoints.nearest_among(evenly(len(endpoints), _MOST_PLACES)) if is_long else np.arange(len(endpoints))
+        return (
+            endpoints.nearest_among(spaced_indices(len(endpoints), _MOST_PLACES))
+            if is_long
+            else np.arange(len(endpoints))
+        )
     if not endpoints.is_point.any() and np.ptp(endpoints.vectors, axis=0).max() < resolution:
         return np.zeros(len(endpoints), int)
     centre, radius = boundary.bounding_sphere

@@ -6,10 +6,9 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from mi_speckle.arrays import Array, count_up, evenly
+from mi_speckle.arrays import Array, count_up, spaced_indices
 from mi_speckle.errors import warn
-from mi_speckle.legs.specular.branching import BranchedRays, branch, echo_threshold
-from mi_speckle.legs.specular.tubes import Tube
+from mi_speckle.legs.specular.tubes import BranchedRays, Tube, branch, echo_threshold
 from mi_speckle.paths.flight import flight_of
 from mi_speckle.paths.free_waves import FreeRays
 from mi_speckle.problem.problem import Problem
@@ -66,7 +65,7 @@ def warn_of_lost_echoes(problem: Problem) -> None:
     audible = _AUDIBLE_ECHO if len(settings.wavelengths) > 1 else LEG_THRESHOLD
     if not boundary.refracts.any() or settings.leg_threshold <= audible:
         return
-    sources = problem.sources.take(evenly(len(problem.sources), 4)).reversed()
+    sources = problem.sources.take(spaced_indices(len(problem.sources), 4)).reversed()
     size, flight = len(sources) * _RAYS, problem.built(flight_of)
     origin, direction, _ = FreeRays(sources, problem).draw(count_up(size) // _RAYS, mi.PCG32(size))
     rays = BranchedRays.starting(Tube([origin], [direction]), mi.Vector3f(0))

@@ -13,9 +13,8 @@ import numpy as np
 from mi_speckle.arrays import Array, Column, download, phasor, plane_basis, take, upload, upload_vectors
 from mi_speckle.geometry.boundary import Boundary
 from mi_speckle.geometry.triangles import groups
-from mi_speckle.legs.specular.branching import BranchedRays, branch
 from mi_speckle.legs.specular.newton import CAUSTIC_GAIN, newton_step
-from mi_speckle.legs.specular.tubes import Tube
+from mi_speckle.legs.specular.tubes import BranchedRays, Tube, branch
 from mi_speckle.mean.fourier import kirchhoff_factor, sum_for_each
 from mi_speckle.paths.flight import Flight
 from mi_speckle.problem.endpoints import Endpoints

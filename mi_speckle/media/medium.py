@@ -13,10 +13,10 @@ import numpy as np
 from mi_speckle.arrays import Array
 from mi_speckle.errors import SpeckleError, warn
 from mi_speckle.inputs.introspection import members, scalar
-from mi_speckle.media.amplitudes import Amplitude
+from mi_speckle.media.amplitudes import ANGLES, Amplitude, interval_masses
 from mi_speckle.media.grids import Coefficient, Voxels, bounds_of, read_volume, scaled, values_of
 from mi_speckle.media.motion import Motion
-from mi_speckle.media.own_phase import tabulate_phase
+from mi_speckle.media.phase_functions import StockPhase, tabulate_phase
 
 _STOCK_PHASES = {
     "IsotropicPhaseFunction": "isotropic",
@@ -37,6 +37,27 @@ class ParticleType:
     @property
     def mean_share(self) -> float:
         return self.share * float(np.prod([grid.values.mean() for grid in self.share_grids]))
+
+    def mean_cosine(self, dimension: int) -> float:
+        """The anisotropy g: the mean cosine of the scattering angle."""
+        return np.dot(self._angle_probabilities(dimension), np.cos(ANGLES[1:]))
+
+    def mean_pdf(self, dimension: int) -> float:
+        """The integral of the squared phase function over all directions. A narrow lobe makes it large."""
+        probabilities = self._angle_probabilities(dimension)
+        return np.dot(probabilities, probabilities / interval_masses(np.ones(len(ANGLES)), dimension))
+
+    def _angle_probabilities(self, dimension: int) -> Array:
+        """The probability of scattering into each interval between neighbouring ``ANGLES``."""
+        if self.amplitude is not None:
+            values = self.amplitude.values
+        elif self.stock["type"] in ("hg", "isotropic"):
+            g = self.stock.get("g", 0)
+            values = (1 + g * g - 2 * g * np.cos(ANGLES)) ** (-dimension / 4)
+        else:
+            values = StockPhase(self.stock).tabulated()
+        masses = interval_masses(values, dimension)
+        return masses / masses.sum()
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +94,14 @@ class Medium:
             return None
         corners = self.sigma_t.to_world(np.array(list(product(*((own[0] - 1, own[-1] + 1) for own in filled)))))
         return np.array([corners.min(axis=0), corners.max(axis=0)])
+
+    def mean_cosine(self, dimension: int) -> float:
+        """The anisotropy g, averaged over the particle types."""
+        return sum(kind.mean_share * kind.mean_cosine(dimension) for kind in self.types)
+
+    def mean_pdf(self, dimension: int) -> float:
+        """The integral of the squared phase function, averaged over the particle types."""
+        return sum(kind.mean_share * kind.mean_pdf(dimension) for kind in self.types)
 
     def delay_of(self, kind: ParticleType) -> float:
         """Re dk / Im dk if all particles were of one type. Absorption by the host adds no delay."""

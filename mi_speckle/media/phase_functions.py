@@ -8,15 +8,20 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from mi_speckle.arrays import Array, Column, download, index_within, upload
-from mi_speckle.media.amplitudes import ANGLES, INTERVALS, interval_masses
+from mi_speckle.arrays import Array, Column, download, index_within, plane_basis, unit, upload, upload_vectors
+from mi_speckle.errors import SpeckleError
+from mi_speckle.inputs.introspection import describe
+from mi_speckle.media.amplitudes import ANGLES, INTERVALS, Amplitude, interval_masses
+
+_ARRIVALS = unit(np.array([(0, 0, 1), (0.6, 0.3, -0.2), (-0.4, 0.8, 0.1)]))
+_SAME = 0.01  # of the phase function's integral, by which its values for those may differ
 
 
-class Scatterer(Protocol):
-    def density(self, cosine: mi.Float) -> mi.Float:
+class AnalyticPhase(Protocol):
+    def pdf(self, cosine: mi.Float) -> mi.Float:
         """|s|^2, which integrates to 1 over the sphere or circle; s is its root."""
 
-    def turn(self, direction: mi.Vector3f, sample: mi.Point2f) -> mi.Vector3f:
+    def sample(self, direction: mi.Vector3f, sample2: mi.Point2f) -> mi.Vector3f:
         """A new direction of travel, drawn from the density."""
 
 
@@ -32,15 +37,15 @@ class StockPhase:
             parameters["g"] = dr.opaque(mi.Float, description["g"])
             parameters.update()
 
-    def density(self, cosine: mi.Float) -> mi.Float:
+    def pdf(self, cosine: mi.Float) -> mi.Float:
         outgoing = mi.Vector3f(dr.safe_sqrt(1 - cosine * cosine), 0, cosine)
         return self._phase.eval_pdf(self._context, arriving(mi.Vector3f(0, 0, 1)), outgoing)[1]
 
-    def turn(self, direction: mi.Vector3f, sample: mi.Point2f) -> mi.Vector3f:
-        return dr.normalize(self._phase.sample(self._context, arriving(direction), 0.0, sample)[0])
+    def sample(self, direction: mi.Vector3f, sample2: mi.Point2f) -> mi.Vector3f:
+        return dr.normalize(self._phase.sample(self._context, arriving(direction), 0.0, sample2)[0])
 
     def tabulated(self) -> Array:
-        return np.sqrt(download(self.density(upload(mi.Float, np.cos(ANGLES))), len(ANGLES)))
+        return np.sqrt(download(self.pdf(upload(mi.Float, np.cos(ANGLES))), len(ANGLES)))
 
 
 class FlatHenyeyGreenstein:
@@ -52,15 +57,15 @@ class FlatHenyeyGreenstein:
             dr.opaque(mi.Float, value) for value in ((1 - g * g) / (2 * np.pi), (1 - g) ** 2, (1 - g) / (1 + g))
         )
 
-    def density(self, cosine: mi.Float) -> mi.Float:
+    def pdf(self, cosine: mi.Float) -> mi.Float:
         return self._peak / (self._gap + 2 * self._g * (1 - cosine))
 
-    def turn(self, direction: mi.Vector3f, sample: mi.Point2f) -> mi.Vector3f:
-        half_tangent = self._ratio * dr.tan(dr.pi * (sample.x - 0.5))
+    def sample(self, direction: mi.Vector3f, sample2: mi.Point2f) -> mi.Vector3f:
+        half_tangent = self._ratio * dr.tan(dr.pi * (sample2.x - 0.5))
         return rotate_in_plane(direction, 2 * dr.atan(half_tangent))
 
 
-class Tables:
+class TabulatedPhases:
     """Complex amplitudes at ANGLES, one a row. Directions are drawn evenly within each interval."""
 
     def __init__(self, amplitudes: list[Array], dimension: int):
@@ -82,22 +87,22 @@ class Tables:
         low = self._values[entry]
         return low + (self._values[entry + 1] - low) * within
 
-    def density(self, row: mi.UInt32, cosine: mi.Float) -> mi.Float:
-        """That of ``turn``, exactly."""
+    def pdf(self, row: mi.UInt32, cosine: mi.Float) -> mi.Float:
+        """That of ``sample``, exactly."""
         return self._densities[self._locate(row, cosine)[0]]
 
-    def turn(self, row: mi.UInt32, direction: mi.Vector3f, sample: mi.Point2f) -> mi.Vector3f:
-        first, sample1 = row * len(ANGLES), mi.Float64(sample.x)
+    def sample(self, row: mi.UInt32, direction: mi.Vector3f, sample2: mi.Point2f) -> mi.Vector3f:
+        first, sample1 = row * len(ANGLES), mi.Float64(sample2.x)
         interval = mi.UInt32(
             dr.binary_search(0, INTERVALS - 1, lambda n: self._cumulative[first + mi.UInt32(n) + 1] <= sample1)
         )
         low, high = self._cumulative[first + interval], self._cumulative[first + interval + 1]
         within, step = dr.clip(mi.Float((sample1 - low) / (high - low)), 0, 1), dr.pi / INTERVALS
         if self._dimension == 2:
-            return rotate_in_plane(direction, dr.copysign((mi.Float(interval) + within) * step, sample.y - 0.5))
+            return rotate_in_plane(direction, dr.copysign((mi.Float(interval) + within) * step, sample2.y - 0.5))
         # sin^2 of half the angle is linear in the cosine, and keeps its digits near forward.
         drop = dr.lerp(*(dr.sin((mi.Float(interval) + n) * (step / 2)) ** 2 for n in (0, 1)), within)
-        sin, cos = dr.sincos(dr.two_pi * sample.y)
+        sin, cos = dr.sincos(dr.two_pi * sample2.y)
         sideways = 2 * dr.safe_sqrt(drop * (1 - drop))
         return dr.normalize(mi.Frame3f(direction).to_world(mi.Vector3f(sideways * cos, sideways * sin, 1 - 2 * drop)))
 
@@ -118,3 +123,31 @@ def arriving(direction: mi.Vector3f) -> mi.MediumInteraction3f:
     interaction.wi = -direction  # Mitsuba's wi points back along the ray
     interaction.sh_frame = mi.Frame3f(interaction.wi)
     return interaction
+
+
+def tabulate_phase(phase: mi.PhaseFunction, owner: str, bounds: Array) -> Amplitude:
+    """Its root is the amplitude. It is asked at several places and directions, at which it must be the same."""
+    places = bounds[0] + np.array([[0.5], [0.2], [0.9]]) * (bounds[1] - bounds[0])
+    first, *others = (_values(phase, arrival, place) for arrival, place in zip(_ARRIVALS, places, strict=True))
+    name = f"{owner}: {describe(phase, 'phase')}"
+    if not (np.isfinite(first).all() and first.min() >= 0):
+        raise SpeckleError(f"{name} has values that are negative, NaN or infinite. Mend its eval_pdf.")
+    if not all(interval_masses(np.abs(other - first) ** 0.5, 3).sum() <= _SAME for other in others):
+        raise SpeckleError(
+            f"{name} depends on more than the scattering angle, but particles must scatter alike from every side and "
+            "in every place. Use one that does not, or blend several by a gridvolume."
+        )
+    total = interval_masses(first**0.5, 3).sum()
+    if abs(total - 1) > _SAME:
+        raise SpeckleError(f"{name} integrates to {total:.3g}. Scale it to 1, and give any absorption as the albedo.")
+    return Amplitude(first**0.5)
+
+
+def _values(phase: mi.PhaseFunction, arrival: Array, place: Array) -> Array:
+    bearings = 2.4 * np.arange(len(ANGLES))  # each angle on another side
+    across = np.column_stack([np.cos(bearings), np.sin(bearings)]) @ plane_basis(arrival)
+    outgoing = np.cos(ANGLES)[:, None] * arrival + np.sin(ANGLES)[:, None] * across
+    interaction = arriving(mi.Vector3f(upload_vectors(arrival[None])))
+    interaction.p = mi.Point3f(upload_vectors(place[None]))
+    value = phase.eval_pdf(mi.PhaseFunctionContext(None), interaction, mi.Vector3f(upload_vectors(outgoing)), True)[0]
+    return download(mi.unpolarized_spectrum(mi.Spectrum(value))[0], len(ANGLES)).astype(float)

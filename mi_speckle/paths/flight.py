@@ -137,7 +137,7 @@ class Flight:
         return is_free if self.caster.convex is None else is_free & (photon.region != 0)
 
     def interface(self, hit: Hit, point: mi.Vector3d, direction: mi.Vector3d) -> Interface:
-        return Interface.of(direction, self.caster.smooth_normal(hit, point), self.caster.ratio(hit))
+        return Interface.of(direction, self.caster.smooth_normal(hit, point), self.caster.index_ratio(hit))
 
     def optical_depth(
         self,

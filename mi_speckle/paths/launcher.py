@@ -11,7 +11,7 @@ import numpy as np
 from mi_speckle import tuning
 from mi_speckle.arrays import Array, Column, tangents
 from mi_speckle.geometry.boundary import Boundary
-from mi_speckle.geometry.surface_points import SurfacePoints
+from mi_speckle.geometry.sampling import SurfacePoints
 from mi_speckle.media.phase_functions import rotate_in_plane
 from mi_speckle.paths.flight import Flight, Photon, free_path
 from mi_speckle.paths.footprints import Footprints
@@ -121,7 +121,7 @@ class Launcher:
         caster = self._flight.caster
 
         def attempt(searching: mi.Bool, rng: mi.PCG32, point: mi.Vector3d, ray_offset: mi.Vector3f) -> tuple:
-            face, point = self._outer.draw(rng)
+            face, point = self._outer.sample(rng)
             normal = caster.tangent_plane(face, point)[0] * self._outwards[face]
             rejected = rng.next_float64() >= -dr.dot(normal, direction)
             return rejected, rng, point, mi.Vector3f(normal) * caster.clearance[face]

@@ -38,7 +38,7 @@ class RoughFaces:
         normal = self._caster.smooth_normal(hit, point)
         normal = dr.select(dr.dot(normal, direction) > 0, normal, hit.normal)
         frame = (*tangents(normal, self._dimension), normal)
-        sample, ratio = mi.Point2f(rng.next_float32(), rng.next_float32()), self._caster.ratio(hit)
+        sample, ratio = mi.Point2f(rng.next_float32(), rng.next_float32()), self._caster.index_ratio(hit)
 
         def local(vector: mi.Vector3d) -> mi.Vector3f:
             return mi.Vector3f(mi.Vector3d(*(dr.dot(vector, axis) for axis in frame)))

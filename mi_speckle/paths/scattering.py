@@ -10,9 +10,8 @@ import mitsuba as mi
 
 from mi_speckle.arrays import Column
 from mi_speckle.geometry.boundary import Boundary
-from mi_speckle.media.lobes import lobe_of_type
 from mi_speckle.media.medium import ParticleType
-from mi_speckle.media.phase_functions import FlatHenyeyGreenstein, Scatterer, StockPhase, Tables
+from mi_speckle.media.phase_functions import AnalyticPhase, FlatHenyeyGreenstein, StockPhase, TabulatedPhases
 from mi_speckle.media.voxels import VoxelField
 from mi_speckle.paths.motions import Motions
 from mi_speckle.problem.problem import Problem
@@ -33,14 +32,14 @@ class Scattering:
         self.types = [kind for kind in every if kind not in tabulated] + tabulated
         # Types that differ in their motion alone share a formula, which a kernel then works out once.
         stocks = [kind.stock for kind in every if kind not in tabulated]
-        formulas: dict[str, Scatterer] = {
+        formulas: dict[str, AnalyticPhase] = {
             repr(stock): FlatHenyeyGreenstein(stock.get("g", 0)) if flat else StockPhase(stock) for stock in stocks
         }
         self._formulas = [formulas[repr(stock)] for stock in stocks]
         self.motions = Motions([kind.motion for kind in self.types])
-        self.mean_cosine = Column(mi.Float, [lobe_of_type(kind, boundary.dimension)[0] for kind in self.types])
+        self.mean_cosine = Column(mi.Float, [kind.mean_cosine(boundary.dimension) for kind in self.types])
         rows = [kind.amplitude.values if kind.amplitude else StockPhase(kind.stock).tabulated() for kind in tabulated]
-        self._tables = Tables(rows, boundary.dimension) if rows else None
+        self._tables = TabulatedPhases(rows, boundary.dimension) if rows else None
         regions = [region.medium.types if region.medium else self.types[:1] for region in boundary.regions]
         self._first = Column(mi.UInt32, [self.types.index(kinds[0]) for kinds in regions])
         self._mixtures = [
@@ -79,7 +78,7 @@ class Scattering:
 
     def density(self, kind: mi.UInt32, cosine: mi.Float) -> mi.Float:
         cosine = dr.clip(cosine, -1, 1)
-        return self._choose(kind, lambda one: one.density(cosine), lambda tables, row: tables.density(row, cosine))
+        return self._choose(kind, lambda one: one.pdf(cosine), lambda tables, row: tables.pdf(row, cosine))
 
     def amplitude(self, kind: mi.UInt32, cosine: mi.Float) -> mi.Float | mi.Complex2f:
         if self._tables is None:
@@ -87,18 +86,21 @@ class Scattering:
         cosine = dr.clip(cosine, -1, 1)
         return self._choose(
             kind,
-            lambda one: mi.Complex2f(dr.sqrt(one.density(cosine)), 0),
+            lambda one: mi.Complex2f(dr.sqrt(one.pdf(cosine)), 0),
             lambda tables, row: tables.amplitude(row, cosine),
         )
 
     def turn(self, kind: mi.UInt32, direction: mi.Vector3f, rng: mi.PCG32) -> mi.Vector3f:
         sample = mi.Point2f(rng.next_float32(), rng.next_float32())
         return self._choose(
-            kind, lambda one: one.turn(direction, sample), lambda tables, row: tables.turn(row, direction, sample)
+            kind, lambda one: one.sample(direction, sample), lambda tables, row: tables.sample(row, direction, sample)
         )
 
     def _choose(
-        self, kind: mi.UInt32, by_formula: Callable[[Scatterer], Any], by_table: Callable[[Tables, mi.UInt32], Any]
+        self,
+        kind: mi.UInt32,
+        by_formula: Callable[[AnalyticPhase], Any],
+        by_table: Callable[[TabulatedPhases, mi.UInt32], Any],
     ) -> Any:
         count = len(self._formulas)
         result = None if self._tables is None else by_table(self._tables, dr.maximum(kind, count) - count)

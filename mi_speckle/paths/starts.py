@@ -16,8 +16,7 @@ import numpy as np
 
 from mi_speckle import tuning
 from mi_speckle.arrays import Column
-from mi_speckle.geometry.surface_points import DiscreteSampler, random_direction
-from mi_speckle.geometry.volume_points import VolumePoints
+from mi_speckle.geometry.sampling import DiscreteSampler, VolumePoints, random_direction
 from mi_speckle.paths.flight import flight_of
 from mi_speckle.paths.launcher import Launcher
 from mi_speckle.paths.scattering import scattering_of
@@ -70,10 +69,10 @@ class Starts:
 
     def draw(self, rng: mi.PCG32) -> tuple[Start, mi.UInt32]:
         """With its launcher: 0 for an even start, then the sources, then the views that launch."""
-        choice = self._sampler.draw(rng)
+        choice = self._sampler.sample(rng)
         even = choice == 0
         launched = self._launch(dr.select(even, 0, choice - 1), rng, ~even)
-        region, point = dr.select(even, self._inner.draw(rng, even), (launched.region, launched.position))
+        region, point = dr.select(even, self._inner.sample(rng, even), (launched.region, launched.position))
         kind = self._scattering.draw_type(region, point, rng.next_float32())
         lobe = self._scattering.turn(kind, launched.direction, rng)
         media = self._flight.media

@@ -16,7 +16,7 @@ import mitsuba as mi
 import numpy as np
 
 from mi_speckle import tuning
-from mi_speckle.arrays import Array, choose, count_up, download, put, room_for, take, upload
+from mi_speckle.arrays import Array, choose, count_up, download, empty_like, put, take, upload
 from mi_speckle.paths.flight import MOST_CROSSINGS, Photon, free_path
 from mi_speckle.paths.replay import Collision, Deflection, Listener, Progress, Replay
 from mi_speckle.paths.starts import Start, Starts
@@ -69,7 +69,7 @@ class Walks:
     def join(parts: list[Walks]) -> Walks:
         if len(parts) == 1:
             return parts[0]
-        table, start = room_for(parts[0].vertices, sum(part.size for part in parts)), 0
+        table, start = empty_like(parts[0].vertices, sum(part.size for part in parts)), 0
         for part in parts:
             put(table, part.vertices, count_up(part.size) + dr.opaque(mi.UInt32, start))
             dr.eval(table)
@@ -232,7 +232,7 @@ def empty_table(size: int, history: History | None) -> Vertex:
     """With room for histories like the one given."""
     kinds = (mi.Vector3d, mi.Vector3f, mi.UInt32, mi.UInt32, mi.Vector3f, mi.UInt32, mi.Float)
     table = Vertex(*(dr.empty(kind, size) for kind in kinds))
-    table.history = room_for(history, size)
+    table.history = empty_like(history, size)
     return table
 
 

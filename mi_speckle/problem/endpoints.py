@@ -14,7 +14,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from mi_speckle import tuning
-from mi_speckle.arrays import Array, evenly
+from mi_speckle.arrays import Array, spaced_indices
 from mi_speckle.errors import SpeckleError
 from mi_speckle.geometry.boundary import Boundary
 from mi_speckle.problem.pixels import Grid
@@ -147,7 +147,7 @@ class Endpoints:
 
     def stand_ins(self) -> Endpoints:
         """Whose rays stand for those of all in the guide."""
-        return self.take(evenly(len(self), tuning.MOST_GUIDING_ENDS))
+        return self.take(spaced_indices(len(self), tuning.MOST_GUIDING_ENDS))
 
     def own_rays(self, problem: Problem) -> Rays | None:
         """Towards the bodies, if they are not those of its waves."""

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from mi_speckle import tuning
-from mi_speckle.arrays import Array, grouped
+from mi_speckle.arrays import Array, grid_clusters
 from mi_speckle.geometry.boundary import Boundary
 from mi_speckle.problem.endpoints import Endpoints
 from mi_speckle.problem.settings import Settings
@@ -48,7 +48,7 @@ class Source(Endpoints):
         if len(self) <= tuning.MOST_LAUNCHING_SOURCES or self.is_point.any() or self.is_confined:
             return Launchers(self, np.arange(len(self)))
         step = _ALIKE
-        while len(centres := grouped(self.vectors, step)[0]) > tuning.MOST_LAUNCHING_SOURCES:
+        while len(centres := grid_clusters(self.vectors, step)[0]) > tuning.MOST_LAUNCHING_SOURCES:
             step *= 1.3
         rows = np.unique(KDTree(self.vectors).query(centres)[1])
         return Launchers(self.take(rows), rows)

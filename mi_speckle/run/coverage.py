@@ -16,10 +16,9 @@ import mitsuba as mi
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from mi_speckle.arrays import Array, Column, count_up, download, evenly, power
+from mi_speckle.arrays import Array, Column, count_up, download, power, spaced_indices
 from mi_speckle.estimators.photons.cone_legs import cone_angle
 from mi_speckle.estimators.photons.layout import Layout, distinct_launchers
-from mi_speckle.media.lobes import lobe_of
 from mi_speckle.paths.flight import Photon, flight_of, free_path
 from mi_speckle.paths.free_waves import FreeRays, Waves
 from mi_speckle.paths.guiding.walker import guidance_of
@@ -38,7 +37,7 @@ _LAUNCHER_SPACING = 0.1  # radians, within which plane waves share their walks
 
 def intensities_of(field: Array) -> Array:
     """Realizations x pairs, pooled over some frames, as speckle may darken any one."""
-    frames = evenly(field.shape[1], _MOST_FRAMES)
+    frames = spaced_indices(field.shape[1], _MOST_FRAMES)
     return np.asarray(sum(power(field[:, frame]) for frame in frames)) / len(frames)
 
 
@@ -75,8 +74,8 @@ class Coverage:
         """``layout`` is that of photons, or None for legs."""
         self._problem, self._layout, self._photons, self._is_guided = problem, layout, photons_a_walk, guided
         is_paired = problem.settings.paired
-        self._source_rows = evenly(len(problem.sources), _MOST_VIEWS if is_paired else _MOST_SOURCES)
-        self._view_rows = self._source_rows if is_paired else evenly(len(problem.views), _MOST_VIEWS)
+        self._source_rows = spaced_indices(len(problem.sources), _MOST_VIEWS if is_paired else _MOST_SOURCES)
+        self._view_rows = self._source_rows if is_paired else spaced_indices(len(problem.views), _MOST_VIEWS)
         self._source_shares = distinct_launchers(problem.sources, _LAUNCHER_SPACING)
         self._sources = problem.sources.take(self._source_rows).reversed()
 
@@ -186,7 +185,7 @@ class Coverage:
         """Each region's inverse transport length, and the slowest rate at which diffuse light fades in any."""
         boundary = self._problem.boundary
         g = np.array(
-            [lobe_of(region.medium, boundary.dimension)[0] if region.medium else 0 for region in boundary.regions]
+            [region.medium.mean_cosine(boundary.dimension) if region.medium else 0 for region in boundary.regions]
         )
         rate, absorption = boundary.sigma_t * (1 - boundary.albedo * g), boundary.sigma_t * (1 - boundary.albedo)
         held = rate > 0
@@ -200,7 +199,7 @@ class Coverage:
         dimension = self._problem.settings.dimension
         if self._layout is not None:
             return 0.5 / cone_angle(self._layout.width, dimension)
-        return 0.5 * max(lobe_of(medium, dimension)[1] for medium in self._problem.boundary.media)
+        return 0.5 * max(medium.mean_pdf(dimension) for medium in self._problem.boundary.media)
 
     @cached_property
     def _source_rays(self) -> FreeRays:

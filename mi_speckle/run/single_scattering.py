@@ -16,7 +16,7 @@ from mi_speckle.calibration.leg_pilots import tune_legs
 from mi_speckle.errors import warn
 from mi_speckle.estimators.next_event import NextEventEstimator
 from mi_speckle.film.covariance import Covariance
-from mi_speckle.geometry.volume_points import snug_box
+from mi_speckle.geometry.sampling import oriented_bounding_box
 from mi_speckle.problem.problem import Problem
 from mi_speckle.problem.settings import Settings
 from mi_speckle.problem.variables import Variable
@@ -42,7 +42,7 @@ def single_scattering_estimates(problem: Problem, tolerance: float) -> tuple[dic
     def terms_at(places: Array) -> Iterator[Terms]:
         for region in regions:
             assert estimator is not None
-            corner, *edges = snug_box(boundary, region)[: 1 + boundary.dimension]
+            corner, *edges = oriented_bounding_box(boundary, region)[: 1 + boundary.dimension]
             volume = float(np.linalg.norm(edges, axis=1).prod())
             yield from estimator.single_terms(region, corner + places[:, 1:] @ edges, places[:, 0], volume)
 

@@ -9,13 +9,12 @@ import mitsuba as mi
 import numpy as np
 
 from mi_speckle.errors import SpeckleError, warn
-from mi_speckle.geometry.boundary import Boundary, Region
+from mi_speckle.geometry.boundary import Boundary, Masks, Region
 from mi_speckle.geometry.labelling import label_faces
-from mi_speckle.geometry.masks import Masks
 from mi_speckle.geometry.shells import Shell, find_parents, split_mesh
 from mi_speckle.inputs.introspection import are_alike
 from mi_speckle.media.medium import Medium, read_medium
-from mi_speckle.scene.declarations import Declarations
+from mi_speckle.scene.loaders import Declarations
 from mi_speckle.scene.shapes import Mask, Solid, read_shapes
 
 Owned = list[tuple[Shell, Solid]]  # shell n bounds region n + 1

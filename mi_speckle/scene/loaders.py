@@ -7,9 +7,11 @@ sensors get a note of what it declared, its dicts may hold arrays, and a refusal
 from __future__ import annotations
 
 import functools
+import importlib
 import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -17,10 +19,9 @@ import mitsuba as mi
 import numpy as np
 
 from mi_speckle.backend import refuse_llvm_that_aborts
-from mi_speckle.errors import LoadError
-from mi_speckle.inputs.introspection import given_id
-from mi_speckle.inputs.properties import as_tensor
-from mi_speckle.scene.declarations import read_declarations
+from mi_speckle.errors import LoadError, SpeckleError
+from mi_speckle.inputs.introspection import given_id, is_grey
+from mi_speckle.inputs.properties import Reader, as_tensor
 from mi_speckle.scene.plugin_units import note_unit
 
 _LOADERS = {
@@ -31,6 +32,39 @@ _LOADERS = {
 
 
 _own_plugins: set[str] = set()
+_COEFFICIENTS = (
+    *("sigma_t", "albedo", "weight", "intensity", "irradiance", "value", "color"),
+    *("alpha", "alpha_u", "alpha_v", "specular_reflectance", "specular_transmittance"),
+)
+
+
+@dataclass(frozen=True)
+class Declarations:
+    averaged_colours: tuple[str, ...] = ()
+    indices: tuple[tuple[float, float], ...] = ()  # int_ior and ext_ior
+    group_indices: tuple[tuple[float, float], ...] = ()  # int_ior / ext_ior, and group_index
+
+
+def read_declarations(plugins: list[mi.Properties]) -> Declarations:
+    colours, indices, groups = [], [], list[tuple[float, float | None]]()
+    for props in plugins:
+        if props.plugin_name() in ("dielectric", "roughdielectric"):
+            indices.append((mi.lookup_ior(props, "int_ior", "bk7"), mi.lookup_ior(props, "ext_ior", "air")))
+            group_index = Reader(props).number("group_index", above=0) if "group_index" in props else None
+            groups.append((indices[-1][0] / indices[-1][1], group_index))
+        for key in _COEFFICIENTS if mi.is_monochromatic else ():
+            if key in props and props.type(key) in (mi.Properties.Type.Color, mi.Properties.Type.Spectrum):
+                value = props[key]
+                if not is_grey(np.array(getattr(value, "values", value), float)):
+                    colours.append(f"{props.plugin_name()}: {key}")
+    stated = tuple((ratio, index) for ratio, index in groups if index is not None)
+    for ratio, index in stated:
+        if any(abs(other / ratio - 1) < 1e-6 and own != index for other, own in groups):
+            raise LoadError(
+                f"dielectric: two with int_ior / ext_ior = {ratio:.6g} differ in their group_index, and Mitsuba keeps "
+                "nothing else by which to tell them apart. Give both the same, or change one int_ior a little."
+            )
+    return Declarations(tuple(colours), tuple(indices), stated)
 
 
 def watch_loaders(own_plugins: Iterable[str]) -> None:
@@ -158,3 +192,17 @@ def _in_polar_form(description: dict[str, Any]) -> dict[str, Any]:
         raise LoadError("wavefront: field must be an array of numbers, without amplitude and phase. Give it so.")
     rest = {key: value for key, value in description.items() if key != "field"}
     return rest | {"amplitude": np.abs(field), "phase": np.angle(field)}
+
+
+def installed_scenes() -> dict[str, Path]:
+    folder = Path(importlib.import_module("mi_speckle.scenes").__path__[0])
+    return {path.stem: path for path in sorted(folder.glob("*.xml"))}
+
+
+def scene_path(name: str) -> str:
+    """The path of an installed scene, such as ``"slab"``, ready for ``mi.load_file``."""
+    scenes = installed_scenes()
+    path = scenes.get(name.removesuffix(".xml"))
+    if path is None:
+        raise SpeckleError(f"No installed scene is called {name!r}. Choose one of: {', '.join(scenes)}.")
+    return str(path)

@@ -11,7 +11,7 @@ import mitsuba as mi
 from mi_speckle.backend import require_usable
 from mi_speckle.errors import SpeckleError
 from mi_speckle.geometry.casting import Caster
-from mi_speckle.geometry.overlaps import refuse_overlaps
+from mi_speckle.geometry.labelling import refuse_overlaps
 from mi_speckle.geometry.section import section
 from mi_speckle.inputs.introspection import coloured
 from mi_speckle.problem.memory import refuse_too_large
@@ -19,18 +19,19 @@ from mi_speckle.problem.problem import Problem
 from mi_speckle.problem.sensor import Sensor
 from mi_speckle.problem.settings import Settings
 from mi_speckle.problem.source import Source
-from mi_speckle.scene.assumptions import (
+from mi_speckle.scene.bodies import read_bodies
+from mi_speckle.scene.checks import (
     check_assumptions,
     check_attached_media,
     check_clocks,
+    check_coincident_points,
     check_frames,
     check_linear_motion,
+    refuse_points_on_interfaces,
 )
-from mi_speckle.scene.bodies import read_bodies
-from mi_speckle.scene.declarations import Declarations
 from mi_speckle.scene.former_orders import former_boundaries
+from mi_speckle.scene.loaders import Declarations
 from mi_speckle.scene.plugin_units import renew_unit
-from mi_speckle.scene.points import check_coincident_points, refuse_points_on_interfaces
 from mi_speckle.scene.sources import read_sources
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Any
 
-import drjit as dr
 import mitsuba as mi
 import numpy as np
 
@@ -13,14 +12,18 @@ from mi_speckle.arrays import Array
 from mi_speckle.errors import SpeckleError, warn
 from mi_speckle.geometry import facets
 from mi_speckle.geometry.boundary import Roughness
+from mi_speckle.geometry.mitsuba_shapes import mesh_arrays, vertex_normals
 from mi_speckle.geometry.repair import Mesh
 from mi_speckle.geometry.shells import Shell
-from mi_speckle.inputs.introspection import describe, members
+from mi_speckle.inputs.introspection import describe, grey_texture, members, scalar
 from mi_speckle.media.medium import Medium
-from mi_speckle.scene.surfaces import is_black, relative_index, roughness
 
-_FACES_A_THREAD = 2**14  # Dr.Jit's block on a CPU
 _ROUND_MASKS = {"Sphere": facets.sphere, "Disk": facets.disk, "Cylinder": facets.cylinder}
+_LEAST_ROUGHNESS = 0.005
+_KINDS = (
+    'Give it <bsdf type="null"/> for an index-matched boundary, "dielectric" for a smooth interface, '
+    '"roughdielectric" for a ground one, or "diffuse" with reflectance 0 for a black mask.'
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,17 +54,17 @@ def read_shapes(scene: mi.Scene) -> tuple[list[Solid], list[Mask], dict[int, mi.
     media: dict[int, mi.Medium | Medium] = {}
     for shape in scene.shapes():
         _warn_of_sensor(shape)
-        if is_black(shape):
+        if _is_black(shape):
             masks.append(_read_mask(shape))
             continue
-        eta, sides = relative_index(shape), (shape.interior_medium(), shape.exterior_medium())
+        eta, sides = _relative_index(shape), (shape.interior_medium(), shape.exterior_medium())
         if eta != 1 or shape.is_medium_transition() or hasattr(shape, "anatomy"):
             media |= {medium.ptr: medium for medium in sides if medium is not None}
             interior, exterior = (None if medium is None else medium.ptr for medium in sides)
             if hasattr(shape, "anatomy"):
                 interior, media[shape.ptr] = shape.ptr, _own_medium(shape, eta)
             form = _read_form(shape, refracts=eta != 1)
-            surface = (shape.bsdf().class_name() != "Null", eta, roughness(shape))
+            surface = (shape.bsdf().class_name() != "Null", eta, _roughness(shape))
             solid = Solid(describe(shape, "shape"), form, *surface, interior, exterior, _materials(shape))
             solids.append(replace(solid, is_users=not hasattr(shape, "anatomy")))
     return solids, masks, media
@@ -83,10 +86,10 @@ def _warn_of_sensor(shape: mi.Shape) -> None:
 def _read_form(shape: mi.Shape, refracts: bool) -> Mesh | Shell:
     name = describe(shape, "shape")
     if shape.is_mesh():
-        vertices, faces = _mesh_arrays(shape)
+        vertices, faces = mesh_arrays(shape)
         faces = faces[:, ::-1] if shape.has_flipped_normals() else faces
         smooth = refracts and shape.has_vertex_normals() and not shape.has_face_normals()
-        normals = _vertex_normals(shape)[faces] if smooth else None
+        normals = vertex_normals(shape)[faces] if smooth else None
         return Mesh(vertices, faces, normals)
     if shape.class_name() not in ("Sphere", "Cylinder"):
         raise SpeckleError(f"{name} is not supported. Use cube, sphere, cylinder, or a closed mesh.")
@@ -109,7 +112,7 @@ def _read_form(shape: mi.Shape, refracts: bool) -> Mesh | Shell:
 def _read_mask(shape: mi.Shape) -> Mask:
     kind = shape.class_name()
     if shape.is_mesh():
-        vertices, faces = _mesh_arrays(shape)
+        vertices, faces = mesh_arrays(shape)
         return Mask("mesh", None, vertices[faces], 0.0, _materials(shape))
     if kind not in _ROUND_MASKS:
         raise SpeckleError(f"{describe(shape, 'mask')} is not supported. Use a mesh, disk, sphere or cylinder.")
@@ -127,31 +130,55 @@ def _materials(shape: mi.Shape) -> tuple[Any, ...] | None:
     return *(None if part is None else part.ptr for part in parts), *flags
 
 
-def _mesh_arrays(shape: mi.Mesh) -> tuple[Array, Array]:
-    vertices = np.array(shape.vertex_positions_buffer(), float).reshape(-1, 3)
-    return vertices, np.array(shape.faces_buffer(), np.int64).reshape(-1, 3)
-
-
-def _vertex_normals(shape: mi.Mesh) -> Array:
-    """Those that Mitsuba has worked out are worked out again on one thread.
-
-    Several threads add them up in any order, which changes their last digits, and with those the scene's fingerprint.
-    """
-    given, threads = np.array(shape.vertex_normals_buffer(), float).reshape(-1, 3), dr.thread_count()
-    if shape.face_count() <= _FACES_A_THREAD:
-        return given
-    twin = mi.Mesh("twin", shape.vertex_count(), shape.face_count(), has_vertex_normals=True)
-    parameters = mi.traverse(twin)
-    parameters["vertex_positions"], parameters["faces"] = shape.vertex_positions_buffer(), shape.faces_buffer()
-    dr.set_thread_count(1)
-    try:
-        parameters.update()
-        derived = np.array(twin.vertex_normals_buffer(), float).reshape(-1, 3)
-    finally:
-        dr.set_thread_count(threads)
-    return derived if np.allclose(derived, given, rtol=0, atol=1e-6) else given
-
-
 def _placement(shape: mi.Shape) -> tuple[Array, Array]:
     to_world = np.array(members(shape)["to_world"].matrix, float).reshape(4, 4)
     return to_world[:3, :3], to_world[:3, 3]
+
+
+def _is_black(shape: mi.Shape) -> bool:
+    name = describe(shape, "shape")
+    if shape.class_name() == "Instance":
+        raise SpeckleError(f"{name} is not supported. Place each shape by itself, with its own to_world.")
+    bsdf = shape.bsdf()
+    sides = list(members(bsdf).values()) if bsdf.class_name() == "TwoSidedBRDF" else [bsdf]
+    if not all(side.class_name() == "SmoothDiffuse" for side in sides):
+        return False
+    if any(grey_texture(members(side)["reflectance"], f"{name}: reflectance") for side in sides):
+        raise SpeckleError(f"{name} reflects diffusely (a shape without a BSDF is opaque diffuse). {_KINDS}")
+    if shape.interior_medium() is not None:
+        raise SpeckleError(f"{name} is black, so no light reaches its medium. {_KINDS}")
+    return True
+
+
+def _relative_index(shape: mi.Shape) -> float:
+    """Inside over outside."""
+    name, bsdf = describe(shape, "shape"), shape.bsdf()
+    if bsdf.class_name() == "Null":
+        return 1.0
+    if bsdf.class_name() not in ("SmoothDielectric", "RoughDielectric"):
+        raise SpeckleError(f"{name} has a {bsdf.class_name()} BSDF, which is not supported. {_KINDS}")
+    parameters = members(bsdf)
+    eta = scalar(parameters.pop("eta"))
+    for key, texture in parameters.items():
+        if not key.startswith("alpha") and abs(grey_texture(texture, f"{name}: {key}") - 1) > 1e-4:
+            raise SpeckleError(f"{name} has a {key}, but only Fresnel's factors are modelled. Remove it.")
+    if not 0 < eta < float("inf"):
+        raise SpeckleError(f"{name} has a relative index of {eta}. Give int_ior and ext_ior above 0.")
+    return eta
+
+
+def _roughness(shape: mi.Shape) -> Roughness | None:
+    name, bsdf = describe(shape, "shape"), shape.bsdf()
+    if bsdf.class_name() != "RoughDielectric":
+        return None
+    alphas = {grey_texture(value, f"{name}: {key}") for key, value in members(bsdf).items() if key.startswith("alpha")}
+    if len(alphas) > 1:
+        raise SpeckleError(f"{name} is rougher one way than the other, which is not supported. Give one alpha.")
+    alpha = alphas.pop()
+    if alpha < _LEAST_ROUGHNESS:
+        raise SpeckleError(
+            f"{name} has alpha {alpha:g}. So smooth a surface would keep most of the wave, but a rough one is taken to "
+            f'scatter all of it. Use "dielectric", or give {_LEAST_ROUGHNESS} or more.'
+        )
+    # Mitsuba tells the distribution only in print.
+    return Roughness("ggx" if "distribution = ggx" in str(bsdf) else "beckmann", alpha)

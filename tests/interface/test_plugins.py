@@ -7,7 +7,7 @@ import pytest
 
 import mi_speckle
 from helpers import box, describe_scene, far, image, lamp, load, medium, render, ring, slow, transform, waves
-from mi_speckle.scene.installed import installed_scenes
+from mi_speckle.scene.loaders import installed_scenes
 
 BACKENDS = ("llvm_", "cuda_") if dr.has_backend(dr.JitBackend.CUDA) else ("llvm_",)
 

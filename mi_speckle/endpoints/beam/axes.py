@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from mi_speckle.arrays import Array, evenly, grouped, plane_basis
+from mi_speckle.arrays import Array, grid_clusters, plane_basis, spaced_indices
 from mi_speckle.endpoints.beam.profile import BeamProfile
 from mi_speckle.geometry.boundary import Boundary
 from mi_speckle.paths.free_waves import Profile
@@ -47,7 +47,9 @@ class BeamAxes(Endpoints):
     @property
     def place_count(self) -> int:
         return (
-            len(self) if self.is_point.any() or not self.is_confined else len(grouped(self.focus, self.waist.max())[0])
+            len(self)
+            if self.is_point.any() or not self.is_confined
+            else len(grid_clusters(self.focus, self.waist.max())[0])
         )
 
     def divergences(self, wavelength: float) -> Array:
@@ -63,7 +65,7 @@ def beam_footprints(beams: BeamAxes, wavelength: float, boundary: Boundary, drif
     if not len(rows):
         return footprints
     own = beams.take(rows)
-    some = evenly(len(own), _MOST_DEFOCUS_RANGES)
+    some = spaced_indices(len(own), _MOST_DEFOCUS_RANGES)
     ranges = np.array([defocus_range(boundary, own.focus[row, None], own.vectors[row]) for row in some])
     radii = np.hypot(own.waist[:, None], own.divergences(wavelength)[:, None] * ranges[own.nearest_among(some)])
     frames = plane_basis(own.vectors, boundary.dimension)

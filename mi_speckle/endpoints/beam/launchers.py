@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.cluster.vq import kmeans, vq
 
-from mi_speckle.arrays import Array, grouped, plane_basis, unit
+from mi_speckle.arrays import Array, grid_clusters, plane_basis, unit
 from mi_speckle.endpoints.beam.axes import BeamAxes
 from mi_speckle.geometry.boundary import Boundary
 from mi_speckle.problem.footprints import Footprint, defocus_range, drift_of
@@ -30,7 +30,7 @@ def shared_launchers(
         axis, waist = unit(powers[rows] @ beams.vectors[rows]), float(beams.waist[rows].min())
         spread = np.linalg.norm(beams.vectors[rows] - axis, axis=1).max() + divergences[rows].max()
         foci, frame = beams.focus[rows], plane_basis(axis, boundary.dimension)
-        places = grouped(foci, float(beams.waist[rows].max()))[0]
+        places = grid_clusters(foci, float(beams.waist[rows].max()))[0]
         if sides == 2 and len(places) > 1:
             frame = np.linalg.eigh(np.cov(frame @ foci.T))[1].T @ frame
         whole = np.prod(1 + np.ptp(foci @ frame[:sides].T, axis=0) / (2 * waist))

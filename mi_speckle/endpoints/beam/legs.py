@@ -11,7 +11,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from mi_speckle.arrays import Array, Column, evenly, phasor, plane_basis, take, unit
+from mi_speckle.arrays import Array, Column, phasor, plane_basis, spaced_indices, take, unit
 from mi_speckle.endpoints.beam.axes import BeamAxes
 from mi_speckle.endpoints.beam.rules import GridRule, HermiteRule, rule_of
 from mi_speckle.endpoints.beam.saddle import find_saddle
@@ -39,7 +39,7 @@ class BeamRoutes:
         self.tree, found = RouteTree(), [np.zeros(1, int)] * len(beams)
         if flight.refracts:
             own = endpoints.take(beams)
-            tilted, group = _tilted(own, problem), own.nearest_among(evenly(len(own), _MOST_SURVEYS))
+            tilted, group = _tilted(own, problem), own.nearest_among(spaced_indices(len(own), _MOST_SURVEYS))
             survey = find_routes(
                 tilted, np.repeat(group, _TILTS), problem, flight, int(len(own) <= _MOST_SURVEYS), to_scatterers
             )

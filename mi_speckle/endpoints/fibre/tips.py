@@ -14,7 +14,7 @@ from mi_speckle.endpoints.layouts import normalised, read_rotation
 from mi_speckle.errors import SpeckleError, warn
 from mi_speckle.geometry.boundary import Boundary
 from mi_speckle.geometry.nearest import nearest_on_surface
-from mi_speckle.geometry.surface_points import SurfacePoints
+from mi_speckle.geometry.sampling import SurfacePoints
 from mi_speckle.inputs.properties import Reader
 from mi_speckle.problem.endpoints import Endpoints
 from mi_speckle.problem.problem import Problem
@@ -114,7 +114,7 @@ class Tips(Endpoints):
         if not len(rings):
             return
         surface = SurfacePoints(boundary, boundary.measures * (boundary.faces.sides == 0).any(axis=1))
-        face, point = surface.draw(mi.PCG32(_SURVEYED_POINTS))
+        face, point = surface.sample(mi.PCG32(_SURVEYED_POINTS))
         found = face, point, problem.caster.tangent_plane(face, point)[0]
         faces, points, normals = (download(part, _SURVEYED_POINTS) for part in found)
         normals = normals * np.where(boundary.faces.sides[faces, 1] == 0, 1, -1)[:, None]

@@ -17,7 +17,7 @@ from mi_speckle.arrays import (
     Column,
     count_up,
     download_matrix,
-    grouped,
+    grid_clusters,
     phasor,
     power,
     split_lanes,
@@ -124,7 +124,7 @@ class PhotonEstimator(Estimator[Received]):
         bearings = views.vectors
         if views.is_point[0]:
             bearings = (bearings - centre) / np.maximum(np.linalg.norm(bearings - centre, axis=1), radius)[:, None]
-        cones = len(grouped(bearings, 2 * reach)[0])
+        cones = len(grid_clusters(bearings, 2 * reach)[0])
         return (Neighbours.each_of(views, reach), len(views) / cones) if cones >= _FEWEST_CONES_FOR_SPARSITY else None
 
     def _view_width(self, layout: Layout) -> float:

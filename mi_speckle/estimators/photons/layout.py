@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from mi_speckle import tuning
-from mi_speckle.arrays import Array, grouped
+from mi_speckle.arrays import Array, grid_clusters
 from mi_speckle.estimators.photons.cone_legs import CUTOFF
 from mi_speckle.problem.endpoints import Endpoints
 from mi_speckle.problem.problem import Problem
@@ -53,7 +53,9 @@ def launchers(problem: Problem, width: float, from_views: bool) -> Endpoints:
 
 def distinct_launchers(endpoints: Endpoints, spacing: float) -> int:
     """How many parts of a list need launches of their own, if plane waves within ``spacing`` share theirs."""
-    return max(endpoints.place_count, 1 if endpoints.is_point.any() else len(grouped(endpoints.vectors, spacing)[0]))
+    return max(
+        endpoints.place_count, 1 if endpoints.is_point.any() else len(grid_clusters(endpoints.vectors, spacing)[0])
+    )
 
 
 def _sharing_width(endpoints: Endpoints, width: float) -> float:
@@ -62,7 +64,7 @@ def _sharing_width(endpoints: Endpoints, width: float) -> float:
         return _HAIRLINE
     if endpoints.is_point.any() or (endpoints.centres is not None and np.ptp(endpoints.centres, axis=0).any()):
         return width
-    centres, radii = grouped(endpoints.vectors, width / 4)
+    centres, radii = grid_clusters(endpoints.vectors, width / 4)
     are_apart = not KDTree(centres).query_pairs(CUTOFF * width)
     needed = max(_HAIRLINE, _WIDTHS_A_SEPARATION * 2 * float(radii.max()))
     return needed if are_apart and needed < width / 4 else width

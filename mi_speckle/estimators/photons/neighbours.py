@@ -10,7 +10,7 @@ import mitsuba as mi
 import numpy as np
 from scipy.spatial import KDTree
 
-from mi_speckle.arrays import Array, Column, count_up, download, grouped, index_within, take, upload
+from mi_speckle.arrays import Array, Column, count_up, download, grid_clusters, index_within, take, upload
 from mi_speckle.problem.endpoints import Endpoints
 
 _MOST_CELLS = 48  # along each axis
@@ -48,7 +48,10 @@ class Neighbours:
         parts = []
         for is_point in np.unique(endpoints.is_point).tolist():
             vectors, step = endpoints.vectors[endpoints.is_point == is_point], reach / 8
-            while len((found := grouped(vectors, step * (size / 16 if is_point else 1)))[0]) > _MOST_GROUPS[is_point]:
+            while (
+                len((found := grid_clusters(vectors, step * (size / 16 if is_point else 1)))[0])
+                > _MOST_GROUPS[is_point]
+            ):
                 step *= 2
             parts.append((found[0], np.full(len(found[0]), is_point), found[1]))
         centres, are_points, radii = (np.concatenate(column) for column in zip(*parts, strict=True))

@@ -16,9 +16,8 @@ from mi_speckle.geometry.triangles import groups
 from mi_speckle.legs.clusters import cluster
 from mi_speckle.legs.following import Focus, Follower
 from mi_speckle.legs.interface import Leg, Sites, Visit
-from mi_speckle.legs.specular.itineraries import plan_itineraries
 from mi_speckle.legs.specular.newton import Trial, solve
-from mi_speckle.legs.specular.routes import RouteProgram, Survey, survey
+from mi_speckle.legs.specular.routes import RouteProgram, Survey, plan_itineraries, survey
 from mi_speckle.legs.specular.tubes import Tube
 from mi_speckle.paths.flight import Flight
 from mi_speckle.paths.optics import Interface

@@ -10,11 +10,10 @@ import mitsuba as mi
 import numpy as np
 
 from mi_speckle.arrays import Array, Column, count_up, download, split_lanes, take, tangents, upload
-from mi_speckle.geometry.facets import even_directions
+from mi_speckle.geometry.facets import fibonacci_directions
 from mi_speckle.legs.interface import Sites
-from mi_speckle.legs.specular.branching import BranchedRays, arrive, branch
 from mi_speckle.legs.specular.newton import newton_step
-from mi_speckle.legs.specular.tubes import OPENING, Tube
+from mi_speckle.legs.specular.tubes import OPENING, BranchedRays, Tube, arrive, branch
 from mi_speckle.media.phase_functions import rotate_in_plane
 from mi_speckle.paths.flight import Flight
 from mi_speckle.paths.targets import Target
@@ -146,7 +145,7 @@ def _fan_out(flight: Flight, sites: Sites, fan: int) -> tuple[Tube, mi.Float64]:
     if flight.boundary.dimension == 2:
         direction = rotate_in_plane(axis, half_angle * ((2 * mi.Float64(ray) + 1) / fan - 1))
         return Tube.from_point(point, direction, 2), 2 * half_angle / fan
-    even, narrowing = Column(mi.Vector3d, even_directions(fan))[ray], dr.sin(half_angle / 2) ** 2
+    even, narrowing = Column(mi.Vector3d, fibonacci_directions(fan))[ray], dr.sin(half_angle / 2) ** 2
     drop = (1 - even.z) * narrowing
     across, up = tangents(axis, 3)
     sideways = (across * even.x + up * even.y) * dr.sqrt(drop * (2 - drop) / (1 - even.z**2))

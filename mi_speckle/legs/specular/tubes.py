@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import drjit as dr
 import mitsuba as mi
+import numpy as np
 
-from mi_speckle.arrays import tangents
+from mi_speckle.arrays import Array, download, take, tangents, upload
+from mi_speckle.paths.flight import Flight, Stretch
 from mi_speckle.paths.optics import Interface
+from mi_speckle.problem.settings import LEG_THRESHOLD
 
 OPENING = 1e-6  # radians between a tube's rays
+FAINTEST_ECHO = 1e-6  # amplitude: -120 dB
 
 
 @dataclass
@@ -54,3 +59,106 @@ class Tube:
         # A wavefront's two focal lines are always real, so a minimum on the way means both were passed.
         twice = (c0 * c2 > 0) & (c1 * c2 < 0) & (dr.abs(c1) < 2 * length * dr.abs(c2))
         return dr.select(once, mi.UInt32(1), dr.select(twice, mi.UInt32(2), 0))
+
+
+@dataclass
+class BranchedRays:
+    """Each at the start of a straight stretch."""
+
+    tube: Tube
+    ray_offset: mi.Vector3f
+    fresnel: mi.Complex2f
+    optical_depth: mi.Complex2f
+    path: mi.Float64
+    caustics: mi.UInt32
+
+    @staticmethod
+    def starting(tube: Tube, ray_offset: mi.Vector3f) -> BranchedRays:
+        return BranchedRays(tube, ray_offset, mi.Complex2f(1, 0), mi.Complex2f(0, 0), mi.Float64(0), mi.UInt32(0))
+
+    @property
+    def power(self) -> mi.Float:
+        return (self.fresnel.real**2 + self.fresnel.imag**2) * dr.exp(-self.optical_depth.real)
+
+
+@dataclass
+class Generation:
+    rays: BranchedRays
+    stretch: Stretch
+    root: Array  # which of the first rays each one stems from
+    parent: Array  # its row in the generation before ...
+    surface: Array  # ... the surface that the parent met ...
+    reflected: Array  # ... and what happened there
+
+    def __len__(self) -> int:
+        return len(self.root)
+
+    def download(self, values: object) -> Array:
+        return download(values, len(self))
+
+
+def echo_threshold(threshold: float) -> float:
+    """One who raises leg_threshold wants no echoes."""
+    return min(threshold, FAINTEST_ECHO) if threshold <= LEG_THRESHOLD else threshold
+
+
+def branch(
+    flight: Flight,
+    rays: BranchedRays,
+    size: int,
+    threshold: float,
+    most_events: int,
+    most_reflections: int = 32,
+    for_mean: bool = False,
+) -> Iterator[Generation]:
+    """A reflection is followed if it leaves an amplitude of ``threshold`` or more; a refraction always is.
+
+    For the mean, so is a ray's first reflection, which is a face's echo.
+    """
+    first_threshold = echo_threshold(threshold) if for_mean else threshold
+    caster = flight.caster
+    root = parent = np.arange(size)
+    surface, reflected = np.zeros(size, int), np.zeros(size, bool)
+    reflections = np.zeros(size, int)
+    for _ in range(most_events + 1):
+        dr.eval(rays)
+        origin, direction = rays.tube.origins[0], rays.tube.directions[0]
+        run = flight.stretch(origin, direction, mi.Float64(dr.inf), rays.ray_offset, mi.Bool(True))
+        dr.eval(run)
+        generation = Generation(rays, run, root, parent, surface, reflected)
+        yield generation
+
+        interface = flight.interface(run.hit, origin + direction * run.hit.distance, direction)
+        goes_on = run.hit.found & ~run.masked & (interface.cos_in > 0)
+        passes = goes_on & ~interface.total
+        returning = dr.select(goes_on, rays.power * dr.exp(-run.optical_depth.real) * interface.reflectance, 0)
+        met = caster.surface[run.hit.face]
+        dr.eval(passes, returning, met)
+        through = np.flatnonzero(generation.download(passes))
+        is_strong = generation.download(returning) >= np.where(reflections, threshold, first_threshold) ** 2
+        back = np.flatnonzero(is_strong & (reflections < most_reflections))
+        parent = np.concatenate([through, back])
+        if not len(parent):
+            return
+        root, surface = root[parent], generation.download(met)[parent]
+        reflected = np.arange(len(parent)) >= len(through)
+        reflections = reflections[parent] + reflected
+        rows = upload(mi.UInt32, parent)
+        rays = _cross(flight, take(rays, rows), take(run, rows), upload(mi.Bool, reflected))
+
+
+def arrive(rays: BranchedRays, run: Stretch) -> Tube:
+    return rays.tube.moved_to(rays.tube.origins[0] + rays.tube.directions[0] * run.hit.distance, run.hit.normal)
+
+
+def _cross(flight: Flight, rays: BranchedRays, run: Stretch, reflects: mi.Bool) -> BranchedRays:
+    hit, tube = run.hit, arrive(rays, run)
+    interfaces = tube.interfaces(partial(flight.interface, hit))
+    return BranchedRays(
+        tube=tube.bent(interfaces, reflects),
+        ray_offset=dr.select(reflects, -hit.ray_offset, hit.ray_offset),
+        fresnel=rays.fresnel * interfaces[0].amplitude(reflects),
+        optical_depth=rays.optical_depth + run.optical_depth,
+        path=rays.path + flight.caster.index[hit.before] * hit.distance,
+        caustics=rays.caustics + (rays.tube.caustics(hit.distance) if len(interfaces) > 1 else 0),
+    )

@@ -16,7 +16,7 @@ from scipy.ndimage import maximum_filter
 from threadpoolctl import threadpool_limits
 
 from mi_speckle import tuning
-from mi_speckle.arrays import Array, Column, evenly
+from mi_speckle.arrays import Array, Column, spaced_indices
 from mi_speckle.paths.guiding.diffusion import DiffusionSolver, coefficients_at
 from mi_speckle.paths.guiding.first_collisions import FirstCollisions
 from mi_speckle.paths.guiding.gates import GateGuide
@@ -134,7 +134,7 @@ def _grouped(sources: Sequence[FirstCollisions | None], step: float) -> tuple[Ar
             _apart(collisions, leader) > 2 * step + collisions.spread / 2 for leader in leaders
         ):
             leaders.append(collisions)
-    leaders = [leaders[row] for row in evenly(len(leaders), tuning.MOST_GUIDE_TABLES)]
+    leaders = [leaders[row] for row in spaced_indices(len(leaders), tuning.MOST_GUIDE_TABLES)]
     nearest = [
         0 if collisions is None else np.argmin([_apart(collisions, leader) for leader in leaders])
         for collisions in sources

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import drjit as dr
 import mitsuba as mi
 
-from mi_speckle.arrays import mapped, put, room_for
+from mi_speckle.arrays import empty_like, mapped, put
 from mi_speckle.paths.flight import Move, Photon
 from mi_speckle.paths.replay import Sums
 from mi_speckle.paths.stepper import History
@@ -50,7 +50,7 @@ class Log:
 
     def __init__(self, blank: Sums, room: int):
         """``blank`` is like its records."""
-        self.room, self.columns = room, room_for(blank, room)
+        self.room, self.columns = room, empty_like(blank, room)
         self._found, self._last_row = dr.opaque(mi.UInt32, 0), dr.opaque(mi.UInt32, room)
         self._zero = dr.zeros(mi.UInt32, lane_count())
 

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.ndimage import maximum_filter
 
 from mi_speckle import tuning
-from mi_speckle.arrays import Column, count_up, download, evenly
-from mi_speckle.geometry.surface_points import DiscreteSampler
+from mi_speckle.arrays import Column, count_up, download, spaced_indices
+from mi_speckle.geometry.sampling import DiscreteSampler
 from mi_speckle.paths.flight import Photon, flight_of, free_path
 from mi_speckle.paths.free_waves import FreeRays, Rays
 from mi_speckle.paths.guiding.guide import Guide
@@ -33,7 +33,7 @@ class GuidedLaunches:
     def __init__(self, problem: Problem, guide: Guide):
         sources = problem.sources
         self.rays, self._count = rays_of(sources, problem), len(sources)
-        stand_ins = sources.nearest_among(evenly(len(sources), tuning.MOST_GUIDING_ENDS))
+        stand_ins = sources.nearest_among(spaced_indices(len(sources), tuning.MOST_GUIDING_ENDS))
         self.tables = Column(mi.UInt32, guide.groups[stand_ins])
         is_endless = sources.centres is None and not sources.is_point.any()
         self._side = int((_MOST_PATCHES / len(sources)) ** 0.5) if is_endless else 0
@@ -59,7 +59,7 @@ class GuidedLaunches:
     def draw(self, rng: mi.PCG32) -> tuple[mi.UInt32, mi.Vector3d, mi.Vector3d, mi.Float]:
         """A source, and its ray's origin, direction and weight."""
         if self._side:
-            patch = self._sampler.draw(rng)
+            patch = self._sampler.sample(rng)
             return *self._through(patch, rng), self._weights[patch]
         source = rng.next_uint32() % dr.opaque(mi.UInt32, self._count)
         return source, *self.rays.draw(source, rng)

@@ -11,7 +11,7 @@ import mitsuba as mi
 import numpy as np
 
 from mi_speckle import tuning
-from mi_speckle.arrays import Array, Column, count_up, download, evenly, put, take, upload
+from mi_speckle.arrays import Array, Column, count_up, download, put, spaced_indices, take, upload
 from mi_speckle.paths.flight import Photon, flight_of, free_path
 from mi_speckle.paths.free_waves import FreeRays
 from mi_speckle.paths.guiding.branching import Branching, Keep, Records, Roots, Scorer
@@ -45,9 +45,9 @@ class Guidance:
 def guidance_of(problem: Problem) -> Guidance | None:
     """For ``problem.built``. None if the sources or the views miss the media."""
     sources, views = problem.sources, problem.views
-    source_rows = evenly(len(sources), tuning.MOST_GUIDING_ENDS)
+    source_rows = spaced_indices(len(sources), tuning.MOST_GUIDING_ENDS)
     view_rows = views.launching_rows(problem.boundary) if views.is_confined else np.arange(len(views))
-    view_rows = view_rows[evenly(len(view_rows), tuning.MOST_GUIDING_ENDS)]
+    view_rows = view_rows[spaced_indices(len(view_rows), tuning.MOST_GUIDING_ENDS)]
 
     def collisions_of(endpoints: Endpoints) -> list[FirstCollisions | None]:
         plain = Endpoints.join([endpoints])

@@ -1,4 +1,4 @@
-"""Random points inside a boundary's regions."""
+"""Random points on a boundary's faces, and random directions."""
 
 from __future__ import annotations
 
@@ -9,7 +9,44 @@ import numpy as np
 from mi_speckle.arrays import Array, Column, plane_basis
 from mi_speckle.geometry.boundary import Boundary
 from mi_speckle.geometry.casting import Caster
-from mi_speckle.geometry.surface_points import DiscreteSampler
+
+
+class DiscreteSampler:
+    """Draws rows with probabilities in proportion to ``weights``, in double."""
+
+    def __init__(self, weights: Array):
+        self._last = int(np.flatnonzero(weights)[-1])
+        self._bounds = Column(mi.Float64, np.cumsum(weights) / np.sum(weights))
+
+    def sample(self, rng: mi.PCG32) -> mi.UInt32:
+        sample1 = rng.next_float64()
+        return mi.UInt32(dr.binary_search(0, self._last, lambda row: self._bounds[mi.UInt32(row)] <= sample1))
+
+
+def random_direction(rng: mi.PCG32, dimension: int) -> mi.Vector3d:
+    sin, cos = dr.sincos(dr.two_pi * rng.next_float64())
+    y = 2 * rng.next_float64() - 1 if dimension == 3 else mi.Float64(0)
+    across = dr.sqrt(1 - y * y)
+    return mi.Vector3d(across * sin, y, across * cos)
+
+
+class SurfacePoints:
+    """Picks a face by its weight, then a point evenly on it."""
+
+    def __init__(self, boundary: Boundary, weights: Array):
+        self._dimension = boundary.dimension
+        self._sampler = DiscreteSampler(weights)
+        corners = boundary.points_of(boundary.faces)
+        self._corners = [Column(mi.Vector3d, corners[:, n]) for n in range(3)]
+        self._radius = Column(mi.Float64, boundary.faces.radius)
+
+    def sample(self, rng: mi.PCG32) -> tuple[mi.UInt32, mi.Vector3d]:
+        face = self._sampler.sample(rng)
+        a, b, c = (corner[face] for corner in self._corners)
+        u, v = rng.next_float64(), rng.next_float64()
+        u, v = dr.select(u + v > 1, 1 - u, u), dr.select(u + v > 1, 1 - v, v)
+        on_sphere = self._radius[face] * random_direction(rng, self._dimension)
+        return face, a + u * (b - a) + v * (c - a) + on_sphere
 
 
 class VolumePoints:
@@ -20,11 +57,11 @@ class VolumePoints:
         self._sampler = DiscreteSampler(weights)
         boxes = np.zeros((len(weights), 4, 3))
         for region in np.flatnonzero(weights).tolist():
-            boxes[region] = snug_box(boundary, region)
+            boxes[region] = oriented_bounding_box(boundary, region)
         self._corner, *self._edges = (Column(mi.Vector3d, boxes[:, n]) for n in range(4))
 
-    def draw(self, rng: mi.PCG32, active: mi.Bool) -> tuple[mi.UInt32, mi.Vector3d]:
-        region = self._sampler.draw(rng)
+    def sample(self, rng: mi.PCG32, active: mi.Bool) -> tuple[mi.UInt32, mi.Vector3d]:
+        region = self._sampler.sample(rng)
 
         def attempt(searching: mi.Bool, rng: mi.PCG32, point: mi.Vector3d) -> tuple:
             point = self._corner[region]
@@ -38,7 +75,7 @@ class VolumePoints:
         return region, point
 
 
-def snug_box(boundary: Boundary, region: int) -> Array:
+def oriented_bounding_box(boundary: Boundary, region: int) -> Array:
     """A corner and three edges: along the world's axes, or along the region's largest face if that is less."""
     rows = np.flatnonzero((boundary.faces.sides == region).any(axis=1))
     faces = boundary.faces.take(rows)
