@@ -43,7 +43,7 @@ def plot(result: xr.Dataset) -> Figure:
 def plot_render(result: xr.Dataset) -> Figure:
     if "field" in result:
         figure = plot_field(result)
-    elif "contrast" in result and min(result.sizes.get("x", 1), result.sizes.get("y", 1)) > 1:
+    elif "contrast" in result and _is_image(result):
         figure = _images(result, result["contrast"].isel(source=0).transpose("exposure", ...), "contrast, first source")
     elif any(axis in result.dims for axis in _CURVE_AXES):
         figure = plot_decorrelation(result)
@@ -115,26 +115,6 @@ def plot_decorrelation(result: xr.Dataset) -> Figure:
     return figure
 
 
-def _curves_along(result: xr.Dataset, axis: str) -> tuple[Array, xr.DataArray, xr.DataArray | None, dict[str, Any]]:
-    """Positions, values with that axis last, their errors, and the panel's settings."""
-    if axis == "gate":
-        starts, stops = result["gate_start"], result["gate_stop"]
-        values, errors = (result[f"gated_variance{end}"] / (stops - starts) for end in ("", "_stderr"))
-        labels = {"xlabel": "optical path", "ylabel": "power per optical path", "yscale": "log"}
-        return (starts + stops).values / 2, values.where(values > 0), errors, labels
-    if axis == "exposure":
-        labels = {"xlabel": "exposure", "ylabel": "contrast", "xscale": "log"}
-        return result[axis].values, result["contrast"], result["contrast_stderr"], labels | {"ylim": (0, 1.05)}
-    values = abs(g1(result) if axis == "time" else spectral_correlation(result))
-    name = f"{'temporal' if axis == 'time' else 'spectral'}_covariance_stderr"
-    bands = diagonal(result, name) / result["variance"].where(result["variance"] > 0) if name in result else None
-    positions, settings = result[axis].values, {"xlabel": axis, "ylim": (0, 1.05)}
-    if axis == "time":
-        positions, settings = abs(positions - positions[0]), settings | {"xlabel": "lag", "ylabel": "|g1|"}
-        return positions, values, bands, settings | ({"xscale": "log"} if positions.any() else {})
-    return positions, values, bands, settings | {"ylabel": "|field correlation| with the first wavelength"}
-
-
 def plot_covariance(result: xr.Dataset) -> Figure:
     """The covariance between the views of the first source and those of each source, over the variance."""
     shown = spaced_indices(result.sizes["source"], 4)
@@ -155,11 +135,81 @@ def plot_covariance(result: xr.Dataset) -> Figure:
     return figure
 
 
+def plot_fit(result: xr.Dataset) -> Figure:
+    """Each measured curve with its errors and its fit, over the residuals."""
+    if "fitted_curves" not in result.attrs:
+        raise SpeckleError("This result is no fit. Use plot, which picks a picture that suits it.")
+    kinds, title = result.attrs["fitted_curves"].split(), summarise_fit(result)
+    figure = Figure(figsize=(6.5 * len(kinds), 5 + 0.2 * title.count("\n")), layout="constrained")
+    panels = figure.subplots(2, len(kinds), sharex="col", squeeze=False, height_ratios=(3, 1))
+    for kind, (top, bottom) in zip(kinds, panels.T, strict=True):
+        axis = str(result[f"{kind}_measured"].dims[0])
+        ordered, name = result.sortby(axis), axis.partition("_")[2]
+        is_time = name in ("lag", "exposure")
+        ordered = ordered.isel({axis: ordered[axis].values > 0}) if is_time else ordered
+        columns = (ordered[f"{kind}_{ending}"].values.T for ending in ("measured", "error", "fitted"))
+        for number, (measured, error, fitted) in enumerate(zip(*columns, strict=True)):
+            style = {"color": f"C{number}", "marker": "o", "markersize": 3, "linestyle": ""}
+            top.errorbar(ordered[axis], measured, error, **style, label=f"measured, curve {number}")
+            top.plot(ordered[axis], fitted, color=f"C{number}", label=None if number else "fitted")
+            bottom.plot(ordered[axis], (measured - fitted) / error, **style)
+        top.set(ylabel=kind, xscale="log" if is_time else "linear")
+        top.legend(fontsize="small")
+        bottom.axhline(0, color="grey", linewidth=0.8)
+        bottom.set(xlabel=name if is_time else f"{name} (degrees)", ylabel="residual / error")
+    figure.suptitle(title, parse_math=False, fontsize="medium")
+    return figure
+
+
+def plot_sensitivity(result: xr.Dataset) -> Figure:
+    """A map summed along each axis in turn, over three decades; or a list with two standard errors."""
+    values = _needed(result, "sensitivity")
+    planes = [plane for plane in combinations("xyz", 2) if min(values.sizes.get(axis, 1) for axis in plane) > 1]
+    figure = Figure(figsize=(5.5 * max(len(planes), 1), 4.2), layout="constrained")
+    if planes:
+        for axes, (across, up) in zip(figure.subplots(1, len(planes), squeeze=False)[0], planes, strict=True):
+            summed = values.sum({"x", "y", "z"} - {across, up})
+            summed = (summed**2).sum("xyz") ** 0.5 if "xyz" in summed.dims else summed
+            most = float(abs(summed).max()) or 1
+            norm = SymLogNorm(most / 1000, vmin=-most, vmax=most)
+            figure.colorbar(axes.pcolormesh(summed[across], summed[up], summed.T, cmap="RdBu_r", norm=norm), shrink=0.8)
+            axes.set(xlabel=across, ylabel=up, aspect=1)
+    else:
+        axes, axis = figure.subplots(), max(values.dims, key=lambda axis: values.sizes[axis] - (axis == "xyz"))
+        curves, errors = (
+            result[name].transpose(..., axis).values.reshape(-1, values.sizes[axis])
+            for name in ("sensitivity", "sensitivity_stderr")
+        )
+        for curve, error in zip(curves, errors, strict=True):
+            axes.errorbar(np.asarray(values[axis]), curve, 2 * error, marker=".")
+        axes.set(xlabel=str(axis), ylabel="derivative, with 2 standard errors")
+    figure.suptitle(f"derivative of {result.attrs['of']} by {result.attrs['parameter']}", parse_math=False)
+    return figure
+
+
+def _curves_along(result: xr.Dataset, axis: str) -> tuple[Array, xr.DataArray, xr.DataArray | None, dict[str, Any]]:
+    """Positions, values with that axis last, their errors, and the panel's settings."""
+    if axis == "gate":
+        starts, stops = result["gate_start"], result["gate_stop"]
+        values, errors = (result[f"gated_variance{end}"] / (stops - starts) for end in ("", "_stderr"))
+        labels = {"xlabel": "optical path", "ylabel": "power per optical path", "yscale": "log"}
+        return (starts + stops).values / 2, values.where(values > 0), errors, labels
+    if axis == "exposure":
+        labels = {"xlabel": "exposure", "ylabel": "contrast", "xscale": "log"}
+        return result[axis].values, result["contrast"], result["contrast_stderr"], labels | {"ylim": (0, 1.05)}
+    values = abs(g1(result) if axis == "time" else spectral_correlation(result))
+    name = f"{'temporal' if axis == 'time' else 'spectral'}_covariance_stderr"
+    bands = diagonal(result, name) / result["variance"].where(result["variance"] > 0) if name in result else None
+    positions, settings = result[axis].values, {"xlabel": axis, "ylim": (0, 1.05)}
+    if axis == "time":
+        positions, settings = abs(positions - positions[0]), settings | {"xlabel": "lag", "ylabel": "|g1|"}
+        return positions, values, bands, settings | ({"xscale": "log"} if positions.any() else {})
+    return positions, values, bands, settings | {"ylabel": "|field correlation| with the first wavelength"}
+
+
 def _spectra(values: xr.DataArray, label: str) -> Figure:
-    figure, values = (
-        Figure(figsize=(7.5, 4.5), layout="constrained"),
-        values.sortby("wavelength").transpose(..., "wavelength"),
-    )
+    figure = Figure(figsize=(7.5, 4.5), layout="constrained")
+    values = values.sortby("wavelength").transpose(..., "wavelength")
     axes = figure.subplots()
     for number in spaced_indices(values.size // values.shape[-1], _MOST_CURVES):
         place = np.unravel_index(number, values.shape[:-1])
@@ -174,7 +224,7 @@ def _name_of(values: xr.DataArray, place: tuple) -> str:
 
 
 def _images_or_curves(result: xr.Dataset, values: xr.DataArray, errors: xr.DataArray | None, label: str) -> Figure:
-    if min(result.sizes.get("x", 1), result.sizes.get("y", 1)) > 1:
+    if _is_image(result):
         return _images(result, values, label)
     figure = Figure(figsize=(7.5, 4.5), layout="constrained")
     _draw_curves(figure.subplots(), result, values, errors, label)
@@ -242,6 +292,10 @@ def _needed(result: xr.Dataset, name: str) -> xr.DataArray:
     return result[name]
 
 
+def _is_image(result: xr.Dataset) -> bool:
+    return min(result.sizes.get("x", 1), result.sizes.get("y", 1)) > 1
+
+
 def _has_tilts(result: xr.Dataset) -> bool:
     return not (result["source_is_point"].any() or has_shifted_beams(result))
 
@@ -250,57 +304,3 @@ def _panel_name(result: xr.Dataset, values: xr.DataArray, number: int) -> str:
     """Along the first axis of ``values``."""
     axis = values.dims[0]
     return f"{axis} {float(result[axis][number]):.8g}" if axis in _CURVE_AXES else _source_name(result, number)
-
-
-def plot_fit(result: xr.Dataset) -> Figure:
-    """Each measured curve with its errors and its fit, over the residuals."""
-    if "fitted_curves" not in result.attrs:
-        raise SpeckleError("This result is no fit. Use plot, which picks a picture that suits it.")
-    kinds, title = result.attrs["fitted_curves"].split(), summarise_fit(result)
-    figure = Figure(figsize=(6.5 * len(kinds), 5 + 0.2 * title.count("\n")), layout="constrained")
-    panels = figure.subplots(2, len(kinds), sharex="col", squeeze=False, height_ratios=(3, 1))
-    for kind, (top, bottom) in zip(kinds, panels.T, strict=True):
-        axis = str(result[f"{kind}_measured"].dims[0])
-        ordered, name = result.sortby(axis), axis.partition("_")[2]
-        is_time = name in ("lag", "exposure")
-        ordered = ordered.isel({axis: ordered[axis].values > 0}) if is_time else ordered
-        columns = (ordered[f"{kind}_{ending}"].values.T for ending in ("measured", "error", "fitted"))
-        for number, (measured, error, fitted) in enumerate(zip(*columns, strict=True)):
-            style = {"color": f"C{number}", "marker": "o", "markersize": 3, "linestyle": ""}
-            top.errorbar(ordered[axis], measured, error, **style, label=f"measured, curve {number}")
-            top.plot(ordered[axis], fitted, color=f"C{number}", label=None if number else "fitted")
-            bottom.plot(ordered[axis], (measured - fitted) / error, **style)
-        top.set(ylabel=kind, xscale="log" if is_time else "linear")
-        top.legend(fontsize="small")
-        bottom.axhline(0, color="grey", linewidth=0.8)
-        bottom.set(xlabel=name if is_time else f"{name} (degrees)", ylabel="residual / error")
-    figure.suptitle(title, parse_math=False, fontsize="medium")
-    return figure
-
-
-def plot_sensitivity(result: xr.Dataset) -> Figure:
-    """A map summed along each axis in turn, over three decades; or a list with two standard errors."""
-    if "sensitivity" not in result:
-        raise SpeckleError("This result has no sensitivity. Use plot, which picks a picture that suits it.")
-    values = result["sensitivity"]
-    planes = [plane for plane in combinations("xyz", 2) if min(values.sizes.get(axis, 1) for axis in plane) > 1]
-    figure = Figure(figsize=(5.5 * max(len(planes), 1), 4.2), layout="constrained")
-    if planes:
-        for axes, (across, up) in zip(figure.subplots(1, len(planes), squeeze=False)[0], planes, strict=True):
-            summed = values.sum({"x", "y", "z"} - {across, up})
-            summed = (summed**2).sum("xyz") ** 0.5 if "xyz" in summed.dims else summed
-            most = float(abs(summed).max()) or 1
-            norm = SymLogNorm(most / 1000, vmin=-most, vmax=most)
-            figure.colorbar(axes.pcolormesh(summed[across], summed[up], summed.T, cmap="RdBu_r", norm=norm), shrink=0.8)
-            axes.set(xlabel=across, ylabel=up, aspect=1)
-    else:
-        axes, axis = figure.subplots(), max(values.dims, key=lambda axis: values.sizes[axis] - (axis == "xyz"))
-        curves, errors = (
-            result[name].transpose(..., axis).values.reshape(-1, values.sizes[axis])
-            for name in ("sensitivity", "sensitivity_stderr")
-        )
-        for curve, error in zip(curves, errors, strict=True):
-            axes.errorbar(np.asarray(values[axis]), curve, 2 * error, marker=".")
-        axes.set(xlabel=str(axis), ylabel="derivative, with 2 standard errors")
-    figure.suptitle(f"derivative of {result.attrs['of']} by {result.attrs['parameter']}", parse_math=False)
-    return figure

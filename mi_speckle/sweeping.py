@@ -106,9 +106,8 @@ def sweep(
                 job = Job(problem, calibrate(problem))
         result = _as_entry(run(job.problem, seed + number, progress, client=client, job=job), swept)
         make_room(store, result, axes, {"sweep": repr(record)})
-        write(
-            store, result.expand_dims(list(axes)), {name: slice(n, n + 1) for name, n in zip(axes, place, strict=True)}
-        )
+        region = {name: slice(n, n + 1) for name, n in zip(axes, place, strict=True)}
+        write(store, result.expand_dims(list(axes)), region)
         done[place] = True
         if progress is not False:
             forecast.note(1, lambda: int((~done).sum()))
@@ -119,16 +118,11 @@ def _as_entry(result: xr.Dataset, swept: dict[str, list[Any]]) -> xr.Dataset:
     """Whatever may differ from render to render becomes a variable: coordinates, and some attributes."""
     entry = result.reset_coords().drop_vars(list(result.indexes))
     entry = entry.assign({f"{name}_position": result[name].variable.to_base_variable() for name in result.indexes})
-    entry = entry.assign(
-        {
-            name: result.attrs[name]
-            for name in _VARYING_ATTRIBUTES
-            if name in result.attrs and name not in (*swept, *result.dims)
-        }
-        | {"mean_is_computed": "mean_not_computed" not in result.attrs, "done": True}
-    )
-    for name in set(swept) & (set(entry.variables) | set(entry.dims)):
-        raise SpeckleError(f"The swept parameter {name} has the name of a part of the result. Rename it.")
+    varying = [name for name in _VARYING_ATTRIBUTES if name in result.attrs and name not in (*swept, *result.dims)]
+    entry = entry.assign({name: result.attrs[name] for name in varying})
+    entry = entry.assign(mean_is_computed="mean_not_computed" not in result.attrs, done=True)
+    if taken := [name for name in swept if name in entry.variables or name in entry.dims]:
+        raise SpeckleError(f"The swept parameter {taken[0]} has the name of a part of the result. Rename it.")
     entry.attrs = {name: result.attrs[name] for name in _SHARED_ATTRIBUTES}
     return entry
 
@@ -157,7 +151,6 @@ def _progress_of(store: Path, record: list[Any], problems: Callable[[int], Probl
         raise SpeckleError(f"{store} holds a sweep of other scenes, values or seeds. Give another path.")
     done = existing["done"].values.astype(bool)
     if (store / "done" / ".zarray").exists():  # zarr 2, where an earlier release left the flags unwritten
-        done &= np.reshape(
-            [(store / "done" / ".".join(map(str, at))).exists() for at in np.ndindex(done.shape)], done.shape
-        )
+        is_written = [(store / "done" / ".".join(map(str, at))).exists() for at in np.ndindex(done.shape)]
+        done &= np.reshape(is_written, done.shape)
     return done

@@ -39,10 +39,8 @@ def training_set(
     if "source_row" not in matrix.coords:
         raise SpeckleError("training_set needs the result of a wavefront without an image. Give that width and height.")
     rows, columns = (matrix[name].values for name in ("source_row", "source_column"))
-    objects, shape = (
-        objects if hasattr(objects, "shape") else np.asarray(objects),
-        (int(rows.max()) + 1, int(columns.max()) + 1),
-    )
+    objects = objects if hasattr(objects, "shape") else np.asarray(objects)
+    shape = int(rows.max()) + 1, int(columns.max()) + 1
     if tuple(objects.shape[1:]) != shape or not len(objects) or objects.dtype.kind not in "biufc":
         raise SpeckleError(
             f"The objects are {objects.shape} of {objects.dtype}. Give numbers, as samples x {shape[0]} x {shape[1]}."
@@ -60,19 +58,16 @@ def training_set(
         field = (values[:, rows, columns].astype(np.complex64) @ matrix.values.T).reshape(-1, *image.shape)
         seen = {"field": field, "intensity": power(field)}
         variables = {name: (("sample", *image.dims), part) for name, part in seen.items()}
-        return xr.Dataset(
-            variables
-            | {"object": (("sample", "row", "column"), values), "done": ("sample", np.ones(len(values), bool))}
-        )
+        inputs = {"object": (("sample", "row", "column"), values), "done": ("sample", np.ones(len(values), bool))}
+        return xr.Dataset(variables | inputs)
 
     if not store.exists():
         check_writable(store)
         first = entries(np.asarray(objects[:1])).isel(sample=0).assign_coords(image.coords)
         shared = ("format_version", "package_version", "wavelength", "length_unit")
         attributes = {name: result.attrs[name] for name in shared if name in result.attrs}
-        make_room(
-            store, first, {"sample": list(range(len(objects)))}, attributes | {"training_set": digest.hexdigest()}, step
-        )
+        attributes["training_set"] = digest.hexdigest()
+        make_room(store, first, {"sample": list(range(len(objects)))}, attributes, step)
     done = _progress_of(store, digest.hexdigest())
     for part in progress_bar(progress, parts, unit=" chunks"):
         if not done[part].all():

@@ -126,9 +126,8 @@ def diffusing_wave_g1(
         )
 
     least = 1e-5 / depth
-    return flux(np.maximum(2 * np.pi / wavelength * np.sqrt(6 * diffusion * np.abs(lag)), least)) / flux(
-        np.array(least)
-    )
+    decay = 2 * np.pi / wavelength * np.sqrt(6 * diffusion * np.abs(lag))
+    return flux(np.maximum(decay, least)) / flux(np.array(least))
 
 
 def _with_first(result: xr.Dataset, axis: str, name: str) -> xr.DataArray:

@@ -21,8 +21,8 @@ def transmission_matrix(result: xr.Dataset, realization: int = 0) -> xr.DataArra
     if not isinstance(result, xr.Dataset) or "field" not in result or "source" not in result.dims:
         raise SpeckleError("A matrix needs the whole result of speckle_field, with paired false. Give that.")
     field = result["field"].isel(realization=realization, missing_dims="ignore")
-    for axis in (axis for axis in ("time", "wavelength") if axis in field.dims):
-        raise SpeckleError(f"The field has a matrix at each {axis}. Choose one, as with result.isel({axis}=0).")
+    if axes := [axis for axis in ("time", "wavelength") if axis in field.dims]:
+        raise SpeckleError(f"The field has a matrix at each {axes[0]}. Choose one, as with result.isel({axes[0]}=0).")
     labels = {
         name: values
         for name, values in result.data_vars.items()

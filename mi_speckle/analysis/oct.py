@@ -29,11 +29,8 @@ def a_scan(
         window: The source's spectrum in amplitude, by a name of SciPy's: ``"boxcar"`` for a flat one.
         include_mean: Whether to add the unscattered echoes of the faces.
     """
-    if (
-        not isinstance(result, xr.Dataset)
-        or "field" not in result
-        or result.sizes.get("wavelength", 0) < _FEWEST_WAVELENGTHS
-    ):
+    is_field = isinstance(result, xr.Dataset) and "field" in result
+    if not is_field or result.sizes.get("wavelength", 0) < _FEWEST_WAVELENGTHS:
         raise SpeckleError(f"A scan needs the result of speckle_field at {_FEWEST_WAVELENGTHS} wavelengths or more.")
     speckle = result["field"] - result["mean"] if result.attrs["include_mean"] else result["field"]
     if include_mean and not np.isfinite(result["mean"]).all():
@@ -79,11 +76,10 @@ def _transformed(field: xr.DataArray, start: float | None, window: str) -> xr.Da
     inverses = 1 / field["wavelength"].values
     count, step = len(inverses), np.ptp(inverses) / (len(inverses) - 1)
     try:
-        shape = np.interp(
-            inverses, np.linspace(inverses[0], inverses[-1], count), get_window(window, count, fftbins=False)
-        )
+        spectrum = get_window(window, count, fftbins=False)
     except ValueError as error:
         raise SpeckleError(f"window is {window!r}: {error} Give a name such as hann or boxcar.") from None
+    shape = np.interp(inverses, np.linspace(inverses[0], inverses[-1], count), spectrum)
     widths = np.gradient(inverses)
     weights = shape * widths / np.sqrt(np.square(shape) @ widths)
     paths = (-0.5 / step if start is None else start) + np.arange(count) / (count * step)
@@ -91,9 +87,8 @@ def _transformed(field: xr.DataArray, start: float | None, window: str) -> xr.Da
     angles = 2 * np.pi * (inverses / (count * step) % 1)
     echo = finufft.nufft1d1(angles, np.ascontiguousarray(strengths), count, isign=-1, eps=1e-9).reshape(field.shape)
     coordinates = {name: values for name, values in field.coords.items() if name != "wavelength"}
-    return xr.DataArray(
-        echo, coordinates | {"path": ("path", paths, {"units": "scene units"})}, (*field.dims[:-1], "path")
-    )
+    coordinates["path"] = xr.DataArray(paths, dims="path", attrs={"units": "scene units"})
+    return xr.DataArray(echo, coordinates, (*field.dims[:-1], "path"))
 
 
 def _warn_of_few_terms(scan: xr.DataArray, terms: float) -> None:

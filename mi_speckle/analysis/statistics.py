@@ -102,13 +102,10 @@ def _as_second(values: xr.DataArray) -> xr.DataArray:
 
 
 def summarise_fit(result: xr.Dataset) -> str:
-    attrs, rows = (
-        result.attrs,
-        zip(*(result[name].values for name in ("parameter", "value", "stderr", "is_determined")), strict=True),
-    )
+    attrs, columns = result.attrs, (result[name].values for name in ("parameter", "value", "stderr", "is_determined"))
     lines = [
         f"{name} = {value:.4g} +- {error:.2g}{'' if known else '  (not determined)'}"
-        for name, value, error, known in rows
+        for name, value, error, known in zip(*columns, strict=True)
     ]
     ending = f"{'converged' if attrs['converged'] else 'NOT CONVERGED'} after {attrs['steps']} steps"
     lines.append(f"{ending}, from {attrs['samples']:,} walks")

@@ -9,11 +9,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.lib import format as npy
 
 from mi_speckle.arrays import Array
 from mi_speckle.errors import SpeckleError, warn
-from mi_speckle.inputs.files import UNREADABLE, mat_variables, note_reading
+from mi_speckle.inputs.files import mat_variables, note_reading, npy_header, refusing_unreadable
 from mi_speckle.inputs.properties import Reader
 from mi_speckle.inputs.units import factor
 from mi_speckle.memory import refuse_beyond_memory
@@ -56,12 +55,8 @@ def read_labels(reader: Reader) -> Labels:
         source, scan = "its labels", _Scan(reader.numbers("labels"))
     else:
         path = reader.path("filename")
-        try:
+        with refusing_unreadable(path, "Save the volume again."):
             source, scan = str(path), _from_file(path, reader)
-        except SpeckleError:
-            raise
-        except UNREADABLE as error:
-            raise reader.error(f"cannot read {path}: {error}. Save the volume again.") from None
     values = scan.values
     values = values.reshape(values.shape[:3]) if values.ndim > 3 and math.prod(values.shape[3:]) == 1 else values
     if values.ndim != 3 or values.dtype.kind not in "biuf":
@@ -141,10 +136,7 @@ def _to_scene_unit(reader: Reader, scan: _Scan, source: str) -> tuple[float, str
 def _from_file(path: Path, reader: Reader) -> _Scan:
     name = path.name.lower()
     if name.endswith(".npy"):
-        with path.open("rb") as file:
-            is_first_version = npy.read_magic(file) == (1, 0)
-            shape, _, dtype = (npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0)(file)
-        _refuse_too_large(path, shape, dtype.itemsize)
+        _refuse_too_large(path, *npy_header(path))
         return _Scan(np.load(path, allow_pickle=False))
     if name.endswith((".nii", ".nii.gz")):
         return _from_nifti(path)

@@ -14,7 +14,8 @@ from mi_speckle.arrays import Array
 from mi_speckle.errors import SpeckleError, warn
 from mi_speckle.inputs.files import mat_variables
 from mi_speckle.inputs.properties import Reader
-from mi_speckle.inputs.tables import Table, listed, read_table, words_of
+from mi_speckle.inputs.table_files import read_table
+from mi_speckle.inputs.tables import Table, listed, words_of
 from mi_speckle.inputs.units import split_title, stated_unit
 
 _LISTS = ("mu_a", "mu_s", "mu_s_reduced", "g", "diffusion")

@@ -74,9 +74,8 @@ def fit(
         ``value``, ``stderr`` and ``correlation`` by ``parameter``, and each curve as measured and as fitted.
     """
     tables = {"memory": memory, "g1": g1, "g2": g2, "contrast": contrast, "cone": cone, "intensity": intensity}
-    return Fit(scene, parameters, tables, error, beta, channels, lags, target_error, time_limit, seed, sensor).run(
-        progress
-    )
+    job = Fit(scene, parameters, tables, error, beta, channels, lags, target_error, time_limit, seed, sensor)
+    return job.run(progress)
 
 
 class Fit:
@@ -118,11 +117,10 @@ class Fit:
                 for kind, table in tables.items()
             ]
             self._unknowns = read_unknowns(scene, curves[0].problem, parameters)
-        values = [curve.measured.values for curve in curves]
-        free = len(self._unknowns) + sum(
-            len(v.T) for c, v in zip(curves, values, strict=True) if c.factor and (c.factor != "beta" or beta is None)
-        )
-        if any(c.measured.errors is None for c in curves) and sum(v.size for v in values) < free + 2:
+        with_factors = [curve for curve in curves if curve.has_free_factor(beta)]
+        free = len(self._unknowns) + sum(curve.measured.values.shape[1] for curve in with_factors)
+        count = sum(curve.measured.values.size for curve in curves)
+        if any(curve.measured.errors is None for curve in curves) and count < free + 2:
             raise SpeckleError("The curves have too few values for their residuals to tell their errors. Give error.")
         self._beta, self._target_error, self._deadline = beta, target_error, began + time_limit
 
@@ -130,11 +128,11 @@ class Fit:
         search = Search(self.curves, self._unknowns, self._beta, self._seed)
         with dr.suspend_grad():
             outcome = search.run(self._target_error, self._deadline, progress)
-        return report(outcome, self.curves, self._unknowns, self._beta is not None, self._seed)
+        return _as_result(outcome, self.curves, self._unknowns, self._beta, self._seed)
 
 
-def report(
-    outcome: Outcome, curves: Sequence[Curve], unknowns: Sequence[Unknown], has_beta: bool, seed: int
+def _as_result(
+    outcome: Outcome, curves: Sequence[Curve], unknowns: Sequence[Unknown], beta: float | None, seed: int
 ) -> xr.Dataset:
     step, places = outcome.step, list(zip(unknowns, outcome.places, strict=True))
     names, values = [u.name for u in unknowns], [unknown.value_at(place) for unknown, place in places]
@@ -142,7 +140,7 @@ def report(
     variables: dict[str, Any] = {}
     coordinates: dict[str, Any] = {}
     for curve, factors, fitted, errors in zip(curves, outcome.factors, step.fitted, step.errors, strict=True):
-        if curve.factor and not (curve.factor == "beta" and has_beta):
+        if curve.has_free_factor(beta):
             names += [f"{curve.kind}.{curve.factor}{n if len(factors) > 1 else ''}" for n in range(len(factors))]
             values, rates = [*values, *factors], [*rates, *factors]
         axes = (f"{curve.kind}_{curve.axis}", f"{curve.kind}_curve")
@@ -167,13 +165,13 @@ def report(
     }
     attributes = {"format_version": FORMAT_VERSION, "package_version": __version__, "seed": seed}
     attributes |= {"fitted_curves": " ".join(curve.kind for curve in curves)}
-    attributes |= {f"{curve.kind}_reading": curve.reading for curve in curves}
+    attributes |= {f"{curve.kind}_reading": "; ".join(curve.measured.reading) for curve in curves}
     attributes |= {"converged": int(has_found and not outcome.obstacle)}
     attributes |= {"steps": outcome.steps, "samples": outcome.walks, "degrees_of_freedom": step.freedom}
     if all(curve.measured.errors is not None for curve in curves):
         attributes["chi_squared"] = step.chi_squared
     result = xr.Dataset(variables, coordinates | {"parameter": names, "parameter2": names}, attributes)
-    _warn(result, outcome, unknowns)
+    _warn_of_problems(result, outcome, unknowns)
     return result
 
 
@@ -181,7 +179,7 @@ def _is_at_bound(unknown: Unknown, value: float) -> bool:
     return any(np.isclose(value, bound, rtol=1e-6, atol=0) for bound in unknown.bounds)
 
 
-def _warn(result: xr.Dataset, outcome: Outcome, unknowns: Sequence[Unknown]) -> None:
+def _warn_of_problems(result: xr.Dataset, outcome: Outcome, unknowns: Sequence[Unknown]) -> None:
     step, names = outcome.step, result["parameter"].values.tolist()
     if outcome.obstacle:
         warn(f"The fit has not converged: {outcome.obstacle}. Start again from its values, with a longer time_limit.")

@@ -107,10 +107,7 @@ def read_correlator(path: Path) -> Correlogram | None:
     g2 = np.where(reached, g2, np.nan)
     mode = " ".join(re.findall(r"^Mode\b.*|^[\w -]*Correlation$", "\n".join(lines[:start]), re.MULTILINE))
     is_cross = re.search(r"cross|\bC-CH", mode, re.IGNORECASE) and not re.search(r"auto|\bA-", mode, re.IGNORECASE)
-    try:
-        lags = rows[:, 0] * units.factor(unit, "s")
-    except SpeckleError as error:
-        raise SpeckleError(f"{path}: {error}") from None
+    lags = rows[:, 0] * units.factor(unit, "s", f"{path}: ")
     angles = set(re.findall(r"^Angle\(\d+\).*?([\d.,]+)$", text, re.MULTILINE))
     return Correlogram(layout.maker, unit, lags, g2, _FIRST_CROSS_LAG if is_cross else _FIRST_LAG, len(angles) > 1)
 

@@ -58,10 +58,9 @@ class Curve(ABC):
         plain = replace(plain, gates=settings.gates if is_gated else (), target_error=None, time_limit=None)
         self.problem = self._problem(scene, sensor, plain)
 
-    @property
-    def reading(self) -> str:
-        """How its table was read."""
-        return "; ".join(self.measured.reading)
+    def has_free_factor(self, beta: float | None) -> bool:
+        """Whether a factor is fitted for each column. ``beta`` is the value that the user gave, if any."""
+        return self.factor is not None and (self.factor != "beta" or beta is None)
 
     def model(self, quantities: dict[str, Quantity]) -> MeanOverViews:
         exponent = 2 if self.measured.is_rooted else 1  # a column of K^2 is the mean of K^2

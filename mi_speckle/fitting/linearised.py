@@ -72,12 +72,12 @@ class Step:
         widths = self._widths(residuals)
         self.errors = [part.errors * width for part, width in zip(parts, widths, strict=True)]
         scaled = jacobian / np.repeat(widths, [part.errors.size for part in parts])[:, None]
+        self.information = scaled.T @ scaled
         # Noise in the slopes passes for information. What seems undetermined even so needs no better slopes.
-        strengths, ways = linalg.eigh(scaled.T @ scaled)
+        strengths, ways = linalg.eigh(self.information)
         known = ways[:, strengths > VAGUE**-2] / np.sqrt(strengths[strengths > VAGUE**-2])
         noise = known.T @ slope_noise @ known / min(widths) ** 2
         self.slope_noise = float(np.linalg.eigvalsh(noise).max(initial=0))
-        self.information = scaled.T @ scaled
         spurious = self.information @ known @ noise @ known.T @ self.information
         self.information -= spurious / max(1, 2 * self.slope_noise)
         self.covariance = linalg.inv(self.information + 1e-6 * np.eye(size))
@@ -104,32 +104,25 @@ class Step:
 
     def _observed(self, number: int, change: Array, row: int) -> Array:
         part = self._parts[number]
-        return part.curve.observed(
-            part.values[row] + part.slopes[row] @ change[: self._count], self.factors(number, change)
-        )
+        model = part.values[row] + part.slopes[row] @ change[: self._count]
+        return part.curve.observed(model, self.factors(number, change))
 
     def _residuals(self, change: Array, replica: tuple[int, int] = (0, 0)) -> Array:
         """``replica`` is a curve, and the row of its estimates."""
-        return np.concatenate(
-            [
-                (
-                    (self._observed(n, change, replica[1] * (n == replica[0])) - part.curve.measured.values)
-                    / part.errors
-                ).ravel()
-                for n, part in enumerate(self._parts)
-            ]
-        )
+        models = [self._observed(n, change, replica[1] if n == replica[0] else 0) for n in range(len(self._parts))]
+        return self._in_errors([model - self._parts[n].curve.measured.values for n, model in enumerate(models)])
+
+    def _in_errors(self, differences: list[Array]) -> Array:
+        """One flat array of the differences of all curves, each divided by the error of its measurement."""
+        return np.concatenate([(one / part.errors).ravel() for one, part in zip(differences, self._parts, strict=True)])
 
     def _shift(self, number: int, bias: Array) -> Array:
         """Of all residuals, by a bias of one curve's model."""
         part, factors = self._parts[number], self.factors(number, self.change)
         shifts = [np.zeros(other.errors.shape) for other in self._parts]
-        shifts[number] = part.curve.observed(part.values[0] + bias, factors) - part.curve.observed(
-            part.values[0], factors
-        )
-        return np.concatenate(
-            [(shift / other.errors).ravel() for shift, other in zip(shifts, self._parts, strict=True)]
-        )
+        biased, unbiased = (part.curve.observed(model, factors) for model in (part.values[0] + bias, part.values[0]))
+        shifts[number] = biased - unbiased
+        return self._in_errors(shifts)
 
     def _damped(self, change: Array, replica: tuple[int, int] = (0, 0)) -> Array:
         """What the data do not determine stays where it is."""

@@ -15,12 +15,19 @@ import numpy as np
 
 from mi_speckle.arrays import Array
 from mi_speckle.errors import SpeckleError, warn
-from mi_speckle.fitting import titles as titling
 from mi_speckle.fitting.correlators import Correlogram, read_correlator
-from mi_speckle.fitting.titles import ANGLE, ERROR, TIME, VALUE, has_word
-from mi_speckle.inputs.tables import Table, listed, read_table
-
-__all__ = ["ANGLE", "TIME", "Channels", "Lags", "Measurement", "read_measurement"]
+from mi_speckle.fitting.titles import (
+    ERROR,
+    TIME,
+    VALUE,
+    check_errors,
+    meanings_of,
+    names_positions,
+    title_in_remarks,
+    unit_of_positions,
+)
+from mi_speckle.inputs.table_files import read_table
+from mi_speckle.inputs.tables import Table, has_word, listed
 
 Channels = Sequence[int | Sequence[int]]  # for each of the scene's curves, a channel or several to average
 Lags = Sequence[float | None]  # the shortest and the longest, in seconds
@@ -121,9 +128,54 @@ def _from_table(table: Table, kind: str, axis: str, counts: tuple[int, ...] | No
     if table.numbers_rows(0) and not has_word(table.titles[0], axis):
         table = table.without_first_column()
     titles = table.titles or ("",) * table.width
+    place, values, errors = _find_columns(table, titles, kind, axis, counts)
+    table.warn_of_unused(set(range(table.width)), "Remove them.")
+    columns = [table.column(n) for n in range(table.width)]
+    if any(np.iscomplexobj(column) for column in columns):
+        raise SpeckleError("it holds complex numbers. Give their moduli.")
+    if errors and error is not None:
+        raise SpeckleError("it has errors of its own, and error is given too. Keep one of the two.")
+    measured = np.column_stack([columns[n] for n in values])
+    stated = np.column_stack([columns[n] for n in errors]) if errors else None
+    if stated is not None and stated.min() <= 0:
+        raise SpeckleError(f"it has an error of {stated.min():g}. Give errors above 0, or leave that row out.")
+    stated = stated if error is None else np.full(measured.shape, error)
+
+    title = titles[place]
+    unit, factor = unit_of_positions(title, kind, axis)
+    if unit is None:
+        title = title_in_remarks(table.remarks, kind, axis)
+        unit, factor = unit_of_positions(title, kind, axis)
+    if axis == TIME and factor != 1:
+        warn(f"{table.path}: {title!r} is converted to seconds. If the scene's unit of time is another, retitle it.")
+    meanings = meanings_of([titles[n] for n in values], table.caption, kind)
+    for n, meaning in zip(errors, meanings, strict=False):
+        check_errors(titles[n], kind, meaning)
+    names = [table.column_name(n) for n in range(table.width)]
+    reading = (
+        f"{names[place]} {f'in {unit}' if unit else 'without a unit'} against {', '.join(names[n] for n in values)}"
+        + (f", with the errors {', '.join(names[n] for n in errors)}" if errors else "")
+    )
+    scales = np.array([meaning.scale for meaning in meanings])
+    stated = None if stated is None else stated * scales
+    read = Measurement(columns[place] * factor, measured * scales, stated, (reading,))
+    if kind == "g2":
+        # Correlators save g2 with or without its 1, and often title both "g2".
+        low, high = np.quantile(read.values, [0.1, 0.9], axis=0)
+        lacks_one = np.array([meaning.lacks_one for meaning in meanings]) | (low < 0.8) | (high < 0.99)
+        return read.noting("1 is added to g2 - 1", values=read.values + lacks_one) if lacks_one.any() else read
+    if len({meaning.is_squared for meaning in meanings}) > 1:
+        raise SpeckleError(f"it has the columns {listed(titles)}. Give all as K, or all as K^2.")
+    return _rooted(read) if meanings[0].is_squared else read
+
+
+def _find_columns(
+    table: Table, titles: tuple[str, ...], kind: str, axis: str, counts: tuple[int, ...] | None
+) -> tuple[int, list[int], list[int]]:
+    """The number of the column of positions, the numbers of the columns of values, and those of their errors."""
     errors = [n for n, title in enumerate(titles) if has_word(title, ERROR)]
-    along = [n for n, title in enumerate(titles) if titling.names_positions(title, axis)]
-    if not along and (table.width == 1 or any(titling.names_positions(title, axis) for title in table.texts)):
+    along = [n for n, title in enumerate(titles) if names_positions(title, axis)]
+    if not along and (table.width == 1 or any(names_positions(title, axis) for title in table.texts)):
         raise SpeckleError(
             "it needs a column of positions and one of values, and one of them is missing or holds text. Give bare "
             "numbers, with any unit in the title."
@@ -138,47 +190,9 @@ def _from_table(table: Table, kind: str, axis: str, counts: tuple[int, ...] | No
             f"{counts[0] if counts else 'some'} of {kind}, one for each curve that the scene gives"
             f'{", or choose channels" if kind in ("g1", "g2") else ""}. Each may have one titled "error" beside it.'
         )
-    table.warn_of_unused(set(range(table.width)), "Remove them.")
-    columns = [table.column(n) for n in range(table.width)]
-    if any(np.iscomplexobj(column) for column in columns):
-        raise SpeckleError("it holds complex numbers. Give their moduli.")
-    if errors and error is not None:
-        raise SpeckleError("it has errors of its own, and error is given too. Keep one of the two.")
-    measured = np.column_stack([columns[n] for n in values])
-    stated = np.column_stack([columns[n] for n in errors]) if errors else None
-    if stated is not None and stated.min() <= 0:
-        raise SpeckleError(f"it has an error of {stated.min():g}. Give errors above 0, or leave that row out.")
-    stated = stated if error is None else np.full(measured.shape, error)
-
     if not along and has_word(titles[place], VALUE):
         raise SpeckleError(f"it has the columns {listed(titles)}. Put the positions first, or title them.")
-    title = titles[place]
-    unit, factor = titling.unit_of_positions(title, kind, axis)
-    if unit is None:
-        title = titling.title_in_remarks(table.remarks, kind, axis)
-        unit, factor = titling.unit_of_positions(title, kind, axis)
-    if axis == TIME and factor != 1:
-        warn(f"{table.path}: {title!r} is converted to seconds. If the scene's unit of time is another, retitle it.")
-    meanings = titling.meanings_of([titles[n] for n in values], table.caption, kind)
-    for n, meaning in zip(errors, meanings, strict=False):
-        titling.check_errors(titles[n], kind, meaning)
-    names = [repr(title) if title else f"column {n + 1}" for n, title in enumerate(titles)]
-    reading = (
-        f"{names[place]} {f'in {unit}' if unit else 'without a unit'} against {', '.join(names[n] for n in values)}"
-        + (f", with the errors {', '.join(names[n] for n in errors)}" if errors else "")
-    )
-    scales = np.array([meaning.scale for meaning in meanings])
-    read = Measurement(
-        columns[place] * factor, measured * scales, None if stated is None else stated * scales, (reading,)
-    )
-    if kind == "g2":
-        # Correlators save g2 with or without its 1, and often title both "g2".
-        low, high = np.quantile(read.values, [0.1, 0.9], axis=0)
-        lacks_one = np.array([meaning.lacks_one for meaning in meanings]) | (low < 0.8) | (high < 0.99)
-        return read.noting("1 is added to g2 - 1", values=read.values + lacks_one) if lacks_one.any() else read
-    if len({meaning.is_squared for meaning in meanings}) > 1:
-        raise SpeckleError(f"it has the columns {listed(titles)}. Give all as K, or all as K^2.")
-    return _rooted(read) if meanings[0].is_squared else read
+    return place, values, errors
 
 
 def _rooted(squared: Measurement) -> Measurement:
@@ -197,8 +211,8 @@ def _from_correlator(
         raise SpeckleError(f"a file of {file.maker} holds g2, not {kind}. Fit it as g2.")
     spare, width = file.spare_channels(), file.g2.shape[1]
     own = [n for n in range(width) if n not in spare]
-    for n in (n for group in groups or [] for n in group if spare.get(n) == "is empty"):
-        raise SpeckleError(f"channel {n} is empty. Choose among the channels {_numbers(own)}.")
+    if empty := [n for group in groups or [] for n in group if spare.get(n) == "is empty"]:
+        raise SpeckleError(f"channel {empty[0]} is empty. Choose among the channels {_numbers(own)}.")
     if not own:
         raise SpeckleError("all its channels are empty. Give another file.")
     measured = Measurement(file.lags, file.g2, None, (f"a file of {file.maker}, with lags in {file.unit}",))
@@ -258,9 +272,8 @@ def _averaged(measured: Measurement, groups: list[list[int]]) -> Measurement:
     if errors is not None:
         errors = np.column_stack([np.linalg.norm(errors[:, group], axis=1) / len(group) for group in groups])
     names = [f"the mean of channels {_numbers(group)}" if group[1:] else f"channel {group[0]}" for group in groups]
-    return measured.noting(
-        f"the curve{'s are' if groups[1:] else ' is'} {', then '.join(names)}", values=values, errors=errors
-    )
+    phrase = f"the curve{'s are' if groups[1:] else ' is'} {', then '.join(names)}"
+    return measured.noting(phrase, values=values, errors=errors)
 
 
 def _within(measured: Measurement, low: float | None, high: float | None) -> Measurement:
@@ -273,11 +286,8 @@ def _within(measured: Measurement, low: float | None, high: float | None) -> Mea
             "Choose other lags."
         )
     kept = measured.rows(~(is_early | is_late))
-    left_out = [
-        f"{rows.sum():,} {name}"
-        for rows, name in ((is_early, "shorter"), (is_late & ~is_early, "longer"))
-        if rows.any()
-    ]
+    counts = {"shorter": is_early.sum(), "longer": (is_late & ~is_early).sum()}
+    left_out = [f"{count:,} {name}" for name, count in counts.items() if count]
     return kept.noting(f"{' and '.join(left_out)} lags are left out") if left_out else kept
 
 

@@ -42,9 +42,8 @@ class _Render:
 
     @property
     def is_lit(self) -> bool:
-        return bool(
-            np.isfinite(self.part.values).all() and np.isfinite(self.part.slopes).all() and self.part.values.any()
-        )
+        values, slopes = self.part.values, self.part.slopes
+        return bool(np.isfinite(values).all() and np.isfinite(slopes).all() and values.any())
 
 
 @dataclass
@@ -92,11 +91,9 @@ class Search:
                 steps, walks, caught, fresh = steps + 1, done, latest, [render.part for render in renders]
                 shares, held = held / (held + walks), held + walks
                 used = int(held[0])
-                parts = (
-                    [new.pooled(old, last, shares) for new, old in zip(fresh, parts, strict=True)]
-                    if shares.any()
-                    else fresh
-                )
+                if shares.any():
+                    fresh = [new.pooled(old, last, shares) for new, old in zip(fresh, parts, strict=True)]
+                parts = fresh
                 step = Step(parts, *np.clip(self._bounds - places, -reach, reach))
                 change, places = step.change[:count], np.clip(places + step.change[:count], *self._bounds)
                 self._remember(step)
@@ -160,11 +157,8 @@ class Search:
             )
 
     def _render(self, number: int, places: Array, walks: Array, step: int, seconds: float) -> _Render:
-        curve, unknowns, ends = (
-            self._curves[number],
-            list(zip(self._unknowns, places, strict=True)),
-            monotonic() + seconds,
-        )
+        curve, ends = self._curves[number], monotonic() + seconds
+        unknowns = list(zip(self._unknowns, places, strict=True))
         now = [unknown.value_at(place) for unknown, place in unknowns]
         problem, parameters = with_values(curve.problem, self._unknowns, now, int(walks[1]))
         check_assumptions(problem.boundary, problem.settings.wavelength)
@@ -186,11 +180,10 @@ class Search:
         is_given = curve.factor == "beta" and self._beta is not None
         factors = np.full(model.values.shape[-1], self._beta) if is_given else self._factors[number]
         factors = curve.first_factors(model.values[0]) if factors is None else factors
-        is_free = bool(curve.factor) and not is_given
+        is_free = curve.has_free_factor(self._beta)
         part = Linearisation(curve, model.values, slopes, model.biases, factors, is_free, self._errors[number])
-        is_undersampled = not _is_image(problem) and bool(
-            result.get("gated_undersampled", result["undersampled"]).any()
-        )
+        flags = result.get("gated_undersampled", result["undersampled"])
+        is_undersampled = not _is_image(problem) and bool(flags.any())
         return _Render(part, done, model.has_dark_views or is_undersampled)
 
 

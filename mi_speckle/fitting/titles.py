@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from mi_speckle.errors import SpeckleError
 from mi_speckle.inputs import units
-from mi_speckle.inputs.tables import words_of
+from mi_speckle.inputs.tables import has_word, words_of
 
 TIME = r"lags?|tau|τ|d?t|times?|delays?|exposures?|(lag|delay|exp|exposure)time|texp"
 ANGLE = r"tilts?|angles?|theta|deg(rees?)?|m?rad(ians?)?"
@@ -29,6 +29,13 @@ _NAMES = {
     "contrast": r"(?<![a-z\d])(?<!\d )(k|κ|kappa)(?=sq|[^a-z]|$)|contrast",
     "intensity": r"intensity|variance|counts?(?![a-z])|count ?rate",
 }
+# For each kind of position, the words that name another kind.
+_OTHER_POSITIONS = {
+    "exposures": f"lags?|delays?|{ANGLE}",
+    "lags": f"exposures?|{ANGLE}",
+    "angles": TIME.replace("|d?t|", "|"),
+}
+_NO_POSITIONS = r"freq(uency)?|q|index|bins?|samples?|frames?|steps?|pixels?"
 _MEANT = {"memory": "g2", "cone": "intensity"}  # what the titles of these kinds of curve may name
 
 
@@ -42,10 +49,6 @@ class CurveTitle:
     scale: float = 1.0
 
 
-def has_word(title: str, pattern: str) -> bool:
-    return any(re.fullmatch(pattern, word) for word in [*words_of(title), *re.findall(r"[^\x00-\x7f]", title)])
-
-
 def names_positions(title: str, axis: str) -> bool:
     """``g1(tau)`` names a value, and ``correlation time`` the positions."""
     rest = re.sub(r"correlation(?=[ _]*(time|lag|delay))", "", title, flags=re.IGNORECASE)
@@ -55,15 +58,8 @@ def names_positions(title: str, axis: str) -> bool:
 def unit_of_positions(title: str, kind: str, axis: str) -> tuple[str | None, float]:
     """The unit that the title states, if any, and its factor to seconds or degrees."""
     target, wanted = ("s", "exposures" if kind == "contrast" else "lags") if axis == TIME else ("deg", "angles")
-    others = {
-        "exposures": f"lags?|delays?|{ANGLE}",
-        "lags": f"exposures?|{ANGLE}",
-        "angles": TIME.replace("|d?t|", "|"),
-    }
     name, unit = units.split_title(title)
-    if has_word(title, f"{others[wanted]}|freq(uency)?|q|index|bins?|samples?|frames?|steps?|pixels?") or re.search(
-        _TRANSFORM, _plain(name)
-    ):
+    if has_word(title, f"{_OTHER_POSITIONS[wanted]}|{_NO_POSITIONS}") or re.search(_TRANSFORM, _plain(name)):
         raise SpeckleError(f"{title!r} does not title the {wanted} that {kind} needs. Give those, and title them so.")
     stated = [] if unit is None or re.fullmatch(TIME if axis == TIME else "theta|θ", unit.lower()) else [unit]
     words = re.findall(r"[^\W_]+", name) if has_word(name, axis) else [name]
@@ -73,10 +69,7 @@ def unit_of_positions(title: str, kind: str, axis: str) -> tuple[str | None, flo
             stated.append(word)
         elif not is_plain and len(words) > 1 and not stated:
             raise SpeckleError(f'{word!r} in {title!r} is not understood. Title it as in "{wanted[:-1]} ({target})".')
-    try:
-        factors = {units.factor(text, target) for text in stated}
-    except SpeckleError as error:
-        raise SpeckleError(f"in {title!r}, {error}") from None
+    factors = {units.factor(text, target, f"in {title!r}, ") for text in stated}
     if len(factors) > 1:
         raise SpeckleError(f"{title!r} states several units. Keep one.")
     return (stated[0].lstrip("/ "), factors.pop()) if stated else (None, 1.0)

@@ -50,8 +50,8 @@ def read_unknowns(scene: mi.Scene, problem: Problem, given: Mapping[str, Any] | 
     for parameter in parameters:
         if parameter.family:
             families.setdefault((parameter.medium, parameter.family[0]), set()).add(parameter.family[1])
-    for ways in (sorted(ways) for ways in families.values() if len(ways) > 1):
-        raise SpeckleError(f"The parameters of one medium mix {' with '.join(ways)}. Fit it by one of the two.")
+    if mixed := [sorted(names) for names in families.values() if len(names) > 1]:
+        raise SpeckleError(f"The parameters of one medium mix {' with '.join(mixed[0])}. Fit it by one of the two.")
     return [_unknown(name, parameter, ranges[name]) for name, parameter in zip(ranges, parameters, strict=True)]
 
 

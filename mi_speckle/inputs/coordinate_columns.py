@@ -12,13 +12,12 @@ import numpy as np
 
 from mi_speckle.arrays import Array
 from mi_speckle.errors import SpeckleError, warn
-from mi_speckle.inputs.tables import Table, listed, read_table, words_of
+from mi_speckle.inputs.table_files import read_table
+from mi_speckle.inputs.tables import Table, has_word, listed, words_of
 from mi_speckle.inputs.units import SceneUnit, converts, looks_like_unit, split_title, stated_unit
 
 _AXIS = re.compile(r"(?:[dknpruvw]|dir|pos|cos)?([xyz])\d*")
-_CURVILINEAR = re.compile(
-    r"r|rho|radius|theta|phi|angles?|polar|zenith|az(imuth)?|el(evation)?|lat(itude)?|lon(gitude)?"
-)
+_CURVILINEAR = r"r|rho|radius|theta|phi|angles?|polar|zenith|az(imuth)?|el(evation)?|lat(itude)?|lon(gitude)?|deg|rad"
 _OPTODE_TYPES = ("source", "detector")  # as BIDS has them
 
 
@@ -122,9 +121,7 @@ def _axis(title: str) -> str:
 
 
 def _is_curvilinear(title: str) -> bool:
-    words = words_of(title)
-    names_angle = any(_CURVILINEAR.fullmatch(word) or word in ("deg", "rad") for word in words)
-    return names_angle and not {"sin", "cos"} & set(words)
+    return has_word(title, _CURVILINEAR) and not has_word(title, "sin|cos")
 
 
 def _knows(title: str) -> bool:
@@ -161,5 +158,5 @@ def _check_order(table: Table) -> None:
         raise SpeckleError(f"{table.path} is {len(table.values)} x {table.width}. Give 3 numbers an entry: x, y, z.")
     if any(axes):
         warn(f"{table.path}: {listed(titles)} are read as x, y, z. Give them these titles if that is right.")
-    elif {"theta", "phi", "azimuth", "elevation"} & set(words_of(table.caption)):
+    elif has_word(table.caption, "theta|phi|azimuth|elevation"):
         warn(f"{table.path} speaks of angles, but is read as x, y, z. Give it that header if that is right.")

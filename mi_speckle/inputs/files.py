@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import csv
 import math
+import struct
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import IO
 
 import numpy as np
 import scipy.io
@@ -18,27 +19,37 @@ from numpy.lib import format as npy
 from mi_speckle.arrays import Array
 from mi_speckle.errors import SpeckleError
 
-UNREADABLE = (OSError, ValueError, EOFError, zlib.error, scipy.io.matlab.MatReadError)
+# Each decoder fails with errors of its own classes.
+_DECODER_ERRORS = (struct.error, zlib.error, csv.Error, scipy.io.matlab.MatReadError)
+_UNREADABLE = (OSError, ValueError, RuntimeError, EOFError, SyntaxError, LookupError, *_DECODER_ERRORS)
 # Not a context variable: Mitsuba loads plugins on several threads.
 _listeners: list[set[str]] = []
 
 
-def npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
-    """The array's shape and type."""
-    read = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
-    shape, _, kind = read(file)
-    return shape, kind
+@contextmanager
+def refusing_unreadable(path: Path, remedy: str) -> Iterator[None]:
+    """Turn a failure to open or decode a file into a SpeckleError that names the file and ends in ``remedy``."""
+    try:
+        yield
+    except SpeckleError:
+        raise
+    except _UNREADABLE as error:
+        raise SpeckleError(f"Cannot read {path}: {error}. {remedy}") from None
+
+
+def npy_header(path: Path | zipfile.Path) -> tuple[tuple[int, ...], int]:
+    """The shape of the array in a .npy file, and the bytes of one element. The numbers are not read."""
+    with path.open("rb") as file:
+        read = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
+        shape, _, dtype = read(file)
+    return shape, dtype.itemsize
 
 
 def npz_bytes(path: Path) -> int:
-    """Of all its arrays, once they are unpacked."""
-    total = 0
+    """The bytes that all arrays of a .npz file take once they are unpacked."""
     with zipfile.ZipFile(path) as archive:
-        for name in (name for name in archive.namelist() if name.endswith(".npy")):
-            with archive.open(name) as file:
-                shape, kind = npy_header(file)
-            total += math.prod(shape) * kind.itemsize
-    return total
+        headers = [npy_header(zipfile.Path(archive, name)) for name in archive.namelist() if name.endswith(".npy")]
+    return sum(math.prod(shape) * itemsize for shape, itemsize in headers)
 
 
 def mat_variables(path: Path) -> dict[str, tuple[tuple[int, ...], Callable[[], Array]]]:
@@ -58,7 +69,7 @@ def mat_variables(path: Path) -> dict[str, tuple[tuple[int, ...], Callable[[], A
         if isinstance(item, h5py.Dataset):
             found[key.replace("/", ".")] = item.shape[::-1], partial(from_hdf5, key)
 
-    try:
+    with refusing_unreadable(path, "Save the file again."):
         if h5py.is_hdf5(path):
             with h5py.File(path) as file:
                 file.visititems(note)
@@ -66,11 +77,9 @@ def mat_variables(path: Path) -> dict[str, tuple[tuple[int, ...], Callable[[], A
         for key, shape, kind in scipy.io.whosmat(str(path)):
             if kind != "struct":
                 found[key] = tuple(size for size in shape if size != 1), partial(from_v7, key)
-            elif isinstance(struct := from_v7(key), dict):  # the file does not list the sizes of fields
-                parts = {name: part for name, part in struct.items() if isinstance(part, np.ndarray | int | float)}
+            elif isinstance(fields := from_v7(key), dict):  # the file does not list the sizes of fields
+                parts = {name: part for name, part in fields.items() if isinstance(part, np.ndarray | int | float)}
                 found |= {f"{key}.{name}": (np.shape(part), partial(np.asarray, part)) for name, part in parts.items()}
-    except UNREADABLE as error:
-        raise SpeckleError(f"Cannot read {path}: {error}. Save the file again.") from None
     return found
 
 

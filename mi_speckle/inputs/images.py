@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import math
-import struct
-import zlib
 from pathlib import Path
 
 import numpy as np
@@ -13,15 +11,13 @@ import scipy.sparse
 
 from mi_speckle.arrays import Array
 from mi_speckle.errors import SpeckleError
-from mi_speckle.inputs.files import npy_header
+from mi_speckle.inputs.files import npy_header, refusing_unreadable
 from mi_speckle.inputs.pictures import SizeCheck, read_pages
 from mi_speckle.inputs.properties import Reader
 from mi_speckle.memory import refuse_beyond_memory
 
 _MOST_PIXELS = 2**16
 _BYTES_A_VALUE = 160  # as it is read, made complex, and put into the matrix that mixes the beamlets
-# Each decoder fails in its own way.
-_UNREADABLE = (OSError, ValueError, RuntimeError, EOFError, SyntaxError, LookupError, struct.error, zlib.error)
 
 
 def read_images(reader: Reader, key: str, file_key: str, is_phase: bool) -> Array | None:
@@ -65,28 +61,24 @@ def _from_file(reader: Reader, path: Path, is_phase: bool) -> Array:
     def check_size(shape: tuple[int, ...]) -> None:
         refuse_too_large(f"{reader.name}: {path}", shape)
 
-    try:
+    with refusing_unreadable(path, "Give a picture, a .npy, or a .mat of one variable."):
         if path.suffix.lower() == ".npy":
-            with path.open("rb") as file:
-                shape = npy_header(file)[0]
+            shape, _ = npy_header(path)
             check_size((math.prod(shape[:-2]), *shape[-2:]))
             return np.load(path, allow_pickle=False)
         if path.suffix.lower() == ".mat":
             return _from_matlab(path, check_size)
         pages = read_pages(path, check_size)
-    except SpeckleError:
-        raise
-    except (*_UNREADABLE, scipy.io.matlab.MatReadError) as error:
-        raise SpeckleError(f"Cannot read {path}: {error}. Give a picture, a .npy, or a .mat of one variable.") from None
     if len({page.white is None for page in pages}) > 1:
         raise SpeckleError(f"{path} has pages of whole numbers and pages of floating point. Give all one type.")
-    # A modulator's highest level is one short of a whole turn.
-    return np.stack(
-        [
-            page.greys * (1 if page.white is None else 2 * np.pi / (page.white + 1) if is_phase else 1 / page.white)
-            for page in pages
-        ]
-    )
+    return np.stack([page.greys * _value_of_level(page.white, is_phase) for page in pages])
+
+
+def _value_of_level(white: int | None, is_phase: bool) -> float:
+    """The phase or amplitude of one grey level. A modulator's highest level is one level less than 2 pi."""
+    if white is None:
+        return 1
+    return 2 * np.pi / (white + 1) if is_phase else 1 / white
 
 
 def _from_matlab(path: Path, check_size: SizeCheck) -> Array:

@@ -2,25 +2,20 @@
 
 from __future__ import annotations
 
-import csv
-import math
 import re
 import unicodedata
-from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import compress
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
-import scipy.io
 
 from mi_speckle.arrays import Array
 from mi_speckle.errors import SpeckleError, warn
 from mi_speckle.inputs.files import note_reading
-from mi_speckle.inputs.text_tables import Knows, read_text
-from mi_speckle.inputs.units import SceneUnit, factor, stated_unit, units_named
-from mi_speckle.memory import refuse_beyond_memory
+from mi_speckle.inputs.units import SceneUnit, factor, units_named
 
 _SYMBOLS = {"θ": "theta", "ϑ": "theta", "φ": "phi", "ϕ": "phi", "μ": "mu", "°": "deg"}
 _ROW_NUMBER_TITLES = ("", "index", "idx", "id", "no", "nr", "n", "i", "row", "number", "point", "unnamed 0")
@@ -29,8 +24,9 @@ _REMARK_ON_UNIT = re.compile(
     r"|\b([cmuµμ]m) ?(?:\^?-1|⁻¹)",
     re.IGNORECASE,
 )
-_COPIES_OF_ARRAY = 4  # in double precision, while it is checked and its columns are taken
 
+Key = TypeVar("Key")
+Knows = Callable[[str], bool]  # whether a title names something that the caller can read, or must refuse
 Quantity = tuple[str, str, str]  # a column's meaning, its stated unit or "", and its dimension, such as "{}^2/s"
 
 
@@ -48,6 +44,9 @@ class Table:
     lines: tuple[int, ...] = ()  # of a text file, for each row
     texts: dict[str, tuple[str, ...]] = field(default_factory=dict)  # titled columns of words
     remarks: str = ""  # the text above the numbers, but for the header
+    row_labels: tuple[str, ...] = ()  # of a text file: the cell in front of each row's numbers
+    has_text_cells: bool = False  # some rows of a text file hold cells besides their numbers
+    skipped_lines: tuple[int, ...] = ()  # between the header and the numbers, and neither comments nor units
     is_transposed: bool = False  # the file has its entries in columns
 
     @property
@@ -57,7 +56,7 @@ class Table:
     @property
     def units_in_rows(self) -> set[str]:
         """What a column of text titled "unit" holds."""
-        columns = [cells for title, cells in self.texts.items() if {"unit", "units"} & set(words_of(title))]
+        columns = [cells for title, cells in self.texts.items() if has_word(title, "units?")]
         return {cell for cells in columns for cell in cells if cell}
 
     def error(self, message: str) -> SpeckleError:
@@ -69,13 +68,13 @@ class Table:
         if not np.isfinite(values).all():
             row = int(np.argmin(np.isfinite(values)))
             where = f"line {self.lines[row]}" if self.lines else f"row {row + 1}"
-            raise self.error(f"{where}: {self._name(place)} is missing, NaN or infinite. Give a finite number.")
+            raise self.error(f"{where}: {self.column_name(place)} is missing, NaN or infinite. Give a finite number.")
         return values if values.imag.any() else values.real
 
     def real_column(self, place: int) -> Array:
         values = self.column(place)
         if np.iscomplexobj(values):
-            raise self.error(f"{self._name(place)} holds complex numbers. Give real ones.")
+            raise self.error(f"{self.column_name(place)} holds complex numbers. Give real ones.")
         return values
 
     def rows(self, kept: Array) -> Table:
@@ -103,8 +102,8 @@ class Table:
         bare = [place for place, (_, unit, dimension) in quantities.items() if "{}" in dimension and not unit]
         if others and bare and not scene().is_pending:
             raise self.error(
-                f"{self._name(others[0])} is not in the scene's {target}, and {self._name(bare[0])} states no unit, so "
-                "it could be in either. Put a unit into its title too."
+                f"{self.column_name(others[0])} is not in the scene's {target}, and {self.column_name(bare[0])} states "
+                "no unit, so it could be in either. Put a unit into its title too."
             )
         columns, meanings = {}, {}
         for place, (meaning, unit, dimension) in quantities.items():
@@ -119,11 +118,11 @@ class Table:
     def report(self, meanings: dict[int, str], *notes: str) -> None:
         """Tells ``mi-speckle check`` what each column became."""
         lines = f", from lines {self.lines[0]} to {self.lines[-1]}" if self.lines else ""
-        unused = [self._name(place) for place in range(self.width) if place not in meanings]
+        unused = [self.column_name(place) for place in range(self.width) if place not in meanings]
         unused += map(repr, self.left_out)
         note_reading(
             f"table {self.path}: {len(self.values)} {'column(s)' if self.is_transposed else 'row(s)'}{lines}",
-            *(f"{self._name(place)}: {meanings[place]}" for place in sorted(meanings)),
+            *(f"{self.column_name(place)}: {meanings[place]}" for place in sorted(meanings)),
             f"not used: {', '.join(unused)}" if unused else "",
             *notes,
         )
@@ -142,18 +141,16 @@ class Table:
         if names := [*unused, *self.left_out]:
             warn(f"{self.path}: the numbers under {listed(names)} are not used. {mend}")
 
-    def _name(self, place: int) -> str:
+    def column_name(self, place: int) -> str:
         has_title = self.titles and self.titles[place]
         return repr(self.titles[place]) if has_title else f"{'row' if self.is_transposed else 'column'} {place + 1}"
 
     def _factor(self, place: int, quantity: Quantity, length_unit: str) -> float:
         meaning, unit, dimension = quantity
         if not dimension:
-            raise self.error(f"{self._name(place)} is read as {meaning}, which has no unit. Take {unit!r} out.")
-        try:
-            return factor(unit, dimension.format(length_unit))
-        except SpeckleError as error:
-            raise self.error(f"{self._name(place)} is read as {meaning}, but {error}") from None
+            raise self.error(f"{self.column_name(place)} is read as {meaning}, which has no unit. Take {unit!r} out.")
+        context = f"{self.path}: {self.column_name(place)} is read as {meaning}, but "
+        return factor(unit, dimension.format(length_unit), context)
 
     def _warn_of_remarked_unit(self, scene: Callable[[], SceneUnit]) -> None:
         if remark := _REMARK_ON_UNIT.search(self.remarks):
@@ -177,119 +174,20 @@ def words_of(title: str) -> list[str]:
     return re.findall(r"[a-z]+\d*|\d+", spelt)
 
 
+def matching_keys(patterns: Mapping[Key, str], title: str) -> list[Key]:
+    """The keys whose regular expression matches a whole word of a title, or a symbol in it such as τ."""
+    words = [*words_of(title), *re.findall(r"[^\x00-\x7f]", title)]
+    return [key for key, pattern in patterns.items() if any(re.fullmatch(pattern, word) for word in words)]
+
+
+def has_word(title: str, pattern: str) -> bool:
+    """Whether a regular expression matches a whole word of a title, or a symbol in it."""
+    return bool(matching_keys({pattern: pattern}, title))
+
+
 def parse_numbers(text: str, owner: str) -> Array:
     """A flat list, separated by commas, semicolons or white space."""
     try:
         return np.array([float(word) for word in re.findall(r"[^,;\s]+", text)])
     except ValueError as error:
         raise SpeckleError(f"{owner}: {error}. Give numbers separated by commas or spaces.") from None
-
-
-def read_table(path: Path, knows: Knows, widths: tuple[int, ...], layout: str) -> Table:
-    """A .npy, .mat or text file. Nothing is unpickled.
-
-    ``layout`` says whether the file's entries are its rows or its columns. If it is "auto", titles that the caller
-    ``knows`` decide, or else the ``widths`` that the caller expects without titles.
-    """
-    labels: tuple[str, ...] = ()
-    try:
-        if path.suffix.lower() == ".npy":
-            _refuse_too_large(path, np.load(path, mmap_mode="r", allow_pickle=False).size)
-            table = _from_array(path, np.load(path, allow_pickle=False))
-        elif path.suffix.lower() == ".mat":
-            _refuse_too_large(path, sum(math.prod(shape) for _, shape, _ in scipy.io.whosmat(str(path))))
-            table = _read_mat(path, knows)
-        else:
-            text = read_text(path, widths, knows)
-            table, labels = Table(path, text.values, text.header, text.caption, left_out=text.empty), text.labels
-            table = replace(table, empty=text.empty, lines=text.lines, texts=text.texts, remarks=text.remarks)
-    except SpeckleError:
-        raise
-    except (OSError, ValueError, EOFError, NotImplementedError, csv.Error, scipy.io.matlab.MatReadError) as error:
-        raise SpeckleError(f"Cannot read {path}: {error}. Give a .csv, .npy or .mat (-v7) file of numbers.") from None
-    values = table.values
-    if values.ndim != 2 or values.dtype.kind not in "fiuc" or not values.size:
-        raise SpeckleError(f"{path} holds a {values.shape} array of {values.dtype}. Give a table of numbers.")
-    table = replace(table, values=values.astype(np.result_type(values, float)))
-    if _layout(table, labels, knows, widths, layout) == "columns":
-        return replace(table, values=table.values.T, titles=labels, lines=(), texts={}, is_transposed=True)
-    return table
-
-
-def read_columns(
-    path: Path, wanted: dict[str, tuple[str, str]], layout: str, scene: Callable[[], SceneUnit]
-) -> list[Array]:
-    """Real columns in scene units. ``wanted`` has for each a pattern that matches a word of its title, and a dimension.
-
-    They come in the order of ``wanted``, which is also that of a file without titles.
-    """
-
-    def meaning(title: str) -> str | None:
-        # The last wins, as in "MSD at lag t".
-        words = words_of(title)
-        fitting = [name for name, (pattern, _) in wanted.items() if any(re.fullmatch(pattern, w) for w in words)]
-        return fitting[-1] if fitting else None
-
-    table = read_table(path, lambda title: meaning(title) is not None, (len(wanted),), layout)
-    meanings = [meaning(title) for title in table.titles] or [*wanted, *[None] * (table.width - len(wanted))]
-    if any(meanings.count(name) != 1 for name in wanted) or (not table.titles and table.width != len(wanted)):
-        found = f"the titles {listed(table.titles)}" if table.titles else f"{table.width} columns without titles"
-        raise table.error(f"it has {found}. Give one column each for {listed(list(wanted))}, titled so.")
-    places = {meanings.index(name): name for name in wanted}
-    table.warn_of_unused(set(places), "Remove them.")
-    units = [stated_unit(title) for title in table.titles] or [""] * table.width
-    quantities = {place: (name, units[place], wanted[name][1]) for place, name in places.items()}
-    return list(table.in_scene_units(quantities, scene).values())
-
-
-def _refuse_too_large(path: Path, size: int) -> None:
-    refuse_beyond_memory(f"{path}: a table of {size:,} numbers", 8 * _COPIES_OF_ARRAY * size, "Give fewer rows.")
-
-
-def _layout(table: Table, labels: tuple[str, ...], knows: Knows, widths: tuple[int, ...], layout: str) -> str:
-    values = table.values
-    # x1, x2, x3, x4 name entries, not coordinates.
-    by_rows = len({re.sub(r"[-\d.]", "", title) for title in table.titles if knows(title)}) > 1 or not table.is_ordered
-    by_columns = sum(map(knows, labels)) > 1 and len(set(labels)) == len(labels)
-    if by_rows or by_columns:
-        titled = "rows" if by_rows else "columns"
-        if layout not in ("auto", titled):
-            raise table.error(f"its titles say that its entries are {titled}, but layout is {layout}. Remove layout.")
-        return titled
-    if layout != "auto":
-        return layout
-    numbered = table.numbers_rows(0) and table.width - 1 in widths
-    if len(values) not in widths or numbered:
-        return "rows"
-    if table.width not in widths:
-        return "columns"
-    if not table.titles and not np.array_equal(values, values.T):
-        warn(
-            f"{table.path} is {len(values)} x {table.width}, so its entries could be its rows or its columns. "
-            "They are read as rows; set layout to rows or columns to say which."
-        )
-    return "rows"
-
-
-def _from_array(path: Path, array: Array) -> Table:
-    if names := array.dtype.names:
-        return Table(path, np.column_stack([array[name].ravel() for name in names]), names)
-    return Table(path, np.atleast_2d(array))
-
-
-def _read_mat(path: Path, knows: Knows) -> Table:
-    variables = {name: value for name, value in scipy.io.loadmat(str(path)).items() if not name.startswith("__")}
-    if len(variables) == 1 and (struct := next(iter(variables.values()))).dtype.names and struct.size == 1:
-        variables = {name: struct[name].item() for name in struct.dtype.names}
-    numeric = {name: value for name, value in variables.items() if value.dtype.kind in "fiuc" and value.size}
-    arrays = {name: value for name, value in numeric.items() if value.size > 1} or numeric
-    if len(arrays) == 1 and (len(variables) == 1 or min(next(iter(arrays.values())).shape) > 1):
-        ((name, matrix),) = arrays.items()
-        return Table(path, matrix, caption=name)
-    if not arrays:
-        raise SpeckleError(f"{path} holds no numbers. Save one matrix, or a named vector for each column.")
-    sizes = Counter(value.size for name, value in arrays.items() if knows(name))
-    size = (sizes or Counter(value.size for value in arrays.values())).most_common(1)[0][0]
-    names = tuple(name for name, value in arrays.items() if value.size == size)
-    values = np.column_stack([arrays[name].ravel() for name in names])
-    return Table(path, values, names, is_ordered=False, left_out=tuple(name for name in arrays if name not in names))

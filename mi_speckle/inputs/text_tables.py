@@ -6,19 +6,16 @@ import codecs
 import csv
 import re
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import takewhile, zip_longest
 from pathlib import Path
 
 import numpy as np
 
-from mi_speckle.arrays import Array
 from mi_speckle.errors import SpeckleError, warn
+from mi_speckle.inputs.tables import Knows, Table
 from mi_speckle.inputs.units import looks_like_unit
 from mi_speckle.memory import refuse_beyond_memory
-
-Knows = Callable[[str], bool]  # whether a title names something that the caller can read, or must refuse
 
 _MOST_BYTES = 20_000_000  # which take about half a minute to read
 _MEMORY_A_BYTE = 100
@@ -45,25 +42,15 @@ _UNIT = re.compile(r"[(\[].*[)\]]|deg(rees?)?|°|rad(ians?)?|db|a\.? ?u\.?|[nuµ
 
 
 @dataclass(frozen=True)
-class TextTable:
-    values: Array
-    header: tuple[str, ...]  # over each column of values
-    labels: tuple[str, ...]  # in front of each row of values
-    empty: tuple[str, ...]  # known titles with nothing under them
-    caption: str  # the text above the numbers, where none of it is a header
-    has_remarks: bool
-    lines: tuple[int, ...]  # the number of each row's line
-    texts: dict[str, tuple[str, ...]]  # the titled columns without numbers
-    remarks: str  # the text above the numbers, but for the header and its units
-    skipped: tuple[int, ...]  # lines between the header and the numbers that are neither comments nor units
-
-
-@dataclass(frozen=True)
 class _Line:
     number: int
     text: str
     cells: list[str]
     values: dict[int, complex]  # by the cell's place
+
+    def cell(self, place: int) -> str:
+        """The text in a column; empty if the line ends before that column."""
+        return self.cells[place] if place < len(self.cells) else ""
 
     @property
     def is_comment(self) -> bool:
@@ -78,7 +65,7 @@ class _MisfitError(Exception):
         self.evidence, self.has_header = evidence, has_header
 
 
-def read_text(path: Path, widths: tuple[int, ...], knows: Knows) -> TextTable:
+def read_text(path: Path, widths: tuple[int, ...], knows: Knows) -> Table:
     """The one reading that fits, preferring those that skip nothing, have a header and have one of ``widths``."""
     size, mend = path.stat().st_size, "Give fewer rows, or save the numbers as a .npy file."
     if size > _MOST_BYTES:
@@ -90,23 +77,24 @@ def read_text(path: Path, widths: tuple[int, ...], knows: Knows) -> TextTable:
         if (delimiter, decimal) != _DIALECTS[0] and not _may_fit(whole, delimiter, decimal):
             continue
         try:
-            readings.append(_Parser(texts, delimiter, decimal, knows).table())
+            readings.append(_Parser(texts, delimiter, decimal, knows).table(path))
         except _MisfitError as misfit:
             misfits.append(misfit)
     closest = max(misfits, key=lambda misfit: misfit.evidence, default=None)
     # Under the wrong dialect a stray cell or two still reads as a number, and the rest as remarks.
-    readings = [one for one in readings if not (one.has_remarks and closest and closest.evidence > 2 * one.values.size)]
+    evidence = closest.evidence if closest else 0
+    readings = [one for one in readings if not (one.has_text_cells and evidence > 2 * one.values.size)]
     # Nor may a header be dropped because the numbers under it do not fit.
     if titled := [misfit for misfit in misfits if misfit.has_header]:
-        readings, closest = [one for one in readings if one.header], max(titled, key=lambda misfit: misfit.evidence)
+        readings, closest = [one for one in readings if one.titles], max(titled, key=lambda misfit: misfit.evidence)
     if not readings:
         raise SpeckleError(f"{path}: {closest}")
-    readings = [one for one in readings if sum(map(knows, one.header)) > 1] or readings
-    readings = [one for one in readings if not one.has_remarks] or [max(readings, key=lambda one: one.values.size)]
+    readings = [one for one in readings if sum(map(knows, one.titles)) > 1] or readings
+    readings = [one for one in readings if not one.has_text_cells] or [max(readings, key=lambda one: one.values.size)]
     fitting = [one for one in readings if set(one.values.shape) & set(widths)] or readings[:1]
     if any(not np.array_equal(one.values, fitting[0].values, equal_nan=True) for one in fitting):
         raise SpeckleError(f"{path}: its commas could be decimal marks or separators. Separate with semicolons.")
-    for number in fitting[0].skipped:
+    for number in fitting[0].skipped_lines:
         warn(f"{path}: line {number}, under the header, is skipped. Begin it with # if it holds no units and no entry.")
     return fitting[0]
 
@@ -139,11 +127,11 @@ class _Parser:
             raise self._misfit("no line holds numbers. Give one entry a line.")
         self._places = self._places_of_numbers()
 
-    def table(self) -> TextTable:
+    def table(self, path: Path) -> Table:
         start = self._start()
         above, entries = self._lines[:start], [line for line in self._lines[start:] if not line.is_comment]
         header_number, header = self._header(above, entries)
-        self._has_header = self._delimiter is not None and sum(map(self._knows, header)) > 1
+        self._has_header = self._delimiter is not None and self._is_header(header)
         below = [line for line in above if line.number > header_number]
         for line in below:
             if not line.is_comment and not self._is_count(line, entries):
@@ -158,27 +146,31 @@ class _Parser:
             if _SUMMARY.fullmatch(line.cells[0]):
                 raise self._misfit(f"line {line.number} is a {line.cells[0]!r}, and no entry. Remove it.")
         first = self._places[0]
-        return TextTable(
+        others = {place: title for place, title in enumerate(header) if place not in self._places}
+        empty = tuple(filter(self._knows, others.values()))
+        return Table(
+            path,
             np.array([[line.values[place] for place in self._places] for line in entries]),
-            tuple(header[place] for place in self._places) if header else (),
-            tuple(line.cells[first - 1] for line in entries) if first else (),
-            tuple(title for place, title in enumerate(header) if place not in self._places and self._knows(title)),
-            "" if header else " ".join(line.text.strip() for line in above),
-            any(len(line.cells) > len(self._places) for line in entries),
-            tuple(line.number for line in entries),
-            {
-                title: tuple("".join(line.cells[place : place + 1]) for line in entries)
-                for place, title in enumerate(header)
-                if title and place not in self._places
-            },
-            " ".join(line.text.strip() for line in remarks),
-            tuple(line.number for line in below if header and line in remarks and self._may_matter(line)),
+            titles=tuple(header[place] for place in self._places) if header else (),
+            caption="" if header else " ".join(line.text.strip() for line in above),
+            left_out=empty,
+            empty=empty,
+            lines=tuple(line.number for line in entries),
+            texts={title: tuple(line.cell(place) for line in entries) for place, title in others.items() if title},
+            remarks=" ".join(line.text.strip() for line in remarks),
+            row_labels=tuple(line.cells[first - 1] for line in entries) if first else (),
+            has_text_cells=any(len(line.cells) > len(self._places) for line in entries),
+            skipped_lines=tuple(line.number for line in below if header and line in remarks and self._may_matter(line)),
         )
+
+    def _is_header(self, cells: list[str]) -> bool:
+        """Whether two or more of the cells are known titles."""
+        return sum(map(self._knows, cells)) > 1
 
     def _fill_gaps(self) -> None:
         """Under a header, an empty cell or n/a in a column of numbers is NaN. It is refused only if it is used."""
         top = list(takewhile(lambda line: line.is_comment or not line.values, self._lines))
-        header = next((line for line in top[::-1] if sum(map(self._knows, line.cells)) > 1), None)
+        header = next((line for line in top[::-1] if self._is_header(line.cells)), None)
         if header is None:
             return
         body = [line for line in self._lines if line.number > header.number and not line.is_comment]
@@ -208,7 +200,7 @@ class _Parser:
         first = next(line for line in self._numeric if tuple(line.values) == self._places)
         start = self._lines.index(first)
         for line in self._lines[start:]:
-            if not line.values and not line.is_comment and sum(map(self._knows, line.cells)) > 1:
+            if not line.values and not line.is_comment and self._is_header(line.cells):
                 raise self._misfit(
                     f"line {first.number} looks like an entry, but stands above the header on line {line.number}. "
                     "Keep one table, and begin any other line with #."
@@ -261,7 +253,7 @@ class _Parser:
         is_separated = self._delimiter is not None and line.text.count(self._delimiter) >= self._places[-1]
         is_named = self._places[0] > 0 and bool(line.cells[0]) and 0 not in line.values
         has_number = len(line.cells) > self._places[-1] and bool(line.values.keys() & set(self._places))
-        follows_header = any(sum(map(self._knows, one.cells)) > 1 for one in self._lines[: self._lines.index(line)])
+        follows_header = any(self._is_header(one.cells) for one in self._lines[: self._lines.index(line)])
         return is_named and (has_number or (is_separated and not cells and follows_header))
 
     def _titles(self, line: _Line, entries: list[_Line]) -> list[str]:
@@ -280,7 +272,7 @@ class _Parser:
         if len(own) == width and (self._delimiter is not None or is_header):
             return own
         for titles in (*others, words):
-            if len(titles) == width and sum(map(self._knows, titles)) > 1:
+            if len(titles) == width and self._is_header(titles):
                 return titles
         known = sum(map(self._knows, own[:width]))
         has_remarks = any(len(entry.cells) > width for entry in entries)
@@ -316,7 +308,7 @@ class _Parser:
             if is_wrong and place in line.values:
                 # Where most of a column is broken, the line that still has a number is not the one to mend.
                 later = (other for other in self._numeric if other.number > line.number and place not in other.values)
-                broken = next((other for other in later if any(other.cells[place : place + 1])), None)
+                broken = next((other for other in later if other.cell(place)), None)
                 raise self._not_a_number(broken, place) if broken else self._wrong_count(line)
             if is_wrong:
                 raise self._not_a_number(line, place)

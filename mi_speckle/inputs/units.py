@@ -42,6 +42,83 @@ _SIGNS = str.maketrans(
 )
 
 
+def split_title(title: str) -> tuple[str, str | None]:
+    """The name of a column, and the text of its unit, or None if the title states none.
+
+    ``lag (ms)``, ``lag [ms]``, ``lag_ms`` and ``lag in ms`` all give ``("lag", "ms")``. ``lag/ms`` gives the unit
+    ``/ms``, which `factor` reads by the dimension that is wanted. Whatever stands in the last brackets counts as a
+    unit, so that `factor` can refuse it, except a function's argument, as in ``g2(tau)``. The caller must understand
+    the name, because an uncommon unit without brackets remains a part of it.
+    """
+    title = title.strip()
+    for group in reversed(list(_BRACKETS.finditer(title))):
+        name = f"{title[: group.start()].rstrip()} {title[group.end() :].lstrip()}".strip(" _,/")
+        is_exponent = title[: group.start()].endswith(("^", "_")) and group[0][0] == "{"
+        if not is_exponent and not _ARGUMENT.fullmatch(group[1].strip()):
+            return name, re.sub(r"^in\s+", "", group[1].strip()) or None
+    for gap in re.finditer(r"(?<=[^\s_,])(?:[\s_,]+(?:in[\s_]+)?|(?=[/°]))|(?<=[a-z]{2})(?=[A-Z])", title):
+        name, unit = title[: gap.start()], title[gap.end() :]
+        is_symbol = _plain(name).lower().lstrip("\\") in _SYMBOLS_WITH_S and _plain(unit).lower().startswith("s")
+        if not is_symbol and _BARE_UNIT.fullmatch(_plain(unit)):
+            return name, unit
+    return title, None
+
+
+def stated_unit(title: str) -> str:
+    """The unit of `split_title`; empty if there is none, or if the title says so, as ``g (-)`` does."""
+    unit = split_title(title)[1] or ""
+    return "" if _NO_UNIT.fullmatch(unit) else unit
+
+
+def looks_like_unit(text: str) -> bool:
+    """Whether the text is made of common units, such as ``1/cm`` or ``µm²/s``. This does not load Pint."""
+    return _BARE_UNIT.fullmatch(_plain(text)) is not None
+
+
+def units_named(unit_text: str) -> tuple[set[str], set[str]]:
+    """The units of length and those of time in a unit. ``cm2/sec`` gives {"cm"} and {"s"}."""
+    lengths, times = set(), set()
+    for word in re.findall(r"(?<!\d)[^\W\d]+", _expression(unit_text).lower()):
+        if word in LENGTH_UNITS:
+            lengths.add(word)
+        elif converts(word, "s"):
+            times.add("s" if factor(word, "s") == 1 else word)
+        elif converts(word, "m"):
+            lengths.add(next((unit for unit in LENGTH_UNITS if factor(word, unit) == 1), word))
+    return lengths, times
+
+
+def factor(unit_text: str, target: str, context: str = "") -> float:
+    """The number by which a value in ``unit_text`` is multiplied to be in ``target``, such as ``s`` or ``1/mm``.
+
+    Raises a SpeckleError that names the unit if it is unknown or of another dimension. Angles count as a dimension.
+    The message of the error begins with ``context``.
+    """
+    typed = _expression(unit_text)
+    if typed == target:
+        return 1.0
+    wanted = _in_base_units(_expression(target))
+    # mS and MM are slips of the shift key, not siemens and megametres. "t/ms" is a time in ms, "mua/mm" is per mm.
+    readings = [typed.lower(), typed]
+    if unit_text.lstrip().startswith("/"):
+        readings += [reading.removeprefix("1/") for reading in readings]
+    known = [quantity for quantity in map(_in_base_units, readings) if quantity is not None]
+    for quantity in known:
+        if quantity.units == wanted.units:
+            return float(f"{quantity.magnitude / wanted.magnitude:.15g}")  # powers of ten stay exact
+    cause = f"cannot be converted to {target}" if known else "is unknown"
+    raise SpeckleError(f"{context}the unit {unit_text!r} {cause}. Give a unit like {target}.")
+
+
+def converts(unit_text: str, target: str) -> bool:
+    """Whether `factor` accepts the unit."""
+    try:
+        factor(unit_text, target)
+    except SpeckleError:
+        return False
+    return True
+
+
 @dataclass(frozen=True)
 class SceneUnit:
     given: str = ""  # the integrator's length_unit
@@ -105,83 +182,6 @@ class SceneUnit:
         if self.given or abs(scale - 1) < 1e-4:
             return False
         return abs(scale / (size * factor(unit, self.implied or "mm")) - 1) < 1e-4
-
-
-def split_title(title: str) -> tuple[str, str | None]:
-    """The name of a column, and the text of its unit, or None if the title states none.
-
-    ``lag (ms)``, ``lag [ms]``, ``lag_ms`` and ``lag in ms`` all give ``("lag", "ms")``. ``lag/ms`` gives the unit
-    ``/ms``, which `factor` reads by the dimension that is wanted. Whatever stands in the last brackets counts as a
-    unit, so that `factor` can refuse it, except a function's argument, as in ``g2(tau)``. The caller must understand
-    the name, because an uncommon unit without brackets remains a part of it.
-    """
-    title = title.strip()
-    for group in reversed(list(_BRACKETS.finditer(title))):
-        name = f"{title[: group.start()].rstrip()} {title[group.end() :].lstrip()}".strip(" _,/")
-        is_exponent = title[: group.start()].endswith(("^", "_")) and group[0][0] == "{"
-        if not is_exponent and not _ARGUMENT.fullmatch(group[1].strip()):
-            return name, re.sub(r"^in\s+", "", group[1].strip()) or None
-    for gap in re.finditer(r"(?<=[^\s_,])(?:[\s_,]+(?:in[\s_]+)?|(?=[/°]))|(?<=[a-z]{2})(?=[A-Z])", title):
-        name, unit = title[: gap.start()], title[gap.end() :]
-        is_symbol = _plain(name).lower().lstrip("\\") in _SYMBOLS_WITH_S and _plain(unit).lower().startswith("s")
-        if not is_symbol and _BARE_UNIT.fullmatch(_plain(unit)):
-            return name, unit
-    return title, None
-
-
-def stated_unit(title: str) -> str:
-    """The unit of `split_title`; empty if there is none, or if the title says so, as ``g (-)`` does."""
-    unit = split_title(title)[1] or ""
-    return "" if _NO_UNIT.fullmatch(unit) else unit
-
-
-def looks_like_unit(text: str) -> bool:
-    """Whether the text is made of common units, such as ``1/cm`` or ``µm²/s``. This does not load Pint."""
-    return _BARE_UNIT.fullmatch(_plain(text)) is not None
-
-
-def units_named(unit_text: str) -> tuple[set[str], set[str]]:
-    """The units of length and those of time in a unit. ``cm2/sec`` gives {"cm"} and {"s"}."""
-    lengths, times = set(), set()
-    for word in re.findall(r"(?<!\d)[^\W\d]+", _expression(unit_text).lower()):
-        if word in LENGTH_UNITS:
-            lengths.add(word)
-        elif converts(word, "s"):
-            times.add("s" if factor(word, "s") == 1 else word)
-        elif converts(word, "m"):
-            lengths.add(next((unit for unit in LENGTH_UNITS if factor(word, unit) == 1), word))
-    return lengths, times
-
-
-def factor(unit_text: str, target: str) -> float:
-    """The number by which a value in ``unit_text`` is multiplied to be in ``target``, such as ``s`` or ``1/mm``.
-
-    Raises a SpeckleError that names the unit if it is unknown or of another dimension. Angles count as a dimension.
-    """
-    typed = _expression(unit_text)
-    if typed == target:
-        return 1.0
-    wanted = _in_base_units(_expression(target))
-    # mS and MM are slips of the shift key, not siemens and megametres. "t/ms" is a time in ms, "mua/mm" is per mm.
-    readings = [typed.lower(), typed]
-    if unit_text.lstrip().startswith("/"):
-        readings += [reading.removeprefix("1/") for reading in readings]
-    known = [quantity for quantity in map(_in_base_units, readings) if quantity is not None]
-    for quantity in known:
-        if quantity.units == wanted.units:
-            return float(f"{quantity.magnitude / wanted.magnitude:.15g}")  # powers of ten stay exact
-    if known:
-        raise SpeckleError(f"the unit {unit_text!r} cannot be converted to {target}. Give a unit like {target}.")
-    raise SpeckleError(f"the unit {unit_text!r} is unknown. Give a unit like {target}.")
-
-
-def converts(unit_text: str, target: str) -> bool:
-    """Whether `factor` accepts the unit."""
-    try:
-        factor(unit_text, target)
-    except SpeckleError:
-        return False
-    return True
 
 
 def _plain(text: str) -> str:

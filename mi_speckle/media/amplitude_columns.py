@@ -10,7 +10,8 @@ import numpy as np
 
 from mi_speckle.arrays import Array
 from mi_speckle.errors import SpeckleError, warn
-from mi_speckle.inputs.tables import Table, listed, read_table, words_of
+from mi_speckle.inputs.table_files import read_table
+from mi_speckle.inputs.tables import Table, has_word, listed, matching_keys, words_of
 from mi_speckle.inputs.units import converts, factor, stated_unit
 
 # The first kind that has one of a title's words is the title's: "Re f(theta)" is a real part.
@@ -46,7 +47,8 @@ _SPELLINGS = (
 )
 RADIANS_PER = {"degrees": np.pi / 180, "radians": 1}
 _PLAIN_TITLES = ("theta", "angle", "angles", "f", "amplitude", "real", "re", "imag", "im", "imaginary")
-_IN_TURN = (("angle", "cosine"), ("real", "value"), ("imag",))
+_ANGLE_KINDS = ("angle", "cosine")
+_IN_TURN = (_ANGLE_KINDS, ("real", "value"), ("imag",))
 _SET_COLUMNS = (
     'Set columns to a title for each, such as "theta, real, imag", "theta, magnitude, phase" or "theta, intensity"; '
     '"skip" leaves one out.'
@@ -72,23 +74,16 @@ def meaning_of(title: str) -> Meaning:
     text = title.strip(' "')
     for pattern, words in _SPELLINGS:
         text = re.sub(pattern, words, text, flags=re.IGNORECASE)
-    found = words_of(text)
-
-    def has(pattern: str) -> bool:
-        return any(re.fullmatch(pattern, word) for word in found)
-
-    kind = next((kind for kind, pattern in _KINDS.items() if has(pattern)), "")
-    polarisations = [number for number, pattern in _POLARISATIONS.items() if has(pattern)]
-    unit = next((unit for unit, pattern in _UNITS.items() if has(pattern)), "")
-    scale = next((scale for scale, pattern in _SCALES.items() if has(pattern)), "")
-    if has("pol|polari[sz]ation") and not polarisations:
+    kind, unit, scale = (next(iter(matching_keys(patterns, text)), "") for patterns in (_KINDS, _UNITS, _SCALES))
+    polarisations = matching_keys(_POLARISATIONS, text)
+    if has_word(text, "pol|polari[sz]ation") and not polarisations:
         kind = "other"
-    elif kind == "intensity" and has("sqrt|root"):
+    elif kind == "intensity" and has_word(text, "sqrt|root"):
         kind = "magnitude"
     elif not kind:
         kind = "intensity" if scale == "db" else "polarised" if polarisations else "angle" if unit else ""
-        kind = kind or ("value" if found == ["s"] else "other" if scale else "")
-    is_mie_s = has("s[12]") or re.search(r"(?<![A-Za-z])S(?![A-Za-z\d])", text) is not None
+        kind = kind or ("value" if words_of(text) == ["s"] else "other" if scale else "")
+    is_mie_s = has_word(text, "s[12]") or re.search(r"(?<![A-Za-z])S(?![A-Za-z\d])", text) is not None
     return Meaning(kind, polarisations[0] if len(polarisations) == 1 else 0, unit, scale, is_mie_s)
 
 
@@ -99,7 +94,7 @@ def meanings_of(titles: tuple[str, ...], is_ordered: bool) -> list[Meaning]:
         before, own, words = meanings[n - 1], meanings[n], words_of(titles[n])
         follows_r = words_of(titles[n - 1]) == ["r"]
         follows_size = follows_r or before.kind in ("magnitude", "value", "intensity")
-        has_angle = any(meaning.kind in ("angle", "cosine") for meaning in meanings[: n - 1])
+        has_angle = _has_angle([meaning.kind for meaning in meanings[: n - 1]])
         if words == ["i"] and (follows_r or before.kind == "real"):
             meanings[n - 1], own = replace(before, kind="real"), Meaning("imag")
         elif own.kind == "angle" and words[0] in ("angle", "phi") and follows_size and has_angle:
@@ -144,19 +139,19 @@ def _retitled(table: Table, titles: tuple[str, ...]) -> Table:
 def _titled(table: Table) -> Table:
     """Supplies the titles that are missing or unknown, where the order of the columns can."""
     kinds = [meaning.kind for meaning in meanings_of(table.titles, table.is_ordered)]
-    if table.is_ordered and kinds and kinds[0] not in ("", *_IN_TURN[0]) and not any(kinds[1:]):
+    if table.is_ordered and kinds and kinds[0] not in ("", *_ANGLE_KINDS) and not any(kinds[1:]):
         table, kinds = replace(table, titles=(), caption=" ".join(table.titles)), []  # such as "Amplitude table"
     if table.numbers_rows(0) and table.width > 2:
         # pandas leaves its index untitled, and that may be the angle.
         counts_up = (np.diff(table.values[:, 0]) == 1).all()
-        if {"angle", "cosine"} & set(kinds[1:]) or (not kinds[1] and (counts_up or table.width > 3)):
+        if _has_angle(kinds[1:]) or (not kinds[1] and (counts_up or table.width > 3)):
             table, kinds = table.without_first_column(), kinds[1:]
     titles, kinds = list(table.titles or [""] * table.width), kinds or [""] * table.width
-    if table.is_ordered and not kinds[0] and not {"angle", "cosine"} & set(kinds):
+    if table.is_ordered and not kinds[0] and not _has_angle(kinds):
         titles[0], kinds[0] = "theta", "angle"
     unknown = [n for n, kind in enumerate(kinds) if not kind]
     is_complex = np.count_nonzero(table.values.imag, axis=0) > 0
-    if table.width == 2 and len(unknown) == 1 and {"angle", "cosine"} & set(kinds):
+    if table.width == 2 and len(unknown) == 1 and _has_angle(kinds):
         titles[unknown[0]], reading = "f", "" if is_complex[unknown[0]] else "the amplitude, not the intensity"
     elif table.width == 3 and unknown and table.is_ordered and not is_complex.any() and _may_be_in_turn(kinds):
         if kinds[1:] == ["value", ""]:
@@ -176,6 +171,10 @@ def _titled(table: Table) -> Table:
             f"They are read as the angle and {reading or 'f'}. {_SET_COLUMNS}"
         )
     return replace(table, titles=tuple(titles))
+
+
+def _has_angle(kinds: list[str]) -> bool:
+    return any(kind in _ANGLE_KINDS for kind in kinds)
 
 
 def _may_be_in_turn(kinds: list[str]) -> bool:
@@ -224,7 +223,7 @@ class _Columns:
 
     def _angles(self) -> tuple[Array, Meaning]:
         titles = self._table.titles
-        places = [n for kind in ("angle", "cosine") for n, one in enumerate(self._meanings) if one.kind == kind]
+        places = [n for kind in _ANGLE_KINDS for n, one in enumerate(self._meanings) if one.kind == kind]
         if not places:
             raise self._error("none of them is the angle")
         place = min(places, key=lambda n: (titles[n].lower() not in _PLAIN_TITLES, "phi" in words_of(titles[n])))

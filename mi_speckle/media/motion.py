@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from mi_speckle.arrays import Array
 from mi_speckle.errors import SpeckleError
 from mi_speckle.inputs.properties import Reader
-from mi_speckle.inputs.tables import read_columns
+from mi_speckle.inputs.table_files import read_columns
 from mi_speckle.media.grids import Voxels, read_vectors, read_volume, scaled, values_of
 
 _COLUMNS = {"lag": (r"lags?|tau|t|times?|delays?", "s"), "msd": (r"msd|displacements?|r2", "{}^2")}

@@ -7,8 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mi_speckle import SpeckleError, SpeckleWarning
-from mi_speckle.fitting.measurements import ANGLE, TIME, read_measurement
+from mi_speckle.fitting.measurements import read_measurement
 from mi_speckle.fitting.models import MeanOverViews, SquaredG1
+from mi_speckle.fitting.titles import ANGLE, TIME
 
 converts = pytest.mark.filterwarnings("ignore:.*is converted to seconds")
 LAGS = 1e-8 * 2 ** (np.arange(100) / 4)

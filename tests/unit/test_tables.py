@@ -198,6 +198,14 @@ def test_a_text_table_that_is_too_large_is_refused_unread(tmp_path):
         points_in(tmp_path / "p.csv")
 
 
+@pytest.mark.parametrize("size", [40, 100, 150])
+def test_a_mat_file_that_is_cut_short_is_refused_by_name(tmp_path, size):
+    scipy.io.savemat(tmp_path / "p.mat", {"points": POINTS})
+    (tmp_path / "p.mat").write_bytes((tmp_path / "p.mat").read_bytes()[:size])
+    with pytest.raises(RuntimeError, match=r"Cannot read .*p\.mat"):
+        points_in(tmp_path / "p.mat")
+
+
 def test_nothing_is_unpickled(tmp_path):
     (tmp_path / "p.npy").write_bytes(pickle.dumps(POINTS))
     with pytest.raises(RuntimeError, match="Cannot read"):
