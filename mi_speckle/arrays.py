@@ -176,7 +176,7 @@ def grid_clusters(vectors: Array, step: float) -> tuple[Array, Array]:
     label = np.zeros(len(vectors), int)
     for column in cells.T[np.ptp(cells, axis=0) > 0]:
         label = np.unique(label * (np.ptp(column) + 1) + column - column.min(), return_inverse=True)[1]
-    centres = np.stack([np.bincount(label, part) for part in vectors.T], axis=1) / np.bincount(label)[:, None]
+    centres = sums_by_label(label, vectors) / np.bincount(label)[:, None]
     radii = np.zeros(len(centres))
     np.maximum.at(radii, label, np.linalg.norm(vectors - centres[label], axis=1))
     return centres, radii
@@ -186,3 +186,8 @@ def index_within(place: mi.Float, count: int) -> mi.UInt32:
     """The whole part of a place, kept between 0 and count - 1. NaN, which lanes that have ended may hold, gives 0."""
     # Whether minimum and maximum pass NaN on depends on Dr.Jit's version, but a comparison with it is always false.
     return mi.UInt32(mi.Int32(dr.select(place > 0, dr.minimum(place, count - 1), 0)))
+
+
+def sums_by_label(labels: Array, vectors: Array) -> Array:
+    """The sum of the rows of ``vectors`` that have each label 0, 1, ..."""
+    return np.stack([np.bincount(labels, part) for part in vectors.T], axis=1)

@@ -18,19 +18,19 @@ def select_variant(name: str | None = None) -> None:
     """Activate the named variant; by default CUDA where it works, else LLVM."""
     if name is None:
         name = "cuda_ad_mono" if dr.has_backend(dr.JitBackend.CUDA) else "llvm_ad_mono"
-        if name.startswith("cuda") and (trouble := _trouble_with_optix(name)):
-            warn(f"The GPU cannot trace rays ({trouble}), so LLVM is used. Give `-m llvm_ad_mono` to skip this test.")
+        if name.startswith("cuda") and (failure := _optix_failure(name)):
+            warn(f"The GPU cannot trace rays ({failure}), so LLVM is used. Give `-m llvm_ad_mono` to skip this test.")
             name = "llvm_ad_mono"
     if name not in mi.variants():
         known = ", ".join(v for v in mi.variants() if v.startswith(("llvm_", "cuda_")))
         raise SpeckleError(f"Mitsuba has no variant {name!r}. Choose one of: {known}.")
     require_usable(name)
-    if name.startswith("cuda") and (trouble := _trouble_with_optix(name)):
-        raise SpeckleError(f"Variant {name} cannot trace rays here ({trouble}). Use `-m llvm_ad_mono`.")
+    if name.startswith("cuda") and (failure := _optix_failure(name)):
+        raise SpeckleError(f"Variant {name} cannot trace rays here ({failure}). Use `-m llvm_ad_mono`.")
     mi.set_variant(name)
 
 
-def _trouble_with_optix(variant: str) -> str | None:
+def _optix_failure(variant: str) -> str | None:
     """Every CUDA scene needs OptiX, which WSL 2 and some drivers lack. Only loading one tells."""
     try:
         mi.set_variant(variant)

@@ -17,8 +17,8 @@ class LoadError(SpeckleError, RuntimeError):
 class NoLegs(SpeckleError):
     """Legs cannot be solved for in this scene, though photons may do."""
 
-    def __init__(self, cause: str, mend: str = ""):
-        super().__init__(f"{cause}. {mend}" if mend else cause)
+    def __init__(self, cause: str, remedy: str = ""):
+        super().__init__(f"{cause}. {remedy}" if remedy else cause)
         self.cause = cause
 
 

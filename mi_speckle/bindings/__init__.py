@@ -6,7 +6,7 @@ import sys
 
 import mitsuba as mi
 
-from mi_speckle.scene.loaders import watch_loaders
+from mi_speckle.scene.loaders import wrap_loaders
 
 
 def install() -> None:
@@ -24,4 +24,4 @@ def _register(old_variant: str | None, new_variant: str) -> None:
             importlib.reload(sys.modules[module.name])
         else:
             importlib.import_module(module.name)
-    watch_loaders(["stl", *(module.name.rpartition(".")[2] for module in modules)])
+    wrap_loaders(["stl", *(module.name.rpartition(".")[2] for module in modules)])

@@ -27,7 +27,7 @@ def render_for_mitsuba(
     evaluate: bool = True,
 ) -> mi.TensorXf:
     """Render with ``spp`` walks; the last axis of the tensor is (real, imaginary)."""
-    render(scene, samples=spp or None, seed=_plain(seed), sensor=sensor, integrator=integrator)
+    render(scene, samples=spp or None, seed=_integer_seed(seed), sensor=sensor, integrator=integrator)
     chosen = scene.sensors()[sensor] if isinstance(sensor, int) else sensor
     return chosen.film().develop() if develop else mi.TensorXf()
 
@@ -38,7 +38,7 @@ def render_forward(
     """The derivative of the render along the gradients that ``params`` hold."""
     with dr.suspend_grad():
         problem, _ = prepare(scene, sensor, integrator, spp or None)
-    return tangent_image(scene, _all_or(params, scene), problem, _plain(seed))
+    return tangent_image(scene, _parameters_of(params, scene), problem, _integer_seed(seed))
 
 
 def render_backward(
@@ -54,16 +54,16 @@ def render_backward(
     with dr.suspend_grad():
         problem, chosen = prepare(scene, sensor, integrator, spp or None)
     walks = None if chosen.film().result is None else chosen.film().result.attrs["samples"]
-    add_gradients(scene, _all_or(params, scene), problem, _plain(seed), np.array(grad_in, float), walks)
+    add_gradients(scene, _parameters_of(params, scene), problem, _integer_seed(seed), np.array(grad_in, float), walks)
 
 
 def refuse_derivatives(*args: Any, **options: Any) -> None:
     raise SpeckleError(NO_DERIVATIVES_OF_FIELDS)
 
 
-def _plain(seed: Any) -> int:
+def _integer_seed(seed: Any) -> int:
     return seed[0] if dr.is_array_v(seed) else seed
 
 
-def _all_or(params: Any, scene: mi.Scene) -> mi.SceneParameters:
+def _parameters_of(params: Any, scene: mi.Scene) -> mi.SceneParameters:
     return params if isinstance(params, mi.SceneParameters) else mi.traverse(scene)

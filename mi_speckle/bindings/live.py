@@ -59,7 +59,7 @@ class Live(Generic[Value]):
     def show(self, callback: mi.TraversalCallback) -> None:
         for key, default in self._asked.items() if dr.is_jit_v(mi.Float) else ():
             if key not in self._shown:
-                self._shown[key] = _holder(key, self._props.get(key, default))
+                self._shown[key] = _to_traversable(key, self._props.get(key, default))
             if key not in self._hidden and self._shown[key] is not None:
                 flags = mi.ParamFlags.Differentiable if key in self._differentiable else mi.ParamFlags.NonDifferentiable
                 callback.put(key, self._shown[key], flags)
@@ -78,7 +78,7 @@ class Live(Generic[Value]):
         for key in [key for key in keys if self._shown.get(key) is not None and key not in self._hidden]:
             if key in self._props:
                 del self._props[key]
-            if (value := _property(self._shown[key])) is not None:
+            if (value := _to_property(self._shown[key])) is not None:
                 self._props[key] = value
         self._value = None
         self.value  # noqa: B018  (a bad value is refused at once)
@@ -106,7 +106,7 @@ def live_value() -> Any:
     return property(lambda plugin: plugin.live.value)
 
 
-def _holder(key: str, value: Any) -> Any:
+def _to_traversable(key: str, value: Any) -> Any:
     """``mi.traverse`` can assign only to Mitsuba's own types. Its paths hold text, and doubles keep every digit."""
     if key == "to_world":
         return mi.Transform4f() if value is None else mi.Transform4f(np.array(value.matrix).tolist())
@@ -124,7 +124,7 @@ def _holder(key: str, value: Any) -> Any:
     return mi.Float64(np.array(() if value is None else getattr(value, "values", value), float).ravel())
 
 
-def _property(held: Any) -> Any:
+def _to_property(held: Any) -> Any:
     """None for one that has been emptied."""
     if isinstance(held, mi.filesystem.path):
         return str(held) or None

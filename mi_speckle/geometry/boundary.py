@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mi_speckle.arrays import Array, unit
+from mi_speckle.arrays import Array, sums_by_label, unit
 from mi_speckle.geometry.triangles import area_vectors, areas
 from mi_speckle.media.medium import Medium
 
@@ -75,12 +75,12 @@ class Faces:
         vectors = area_vectors(self.corners)
         vectors[self.radius > 0] = (0, 0, 1)
         weights = np.linalg.norm(vectors, axis=1)
-        normal = unit(np.stack([np.bincount(label, part) for part in vectors.T], axis=1))[label]
+        normal = unit(sums_by_label(label, vectors))[label]
         heights = np.einsum("nx,nx->n", normal, self.corners.mean(axis=1))
         return normal, (np.bincount(label, heights * weights) / np.bincount(label, weights))[label]
 
     @cached_property
-    def unevenness(self) -> Array:
+    def plane_deviations(self) -> Array:
         """How far each triangle strays from the plane of its surface."""
         normal, offset = self.planes
         return np.abs(np.einsum("nx,ncx->nc", normal, self.corners) - offset[:, None]).max(axis=1)
@@ -92,7 +92,7 @@ class Faces:
         # Only the coordinates along the normal count, so a wide, level slab keeps a fine resolution in depth.
         flat = np.einsum("nx,nx->n", np.abs(self.planes[0]), reach) + 1e-3 * reach.max(axis=1)
         scale = np.where(self.radius > 0, reach.sum(axis=1) + self.radius, flat)
-        return 4 * float(np.finfo(np.float32).eps) * scale + 2 * self.unevenness
+        return 4 * float(np.finfo(np.float32).eps) * scale + 2 * self.plane_deviations
 
 
 @dataclass(frozen=True)

@@ -43,10 +43,7 @@ class Caster:
         self.convex = convex_body(boundary)
         self._has_spheres = bool(faces.radius.any())
         self._normal, self._offset = Column(mi.Vector3d, normal), Column(mi.Float64, offset)
-        self._centre, self._radius = (
-            Column(mi.Vector3d, faces.corners[:, 0]),
-            Column(mi.Float64, faces.radius),
-        )
+        self._centre, self._radius = Column(mi.Vector3d, faces.corners[:, 0]), Column(mi.Float64, faces.radius)
         self._behind, self._ahead = (Column(mi.UInt32, side) for side in faces.sides.T)
         self.clearance = Column(mi.Float, faces.clearances)
         self.index = Column(mi.Float64, boundary.indices)
@@ -66,14 +63,14 @@ class Caster:
     ) -> Hit:
         """The next face along a ray. ``general`` asks for Mitsuba's ray cast even on a simple body."""
         if self.convex is None or general:
-            found, rough, face = self._intersect(origin + ray_offset, direction, active)
+            found, approximate, face = self._intersect(origin + ray_offset, direction, active)
         else:
-            found, rough, face = self.convex.intersect(origin + ray_offset, direction)
+            found, approximate, face = self.convex.intersect(origin + ray_offset, direction)
         found &= active
         face = dr.select(found, face, 0)
-        normal, offset = self.tangent_plane(face, origin + ray_offset + direction * rough)
+        normal, offset = self.tangent_plane(face, origin + ray_offset + direction * approximate)
         cosine = dr.dot(normal, direction)
-        distance = dr.select(dr.abs(cosine) > 1e-4, (offset - dr.dot(normal, origin)) / cosine, rough)
+        distance = dr.select(dr.abs(cosine) > 1e-4, (offset - dr.dot(normal, origin)) / cosine, approximate)
         outwards = cosine > 0
         behind, ahead = self._behind[face], self._ahead[face]
         normal = dr.select(outwards, normal, -normal)

@@ -83,14 +83,14 @@ def convex_body(boundary: Boundary) -> ConvexBody | None:
     region = int(faces.sides[0, 0])
     if faces.radius[0]:
         return Ball(region, faces.corners[0, 0], float(faces.radius[0]))
-    leaders = np.unique(faces.surface, return_index=True)[1]
-    if len(leaders) > _MOST_PLANES:
+    first_faces = np.unique(faces.surface, return_index=True)[1]
+    if len(first_faces) > _MOST_PLANES:
         return None
-    normals, offsets = (part[leaders] for part in faces.planes)
-    allowance = 2 * faces.unevenness.max() + 1e-12 * np.abs(faces.corners).max()
+    normals, offsets = (part[first_faces] for part in faces.planes)
+    allowance = 2 * faces.plane_deviations.max() + 1e-12 * np.abs(faces.corners).max()
     if (faces.corners @ normals.T - offsets).max() > allowance:
         return None
-    return Polyhedron(region, normals, offsets, leaders)
+    return Polyhedron(region, normals, offsets, first_faces)
 
 
 def _dot(constant: Array, vector: mi.Vector3d) -> mi.Float64:

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.spatial import ConvexHull
 
 from mi_speckle.arrays import Array, unit
+from mi_speckle.geometry.triangles import distinct_points
 
 _SPHERE_POINTS, _CIRCLE_POINTS = 1500, 512
 
@@ -40,8 +41,7 @@ def capped_cylinder() -> tuple[Array, Array, Array]:
     sides, cap = cylinder(), disk()
     triangles = np.concatenate([sides, cap[:, ::-1], cap + np.array([0, 0, 1])])
     normals = [unit(sides * (1, 1, 0)), *(np.full(cap.shape, (0, 0, sign)) for sign in (-1, 1))]
-    vertices, faces = np.unique(triangles.reshape(-1, 3) + 0.0, axis=0, return_inverse=True)
-    return vertices, faces.reshape(-1, 3), np.concatenate(normals)
+    return *distinct_points(triangles), np.concatenate(normals)
 
 
 def fibonacci_directions(count: int) -> Array:

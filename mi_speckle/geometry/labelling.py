@@ -29,7 +29,7 @@ from mi_speckle.geometry.triangles import (
     triangulate,
 )
 
-_PROBES = 2**16
+_TEST_RAYS = 2**16
 _ROUNDING_FAILURES = 16  # rays that start within rounding of an edge
 
 
@@ -45,9 +45,9 @@ def label_faces(shells: list[Shell], parents: list[int], regions: list[Region]) 
 
 
 def overlap_error(first: Region, second: Region, place: Array | None = None) -> SpeckleError:
-    culprit = f"{first.name} overlaps {'itself' if first.name == second.name else second.name}"
+    subject = f"{first.name} overlaps {'itself' if first.name == second.name else second.name}"
     return SpeckleError(
-        f"{culprit}{'' if place is None else f' near {place}'}, so some points lie in two media at once. "
+        f"{subject}{'' if place is None else f' near {place}'}, so some points lie in two media at once. "
         "Bodies may touch or lie wholly inside each other; move them apart, or join them into one surface by a "
         "Boolean union."
     )
@@ -69,7 +69,7 @@ def _faces_of(shell: Shell, region: int, parent: int) -> Faces:
         np.full(size, shell.finish),
     )
     # Small bends can add up to a curve; such a patch falls back to its single triangles.
-    bent = np.isin(faces.surface, faces.surface[faces.unevenness > 2 * shell.tolerance])
+    bent = np.isin(faces.surface, faces.surface[faces.plane_deviations > 2 * shell.tolerance])
     faces = replace(faces, surface=np.where(bent, size + np.arange(size), faces.surface))
     if shell.normals is None:
         return faces
@@ -84,10 +84,10 @@ def _flat_patches(vertices: Array, faces: Array, tolerance: float) -> Array:
     vectors = area_vectors(triangles)
     area = np.linalg.norm(vectors, axis=1)
     longest = np.linalg.norm(triangles - np.roll(triangles, 1, axis=1), axis=2).max(axis=1)
-    wobble = np.minimum(tolerance * longest / area, 5e-3)
+    angle_tolerance = np.minimum(tolerance * longest / area, 5e-3)
     a, b = (corners // 3 for corners in shared_edges(faces))
     normal = vectors / area[:, None]
-    flat = np.linalg.norm(normal[a] - normal[b], axis=1) <= wobble[a] + wobble[b]
+    flat = np.linalg.norm(normal[a] - normal[b], axis=1) <= angle_tolerance[a] + angle_tolerance[b]
     return components(len(faces), a[flat], b[flat])
 
 
@@ -120,10 +120,10 @@ def _coincident(faces: Faces, surfaces: list[Array], tolerance: float) -> Array:
     """Pairs of flat surfaces that lie in one plane and share some of its area."""
     if not surfaces:
         return np.empty((0, 2), int)
-    leaders = np.array([rows[0] for rows in surfaces])
-    normal, offset = (part[leaders] for part in faces.planes)
+    first_faces = np.array([rows[0] for rows in surfaces])
+    normal, offset = (part[first_faces] for part in faces.planes)
     planes = np.column_stack([normal, offset / np.abs(faces.corners).max()])
-    region, every = faces.sides[leaders, 0], np.arange(len(leaders))
+    region, every = faces.sides[first_faces, 0], np.arange(len(first_faces))
 
     def close(first: Array, second: Array, sign: int) -> Array:
         """A flat side of a scan has thousands of surfaces in one plane, which a tree cannot tell apart quickly."""
@@ -157,19 +157,19 @@ def _cut_contact(
     faces: Faces, members: list[Array], tolerance: float, parents: list[int], regions: list[Region]
 ) -> list[tuple[Array, tuple[int, int, int]]]:
     """Coplanar surfaces as pieces, each with one pair of regions at its sides, and one finish: rough if either is."""
-    leaders = np.array([rows[0] for rows in members])
-    largest = leaders[np.argmax([areas(faces.corners[rows]).sum() for rows in members])]
+    first_faces = np.array([rows[0] for rows in members])
+    largest = first_faces[np.argmax([areas(faces.corners[rows]).sum() for rows in members])]
     normal, offset = (part[largest] for part in faces.planes)
     basis = plane_basis(normal)
-    owners, same_way = faces.sides[leaders, 0], faces.planes[0][leaders] @ normal > 0
+    owners, is_aligned = faces.sides[first_faces, 0], faces.planes[0][first_faces] @ normal > 0
     pieces: dict[tuple[int, int, int], list[Array]] = {}
     for cell, covered in zip(*overlay([outline(faces.corners[r] @ basis.T) for r in members]), strict=True):
         if not covered.any() or cell.area < tolerance * cell.length:
             continue
-        behind, ahead = (_nested(owners[covered & way], parents, regions) for way in (same_way, ~same_way))
+        behind, ahead = (_nested(owners[covered & side], parents, regions) for side in (is_aligned, ~is_aligned))
         sides = (behind[0] if behind else parents[ahead[-1]], ahead[0] if ahead else parents[behind[-1]])
         if sides[0] != sides[1]:
-            finish = int(faces.finish[leaders[covered]].max())
+            finish = int(faces.finish[first_faces[covered]].max())
             pieces.setdefault((*sides, finish), []).append(triangulate(cell) @ basis + offset * normal)
     return [(np.concatenate(corners), sides) for sides, corners in pieces.items()]
 
@@ -195,7 +195,7 @@ def refuse_overlaps(boundary: Boundary, caster: Caster) -> None:
     owner = faces.sides[:, 0]
     # Each body gets an equal share of the probes, however small it is.
     points = SurfacePoints(boundary, boundary.measures / np.bincount(owner, boundary.measures)[owner])
-    rng = mi.PCG32(_PROBES)
+    rng = mi.PCG32(_TEST_RAYS)
     face, point = points.sample(rng)
     direction = random_direction(rng, 3)
     normal, _ = caster.tangent_plane(face, point)
@@ -205,14 +205,14 @@ def refuse_overlaps(boundary: Boundary, caster: Caster) -> None:
     hit = caster.cast(point, direction, ray_offset, mi.Bool(True))
     wrong = hit.before != dr.select(outwards, ahead, behind)
     dr.eval(wrong, face, hit.face, hit.found)
-    culprits = np.array(wrong)
-    if culprits.sum() > _ROUNDING_FAILURES:
+    is_wrong = np.array(wrong)
+    if is_wrong.sum() > _ROUNDING_FAILURES:
         met = np.where(np.array(hit.found), np.array(hit.face), np.array(face))
-        pairs = np.sort(owner[np.stack([np.array(face), met], axis=1)[culprits]], axis=1)
+        pairs = np.sort(owner[np.stack([np.array(face), met], axis=1)[is_wrong]], axis=1)
         distinct = pairs[pairs[:, 0] != pairs[:, 1]]
         pairs, counts = np.unique(distinct if len(distinct) else pairs, axis=0, return_counts=True)
         first, second = (boundary.regions[region] for region in pairs[np.argmax(counts)])
-        places = faces.corners[np.array(face)[culprits]].mean(axis=1)
+        places = faces.corners[np.array(face)[is_wrong]].mean(axis=1)
         raise overlap_error(
             first, second, places[np.argmin(np.linalg.norm(places - np.median(places, axis=0), axis=1))]
         )

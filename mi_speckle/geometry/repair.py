@@ -8,9 +8,9 @@ import numpy as np
 import shapely
 from scipy.spatial import KDTree
 
-from mi_speckle.arrays import Array, plane_basis, unit
+from mi_speckle.arrays import Array, plane_basis, sums_by_label, unit
 from mi_speckle.errors import SpeckleError, warn
-from mi_speckle.geometry.triangles import area_vectors, components, groups, shared_edges, triangulate
+from mi_speckle.geometry.triangles import area_vectors, components, distinct_points, groups, shared_edges, triangulate
 
 # Mitsuba holds vertices in single precision, and files often in six digits.
 COORDINATE_NOISE = 1e-6
@@ -28,12 +28,11 @@ class Mesh:
     def take(self, rows: Array) -> Mesh:
         return Mesh(self.vertices, self.faces[rows], None if self.normals is None else self.normals[rows])
 
-    def flipped(self, rows: Array) -> Mesh:
-        faces, normals = (
-            None if part is None else np.where(rows.reshape(-1, *[1] * (part.ndim - 1)), part[:, ::-1], part)
-            for part in (self.faces, self.normals)
-        )
-        assert faces is not None
+    def flipped(self, chosen: Array) -> Mesh:
+        """The mesh with the order of the corners reversed in each face for which ``chosen`` is true."""
+        faces, normals = np.where(chosen[:, None], self.faces[:, ::-1], self.faces), self.normals
+        if normals is not None:
+            normals = np.where(chosen[:, None, None], normals[:, ::-1], normals)
         return Mesh(self.vertices, faces, normals)
 
     def replacing(self, rows: Array, faces: Array, normals: Array) -> Mesh:
@@ -44,20 +43,20 @@ class Mesh:
         return Mesh(self.vertices, np.concatenate([self.faces[kept], faces])[order], joined)
 
 
-def closed(name: str, mesh: Mesh) -> Mesh:
+def close_mesh(name: str, mesh: Mesh) -> Mesh:
     """Each mend is tried only while gaps remain, so a sound mesh stays as it is."""
-    vertices, merged = np.unique(mesh.vertices + 0.0, axis=0, return_inverse=True)  # + 0.0 turns -0.0 into 0.0
-    mesh = replace(mesh, vertices=vertices, faces=merged.ravel()[mesh.faces])
-    for mend in (_welded, _without_repeats, _without_t_junctions):
+    vertices, merged = distinct_points(mesh.vertices)
+    mesh = replace(mesh, vertices=vertices, faces=merged[mesh.faces])
+    for repair in (_welded, _without_repeats, _without_t_junctions):
         if not len(_unmatched_corners(mesh.faces)):
             return mesh
-        mesh = mend(mesh)
+        mesh = repair(mesh)
     if len(_unmatched_corners(mesh.faces)):
         mesh = _oriented(name, mesh)
     return mesh
 
 
-def unfolded(mesh: Mesh) -> Mesh:
+def retriangulate_folds(mesh: Mesh) -> Mesh:
     """Loaders cut a polygon into a fan, which folds over itself where the polygon is concave. Cut those anew."""
     faces, vectors = mesh.faces, area_vectors(mesh.vertices[mesh.faces])
     sizes = np.linalg.norm(vectors, axis=1)
@@ -118,9 +117,9 @@ def _without_t_junctions(mesh: Mesh) -> Mesh:
         near = KDTree(mesh.vertices[loose]).query_ball_point(a + edge / 2, length / 2)
         row, vertex = np.repeat(np.arange(len(near)), list(map(len, near))), loose[np.concatenate(near).astype(int)]
         share = np.einsum("nx,nx->n", mesh.vertices[vertex] - a[row], edge[row]) / length[row] ** 2
-        miss = np.linalg.norm(mesh.vertices[vertex] - a[row] - share[:, None] * edge[row], axis=1)
+        distance = np.linalg.norm(mesh.vertices[vertex] - a[row] - share[:, None] * edge[row], axis=1)
         found = np.flatnonzero(
-            (miss < _ON_EDGE * _noise(mesh)) & (vertex[:, None] != mesh.faces[face[row]]).all(axis=1)
+            (distance < _ON_EDGE * _noise(mesh)) & (vertex[:, None] != mesh.faces[face[row]]).all(axis=1)
         )
         if not len(found):
             break
@@ -202,11 +201,14 @@ def corner_normals(name: str | None, vertices: Array, faces: Array, given: Array
     corner = np.arange(faces.size)
     following = corner - corner % 3 + (corner + 1) % 3
     a, b = shared_edges(faces)
-    gentle = np.einsum("nx,nx->n", flat[a // 3], flat[b // 3]) > np.cos(np.radians(CREASE_DEGREES))
+    is_smooth_edge = np.einsum("nx,nx->n", flat[a // 3], flat[b // 3]) > np.cos(np.radians(CREASE_DEGREES))
     normals = given.reshape(-1, 3).copy()
     here, there = np.concatenate([a, following[a]]), np.concatenate([following[b], b])
-    continuous, gentle = np.linalg.norm(normals[here] - normals[there], axis=1) < 1e-3, np.tile(gentle, 2)
-    rounded = np.isin(faces.ravel(), faces.ravel()[here[continuous & ~gentle]])
+    continuous, is_smooth_edge = (
+        np.linalg.norm(normals[here] - normals[there], axis=1) < 1e-3,
+        np.tile(is_smooth_edge, 2),
+    )
+    rounded = np.isin(faces.ravel(), faces.ravel()[here[continuous & ~is_smooth_edge]])
     if not rounded.any():
         return given
 
@@ -215,10 +217,10 @@ def corner_normals(name: str | None, vertices: Array, faces: Array, given: Array
             f"{name} has normals smoothed across edges sharper than {CREASE_DEGREES} degrees; those edges are "
             "treated as sharp. Set face_normals to true for a flat-faced body, or export it with split normals."
         )
-    fan = components(faces.size, here[gentle], there[gentle])
+    fan = components(faces.size, here[is_smooth_edge], there[is_smooth_edge])
     sides = unit(np.roll(triangles, -1, axis=1) - triangles + 1e-300)
     angles = np.arccos(np.clip(-np.einsum("ncx,ncx->nc", sides, np.roll(sides, 1, axis=1)), -1, 1))
     weighted = (angles[..., None] * flat[:, None]).reshape(-1, 3)
-    averaged = np.stack([np.bincount(fan, part) for part in weighted.T], axis=1)[fan]
+    averaged = sums_by_label(fan, weighted)[fan]
     normals[rounded] = unit(averaged[rounded] + 1e-300)
     return normals.reshape(-1, 3, 3)

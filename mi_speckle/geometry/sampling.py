@@ -60,18 +60,15 @@ class VolumePoints:
             boxes[region] = oriented_bounding_box(boundary, region)
         self._corner, *self._edges = (Column(mi.Vector3d, boxes[:, n]) for n in range(4))
 
+    @dr.syntax
     def sample(self, rng: mi.PCG32, active: mi.Bool) -> tuple[mi.UInt32, mi.Vector3d]:
-        region = self._sampler.sample(rng)
-
-        def attempt(searching: mi.Bool, rng: mi.PCG32, point: mi.Vector3d) -> tuple:
+        """A random region, and a point in it."""
+        region, searching, point = self._sampler.sample(rng), mi.Bool(active), mi.Vector3d(0)
+        while dr.hint(searching, label="uniform start", exclude=[self, region]):
             point = self._corner[region]
             for edge in self._edges:
                 point += edge[region] * rng.next_float64()
-            return self._caster.region_at(point, searching) != region, rng, point
-
-        start = (mi.Bool(active), rng, mi.Vector3d(0))
-        _, after, point = dr.while_loop(start, lambda searching, *_: searching, attempt, label="even start")
-        rng.state = after.state
+            searching = self._caster.region_at(point, searching) != region
         return region, point
 
 

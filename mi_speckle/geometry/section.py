@@ -21,10 +21,7 @@ def section(boundary: Boundary) -> Boundary:
     if boundary.masks is not None:
         walls = [_walls(Faces.unlabelled(mask), height).corners for mask in boundary.masks.triangles]
         flat = replace(flat, masks=replace(boundary.masks, triangles=walls))
-    crossed = np.isin(np.arange(len(boundary.regions)), cut.sides)
-    if not flat.is_rough and not any(
-        region.medium for region, met in zip(boundary.regions, crossed, strict=True) if met
-    ):
+    if not flat.is_rough and not any(boundary.regions[region].medium for region in np.unique(cut.sides)):
         raise SpeckleError("dimension is 2, but no medium crosses the plane y = 0. Move the body onto it.")
     return flat
 

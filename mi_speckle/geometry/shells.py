@@ -9,10 +9,17 @@ import numpy as np
 
 from mi_speckle.arrays import Array, unit
 from mi_speckle.errors import SpeckleError
-from mi_speckle.geometry.repair import COORDINATE_NOISE, Mesh, closed, closed_runs, corner_normals, unfolded
+from mi_speckle.geometry.repair import (
+    COORDINATE_NOISE,
+    Mesh,
+    close_mesh,
+    closed_runs,
+    corner_normals,
+    retriangulate_folds,
+)
 from mi_speckle.geometry.triangles import area_vectors, areas, components, groups
 
-_FILLS = 1e-5  # of a cavity's volume, by which rounding may make the body in it larger
+_VOLUME_ROUNDING = 1e-5  # of a cavity's volume, by which rounding may make the body in it larger
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,22 +83,22 @@ class Shell:
         return bool(solid_angle > 2 * np.pi)
 
 
-def split_mesh(name: str, mesh: Mesh, tidy: bool = True, is_users: bool = True) -> list[Shell]:
+def split_mesh(name: str, mesh: Mesh, tidy: bool = True, warns_of_creases: bool = True) -> list[Shell]:
     """The closed parts of a mesh. Without ``tidy``, parts that touch stay one, and folded polygons stay folded."""
     if not len(mesh.faces) or not np.isfinite(mesh.vertices).all():
-        raise SpeckleError(f"{name} has no faces, or vertices that are NaN or infinite. Mend the mesh.")
-    mesh = closed(name, unfolded(mesh) if tidy else mesh)
+        raise SpeckleError(f"{name} has no faces, or vertices that are NaN or infinite. Repair the mesh.")
+    mesh = close_mesh(name, retriangulate_folds(mesh) if tidy else mesh)
     faces = mesh.faces
     parts = components(len(mesh.vertices), faces.ravel(), np.roll(faces, 1, axis=1).ravel())
     connected = [mesh.take(rows) for rows in groups(parts[faces[:, 0]])]
     pieces = [piece for part in connected for piece in (_touching_parts(part) if tidy else [part])]
-    return [_shell_of(name, piece, is_users) for piece in pieces]
+    return [_shell_of(name, piece, warns_of_creases) for piece in pieces]
 
 
 def find_parents(shells: list[Shell]) -> list[int]:
     """The region around each region, where shell ``n`` bounds region ``n + 1`` and 0 is the outside."""
     # A body that fills a cavity lies within it.
-    by_size = sorted(range(len(shells)), key=lambda n: shells[n].volume * (1 + _FILLS * shells[n].inverted))
+    by_size = sorted(range(len(shells)), key=lambda n: shells[n].volume * (1 + _VOLUME_ROUNDING * shells[n].inverted))
     parents = [0] * (len(shells) + 1)
     for rank, n in enumerate(by_size[:-1]):
         point = shells[n].inner_point()
@@ -108,7 +115,7 @@ def _touching_parts(mesh: Mesh) -> list[Mesh]:
     return runs if volumes.min() > 1e-9 * volumes.max() > 0 else [mesh]
 
 
-def _shell_of(name: str, mesh: Mesh, is_users: bool) -> Shell:
+def _shell_of(name: str, mesh: Mesh, warns_of_creases: bool) -> Shell:
     used, local = np.unique(mesh.faces, return_inverse=True)
     shell = Shell(name, mesh.vertices[used], local.reshape(-1, 3))
     if abs(shell.volume) <= 1e-12 * np.ptp(shell.vertices, axis=0).max() ** 3:
@@ -122,7 +129,7 @@ def _shell_of(name: str, mesh: Mesh, is_users: bool) -> Shell:
         return shell
     solid = areas(shell.triangles) > 0
     smoothed = corner_normals(
-        name if is_users else None,
+        name if warns_of_creases else None,
         shell.vertices,
         shell.faces[solid],
         mesh.normals[solid, :: -1 if shell.inverted else 1],

@@ -62,3 +62,9 @@ def triangulate(polygon: shapely.Geometry) -> Array:
     corners = shapely.get_coordinates(parts).reshape(-1, 4, 2)[:, :3]
     clockwise = np.linalg.det(corners[:, 1:] - corners[:, :1]) < 0
     return np.where(clockwise[:, None, None], corners[:, ::-1], corners)
+
+
+def distinct_points(points: Array) -> tuple[Array, Array]:
+    """The distinct points, sorted, and the row of each given point among them. The last axis holds x, y and z."""
+    distinct, rows = np.unique(points.reshape(-1, 3) + 0.0, axis=0, return_inverse=True)  # + 0.0 turns -0.0 into 0.0
+    return distinct, rows.reshape(points.shape[:-1])

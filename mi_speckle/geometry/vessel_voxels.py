@@ -44,13 +44,13 @@ class Segments:
         slope = np.maximum(_dot(across, across), 1e-24)
         nearest = _dot(offset, across) / slope
 
-        def room(place: Array) -> Array:
+        def half_chord(place: Array) -> Array:
             gap = offset - place * across
             return np.sqrt(np.maximum(self.radius**2 - _dot(gap, gap), 0))
 
-        shift = along * room(nearest) / np.sqrt(slope * (slope + along**2))
-        first, last = (np.minimum(np.maximum(nearest + way, 0), self.length) for way in (-shift, shift))
-        low, high = first * along - (below := room(first)), last * along + (above := room(last))
+        shift = along * half_chord(nearest) / np.sqrt(slope * (slope + along**2))
+        first, last = (np.minimum(np.maximum(nearest + change, 0), self.length) for change in (-shift, shift))
+        low, high = first * along - (below := half_chord(first)), last * along + (above := half_chord(last))
         return self.start[known] + low, self.start[known] + np.where(below + above > 0, high, low)
 
     def speed_at(self, points: Array) -> Array:
@@ -62,12 +62,12 @@ class Segments:
         offset = points - self.start
         along = _dot(offset, self.axis)
         gap = offset - along * self.axis
-        room = np.maximum(self.radius**2 - _dot(gap, gap), 1e-300)
+        depth_squared = np.maximum(self.radius**2 - _dot(gap, gap), 1e-300)
         within = np.stack([along, self.length - along])  # from each end
-        sine = np.where(self.is_joined, np.clip(within / np.sqrt(room), -1, 1), 1)
+        sine = np.where(self.is_joined, np.clip(within / np.sqrt(depth_squared), -1, 1), 1)
         part = (sine * np.sqrt(1 - sine**2) + np.arcsin(sine)).sum(axis=0) / np.pi
         beyond = np.where(self.is_joined, 0, np.minimum(within, 0)).sum(axis=0)
-        return self.speed * np.maximum(room - beyond**2, 0) / self.radius**2 * part
+        return self.speed * np.maximum(depth_squared - beyond**2, 0) / self.radius**2 * part
 
 
 class VesselVoxels:
@@ -134,11 +134,11 @@ class VesselVoxels:
         chord, pair = _matches(in_slice, slice_[meets])
         span = np.maximum(stop - start, 1e-300)
 
-        def in_a_row(chord: Array, place: Array) -> Array:
+        def on_common_axis(chord: Array, place: Array) -> Array:
             """All chords end to end, each with the length 1."""
             return chord + np.clip(place - start[chord], 0, span[chord]) / span[chord]
 
-        ends = [in_a_row(chord, end) for end in self._segments[other[meets][pair]].extent(fixed[:, chord])]
+        ends = [on_common_axis(chord, end) for end in self._segments[other[meets][pair]].extent(fixed[:, chord])]
         events = np.concatenate([[0], *ends, [len(span)]])
         order = events.argsort(kind="stable")
         capsules = np.repeat([1, 1, -1, 0], [1, len(chord), len(chord), 1])[order].cumsum()
@@ -149,7 +149,9 @@ class VesselVoxels:
         middle = np.vstack([fixed, (low + high) / 2])
         cell = np.minimum(middle // self._step[:, None], np.rint(self._size / self._step)[:, None] - 1)
         voxel = self._strides @ cell.astype(int)
-        length = (np.interp(in_a_row(chord, high), *owned) - np.interp(in_a_row(chord, low), *owned)) * span[chord]
+        length = (
+            np.interp(on_common_axis(chord, high), *owned) - np.interp(on_common_axis(chord, low), *owned)
+        ) * span[chord]
         np.add.at(self._volume, voxel, area * length)
         centre = (cell + 0.5) * self._step[:, None]
         self._is_full[voxel[_distance(centre, own) + np.linalg.norm(self._step) / 2 <= own.radius]] = True

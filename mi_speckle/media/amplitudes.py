@@ -42,9 +42,8 @@ def delay_of(forward: complex, dimension: int) -> float | None:
 def interval_masses(values: Array, dimension: int) -> Array:
     """The integral of |f|^2 over the directions between neighbouring ANGLES."""
     power = np.abs(values) ** 2
-    return (
-        (power[1:] + power[:-1]) / 2 * (-2 * np.pi * np.diff(np.cos(ANGLES)) if dimension == 3 else 2 * np.diff(ANGLES))
-    )
+    solid_angles = -2 * np.pi * np.diff(np.cos(ANGLES)) if dimension == 3 else 2 * np.diff(ANGLES)
+    return (power[1:] + power[:-1]) / 2 * solid_angles
 
 
 class AmplitudeTable:
@@ -112,7 +111,7 @@ class AmplitudeTable:
     def _resample(self, angles: Array, values: Array, unit: str) -> Array:
         steps = np.diff(np.sort(angles))
         if len(angles) < 3 or not steps.all():
-            raise self._reader.error("it needs three or more angles, each given once. Mend the table.")
+            raise self._reader.error("it needs three or more angles, each given once. Fix the table.")
         span, slack = np.ptp(angles), 1.01 * min(steps.max(), np.radians(10))
         is_half = abs(angles.min()) <= slack and abs(angles.max() - np.pi) <= slack
         if not (is_half or -1e-3 <= 2 * np.pi - span <= slack):
@@ -122,13 +121,13 @@ class AmplitudeTable:
             )
         if is_half:
             angles, values = np.append(angles, -angles), np.tile(values, 2)
-        one_way, other_way = (np.interp(sign * ANGLES, angles, values, period=2 * np.pi) for sign in (1, -1))
-        if np.linalg.norm(one_way - other_way) > 0.02 * np.linalg.norm(one_way):
+        upper_half, lower_half = (np.interp(sign * ANGLES, angles, values, period=2 * np.pi) for sign in (1, -1))
+        if np.linalg.norm(upper_half - lower_half) > 0.02 * np.linalg.norm(upper_half):
             raise self._reader.error(
                 "the amplitude differs between the two halves of the circle, but particles must scatter alike to "
                 "both sides. Give 0 to 180 degrees only."
             )
-        return (one_way + other_way) / 2 / np.abs(values).max()
+        return (upper_half + lower_half) / 2 / np.abs(values).max()
 
 
 def _read_lists(reader: Reader) -> Samples:
@@ -149,7 +148,7 @@ def _angle_unit(reader: Reader, samples: Samples) -> str:
         raise reader.error('unit is missing. Say what the angles are in: "degrees" or "radians".')
     if samples.unit not in ("", unit) and not samples.are_cosines:
         raise reader.error(
-            f"unit is {unit}, but the title of its angles says {samples.unit}. Remove unit, or mend the title."
+            f"unit is {unit}, but the title of its angles says {samples.unit}. Remove unit, or fix the title."
         )
     return samples.unit or unit
 

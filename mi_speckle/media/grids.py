@@ -27,8 +27,10 @@ class Voxels:
     trilinear: bool
 
     def at(self, points: Array) -> Array:
-        indices = points @ self.to_index[:, :3].T + self.to_index[:, 3]
-        return map_coordinates(self.values, indices.T, order=int(self.trilinear), mode="nearest")
+        return map_coordinates(self.values, self.indices_of(points).T, order=int(self.trilinear), mode="nearest")
+
+    def indices_of(self, points: Array) -> Array:
+        return points @ self.to_index[:, :3].T + self.to_index[:, 3]
 
     def to_world(self, indices: Array) -> Array:
         return np.linalg.solve(self.to_index[:, :3], (indices - self.to_index[:, 3]).T).T
@@ -72,23 +74,23 @@ def layout_of(volume: mi.Volume) -> Voxels:
         held = type(parameters["data"])(parameters["data"])
     data = np.array(held)
     voxels = Voxels(np.ascontiguousarray(data[..., 0].T), _to_index(volume, data.shape[2::-1]), trilinear=False)
-    ask = partial(_ask, volume, 0 if data.shape[3] == 3 else None)
+    evaluate = partial(_evaluate, volume, 0 if data.shape[3] == 3 else None)
     if np.ptp(voxels.values):
-        return replace(voxels, trilinear=_is_trilinear(ask, voxels))
+        return replace(voxels, trilinear=_is_trilinear(evaluate, voxels))
     slope = np.linspace(0, 1, data.size, dtype=np.float32).reshape(data.shape)
     try:
         parameters.update({"data": type(held)(slope)})
-        return replace(voxels, trilinear=_is_trilinear(ask, replace(voxels, values=slope[..., 0].T)))
+        return replace(voxels, trilinear=_is_trilinear(evaluate, replace(voxels, values=slope[..., 0].T)))
     finally:
         with dr.resume_grad():
             parameters.update({"data": held})
 
 
 def _voxels(volume: mi.Volume, data: Array, channel: int | None, owner: str, bounds: Array) -> Voxels:
-    values, ask = np.ascontiguousarray(data[..., channel or 0].T), partial(_ask, volume, channel)
+    values, evaluate = np.ascontiguousarray(data[..., channel or 0].T), partial(_evaluate, volume, channel)
     voxels = Voxels(values, _to_index(volume, values.shape), trilinear=False)
-    voxels = replace(voxels, trilinear=_is_trilinear(ask, voxels))
-    _check_wrapping(ask, voxels, owner, bounds)
+    voxels = replace(voxels, trilinear=_is_trilinear(evaluate, voxels))
+    _check_wrapping(evaluate, voxels, owner, bounds)
     return voxels
 
 
@@ -105,7 +107,7 @@ def _to_index(volume: mi.Volume, shape: tuple[int, ...]) -> Array:
     return to_local * np.array(shape)[:, None] - np.array([0, 0, 0, 0.5])
 
 
-def _is_trilinear(ask: Callable[[Array], Array], voxels: Voxels) -> bool:
+def _is_trilinear(evaluate: Callable[[Array], Array], voxels: Voxels) -> bool:
     """Mitsuba does not name the filter. It is asked for its value a third of the way across the steepest step."""
     steps = [np.abs(np.diff(voxels.values, axis=axis)) for axis in range(3)]
     axis = int(np.argmax([step.max(initial=0) for step in steps]))
@@ -113,33 +115,33 @@ def _is_trilinear(ask: Callable[[Array], Array], voxels: Voxels) -> bool:
         return False
     place = np.array([np.unravel_index(steps[axis].argmax(), steps[axis].shape)]) + np.eye(3)[axis] / 3
     point = voxels.to_world(place)
-    nearest, blended = (replace(voxels, trilinear=trilinear).at(point) - ask(point) for trilinear in (False, True))
+    nearest, blended = (replace(voxels, trilinear=trilinear).at(point) - evaluate(point) for trilinear in (False, True))
     return bool(abs(blended) < abs(nearest))
 
 
-def _check_wrapping(ask: Callable[[Array], Array], voxels: Voxels, owner: str, bounds: Array) -> None:
+def _check_wrapping(evaluate: Callable[[Array], Array], voxels: Voxels, owner: str, bounds: Array) -> None:
     """Beyond its outermost centres a grid must stay as it is there. Along each axis, its most varied line is asked."""
-    corners = np.array(list(product(*bounds.T))) @ voxels.to_index[:, :3].T + voxels.to_index[:, 3]
+    corners = voxels.indices_of(np.array(list(product(*bounds.T))))
     for axis, size in enumerate(voxels.values.shape):
         lines = np.moveaxis(voxels.values, axis, -1)
         spread = np.abs(lines[..., -1] - lines[..., 0]) + np.ptp(lines, axis=-1)
         line = np.unravel_index(spread.argmax(), spread.shape)
-        for end, way, reach in ((0, -1, -corners[:, axis].min()), (size - 1, 1, corners[:, axis].max() - size + 1)):
+        for end, sign, reach in ((0, -1, -corners[:, axis].min()), (size - 1, 1, corners[:, axis].max() - size + 1)):
             beyond = np.append(0.4, np.arange(1, size + 1))
             beyond = beyond[beyond < reach + 0.49 * (beyond >= 1)]
             if not len(beyond) or not spread.any():
                 continue
-            places = np.insert(np.tile(np.array(line, float), (len(beyond), 1)), axis, end + way * beyond, axis=1)
-            differs = np.abs(ask(voxels.to_world(places)) - lines[line][end]) > 0.05 * np.ptp(lines[line])
-            mend = "Use wrap_mode clamp, or a grid that covers it."
+            places = np.insert(np.tile(np.array(line, float), (len(beyond), 1)), axis, end + sign * beyond, axis=1)
+            differs = np.abs(evaluate(voxels.to_world(places)) - lines[line][end]) > 0.05 * np.ptp(lines[line])
+            remedy = "Use wrap_mode clamp, or a grid that covers it."
             if differs[beyond >= 1].any():
-                raise SpeckleError(f"{owner} repeats or mirrors within its body. {mend}")
+                raise SpeckleError(f"{owner} repeats or mirrors within its body. {remedy}")
             if differs.any():
-                warn(f"{owner} repeats, but its outermost half voxel is rendered as if it were clamped. {mend}")
+                warn(f"{owner} repeats, but its outermost half voxel is rendered as if it were clamped. {remedy}")
                 return
 
 
-def _ask(volume: mi.Volume, channel: int | None, points: Array) -> Array:
+def _evaluate(volume: mi.Volume, channel: int | None, points: Array) -> Array:
     interaction = dr.zeros(mi.Interaction3f)
     interaction.p = mi.Point3f(upload_vectors(points))
     return download(volume.eval_1(interaction) if channel is None else volume.eval_3(interaction)[channel], len(points))
@@ -151,8 +153,6 @@ def bounds_of(volume: mi.Volume) -> Array:
 
 
 def scaled(coefficient: Coefficient, factor: float) -> Coefficient:
-    return (
-        replace(coefficient, values=coefficient.values * factor)
-        if isinstance(coefficient, Voxels)
-        else coefficient * factor
-    )
+    if isinstance(coefficient, Voxels):
+        return replace(coefficient, values=coefficient.values * factor)
+    return coefficient * factor

@@ -88,11 +88,10 @@ class Medium:
             return None
         values = self.sigma_t.values
         filled = [np.flatnonzero(values.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
-        if any(
-            not len(own) or own[0] == 0 or own[-1] == size - 1 for own, size in zip(filled, values.shape, strict=True)
-        ):
-            return None
-        corners = self.sigma_t.to_world(np.array(list(product(*((own[0] - 1, own[-1] + 1) for own in filled)))))
+        for rows, size in zip(filled, values.shape, strict=True):
+            if not len(rows) or rows[0] == 0 or rows[-1] == size - 1:
+                return None
+        corners = self.sigma_t.to_world(np.array(list(product(*((rows[0] - 1, rows[-1] + 1) for rows in filled)))))
         return np.array([corners.min(axis=0), corners.max(axis=0)])
 
     def mean_cosine(self, dimension: int) -> float:

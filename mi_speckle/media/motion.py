@@ -72,8 +72,10 @@ class Motion:
         velocity = tuple(a + b for a, b in zip(self.velocity, other.velocity, strict=True))
         if self.diffusion and other.diffusion and self.clock != other.clock:
             raise SpeckleError("moving: a table of msd is nested with another, or with diffusion. Add them up in one.")
-        is_uneven = self.diffusion_grid or other.diffusion_grid
-        if (is_uneven and self.diffusion and other.diffusion) or (self.velocity_grids and other.velocity_grids):
+        has_diffusion_grid = self.diffusion_grid or other.diffusion_grid
+        if (has_diffusion_grid and self.diffusion and other.diffusion) or (
+            self.velocity_grids and other.velocity_grids
+        ):
             raise SpeckleError("moving: a grid is nested with more motion of its kind. Add them up in one grid.")
         return Motion(
             self.diffusion + other.diffusion,
@@ -95,19 +97,18 @@ class Motion:
 def read_volumes(props: mi.Properties) -> dict[str, mi.Volume]:
     """The grids in a ``moving`` plugin."""
     volumes = {key: child for key, child in props.objects() if key in ("diffusion", "velocity")}
-    for key in (key for key, volume in volumes.items() if not isinstance(volume, mi.Volume)):
-        raise Reader(props).error(f"{key} is no volume. Give a number, a vector or a gridvolume.")
+    for key, volume in volumes.items():
+        if not isinstance(volume, mi.Volume):
+            raise Reader(props).error(f"{key} is no volume. Give a number, a vector or a gridvolume.")
     return volumes
 
 
 def read_nested(props: mi.Properties) -> mi.PhaseFunction:
     """The phase function in a ``moving`` plugin."""
-    reader = Reader(props)
-    nested = [child for key, child in props.objects() if key not in read_volumes(props)] or [
-        mi.load_dict({"type": "isotropic"})
-    ]
+    nested = [child for key, child in props.objects() if key not in read_volumes(props)]
+    nested = nested or [mi.load_dict({"type": "isotropic"})]
     if len(nested) > 1 or not isinstance(nested[0], mi.PhaseFunction):
-        raise reader.error("it holds one phase function and no other object. Mix several with blendphase.")
+        raise Reader(props).error("it holds one phase function and no other object. Mix several with blendphase.")
     return nested[0]
 
 
@@ -136,7 +137,8 @@ def _read_clock(reader: Reader) -> Clock:
     if len(lags) != len(msd):
         raise reader.error(f"it has {len(lags)} lags and {len(msd)} values of msd. Give one for each lag.")
     rows = np.flatnonzero((lags != 0) | (msd != 0))
-    lags, msd = lags[rows[np.argsort(lags[rows])]], msd[rows[np.argsort(lags[rows])]]
+    rows = rows[np.argsort(lags[rows])]
+    lags, msd = lags[rows], msd[rows]
     if len(lags) < 2 or min(lags.min(), msd.min(), np.diff(lags).min()) <= 0:
-        raise reader.error("its table needs two or more different lags, and these and msd must be above 0. Mend it.")
+        raise reader.error("its table needs two or more different lags, and these and msd must be above 0. Fix it.")
     return Clock(tuple(lags.tolist()), tuple((msd / 6).tolist()))

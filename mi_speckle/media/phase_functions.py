@@ -14,7 +14,7 @@ from mi_speckle.inputs.introspection import describe
 from mi_speckle.media.amplitudes import ANGLES, INTERVALS, Amplitude, interval_masses
 
 _ARRIVALS = unit(np.array([(0, 0, 1), (0.6, 0.3, -0.2), (-0.4, 0.8, 0.1)]))
-_SAME = 0.01  # of the phase function's integral, by which its values for those may differ
+_TOLERANCE = 0.01  # of the phase function's integral, by which its values for those may differ
 
 
 class AnalyticPhase(Protocol):
@@ -39,10 +39,10 @@ class StockPhase:
 
     def pdf(self, cosine: mi.Float) -> mi.Float:
         outgoing = mi.Vector3f(dr.safe_sqrt(1 - cosine * cosine), 0, cosine)
-        return self._phase.eval_pdf(self._context, arriving(mi.Vector3f(0, 0, 1)), outgoing)[1]
+        return self._phase.eval_pdf(self._context, _interaction(mi.Vector3f(0, 0, 1)), outgoing)[1]
 
     def sample(self, direction: mi.Vector3f, sample2: mi.Point2f) -> mi.Vector3f:
-        return dr.normalize(self._phase.sample(self._context, arriving(direction), 0.0, sample2)[0])
+        return dr.normalize(self._phase.sample(self._context, _interaction(direction), 0.0, sample2)[0])
 
     def tabulated(self) -> Array:
         return np.sqrt(download(self.pdf(upload(mi.Float, np.cos(ANGLES))), len(ANGLES)))
@@ -75,12 +75,9 @@ class TabulatedPhases:
         normalised = np.array(amplitudes, complex) / np.sqrt(totals)
         self._values = Column(mi.Complex2f, normalised.ravel())
         padded = np.pad(masses / totals, ((0, 0), (1, 0)))
-        self._cumulative = Column(mi.Float64, np.cumsum(padded, axis=1).ravel())
-        self._densities = Column(
-            mi.Float,
-            np.roll(padded, -1, axis=1).ravel()
-            / np.tile(np.append(interval_masses(np.ones(len(ANGLES)), dimension), 1), len(masses)),
-        )
+        self._cdf = Column(mi.Float64, np.cumsum(padded, axis=1).ravel())
+        solid_angles = np.append(interval_masses(np.ones(len(ANGLES)), dimension), 1)
+        self._pdfs = Column(mi.Float, (np.roll(padded, -1, axis=1) / solid_angles).ravel())
 
     def amplitude(self, row: mi.UInt32, cosine: mi.Float) -> mi.Complex2f:
         entry, within = self._locate(row, cosine)
@@ -89,22 +86,24 @@ class TabulatedPhases:
 
     def pdf(self, row: mi.UInt32, cosine: mi.Float) -> mi.Float:
         """That of ``sample``, exactly."""
-        return self._densities[self._locate(row, cosine)[0]]
+        return self._pdfs[self._locate(row, cosine)[0]]
 
     def sample(self, row: mi.UInt32, direction: mi.Vector3f, sample2: mi.Point2f) -> mi.Vector3f:
         first, sample1 = row * len(ANGLES), mi.Float64(sample2.x)
         interval = mi.UInt32(
-            dr.binary_search(0, INTERVALS - 1, lambda n: self._cumulative[first + mi.UInt32(n) + 1] <= sample1)
+            dr.binary_search(0, INTERVALS - 1, lambda n: self._cdf[first + mi.UInt32(n) + 1] <= sample1)
         )
-        low, high = self._cumulative[first + interval], self._cumulative[first + interval + 1]
+        low, high = self._cdf[first + interval], self._cdf[first + interval + 1]
         within, step = dr.clip(mi.Float((sample1 - low) / (high - low)), 0, 1), dr.pi / INTERVALS
         if self._dimension == 2:
             return rotate_in_plane(direction, dr.copysign((mi.Float(interval) + within) * step, sample2.y - 0.5))
         # sin^2 of half the angle is linear in the cosine, and keeps its digits near forward.
-        drop = dr.lerp(*(dr.sin((mi.Float(interval) + n) * (step / 2)) ** 2 for n in (0, 1)), within)
+        haversine = dr.lerp(*(dr.sin((mi.Float(interval) + n) * (step / 2)) ** 2 for n in (0, 1)), within)
         sin, cos = dr.sincos(dr.two_pi * sample2.y)
-        sideways = 2 * dr.safe_sqrt(drop * (1 - drop))
-        return dr.normalize(mi.Frame3f(direction).to_world(mi.Vector3f(sideways * cos, sideways * sin, 1 - 2 * drop)))
+        sideways = 2 * dr.safe_sqrt(haversine * (1 - haversine))
+        return dr.normalize(
+            mi.Frame3f(direction).to_world(mi.Vector3f(sideways * cos, sideways * sin, 1 - 2 * haversine))
+        )
 
     def _locate(self, row: mi.UInt32, cosine: mi.Float) -> tuple[mi.UInt32, mi.Float]:
         place = dr.safe_acos(cosine) * (INTERVALS / dr.pi)
@@ -118,7 +117,7 @@ def rotate_in_plane(direction: Any, angle: Any) -> Any:
     return dr.normalize(type(direction)(cos * x + sin * z, 0, cos * z - sin * x))
 
 
-def arriving(direction: mi.Vector3f) -> mi.MediumInteraction3f:
+def _interaction(direction: mi.Vector3f) -> mi.MediumInteraction3f:
     interaction = dr.zeros(mi.MediumInteraction3f)
     interaction.wi = -direction  # Mitsuba's wi points back along the ray
     interaction.sh_frame = mi.Frame3f(interaction.wi)
@@ -131,23 +130,23 @@ def tabulate_phase(phase: mi.PhaseFunction, owner: str, bounds: Array) -> Amplit
     first, *others = (_values(phase, arrival, place) for arrival, place in zip(_ARRIVALS, places, strict=True))
     name = f"{owner}: {describe(phase, 'phase')}"
     if not (np.isfinite(first).all() and first.min() >= 0):
-        raise SpeckleError(f"{name} has values that are negative, NaN or infinite. Mend its eval_pdf.")
-    if not all(interval_masses(np.abs(other - first) ** 0.5, 3).sum() <= _SAME for other in others):
+        raise SpeckleError(f"{name} has values that are negative, NaN or infinite. Fix its eval_pdf.")
+    if not all(interval_masses(np.abs(other - first) ** 0.5, 3).sum() <= _TOLERANCE for other in others):
         raise SpeckleError(
             f"{name} depends on more than the scattering angle, but particles must scatter alike from every side and "
             "in every place. Use one that does not, or blend several by a gridvolume."
         )
     total = interval_masses(first**0.5, 3).sum()
-    if abs(total - 1) > _SAME:
+    if abs(total - 1) > _TOLERANCE:
         raise SpeckleError(f"{name} integrates to {total:.3g}. Scale it to 1, and give any absorption as the albedo.")
     return Amplitude(first**0.5)
 
 
 def _values(phase: mi.PhaseFunction, arrival: Array, place: Array) -> Array:
-    bearings = 2.4 * np.arange(len(ANGLES))  # each angle on another side
-    across = np.column_stack([np.cos(bearings), np.sin(bearings)]) @ plane_basis(arrival)
+    azimuths = 2.4 * np.arange(len(ANGLES))  # each angle on another side
+    across = np.column_stack([np.cos(azimuths), np.sin(azimuths)]) @ plane_basis(arrival)
     outgoing = np.cos(ANGLES)[:, None] * arrival + np.sin(ANGLES)[:, None] * across
-    interaction = arriving(mi.Vector3f(upload_vectors(arrival[None])))
+    interaction = _interaction(mi.Vector3f(upload_vectors(arrival[None])))
     interaction.p = mi.Point3f(upload_vectors(place[None]))
     value = phase.eval_pdf(mi.PhaseFunctionContext(None), interaction, mi.Vector3f(upload_vectors(outgoing)), True)[0]
     return download(mi.unpolarized_spectrum(mi.Spectrum(value))[0], len(ANGLES)).astype(float)

@@ -29,7 +29,7 @@ class VoxelCells:
 
     def visit_at(self, on_entry: EntryVisitor, point: mi.Vector3d) -> mi.Float:
         """The sum of ``on_entry`` over the voxels that make up the value at a point."""
-        place = self._place(point)
+        place = self._cell_coordinates(point)
         return self._visit_cell(on_entry, dr.floor(place), [place - dr.floor(place)], mi.Float(1))
 
     def visit_along(
@@ -37,11 +37,11 @@ class VoxelCells:
     ) -> mi.Float:
         """Likewise for the integral of ``march``. Two of Gauss's nodes are exact for a cubic."""
 
-        def add(total: mi.Float, cell: mi.Vector3f, within: mi.Vector3f, pace: mi.Vector3f, width: mi.Float) -> tuple:
-            nodes = [within + pace * (width * (0.5 + side / 12**0.5)) for side in (-1, 1)]
+        def add(total: mi.Float, cell: mi.Vector3f, within: mi.Vector3f, slope: mi.Vector3f, width: mi.Float) -> tuple:
+            nodes = [within + slope * (width * (0.5 + side / 12**0.5)) for side in (-1, 1)]
             return total + self._visit_cell(on_entry, cell, nodes, width), True
 
-        return self._fold(origin, direction, length, bounds, length > 0, add, mi.Float(0))[2]
+        return self._traverse(origin, direction, length, bounds, length > 0, add, mi.Float(0))[2]
 
     def _visit_cell(
         self, on_entry: EntryVisitor, cell: mi.Vector3f, nodes: list[mi.Vector3f], weight: mi.Float
@@ -55,7 +55,8 @@ class VoxelCells:
             total += on_entry(voxel, weight * (sum(shares) / len(nodes) if self._trilinear else 1))
         return total
 
-    def _fold(
+    @dr.syntax
+    def _traverse(
         self,
         origin: mi.Vector3d,
         direction: mi.Vector3d,
@@ -72,22 +73,21 @@ class VoxelCells:
         to_high = dr.select(direction == 0, dr.select(high >= 0, dr.inf, -dr.inf), high / direction)
         enter = dr.maximum(dr.max(dr.minimum(to_low, to_high)), 0)
         span = mi.Float(dr.minimum(dr.min(dr.maximum(to_low, to_high)), length) - enter)
-        start = self._place(origin + direction * enter)
-        pace = mi.Vector3f(mi.Vector3d(*(dr.dot(mi.Vector3d(row[:3]), direction) for row in self._to_cell)))
-        ahead, slowness = dr.select(pace > 0, mi.Vector3f(1), 0), 1 / pace
+        start = self._cell_coordinates(origin + direction * enter)
+        slope = mi.Vector3f(mi.Vector3d(*(dr.dot(mi.Vector3d(row[:3]), direction) for row in self._to_cell)))
+        ahead, inverse_slope = dr.select(slope > 0, mi.Vector3f(1), 0), 1 / slope
         outermost = mi.Vector3f(self._shape) - 1
 
-        def cross_cell(going: mi.Bool, cell: mi.Vector3f, near: mi.Float, state: Any) -> tuple:
+        going, cell, near = active & (span > 0), dr.clip(dr.floor(start), -1, outermost), mi.Float(0)
+        while dr.hint(going, label="voxels", exclude=[ahead, slope, inverse_slope, outermost, start, span, visit]):
             wall = cell + ahead
-            exits = dr.select((pace != 0) & (wall >= 0) & (wall <= outermost), (wall - start) * slowness, dr.inf)
+            exits = dr.select((slope != 0) & (wall >= 0) & (wall <= outermost), (wall - start) * inverse_slope, dr.inf)
             far = dr.clip(dr.min(exits), near, span)
-            state, goes_on = visit(state, cell, start - cell + pace * near, pace, far - near)
-            return (far < span) & goes_on, cell + dr.select(exits <= far, 2 * ahead - 1, 0), far, state
+            state, goes_on = visit(state, cell, start - cell + slope * near, slope, far - near)
+            going, cell, near = (far < span) & goes_on, cell + dr.select(exits <= far, 2 * ahead - 1, 0), far
+        return enter, near, state
 
-        first = (active & (span > 0), dr.clip(dr.floor(start), -1, outermost), mi.Float(0), state)
-        return enter, *dr.while_loop(first, lambda going, *_: going, cross_cell, label="voxels")[2:]
-
-    def _place(self, point: mi.Vector3d) -> mi.Vector3f:
+    def _cell_coordinates(self, point: mi.Vector3d) -> mi.Vector3f:
         return mi.Vector3f(mi.Vector3d(*(dr.dot(mi.Vector3d(row[:3]), point) + row[3] for row in self._to_cell)))
 
     def _offset(self, cell: mi.Vector3f, axis: int, step: int) -> mi.UInt32:
@@ -100,9 +100,9 @@ class VoxelField(VoxelCells):
         self._values = upload(mi.Float, voxels.values)
 
     def at(self, point: mi.Vector3d) -> mi.Float:
-        place = self._place(point)
+        place = self._cell_coordinates(point)
         cell = dr.floor(place)
-        return self._along(cell, place - cell, mi.Vector3f(0))[0]
+        return self._polynomial(cell, place - cell, mi.Vector3f(0))[0]
 
     def march(
         self,
@@ -118,13 +118,13 @@ class VoxelField(VoxelCells):
         Once it has passed that depth, the integral stops growing.
         """
 
-        def add(state: tuple, cell: mi.Vector3f, within: mi.Vector3f, pace: mi.Vector3f, width: mi.Float) -> tuple:
-            density = self._along(cell, within, pace)
+        def add(state: tuple, cell: mi.Vector3f, within: mi.Vector3f, slope: mi.Vector3f, width: mi.Float) -> tuple:
+            density = self._polynomial(cell, within, slope)
             total = state[1] + _integral(density, width)
             return (width, total, density), total <= depth_left
 
         blank = (mi.Float(0), mi.Float(0), [mi.Float(0) for _ in range(4 if self._trilinear else 1)])
-        enter, far, (width, total, density) = self._fold(origin, direction, length, bounds, active, add, blank)
+        enter, far, (width, total, density) = self._traverse(origin, direction, length, bounds, active, add, blank)
         wanted, low, step = _integral(density, width) - (total - depth_left), mi.Float(0), width
         if not self._trilinear:
             return total, enter + mi.Float64(far - width) + mi.Float64(dr.clip(wanted / (density[0] + 1e-30), 0, width))
@@ -133,7 +133,7 @@ class VoxelField(VoxelCells):
             low = dr.select(_integral(density, low + step) < wanted, low + step, low)
         return total, enter + mi.Float64(far - width) + mi.Float64(low + 0.5 * step)
 
-    def _along(self, cell: mi.Vector3f, within: mi.Vector3f, pace: mi.Vector3f) -> Polynomial:
+    def _polynomial(self, cell: mi.Vector3f, within: mi.Vector3f, slope: mi.Vector3f) -> Polynomial:
         """The value in one cell as a polynomial in the distance along a line: a constant, or a cubic."""
 
         def blend(axis: int, offset: mi.UInt32) -> Polynomial:
@@ -145,7 +145,7 @@ class VoxelField(VoxelCells):
                 return first
             rise = [b - a for a, b in zip(first, blend(axis + 1, high), strict=True)]
             level = [a + r * within[axis] for a, r in zip(first, rise, strict=True)]
-            return [a + r * pace[axis] for a, r in zip([*level, 0], [0, *rise], strict=True)]
+            return [a + r * slope[axis] for a, r in zip([*level, 0], [0, *rise], strict=True)]
 
         return blend(0, mi.UInt32(0))
 

@@ -17,7 +17,7 @@ from mi_speckle.media.medium import Medium, read_medium
 from mi_speckle.scene.loaders import Declarations
 from mi_speckle.scene.shapes import Mask, Solid, read_shapes
 
-Owned = list[tuple[Shell, Solid]]  # shell n bounds region n + 1
+ShellsWithSolids = list[tuple[Shell, Solid]]  # shell n bounds region n + 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,10 +27,6 @@ class Bodies:
     solids: list[Solid]
     masks: list[Mask]
     media: dict[int, Medium]
-
-
-def read_boundary(scene: mi.Scene, dimension: int = 3) -> Boundary:
-    return read_bodies(scene, dimension, Declarations())[0]
 
 
 def read_bodies(scene: mi.Scene, dimension: int, declared: Declarations) -> tuple[Boundary, Bodies]:
@@ -65,19 +61,22 @@ def read_bodies(scene: mi.Scene, dimension: int, declared: Declarations) -> tupl
         media[key] = given if isinstance(given, Medium) else read_medium(given, filled[0].name, bounds, dimension)
     ranked = sorted(masks, key=lambda mask: mask.triangles.min(axis=(0, 1)).tolist())
     boundary = assemble(owned, parents, media, ranked)
-    excesses = [_group_excess(region, owned, parents, declared) for region in range(len(boundary.regions))]
-    if any(excesses):
-        boundary = replace(
-            boundary, regions=[replace(r, group_excess=e) for r, e in zip(boundary.regions, excesses, strict=True)]
-        )
-    return boundary, Bodies(solids, masks, media)
+    regions = [
+        replace(region, group_excess=_group_excess(number, owned, parents, declared))
+        for number, region in enumerate(boundary.regions)
+    ]
+    return replace(boundary, regions=regions), Bodies(solids, masks, media)
 
 
 def shells_of(solid: Solid, tidy: bool = True) -> list[Shell]:
-    return [solid.form] if isinstance(solid.form, Shell) else split_mesh(solid.name, solid.form, tidy, solid.is_users)
+    return (
+        [solid.form]
+        if isinstance(solid.form, Shell)
+        else split_mesh(solid.name, solid.form, tidy, solid.warns_of_creases)
+    )
 
 
-def assemble(owned: Owned, parents: list[int], media: dict[int, Medium], masks: list[Mask]) -> Boundary:
+def assemble(owned: ShellsWithSolids, parents: list[int], media: dict[int, Medium], masks: list[Mask]) -> Boundary:
     finishes = sorted({solid.roughness for _, solid in owned if solid.roughness})
     shells = [replace(shell, finish=finishes.index(s.roughness) + 1) if s.roughness else shell for shell, s in owned]
     regions = [Region("the outside", None)] + [
@@ -91,12 +90,12 @@ def assemble(owned: Owned, parents: list[int], media: dict[int, Medium], masks: 
     return replace(boundary, masks=Masks(plain, [mask.triangles for mask in masks], max(mask.sag for mask in masks)))
 
 
-def _media_inside(owned: Owned) -> list[int | None]:
+def _media_inside(owned: ShellsWithSolids) -> list[int | None]:
     """By region. An inward-facing shell is a cavity: what its shape calls the exterior lies within it."""
     return [None, *(solid.exterior if shell.inverted else solid.interior for shell, solid in owned)]
 
 
-def _index_of(region: int, owned: Owned, parents: list[int]) -> float:
+def _index_of(region: int, owned: ShellsWithSolids, parents: list[int]) -> float:
     if region == 0:
         return 1.0
     shell, solid = owned[region - 1]
@@ -105,7 +104,7 @@ def _index_of(region: int, owned: Owned, parents: list[int]) -> float:
     return solid.eta * _index_of(parents[region], owned, parents)
 
 
-def _group_excess(region: int, owned: Owned, parents: list[int], declared: Declarations) -> float:
+def _group_excess(region: int, owned: ShellsWithSolids, parents: list[int], declared: Declarations) -> float:
     if region == 0:
         return 0.0
     shell, solid = owned[region - 1]

@@ -155,9 +155,9 @@ def refuse_points_on_interfaces(problem: Problem) -> None:
             hit = problem.caster.cast(point - direction * back, direction, mi.Vector3f(0), mi.Bool(True))
             gap = dr.abs((hit.distance - back) * dr.dot(hit.normal, direction))
             touching |= problem.caster.refracts(hit) & (mi.Float(gap) <= dr.norm(hit.ray_offset))
-        culprits = rows[np.array(touching)]
-        if len(culprits):
+        on_interface = rows[np.array(touching)]
+        if len(on_interface):
             raise SpeckleError(
-                f"The {role} at {endpoints.vectors[culprits[0]]} lies on a refracting interface. "
+                f"The {role} at {endpoints.vectors[on_interface[0]]} lies on a refracting interface. "
                 "Move it a little to the side that is meant."
             )

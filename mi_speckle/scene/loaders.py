@@ -32,6 +32,7 @@ _LOADERS = {
 
 
 _own_plugins: set[str] = set()
+_DIELECTRICS = ("dielectric", "roughdielectric")
 _COEFFICIENTS = (
     *("sigma_t", "albedo", "weight", "intensity", "irradiance", "value", "color"),
     *("alpha", "alpha_u", "alpha_v", "specular_reflectance", "specular_transmittance"),
@@ -48,7 +49,7 @@ class Declarations:
 def read_declarations(plugins: list[mi.Properties]) -> Declarations:
     colours, indices, groups = [], [], list[tuple[float, float | None]]()
     for props in plugins:
-        if props.plugin_name() in ("dielectric", "roughdielectric"):
+        if props.plugin_name() in _DIELECTRICS:
             indices.append((mi.lookup_ior(props, "int_ior", "bk7"), mi.lookup_ior(props, "ext_ior", "air")))
             group_index = Reader(props).number("group_index", above=0) if "group_index" in props else None
             groups.append((indices[-1][0] / indices[-1][1], group_index))
@@ -67,15 +68,15 @@ def read_declarations(plugins: list[mi.Properties]) -> Declarations:
     return Declarations(tuple(colours), tuple(indices), stated)
 
 
-def watch_loaders(own_plugins: Iterable[str]) -> None:
+def wrap_loaders(own_plugins: Iterable[str]) -> None:
     _own_plugins.update(own_plugins)
     for loader, (parser, argument) in _LOADERS.items():
         original = getattr(mi, loader)
-        if not hasattr(original, "watched_by_speckle"):
-            setattr(mi, loader, _watched(original, parser, argument))
+        if not hasattr(original, "wrapped_by_speckle"):
+            setattr(mi, loader, _wrapped(original, parser, argument))
 
 
-def _watched(loader: Callable[..., Any], parser: str, argument: str) -> Callable[..., Any]:
+def _wrapped(loader: Callable[..., Any], parser: str, argument: str) -> Callable[..., Any]:
     @functools.wraps(loader)
     def load(*args: Any, **options: Any) -> Any:
         defines = dict(zip((argument, "parallel", "optimize"), args, strict=False)) | options
@@ -84,7 +85,7 @@ def _watched(loader: Callable[..., Any], parser: str, argument: str) -> Callable
         config.merge_meshes = False
         if argument == "dict" and not (isinstance(source, dict) and _names_own_plugin(source)):
             return loader(*args, **options)
-        with _searching(source if argument == "path" else None):
+        with _resolving_beside(source if argument == "path" else None):
             try:
                 state = getattr(mi.parser, parser)(config, _with_tensors(source), **defines)
             except (RuntimeError, TypeError):
@@ -95,7 +96,7 @@ def _watched(loader: Callable[..., Any], parser: str, argument: str) -> Callable
                     return _instantiate(config, state)
         return loader(*args, **options)
 
-    load.watched_by_speckle = True  # type: ignore[attr-defined]
+    load.wrapped_by_speckle = True  # type: ignore[attr-defined]
     return load
 
 
@@ -103,9 +104,9 @@ def _instantiate(config: Any, state: Any) -> Any:
     refuse_llvm_that_aborts(mi.variant())
     # From copies, since reading a parameter hides it from Mitsuba's search for unused ones.
     declared = read_declarations([mi.Properties(node.props) for node in state.nodes])
-    for props in (node.props for node in state.nodes if node.props.plugin_name() in ("dielectric", "roughdielectric")):
-        if "group_index" in props:
-            del props["group_index"]
+    for node in state.nodes:
+        if node.props.plugin_name() in _DIELECTRICS and "group_index" in node.props:
+            del node.props["group_index"]
     note_unit([node.props for node in state.nodes if node.props.plugin_name() in _own_plugins])
     mi.parser.transform_all(config, state)
     try:
@@ -122,11 +123,8 @@ def _instantiate(config: Any, state: Any) -> Any:
             if hasattr(sensor, "views"):
                 sensor.declarations = declared
         # Without an id, mi.traverse would name them by their addresses.
-        for role, parts in (
-            ("integrator", [loaded.integrator()]),
-            ("sensor", loaded.sensors()),
-            ("emitter", loaded.emitters()),
-        ):
+        roles = {"integrator": [loaded.integrator()], "sensor": loaded.sensors(), "emitter": loaded.emitters()}
+        for role, parts in roles.items():
             for part in parts:
                 if hasattr(part, "live") and not given_id(part):
                     part.set_id(role)
@@ -134,7 +132,7 @@ def _instantiate(config: Any, state: Any) -> Any:
 
 
 @contextmanager
-def _searching(scene_file: Any) -> Iterator[None]:
+def _resolving_beside(scene_file: Any) -> Iterator[None]:
     """File names are looked up beside the scene file."""
     before = mi.file_resolver()
     resolver = mi.FileResolver(before)

@@ -11,6 +11,7 @@ import numpy as np
 
 from mi_speckle.arrays import Array
 from mi_speckle.errors import SpeckleError
+from mi_speckle.geometry.triangles import distinct_points
 from mi_speckle.inputs.properties import Reader
 from mi_speckle.memory import refuse_beyond_memory
 
@@ -38,8 +39,8 @@ def read_mesh_file(props: mi.Properties) -> tuple[Array, Array]:
     if not len(getattr(mesh, "faces", ())):
         raise reader.error(f"{path} holds no faces, or is cut short. Export a closed surface, not a cloud of points.")
     # STL repeats every vertex, and smooth normals need them joined.
-    vertices, merged = np.unique(np.asarray(mesh.vertices) + 0.0, axis=0, return_inverse=True)
-    return vertices @ to_world[:3, :3].T + to_world[:3, 3], merged.ravel()[mesh.faces]
+    vertices, merged = distinct_points(np.asarray(mesh.vertices))
+    return vertices @ to_world[:3, :3].T + to_world[:3, 3], merged[mesh.faces]
 
 
 def _faces_in(path: Path) -> int:

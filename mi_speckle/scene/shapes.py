@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import mitsuba as mi
@@ -36,7 +36,7 @@ class Solid:
     interior: int | None  # media, by their addresses
     exterior: int | None
     materials: tuple[Any, ...] | None  # equal for the meshes that Mitsuba's loader would merge
-    is_users: bool = True  # a surface that is made here needs no advice
+    warns_of_creases: bool = True  # a surface that is made here needs no advice
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,15 +62,15 @@ def read_shapes(scene: mi.Scene) -> tuple[list[Solid], list[Mask], dict[int, mi.
             media |= {medium.ptr: medium for medium in sides if medium is not None}
             interior, exterior = (None if medium is None else medium.ptr for medium in sides)
             if hasattr(shape, "anatomy"):
-                interior, media[shape.ptr] = shape.ptr, _own_medium(shape, eta)
+                interior, media[shape.ptr] = shape.ptr, _medium_of_tissues(shape, eta)
             form = _read_form(shape, refracts=eta != 1)
             surface = (shape.bsdf().class_name() != "Null", eta, _roughness(shape))
-            solid = Solid(describe(shape, "shape"), form, *surface, interior, exterior, _materials(shape))
-            solids.append(replace(solid, is_users=not hasattr(shape, "anatomy")))
+            name, is_generated = describe(shape, "shape"), hasattr(shape, "anatomy")
+            solids.append(Solid(name, form, *surface, interior, exterior, _materials(shape), not is_generated))
     return solids, masks, media
 
 
-def _own_medium(shape: mi.Shape, eta: float) -> Medium:
+def _medium_of_tissues(shape: mi.Shape, eta: float) -> Medium:
     name = describe(shape, "shape")
     if shape.interior_medium() is not None:
         raise SpeckleError(f"{name} is a labelvolume, whose tissues are its medium. Remove its interior.")
@@ -99,7 +99,7 @@ def _read_form(shape: mi.Shape, refracts: bool) -> Mesh | Shell:
     )
     sizes = np.array([radius, radius, length])
     if not (0 < sizes.prod() < np.inf and np.allclose((linear / sizes).T @ (linear / sizes), np.eye(3), atol=1e-4)):
-        raise SpeckleError(f"{name} is stretched or has no size. Scale it evenly, or use a mesh.")
+        raise SpeckleError(f"{name} is stretched or has no size. Scale it uniformly, or use a mesh.")
     if shape.class_name() == "Sphere":
         return Shell.sphere(name, centre, radius, inverted=shape.has_flipped_normals())
     # A fine prism, whose sides refract with the round cylinder's own normals.

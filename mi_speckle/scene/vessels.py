@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from mi_speckle.arrays import Array
 from mi_speckle.errors import SpeckleError, warn
+from mi_speckle.geometry.triangles import distinct_points
 from mi_speckle.geometry.vessel_voxels import Segments, VesselVoxels
 from mi_speckle.memory import refuse_beyond_memory
 
@@ -55,7 +56,7 @@ def vessel_medium(
     counts = np.maximum(np.rint(size / wanted), 1)
     what = f"vessel_medium: a grid of {counts.prod():.2g} voxels"
     refuse_beyond_memory(what, counts.prod() * _BYTES_A_VOXEL, "Raise voxel_size.")
-    share, velocity = _drawn(ends - low, radius, speed, counts.astype(int), size / counts)
+    share, velocity = _voxelised(ends - low, radius, speed, counts.astype(int), size / counts)
     to_world = mi.ScalarTransform4f().translate(low.tolist()).scale(size.tolist())
 
     def grid(values: Array) -> dict[str, Any]:
@@ -97,9 +98,9 @@ def _checked_network(nodes: ArrayLike, segments: ArrayLike, *lists: ArrayLike) -
     return ends, np.broadcast_to(radii, len(pairs)), np.broadcast_to(speeds, len(pairs))
 
 
-def _drawn(ends: Array, radii: Array, speeds: Array, counts: Array, step: Array) -> tuple[Array, Array]:
+def _voxelised(ends: Array, radii: Array, speeds: Array, counts: Array, step: Array) -> tuple[Array, Array]:
     """Each voxel's share of blood, and the mean velocity of that blood."""
-    nodes = np.unique(ends.reshape(-1, 3) + 0.0, axis=0, return_inverse=True)[1].reshape(-1, 2)  # by their places
+    nodes = distinct_points(ends)[1]  # nodes at one place count as one
     kept = np.sort(np.unique(np.sort(nodes), axis=0, return_index=True)[1])
     if repeated := len(ends) - len(kept):
         warn(f"vessel_medium: {repeated:,} segments repeat an earlier one, and are left out. List each vessel once.")

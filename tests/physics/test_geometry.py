@@ -15,13 +15,13 @@ from helpers import (
     load,
     medium,
     mesh,
+    read_boundary,
     ring,
     sphere,
     transform,
     waves,
 )
 from meshes import cut_box, uv_sphere
-from mi_speckle.scene.bodies import read_boundary
 
 TISSUE = medium(1.5, 0.9, 0.4)
 

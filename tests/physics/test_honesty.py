@@ -330,7 +330,7 @@ def test_slurms_own_limit_is_found(monkeypatch):
 
 def test_a_gpu_without_optix_gives_way_to_llvm(monkeypatch):
     monkeypatch.setattr(backend.dr, "has_backend", lambda _: True)
-    monkeypatch.setattr(backend, "_trouble_with_optix", lambda _: "no OptiX")
+    monkeypatch.setattr(backend, "_optix_failure", lambda _: "no OptiX")
     with warned("no OptiX.*LLVM is used"):
         backend.select_variant()
     assert mi.variant() == "llvm_ad_mono"

@@ -21,6 +21,7 @@ from helpers import (
     medium,
     mesh,
     near,
+    read_boundary,
     render,
     ring,
     slab,
@@ -31,7 +32,6 @@ from helpers import (
     waves,
 )
 from meshes import cut_box, uv_sphere
-from mi_speckle.scene.bodies import read_boundary
 from quadrature import box_nodes, fresnel_reflectance, henyey_greenstein, single_scattering, slab_legs
 
 BLACK = {"type": "diffuse", "reflectance": 0.0}

@@ -10,11 +10,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mi_speckle
-from helpers import body, box, describe_scene, far, load, medium, mesh, ring, sphere, transform, waves
+from helpers import body, box, describe_scene, far, load, medium, mesh, read_boundary, ring, sphere, transform, waves
 from meshes import cut_box, uv_sphere
 from mi_speckle import SpeckleError, SpeckleWarning
 from mi_speckle.rendering import prepare
-from mi_speckle.scene.bodies import read_boundary
 
 ELL = np.array([(2, 0), (2, 1), (1, 1), (1, 2), (0, 2), (0, 0)], float)
 

@@ -21,7 +21,7 @@ from mi_speckle.legs.clusters import cluster, leaders
 from mi_speckle.legs.following import Focus, Follower
 from mi_speckle.legs.interface import Leg, Sites, Visit
 from mi_speckle.legs.specular.newton import Trial, solve
-from mi_speckle.legs.specular.seeds import fan_size, sow
+from mi_speckle.legs.specular.seeds import fan_size, trace_seeds
 from mi_speckle.legs.specular.tubes import Tube
 from mi_speckle.paths.flight import Flight
 from mi_speckle.paths.targets import Target, Targets
@@ -108,40 +108,39 @@ class CurvedLegs:
 
         return solve(trace, target, guess, guess if fallback is None else fallback, index, dimension, 3, mi.Bool(True))
 
-    def _trace(self, tube: Tube, code: mi.UInt32, target: Target) -> Trial:
-        """Through the events of ``code`` and on to the next interface."""
+    @dr.syntax
+    def _trace(self, tube: Tube, events: mi.UInt32, target: Target) -> Trial:
+        """Traces a tube through the events of a ``BitProgram`` code, and then on to the next interface."""
         flight, index = self._flight, self._flight.caster.index
-
-        def advance(going: mi.Bool, code: mi.UInt32, ray_offset: mi.Vector3f, trial: Trial) -> tuple:
-            origin, direction = trial.tube.origins[0], trial.tube.directions[0]
-            hit = flight.stretch(origin, direction, mi.Float64(dr.inf), ray_offset, going).hit
-            tube = trial.tube.moved_to(origin + direction * hit.distance, hit.normal)
-            interfaces = tube.interfaces(partial(flight.interface, hit))
-            last, reflects = code == 1, (code & 1) == 1
-            borders_target = (index[hit.before] == target.index) | (index[hit.beyond] == target.index)
-            valid = hit.found & dr.select(last, borders_target, reflects | ~interfaces[0].total)
-            trial = Trial(
-                valid,
-                dr.select(last, tube, tube.bent(interfaces, reflects)),
-                [interface.normal for interface in interfaces],
-                index[hit.before],
-                trial.length + hit.distance,
-                trial.caustics + trial.tube.caustics(hit.distance),
-            )
-            return valid & ~last, code >> 1, dr.select(reflects, -hit.ray_offset, hit.ray_offset), trial
-
         normals = [mi.Vector3d(0) for _ in range(3)]
         trial = Trial(mi.Bool(False), tube, normals, mi.Float64(1), mi.Float64(0), mi.UInt32(0))
-        start = (mi.Bool(True), mi.UInt32(code), mi.Vector3f(0), trial)
-        return dr.while_loop(start, lambda going, *_: going, advance, label="trial")[3]
+        active, code, ray_offset = mi.Bool(True), mi.UInt32(events), mi.Vector3f(0)
+        while dr.hint(active, label="trial", exclude=[flight, index, target]):
+            origin, direction = trial.tube.origins[0], trial.tube.directions[0]
+            hit = flight.stretch(origin, direction, mi.Float64(dr.inf), ray_offset, active).hit
+            arrived = trial.tube.moved_to(origin + direction * hit.distance, hit.normal)
+            interfaces = arrived.interfaces(partial(flight.interface, hit))
+            last, reflects = code == 1, (code & 1) == 1
+            borders_target = (index[hit.before] == target.index) | (index[hit.beyond] == target.index)
+            trial = Trial(
+                valid=hit.found & dr.select(last, borders_target, reflects | ~interfaces[0].total),
+                tube=dr.select(last, arrived, arrived.bent(interfaces, reflects)),
+                normals=[interface.normal for interface in interfaces],
+                index=index[hit.before],
+                length=trial.length + hit.distance,
+                caustics=trial.caustics + trial.tube.caustics(hit.distance),
+            )
+            active, code = trial.valid & ~last, code >> 1
+            ray_offset = dr.select(reflects, -hit.ray_offset, hit.ray_offset)
+        return trial
 
     def _search(self, sites: Sites, keys: Array) -> _Solutions:
         rows, clusters = np.divmod(keys, len(self._leaders))
         ends = self._leaders[clusters]
         if self._effort not in sites.memory:
-            sites.memory[self._effort] = sow(self._flight, sites, self._settings.leg_threshold, self._effort)
+            sites.memory[self._effort] = trace_seeds(self._flight, sites, self._settings.leg_threshold, self._effort)
         seeds = sites.memory[self._effort]
-        job, seed = seeds.promising(rows, self._targets[upload(mi.UInt32, ends)])
+        job, seed = seeds.close_to_solutions(rows, self._targets[upload(mi.UInt32, ends)])
         if not len(job):
             return _Solutions(keys, job, job, np.empty((0, 3)))
 
@@ -154,6 +153,8 @@ class CurvedLegs:
 
         order = np.lexsort((direction @ (0.61, 0.53, 0.59), code, job))
         job, code, direction = job[order], code[order], direction[order]
-        fresh = np.ones(len(job), bool)
-        fresh[1:] = (np.diff(job) != 0) | (np.diff(code) != 0) | (np.abs(np.diff(direction, axis=0)) > _SAME_LEG).any(1)
-        return _Solutions(keys, keys[job[fresh]], code[fresh], direction[fresh])
+        is_new = np.ones(len(job), bool)
+        is_new[1:] = (
+            (np.diff(job) != 0) | (np.diff(code) != 0) | (np.abs(np.diff(direction, axis=0)) > _SAME_LEG).any(1)
+        )
+        return _Solutions(keys, keys[job[is_new]], code[is_new], direction[is_new])

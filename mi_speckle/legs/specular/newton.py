@@ -37,7 +37,7 @@ class Trial:
     caustics: mi.UInt32
 
 
-def mismatches(trial: Trial, target: Target) -> list[mi.Vector3d]:
+def _residuals(trial: Trial, target: Target) -> list[mi.Vector3d]:
     rays = zip(trial.tube.origins, trial.tube.directions, trial.normals, strict=True)
     return [dr.cross(n, d * trial.index - target.seen_from(o)[0] * target.index) for o, d, n in rays]
 
@@ -52,6 +52,7 @@ def newton_step(error: mi.Vector3d, first: mi.Vector3d, second: mi.Vector3d, dim
     return (ab * be - bb * ae) * scale, (ab * ae - aa * be) * scale
 
 
+@dr.syntax
 def solve(
     trace: Callable[[mi.Vector3d], Trial],
     target: Target,
@@ -59,52 +60,43 @@ def solve(
     fallback: mi.Vector3d,
     site_index: mi.Float64,
     dimension: int,
-    patience: int,
+    most_failures: int,
     active: mi.Bool,
 ) -> tuple[mi.Bool, mi.Vector3d, Focus, mi.Bool]:
-    """Returns: converged, the direction, the tube's focus, and whether the last event is a reflection.
+    """Finds the direction in which a leg must leave its vertex to reach the target.
 
-    A step that does not help is halved, ``patience`` times in a row at most; a guess that cannot be traced
-    moves half way to ``fallback``.
+    Args:
+        trace: Traces a tube from the vertex, in a given direction, to its last interface.
+        target: The endpoint.
+        guess: The first direction to try.
+        fallback: A first guess that cannot be traced moves half way to this direction.
+        site_index: The refractive index at the vertex.
+        dimension: 2 or 3.
+        most_failures: A step that does not reduce the residual is halved, at most this many times in a row.
+        active: The lanes to solve.
+
+    Returns:
+        Whether the method converged, the direction, the tube's focus, and whether the last event is a reflection.
     """
-
-    def iterate(
-        searching: mi.Bool,
-        count: mi.UInt32,
-        failures: mi.UInt32,
-        guess: mi.Vector3d,
-        best: mi.Vector3d,
-        least: mi.Float64,
-        focus: Focus,
-        reflects: mi.Bool,
-    ) -> tuple:
-        trial = trace(guess)
-        error, first, second = mismatches(trial, target)
-        size = dr.norm(error)
+    searching, steps, failures = mi.Bool(active), mi.UInt32(0), mi.UInt32(0)
+    direction, best, least = mi.Vector3d(guess), mi.Vector3d(fallback), mi.Float64(dr.inf)
+    focus, reflects = Focus(mi.Float(0), mi.Float(0), mi.UInt32(0)), mi.Bool(False)
+    while dr.hint(searching, label="newton", exclude=[trace, target, site_index]):
+        trial = trace(direction)
+        residual, first, second = _residuals(trial, target)
+        size = dr.norm(residual)
         better = trial.valid & (size < least)
-        a, b = (part * OPENING for part in newton_step(error, first - error, second - error, dimension))
-        across, up = tangents(guess, dimension)
-        stepped = guess + (across * a + up * b) * dr.minimum(1, _LONGEST_STEP * dr.rsqrt(a * a + b * b))
-        best, least = dr.select(better, guess, best), dr.select(better, size, least)
+        a, b = newton_step(residual, first - residual, second - residual, dimension)
+        a, b = a * OPENING, b * OPENING
+        across, up = tangents(direction, dimension)
+        stepped = direction + (across * a + up * b) * dr.minimum(1, _LONGEST_STEP * dr.rsqrt(a * a + b * b))
+        best, least = dr.select(better, direction, best), dr.select(better, size, least)
         failures = dr.select(better, 0, failures + 1)
-        searching = (least > _TOLERANCE) & (failures < patience) & (count < 4 * patience)
+        searching = (least > _TOLERANCE) & (failures < most_failures) & (steps < 4 * most_failures)
         reflects = trial.index == target.index
         focus = _focus(trial, target, reflects, site_index, dimension)
-        guess = dr.normalize(dr.select(better, stepped, guess + best))
-        return searching, count + 1, failures, guess, best, least, focus, reflects
-
-    blank = Focus(mi.Float(0), mi.Float(0), mi.UInt32(0))
-    counters = (mi.UInt32(0), mi.UInt32(0))
-    start = (
-        mi.Bool(active),
-        *counters,
-        mi.Vector3d(guess),
-        mi.Vector3d(fallback),
-        mi.Float64(dr.inf),
-        blank,
-        mi.Bool(False),
-    )
-    *_, best, least, focus, reflects = dr.while_loop(start, lambda searching, *_: searching, iterate, label="newton")
+        direction = dr.normalize(dr.select(better, stepped, direction + best))
+        steps = steps + 1
     return least <= _TOLERANCE, best, focus, reflects
 
 

@@ -17,7 +17,7 @@ from mi_speckle.legs.clusters import cluster
 from mi_speckle.legs.following import Focus, Follower
 from mi_speckle.legs.interface import Leg, Sites, Visit
 from mi_speckle.legs.specular.newton import Trial, solve
-from mi_speckle.legs.specular.routes import RouteProgram, Survey, plan_itineraries, survey
+from mi_speckle.legs.specular.routes import RouteProgram, Survey, route_bounds, survey
 from mi_speckle.legs.specular.tubes import Tube
 from mi_speckle.paths.flight import Flight
 from mi_speckle.paths.optics import Interface
@@ -93,16 +93,16 @@ class PlanarLegs:
         owner = np.concatenate([*(np.repeat(rows, len(routes)) for rows, routes in members), [0]])
         route = np.concatenate([*(np.tile(routes, len(rows)) for rows, routes in members), [0]])
         far_route, faces = np.where(self._endpoints.is_point[owner], 0, route), self._problem.boundary.faces
-        plans = plan_itineraries(self._found.tree, faces, far_route, self._endpoints.vectors[owner])
-        kept = np.flatnonzero(plans.possible[:-1])
+        bounds = route_bounds(self._found.tree, faces, far_route, self._endpoints.vectors[owner])
+        kept = np.flatnonzero(bounds.possible[:-1])
         kept = np.append(kept[np.argsort(owner[kept], kind="stable")], -1)
         return _Entries(
             first=Column(mi.UInt32, np.searchsorted(owner[kept[:-1]], np.arange(self.size + 1))),
             route=Column(mi.UInt32, route[kept]),
-            direction=Column(mi.Vector3d, plans.direction[kept]),
-            gradients=[Column(mi.Vector3f, plans.gradients[kept, n]) for n in range(2)],
-            low=Column(mi.Vector2f, plans.low[kept]),
-            high=Column(mi.Vector2f, plans.high[kept]),
+            direction=Column(mi.Vector3d, bounds.direction[kept]),
+            gradients=[Column(mi.Vector3f, bounds.gradients[kept, n]) for n in range(2)],
+            low=Column(mi.Vector2f, bounds.low[kept]),
+            high=Column(mi.Vector2f, bounds.high[kept]),
         )
 
     def fold(self, sites: Sites, row: mi.UInt32, endpoint: mi.UInt32, visit: Visit, state: Any) -> Any:
@@ -140,43 +140,42 @@ class PlanarLegs:
         guess, fallback = self._towards_image(site.position, target, route), -program.direction[route]
 
         def trace(direction: mi.Vector3d) -> Trial:
-            return self._trace_planes(Tube.from_point(site.position, direction, dimension), route, target)
+            return self._trace_planes(Tube.from_point(site.position, direction, dimension), route)
 
         solved, direction, focus, _ = solve(trace, target, guess, fallback, site_index, dimension, 10, active)
         straight, distance = target.seen_from(site.position)
         spread = dr.select(bends, focus.spread, dr.rcp(mi.Float(distance)) ** (dimension - 1))
         return solved | ~bends, dr.select(bends, direction, straight), spread
 
+    @dr.syntax
     def _towards_image(self, point: mi.Vector3d, target: Target, route: mi.UInt32) -> mi.Vector3d:
-        """The direction that the leg would have if the planes only reflected."""
+        """The direction that the leg would have if the route's planes only reflected, and did not refract."""
         program = self._program
-
-        def unfold(route: mi.UInt32, image: mi.Vector3d, axes: list[mi.Vector3d]) -> tuple:
-            normal = dr.select(program.reflects[route], program.normal[route], 0)
-            image = image - normal * (2 * (dr.dot(normal, image) - program.offset[route]))
-            return program.parent[route], image, [axis - normal * (2 * dr.dot(normal, axis)) for axis in axes]
-
-        start = (mi.UInt32(route), mi.Vector3d(point), [mi.Vector3d(axis) for axis in np.eye(3).tolist()])
-        _, image, axes = dr.while_loop(start, lambda route, *_: route != 0, unfold, label="image")
+        event, image, axes = mi.UInt32(route), mi.Vector3d(point), [mi.Vector3d(axis) for axis in np.eye(3).tolist()]
+        while dr.hint(event != 0, label="image", exclude=[program]):
+            normal = dr.select(program.reflects[event], program.normal[event], 0)
+            image = image - normal * (2 * (dr.dot(normal, image) - program.offset[event]))
+            axes = [axis - normal * (2 * dr.dot(normal, axis)) for axis in axes]
+            event = program.parent[event]
         return dr.normalize(mi.Vector3d(*(dr.dot(axis, target.vector - image) for axis in axes)))
 
-    def _trace_planes(self, tube: Tube, route: mi.UInt32, target: Target) -> Trial:
-        """Through the route's planes as if they had no edges, which keeps Newton's method from falling off."""
+    @dr.syntax
+    def _trace_planes(self, tube: Tube, route: mi.UInt32) -> Trial:
+        """Traces a tube to the route's last plane. The planes are unbounded, so Newton's method cannot miss them."""
+        program, valid, event = self._program, mi.Bool(True), mi.UInt32(route)
+        while dr.hint(valid & (program.parent[event] != 0), exclude=[program]):
+            approaches, tube, normal = self._to_plane(tube, event)
+            parent, reflects = program.parent[event], program.reflects[event]
+            ratio = program.index[event] / program.index[parent]
+            interfaces = [Interface.of(direction, normal, ratio) for direction in tube.directions]
+            valid = approaches & (reflects | ~interfaces[0].total)
+            tube, event = tube.bent(interfaces, reflects), parent
+        approaches, tube, last_normal = self._to_plane(tube, event)
+        return Trial(valid & approaches, tube, [last_normal] * 3, program.index[event], mi.Float64(0), mi.UInt32(0))
+
+    def _to_plane(self, tube: Tube, event: mi.UInt32) -> tuple[mi.Bool, Tube, mi.Vector3d]:
+        """Whether a tube approaches an event's plane from the right side, the tube there, and the forward normal."""
         program = self._program
-
-        def reach(tube: Tube, route: mi.UInt32) -> tuple[mi.Bool, Tube, mi.Vector3d]:
-            facing, sign = program.normal[route], dr.select(program.reflects[route], mi.Float64(-1), 1)
-            moved = tube.moved_to(facing * program.offset[route], facing)
-            return dr.dot(tube.directions[0], facing) * sign > 0, moved, facing * sign
-
-        def cross(valid: mi.Bool, route: mi.UInt32, tube: Tube) -> tuple[mi.Bool, mi.UInt32, Tube]:
-            approaches, tube, normal = reach(tube, route)
-            parent, reflects = program.parent[route], program.reflects[route]
-            ratio = program.index[route] / program.index[parent]
-            interfaces = tube.interfaces(lambda _, direction: Interface.of(direction, normal, ratio))
-            return approaches & (reflects | ~interfaces[0].total), parent, tube.bent(interfaces, reflects)
-
-        start = (mi.Bool(True), mi.UInt32(route), tube)
-        valid, last, tube = dr.while_loop(start, lambda ok, route, _: ok & (program.parent[route] != 0), cross)
-        approaches, tube, normal = reach(tube, last)
-        return Trial(valid & approaches, tube, [normal] * 3, program.index[last], mi.Float64(0), mi.UInt32(0))
+        facing, sign = program.normal[event], dr.select(program.reflects[event], mi.Float64(-1), 1)
+        moved = tube.moved_to(facing * program.offset[event], facing)
+        return dr.dot(tube.directions[0], facing) * sign > 0, moved, facing * sign

@@ -42,17 +42,13 @@ class RouteTree:
         """``key`` is the parent, the surface, whether it reflects, and the region from which it is met."""
         if key not in self._numbers:
             self._numbers[key] = len(self.parent)
-            columns: tuple[list, ...] = (
-                self.parent,
-                self.surface,
-                self.reflects,
-                self.normal,
-                self.offset,
-                self.index,
-                self.direction,
-            )
-            for column, value in zip(columns, (*key[:3], normal, offset, index, direction), strict=True):
-                column.append(value)
+            self.parent.append(key[0])
+            self.surface.append(key[1])
+            self.reflects.append(key[2])
+            self.normal.append(normal)
+            self.offset.append(offset)
+            self.index.append(index)
+            self.direction.append(direction)
         return self._numbers[key]
 
     def chain(self, route: int) -> list[int]:
@@ -130,10 +126,8 @@ def _extend(tree: RouteTree, flight: Flight, previous: Generation, generation: G
     keys = keys * len(flight.boundary.regions) + side
     _, examples, which = np.unique(keys, return_index=True, return_inverse=True)
     parents = generation.parent[examples]
-    hit, tube = (
-        take(previous.stretch.hit, upload(mi.UInt32, parents)),
-        take(generation.rays.tube, upload(mi.UInt32, examples)),
-    )
+    hit = take(previous.stretch.hit, upload(mi.UInt32, parents))
+    tube = take(generation.rays.tube, upload(mi.UInt32, examples))
     facing = -hit.normal
     regions = dr.select(upload(mi.Bool, generation.reflected[examples]), hit.before, hit.beyond)
     details = (facing, dr.dot(facing, tube.origins[0]), flight.caster.index[regions], tube.directions[0])
@@ -150,7 +144,7 @@ def _extend(tree: RouteTree, flight: Flight, previous: Generation, generation: G
 
 
 @dataclass
-class Itineraries:
+class RouteBounds:
     """A plane wave from the endpoint, sent along the route.
 
     Two coordinates, ``gradients @ x``, are constant along its rays. A ray can meet all of the route's
@@ -164,7 +158,7 @@ class Itineraries:
     high: Array
 
 
-def plan_itineraries(tree: RouteTree, faces: Faces, routes: Array, views: Array) -> Itineraries:
+def route_bounds(tree: RouteTree, faces: Faces, routes: Array, views: Array) -> RouteBounds:
     size = len(routes)
     chains = [tree.chain(route) for route in range(len(tree.parent))]
     events = np.zeros((len(chains), max(map(len, chains))), int)
@@ -202,7 +196,7 @@ def plan_itineraries(tree: RouteTree, faces: Faces, routes: Array, views: Array)
         along = np.where(reflects[event], -2 * cosine, np.sqrt(np.abs(square)) - ratio * cosine)
         direction[rows] = ratio[:, None] * direction[rows] - along[:, None] * normals[event]
         carry_along(rows, event)
-    return Itineraries(possible, -direction, gradients, low - shift, high - shift)
+    return RouteBounds(possible, -direction, gradients, low - shift, high - shift)
 
 
 def _rectangles(tree: RouteTree, faces: Faces) -> Array:

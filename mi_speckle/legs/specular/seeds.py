@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from mi_speckle.arrays import Array, Column, count_up, download, split_lanes, take, tangents, upload
+from mi_speckle.arrays import Array, Column, count_up, download, mapped, split_lanes, take, tangents, upload
 from mi_speckle.geometry.facets import fibonacci_directions
 from mi_speckle.legs.interface import Sites
 from mi_speckle.legs.specular.newton import newton_step
-from mi_speckle.legs.specular.tubes import OPENING, BranchedRays, Tube, arrive, branch
+from mi_speckle.legs.specular.tubes import OPENING, BranchedRays, Tube, branch, tube_at_hit
 from mi_speckle.media.phase_functions import rotate_in_plane
 from mi_speckle.paths.flight import Flight
 from mi_speckle.paths.targets import Target
@@ -27,7 +28,7 @@ def fan_size(dimension: int, effort: int) -> int:
 
 
 @dataclass
-class _Tips:
+class _TubeEnds:
     """Tubes at an interface. Each list holds a value and its changes over one spacing of the fan."""
 
     index_before: mi.Float
@@ -40,7 +41,7 @@ class _Tips:
 @dataclass
 class Seeds:
     dimension: int
-    tips: _Tips
+    ends: _TubeEnds
     first: Column  # each site's first entry in ``order``
     order: Column
     code: Column  # the events on the way
@@ -48,23 +49,22 @@ class Seeds:
     directions: mi.Vector3d
     spacings: mi.Float64
 
-    def promising(self, rows: Array, target: Target, slots: int = 32) -> tuple[Array, Array]:
+    @dr.syntax
+    def close_to_solutions(self, rows: Array, target: Target, slots: int = 32) -> tuple[Array, Array]:
         """For lanes of (site, target): the lane and the seed of every short Newton step."""
         row = upload(mi.UInt32, rows)
         chosen, base, end = dr.empty(mi.UInt32, len(rows) * slots), count_up(len(rows)) * slots, self.first[row + 1]
-
-        def examine(entry: mi.UInt32, count: mi.UInt32) -> tuple[mi.UInt32, mi.UInt32]:
+        entry, count = self.first[row], mi.UInt32(0)
+        while dr.hint(entry < end, label="seeds", exclude=[self, target, chosen, base, end]):
             seed = self.order[entry]
             possible, a, b = self._step(seed, target)
             close = possible & (a * a + b * b < 0.8)
             dr.scatter(chosen, seed, base + count, close & (count < slots))
-            return entry + 1, count + dr.select(close, 1, 0)
-
-        count = dr.while_loop((self.first[row], mi.UInt32(0)), lambda entry, _: entry < end, examine, label="seeds")[1]
+            entry, count = entry + 1, count + dr.select(close, 1, 0)
         dr.eval(count, chosen)
         counts = download(count, len(rows))
-        if counts.max() > slots:
-            return self.promising(rows, target, 1 << int(counts.max() - 1).bit_length())
+        if dr.hint(counts.max() > slots, mode="scalar"):
+            return self.close_to_solutions(rows, target, 1 << int(counts.max() - 1).bit_length())
         lane, slot = np.nonzero(np.arange(slots) < counts[:, None])
         return lane, chosen.numpy()[lane * slots + slot]
 
@@ -77,26 +77,36 @@ class Seeds:
 
     def _step(self, seed: mi.UInt32, target: Target) -> tuple[mi.Bool, mi.Float, mi.Float]:
         """Whether the seed's interface could send light to the target, and Newton's step in spacings."""
-        tip, index = take(self.tips, seed), mi.Float(target.index)
-        offset = mi.Vector3f(target.vector) - tip.point[0]
-        nearness = dr.rsqrt(dr.squared_norm(offset))
-        aim = dr.select(target.is_point, offset * nearness, mi.Vector3f(target.vector))
-        errors = [moment - dr.cross(normal, aim) * index for moment, normal in zip(tip.moment, tip.normal, strict=True)]
+        tube_end, index = take(self.ends, seed), mi.Float(target.index)
+        offset = mi.Vector3f(target.vector) - tube_end.point[0]
+        inverse_distance = dr.rsqrt(dr.squared_norm(offset))
+        aim = dr.select(target.is_point, offset * inverse_distance, mi.Vector3f(target.vector))
+        errors = [
+            moment - dr.cross(normal, aim) * index
+            for moment, normal in zip(tube_end.moment, tube_end.normal, strict=True)
+        ]
         for n in (1, 2):
-            turn = dr.cross(tip.normal[0], tip.point[n] - aim * dr.dot(tip.point[n], aim)) * (nearness * index)
+            turn = dr.cross(tube_end.normal[0], tube_end.point[n] - aim * dr.dot(tube_end.point[n], aim)) * (
+                inverse_distance * index
+            )
             errors[n] = dr.select(target.is_point, errors[n] + turn, errors[n])
         a, b = newton_step(errors[0], errors[1], errors[2], self.dimension)
-        onwards = dr.dot(tip.normal[0] + tip.normal[1] * a + tip.normal[2] * b, aim)
-        return ((tip.index_beyond == index) & (onwards > -0.1)) | ((tip.index_before == index) & (onwards < 0.1)), a, b
+        onwards = dr.dot(tube_end.normal[0] + tube_end.normal[1] * a + tube_end.normal[2] * b, aim)
+        return (
+            ((tube_end.index_beyond == index) & (onwards > -0.1))
+            | ((tube_end.index_before == index) & (onwards < 0.1)),
+            a,
+            b,
+        )
 
 
-def sow(flight: Flight, sites: Sites, threshold: float, effort: int) -> Seeds:
+def trace_seeds(flight: Flight, sites: Sites, threshold: float, effort: int) -> Seeds:
     dimension, index = flight.boundary.dimension, flight.caster.index
     count, fan = dr.width(sites), fan_size(dimension, effort)
     tubes, spacings = _fan_out(flight, sites, fan)
     dr.eval(tubes, spacings)
     rays, code = BranchedRays.starting(tubes, mi.Vector3f(0)), np.ones(count * fan, np.int64)
-    roots, codes, tips = [], [], []
+    roots, codes, ends = [], [], []
     generations = branch(flight, rays, count * fan, threshold, _MOST_EVENTS, _MOST_REFLECTIONS[effort])
     for events, generation in enumerate(generations):
         if events:
@@ -106,24 +116,24 @@ def sow(flight: Flight, sites: Sites, threshold: float, effort: int) -> Seeds:
         codes.append(code[kept])
         if not len(kept):
             continue
-        arriving, run = take([generation.rays, generation.stretch], upload(mi.UInt32, kept))
-        tube, before, beyond = arrive(arriving, run), index[run.hit.before], index[run.hit.beyond]
-        normals = [flight.caster.smooth_normal(run.hit, origin) for origin in tube.origins]
+        arriving, stretch = take([generation.rays, generation.stretch], upload(mi.UInt32, kept))
+        tube, before, beyond = tube_at_hit(arriving, stretch), index[stretch.hit.before], index[stretch.hit.beyond]
+        normals = [flight.caster.smooth_normal(stretch.hit, origin) for origin in tube.origins]
         moments = [dr.cross(normal, d) * before for normal, d in zip(normals, tube.directions, strict=True)]
         scale = take(spacings, upload(mi.UInt32, roots[-1])) / OPENING
         linear = [
             [mi.Vector3f(main), *(mi.Vector3f((other - main) * scale) for other in others)]
             for main, *others in (tube.origins, normals, moments)
         ]
-        tips.append(_Tips(mi.Float(before), mi.Float(beyond), *linear))
-        dr.eval(tips[-1])
+        ends.append(_TubeEnds(mi.Float(before), mi.Float(beyond), *linear))
+        dr.eval(ends[-1])
     root = np.concatenate(roots)
     order = np.argsort(root, kind="stable")
     sizes = [len(part) for part in roots if len(part)]
-    blank = _Tips(mi.Float(0), mi.Float(0), *([mi.Vector3f(0)] * 3 for _ in range(3)))
+    blank = _TubeEnds(mi.Float(0), mi.Float(0), *([mi.Vector3f(0)] * 3 for _ in range(3)))
     return Seeds(
         dimension=dimension,
-        tips=_joined(tips, sizes) if tips else blank,
+        ends=mapped(partial(_concatenate, sizes), *ends) if ends else blank,
         first=Column(mi.UInt32, np.searchsorted(root[order], np.arange(count + 1) * fan)),
         order=Column(mi.UInt32, np.append(order, 0)),
         code=Column(mi.UInt32, np.append(np.concatenate(codes), 1)),
@@ -145,17 +155,15 @@ def _fan_out(flight: Flight, sites: Sites, fan: int) -> tuple[Tube, mi.Float64]:
     if flight.boundary.dimension == 2:
         direction = rotate_in_plane(axis, half_angle * ((2 * mi.Float64(ray) + 1) / fan - 1))
         return Tube.from_point(point, direction, 2), 2 * half_angle / fan
-    even, narrowing = Column(mi.Vector3d, fibonacci_directions(fan))[ray], dr.sin(half_angle / 2) ** 2
-    drop = (1 - even.z) * narrowing
+    uniform, narrowing = Column(mi.Vector3d, fibonacci_directions(fan))[ray], dr.sin(half_angle / 2) ** 2
+    drop = (1 - uniform.z) * narrowing
     across, up = tangents(axis, 3)
-    sideways = (across * even.x + up * even.y) * dr.sqrt(drop * (2 - drop) / (1 - even.z**2))
+    sideways = (across * uniform.x + up * uniform.y) * dr.sqrt(drop * (2 - drop) / (1 - uniform.z**2))
     return Tube.from_point(point, axis * (1 - drop) + sideways, 3), dr.sqrt(4 * dr.pi * narrowing / fan)
 
 
-def _joined(parts: list[Any], sizes: list[int]) -> Any:
-    first = parts[0]
-    if isinstance(first, mi.Float):
-        return dr.concat([part + dr.zeros(mi.Float, size) for part, size in zip(parts, sizes, strict=True)])
-    members = [list(vars(part).values()) if isinstance(part, _Tips) else list(part) for part in parts]
-    joined = [_joined(list(column), sizes) for column in zip(*members, strict=True)]
-    return joined if isinstance(first, list) else type(first)(*joined)
+def _concatenate(sizes: list[int], *parts: Any) -> Any:
+    """Joins Dr.Jit arrays of scalars or vectors end to end. ``sizes`` gives the number of lanes in each part."""
+    if isinstance(parts[0], mi.Vector3f):
+        return mi.Vector3f(*(_concatenate(sizes, *components) for components in zip(*parts, strict=True)))
+    return dr.concat([part + dr.zeros(mi.Float, size) for part, size in zip(parts, sizes, strict=True)])

@@ -123,16 +123,16 @@ def branch(
     for _ in range(most_events + 1):
         dr.eval(rays)
         origin, direction = rays.tube.origins[0], rays.tube.directions[0]
-        run = flight.stretch(origin, direction, mi.Float64(dr.inf), rays.ray_offset, mi.Bool(True))
-        dr.eval(run)
-        generation = Generation(rays, run, root, parent, surface, reflected)
+        stretch = flight.stretch(origin, direction, mi.Float64(dr.inf), rays.ray_offset, mi.Bool(True))
+        dr.eval(stretch)
+        generation = Generation(rays, stretch, root, parent, surface, reflected)
         yield generation
 
-        interface = flight.interface(run.hit, origin + direction * run.hit.distance, direction)
-        goes_on = run.hit.found & ~run.masked & (interface.cos_in > 0)
+        interface = flight.interface(stretch.hit, origin + direction * stretch.hit.distance, direction)
+        goes_on = stretch.hit.found & ~stretch.masked & (interface.cos_in > 0)
         passes = goes_on & ~interface.total
-        returning = dr.select(goes_on, rays.power * dr.exp(-run.optical_depth.real) * interface.reflectance, 0)
-        met = caster.surface[run.hit.face]
+        returning = dr.select(goes_on, rays.power * dr.exp(-stretch.optical_depth.real) * interface.reflectance, 0)
+        met = caster.surface[stretch.hit.face]
         dr.eval(passes, returning, met)
         through = np.flatnonzero(generation.download(passes))
         is_strong = generation.download(returning) >= np.where(reflections, threshold, first_threshold) ** 2
@@ -144,21 +144,21 @@ def branch(
         reflected = np.arange(len(parent)) >= len(through)
         reflections = reflections[parent] + reflected
         rows = upload(mi.UInt32, parent)
-        rays = _cross(flight, take(rays, rows), take(run, rows), upload(mi.Bool, reflected))
+        rays = _cross(flight, take(rays, rows), take(stretch, rows), upload(mi.Bool, reflected))
 
 
-def arrive(rays: BranchedRays, run: Stretch) -> Tube:
-    return rays.tube.moved_to(rays.tube.origins[0] + rays.tube.directions[0] * run.hit.distance, run.hit.normal)
+def tube_at_hit(rays: BranchedRays, stretch: Stretch) -> Tube:
+    return rays.tube.moved_to(rays.tube.origins[0] + rays.tube.directions[0] * stretch.hit.distance, stretch.hit.normal)
 
 
-def _cross(flight: Flight, rays: BranchedRays, run: Stretch, reflects: mi.Bool) -> BranchedRays:
-    hit, tube = run.hit, arrive(rays, run)
+def _cross(flight: Flight, rays: BranchedRays, stretch: Stretch, reflects: mi.Bool) -> BranchedRays:
+    hit, tube = stretch.hit, tube_at_hit(rays, stretch)
     interfaces = tube.interfaces(partial(flight.interface, hit))
     return BranchedRays(
         tube=tube.bent(interfaces, reflects),
         ray_offset=dr.select(reflects, -hit.ray_offset, hit.ray_offset),
         fresnel=rays.fresnel * interfaces[0].amplitude(reflects),
-        optical_depth=rays.optical_depth + run.optical_depth,
+        optical_depth=rays.optical_depth + stretch.optical_depth,
         path=rays.path + flight.caster.index[hit.before] * hit.distance,
         caustics=rays.caustics + (rays.tube.caustics(hit.distance) if len(interfaces) > 1 else 0),
     )
