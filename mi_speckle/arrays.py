@@ -1,4 +1,7 @@
-"""Moving data between NumPy and Dr.Jit."""
+"""Helpers for NumPy and Dr.Jit arrays, and for moving data between the two.
+
+A *lane* is one element of a Dr.Jit array. A *record* is a Dr.Jit array, or a dataclass, list or dict of records.
+"""
 
 from __future__ import annotations
 
@@ -17,10 +20,10 @@ _ALIGNMENT = 128
 
 
 def upload(kind: Any, values: ArrayLike) -> Any:
-    """A Dr.Jit array of ``kind``, held in memory so that its values never enter a kernel's code."""
+    """The values as a flat Dr.Jit array of type ``kind``. It is opaque, so new values compile no new kernel."""
     dtypes = {mi.Float: np.float32, mi.Float64: np.float64, mi.UInt32: np.uint32, mi.Bool: np.bool_}
     source = np.asarray(values)
-    # Dr.Jit adopts the buffer, and compiles a kernel anew for each way in which its inputs are aligned.
+    # Dr.Jit adopts the buffer, and compiles a separate kernel for each alignment of the inputs.
     size = source.size * np.dtype(dtypes[kind]).itemsize
     space = np.empty(size + 2 * _ALIGNMENT, np.uint8)
     buffer: Array = space[-space.ctypes.data % _ALIGNMENT :][:size].view(dtypes[kind])
@@ -45,26 +48,29 @@ class Column:
 
 
 def upload_vectors(rows: Array) -> mi.Vector3d:
+    """An n x 3 NumPy array as n opaque Dr.Jit vectors in double precision."""
     return mi.Vector3d(*(upload(mi.Float64, part) for part in rows.T))
 
 
 def count_up(size: int) -> mi.UInt32:
+    """The numbers 0, 1, ..., size - 1, one in each lane."""
     return dr.arange(mi.UInt32, size)
 
 
 def spaced_indices(count: int, most: int) -> Array:
-    """Up to ``most`` of ``count`` rows, the first and the last among them."""
+    """At most ``most`` uniformly spaced indices from 0 to count - 1, with both ends if ``most`` is 2 or more."""
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
 
 def split_lanes(rows: int, columns: int) -> tuple[mi.UInt32, mi.UInt32]:
-    """Row and column of each lane of a row-major matrix."""
+    """The row and the column of each lane of a row-major matrix."""
     lane = count_up(rows * columns)
     row = lane // columns
     return row, lane - row * columns
 
 
 def complex_block_sum(values: mi.Complex2f | mi.Complex2d, block: int) -> Any:
+    """The sum of each group of ``block`` consecutive complex lanes."""
     if block == 1:
         return values
     dr.eval(values)
@@ -72,7 +78,7 @@ def complex_block_sum(values: mi.Complex2f | mi.Complex2d, block: int) -> Any:
 
 
 def download_matrix(values: mi.Complex2f | mi.Complex2d, rows: int, columns: int) -> Array:
-    """Lanes as a row-major matrix. The kernel writes NumPy's layout, so nothing is copied."""
+    """Complex lanes as a row-major NumPy matrix. The kernel writes NumPy's layout, so nothing is copied."""
     pair, dtype = (mi.Vector2d, np.complex128) if isinstance(values, mi.Complex2d) else (mi.Vector2f, np.complex64)
     buffer = dr.empty(type(values.real), 2 * rows * columns)
     dr.scatter(buffer, pair(values.real, values.imag), count_up(rows * columns))
@@ -80,13 +86,13 @@ def download_matrix(values: mi.Complex2f | mi.Complex2d, rows: int, columns: int
 
 
 def phasor(turns: mi.Float64) -> mi.Complex2f:
-    """e^(2 pi i turns). Whole turns come off in double; single precision would lose the fraction."""
+    """exp(2 pi i turns) in single precision. Whole turns are removed in double precision, to keep the fraction."""
     sin, cos = dr.sincos(mi.Float(turns - dr.round(turns)) * dr.two_pi)
     return mi.Complex2f(cos, sin)
 
 
 def host_phasor(turns: Array) -> Array:
-    """``phasor`` for NumPy's arrays."""
+    """exp(2 pi i turns) of a NumPy array, in single precision."""
     angle = (turns - np.rint(turns)).astype(np.float32) * np.float32(2 * np.pi)
     wave = np.empty(turns.shape, np.complex64)
     wave.real, wave.imag = np.cos(angle), np.sin(angle)
@@ -94,20 +100,28 @@ def host_phasor(turns: Array) -> Array:
 
 
 def power(values: Any) -> Any:
+    """The squared modulus of complex values."""
     return values.real**2 + values.imag**2
 
 
 def along(vectors: Array, direction: Array) -> Array:
-    """Not by BLAS, whose threads spin on after a long product and take a core from the kernels."""
+    """The dot product of each row of ``vectors`` with one direction.
+
+    It avoids BLAS, whose threads keep spinning after a long product and take a core from the kernels.
+    """
     return np.einsum("nx,x->n", vectors, direction)
 
 
 def unit(vectors: Array) -> Array:
+    """The vectors along the last axis, scaled to length 1."""
     return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
 
 
 def plane_basis(normal: Array, dimension: int = 3) -> Array:
-    """Two unit vectors across each ``normal``, as rows. In 3D the frame is right-handed; in 2D the second is y."""
+    """Two unit vectors at right angles to each ``normal``, as rows.
+
+    In 3D they form a right-handed frame with the normal. In 2D the second vector is y.
+    """
     if dimension == 2:
         return np.stack(np.broadcast_arrays(np.cross(normal, (0, 1, 0)), (0, 1, 0)), axis=-2)
     first = unit(np.cross(np.eye(3)[np.argmin(np.abs(normal), axis=-1)], normal))
@@ -115,7 +129,7 @@ def plane_basis(normal: Array, dimension: int = 3) -> Array:
 
 
 def mapped(function: Callable[..., Any], record: Any, *others: Any) -> Any:
-    """A dataclass, list or dict with a function applied to every array in it, and to those of others like it."""
+    """Applies a function to the corresponding arrays of records with one structure, and keeps that structure."""
     if record is None:
         return None
     if isinstance(record, list):
@@ -131,12 +145,12 @@ def mapped(function: Callable[..., Any], record: Any, *others: Any) -> Any:
 
 
 def take(record: Any, rows: mi.UInt32) -> Any:
-    """The chosen lanes of a Dr.Jit array, or of every array in a dataclass, list or dict."""
+    """Gathers the lanes ``rows`` from every array of a record."""
     return mapped(lambda part: part if dr.width(part) == 1 else dr.gather(type(part), part, rows), record)
 
 
 def put(table: Any, record: Any, rows: mi.UInt32, active: mi.Bool = True) -> None:
-    """The converse of ``take``: writes the lanes of a record into some rows of a table."""
+    """Scatters the active lanes of a record into the given rows of a table with the same structure."""
     mapped(lambda column, values: dr.scatter(column, values, rows, active), table, record)
 
 
@@ -146,14 +160,17 @@ def choose(condition: mi.Bool, record: Any, otherwise: Any) -> Any:
 
 
 def empty_like(record: Any, size: int) -> Any:
-    """A table of that many rows for records like this one. It holds anything until they are ``put`` there."""
+    """An uninitialised table of ``size`` rows, with the structure and types of a record."""
     return mapped(lambda part: dr.empty(type(part), size), record)
 
 
 def download(values: Any, size: int) -> Array:
-    """Lanes first. ``size`` is needed because Dr.Jit keeps a value that all lanes share only once."""
+    """A Dr.Jit array as a NumPy array whose first axis has ``size`` lanes.
+
+    ``size`` is needed because Dr.Jit stores a value that all lanes share only once.
+    """
     if dr.depth_v(values) > 1:
-        # Part by part: Dr.Jit would compile a kernel for each size to interleave them.
+        # Each component is read separately, since Dr.Jit would compile a kernel for each size to interleave them.
         dr.eval(values)
         parts = [download(part, size) for part in values]
         return parts[0] + 1j * parts[1] if dr.is_complex_v(values) else np.stack(parts, axis=1)
@@ -162,7 +179,7 @@ def download(values: Any, size: int) -> Array:
 
 
 def tangents(direction: mi.Vector3d, dimension: int) -> tuple[mi.Vector3d, mi.Vector3d]:
-    """Two unit vectors across a direction; in 2D the first lies in the plane and the second is y."""
+    """Two unit vectors at right angles to a direction. In 2D the first lies in the plane, and the second is y."""
     first = mi.Vector3d(direction.z, 0, -direction.x)
     if dimension == 2:
         return first, mi.Vector3d(0, 1, 0)
@@ -171,7 +188,7 @@ def tangents(direction: mi.Vector3d, dimension: int) -> tuple[mi.Vector3d, mi.Ve
 
 
 def grid_clusters(vectors: Array, step: float) -> tuple[Array, Array]:
-    """The centres and radii of the vectors in each cell of a grid."""
+    """Groups vectors by the cells of a grid with the spacing ``step``. Returns each group's centre and radius."""
     cells = np.round((vectors - (vectors.min(axis=0) + vectors.max(axis=0)) / 2) / step)
     label = np.zeros(len(vectors), int)
     for column in cells.T[np.ptp(cells, axis=0) > 0]:
@@ -183,7 +200,7 @@ def grid_clusters(vectors: Array, step: float) -> tuple[Array, Array]:
 
 
 def index_within(place: mi.Float, count: int) -> mi.UInt32:
-    """The whole part of a place, kept between 0 and count - 1. NaN, which lanes that have ended may hold, gives 0."""
+    """floor(place), clipped to the range 0 to count - 1. NaN, which an inactive lane may hold, gives 0."""
     # Whether minimum and maximum pass NaN on depends on Dr.Jit's version, but a comparison with it is always false.
     return mi.UInt32(mi.Int32(dr.select(place > 0, dr.minimum(place, count - 1), 0)))
 

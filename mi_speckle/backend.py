@@ -1,4 +1,4 @@
-"""Choosing a Mitsuba variant, and turning unusable ones into messages rather than aborts."""
+"""The choice of a Mitsuba variant. An unusable variant raises an error before it can abort the process."""
 
 import re
 
@@ -31,7 +31,10 @@ def select_variant(name: str | None = None) -> None:
 
 
 def _optix_failure(variant: str) -> str | None:
-    """Every CUDA scene needs OptiX, which WSL 2 and some drivers lack. Only loading one tells."""
+    """Mitsuba's error if it cannot load a scene in a CUDA variant, or else None.
+
+    Every CUDA scene needs OptiX, which WSL 2 and some drivers lack.
+    """
     try:
         mi.set_variant(variant)
         mi.load_dict({"type": "scene", "shape": {"type": "sphere"}})
@@ -41,6 +44,7 @@ def _optix_failure(variant: str) -> str | None:
 
 
 def require_usable(variant: str | None) -> None:
+    """Raises an error unless the variant is an LLVM or CUDA one whose backend works on this machine."""
     if variant is None or not variant.startswith(("llvm_", "cuda_")):
         raise SpeckleError(
             f"mi-speckle needs an llvm_* or cuda_* variant, not {variant}. Call "
@@ -58,7 +62,10 @@ def require_usable(variant: str | None) -> None:
 
 
 def refuse_llvm_that_aborts(variant: str) -> None:
-    """Also before a scene is loaded, since a mesh with smooth normals already compiles a kernel."""
+    """Raises an error if Dr.Jit 1.5 or newer would use an LLVM older than 17.
+
+    Call it before loading a scene, since loading a mesh with smooth normals already compiles a kernel.
+    """
     if not variant.startswith("llvm_") or tuple(map(int, dr.__version__.split(".")[:2])) < (1, 5):
         return
     if (llvm := dr.detail.llvm_version()[0]) < 17:

@@ -1,4 +1,4 @@
-"""The time limit of the render under way, for the parts of its set-up that can be cut short."""
+"""The time limit of the current render, for the parts of the set-up that can be cut short."""
 
 from __future__ import annotations
 
@@ -10,15 +10,16 @@ from time import monotonic
 
 _SHARE_OF_PILOTS = 0.5
 
-_limit: ContextVar[tuple[float, float]] = ContextVar("limit", default=(0.0, math.inf))  # its start and its seconds
+_limit: ContextVar[tuple[float, float]] = ContextVar("limit", default=(0.0, math.inf))  # start and duration
 
 
 class OutOfTime(Exception):
-    """Ends a part of the set-up that the render can do without."""
+    """Ends an optional part of the set-up when the time limit is near."""
 
 
 @contextmanager
 def limited(seconds: float | None, began: float) -> Iterator[None]:
+    """Sets a time limit of ``seconds`` after the monotonic time ``began``. None means no limit."""
     token = _limit.set((began, math.inf if seconds is None else seconds))
     try:
         yield
@@ -31,6 +32,6 @@ def seconds_left() -> float:
 
 
 def pilots_are_late() -> bool:
-    """Whether they have used up their share of the limit, and should do without further rounds."""
+    """Whether the pilots have used their share of the time limit, and should run no further rounds."""
     began, seconds = _limit.get()
     return monotonic() > began + _SHARE_OF_PILOTS * seconds

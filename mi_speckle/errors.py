@@ -1,4 +1,4 @@
-"""What mi-speckle raises and warns."""
+"""The exceptions and warnings of mi-speckle."""
 
 import sys
 import warnings
@@ -11,11 +11,11 @@ class SpeckleError(ValueError):
 
 
 class LoadError(SpeckleError, RuntimeError):
-    """A refusal while a scene is loaded. Mitsuba's own are RuntimeErrors."""
+    """Bad input that is found while a scene is loaded. It is a RuntimeError, as Mitsuba's loading errors are."""
 
 
 class NoLegs(SpeckleError):
-    """Legs cannot be solved for in this scene, though photons may do."""
+    """The estimator by legs cannot render this scene. The estimator by photons may be able to."""
 
     def __init__(self, cause: str, remedy: str = ""):
         super().__init__(f"{cause}. {remedy}" if remedy else cause)
@@ -27,7 +27,7 @@ class SpeckleWarning(UserWarning):
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C stopped a render. ``result`` holds what there is, with its true number of samples."""
+    """Ctrl-C stopped a render. ``result`` holds the partial result, with its true number of samples."""
 
     def __init__(self, result: xr.Dataset):
         super().__init__()
@@ -35,7 +35,7 @@ class Interrupted(KeyboardInterrupt):
 
 
 def warn(message: str) -> None:
-    """The warning names the line that has called this package, which is the one that the user can change."""
+    """Issues a ``SpeckleWarning`` that points to the line of the user's code that called this package."""
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
         frame, level = frame.f_back, level + 1

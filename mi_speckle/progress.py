@@ -1,4 +1,4 @@
-"""What a render tells of its progress: a bar, the stage of its set-up, and how long it will take."""
+"""Reports of a render's progress: a bar, the stage of the set-up, and a forecast of the remaining time."""
 
 from __future__ import annotations
 
@@ -13,20 +13,20 @@ from typing import Any
 from tqdm.auto import tqdm
 
 _SLOW_SET_UP, _LONG_RENDER = 10.0, 60.0  # seconds
-_SLOW_FIRST_BATCH = 20.0  # seconds, from which compiling is the smaller part of it
-_LEAST_TIMING = 2.0  # seconds of batches from which the rest is extrapolated
+_SLOW_FIRST_BATCH = 20.0  # seconds; a longer first batch is mostly work, and not compilation
+_LEAST_TIMING = 2.0  # seconds of batches that are timed before the first forecast
 
 _show_stage: ContextVar[Callable[[str], None] | None] = ContextVar("show_stage", default=None)
 
 
 def progress_bar(progress: bool | None, items: Iterable[Any] | None = None, **options: Any) -> tqdm:
-    """``progress`` says whether to draw it. None draws it on a terminal or in a notebook."""
+    """A tqdm bar that is drawn if ``progress`` is true. With None, it is drawn on a terminal or in a notebook."""
     return tqdm(items, disable=None if progress is None else not progress, **options)
 
 
 @contextmanager
 def setting_up(progress: bool | None) -> Iterator[None]:
-    """Shows each ``stage``: in place of a bar, or else as a line once the set-up has become slow."""
+    """Shows each ``stage`` of the set-up in a bar. Without a terminal, a slow set-up prints a line per stage."""
     began = monotonic()
 
     def show(name: str) -> None:
@@ -43,21 +43,28 @@ def setting_up(progress: bool | None) -> Iterator[None]:
 
 
 def stage(name: str) -> None:
+    """Announces the next stage of the set-up. Outside ``setting_up`` it does nothing."""
     if (show := _show_stage.get()) is not None:
         show(name)
 
 
 class Forecast:
-    """Times the first batches of some work, and says how long the rest will take if that is over a minute."""
+    """Times the first batches of some work, and prints the remaining time if the work takes over a minute.
+
+    ``work`` names the work in the message, and ``shortcuts`` returns advice on how to shorten it.
+    """
 
     def __init__(self, work: str, shortcuts: Callable[[], str]):
         self._work, self._shortcuts = work, shortcuts
         self._began = self._since = monotonic()
-        self._is_warm, self._timed = False, 0  # whether a batch has compiled the kernels; what is done since then
+        self._is_warm, self._timed = False, 0  # whether the kernels are compiled, and the work done since then
         self._due, self._announced = _LEAST_TIMING, _LONG_RENDER / 2
 
     def note(self, done: int, left: Callable[[], float]) -> None:
-        """After a batch that has ``done`` so much. What is ``left`` may be slow to find, and infinite if unknown."""
+        """Records a batch that did the amount of work ``done``.
+
+        ``left`` returns the remaining amount, or infinity if it is unknown. It may be slow, so it is called rarely.
+        """
         seconds = monotonic() - self._since
         if self._is_warm:
             done = self._timed = self._timed + done
@@ -79,11 +86,12 @@ class Forecast:
 
 
 def _say(message: str) -> None:
-    """It is no warning, since whether it comes depends on the machine, and programs may stop at warnings."""
+    """Prints to stderr. A warning would depend on the machine's speed, and some programs stop at warnings."""
     tqdm.write(f"mi-speckle: {message}", file=sys.stderr)
 
 
 def _duration(seconds: float) -> str:
+    """A duration as text, with two significant digits in a suitable unit."""
     size, unit = next(
         pair for pair in ((86400, "days"), (3600, "hours"), (60, "minutes"), (0, "s")) if seconds >= 2 * pair[0]
     )

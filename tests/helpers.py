@@ -12,8 +12,6 @@ import mi_speckle
 from mi_speckle.calibration.leg_pilots import tune_legs
 from mi_speckle.estimators.next_event import NextEventEstimator
 from mi_speckle.rendering import prepare
-from mi_speckle.scene.bodies import read_bodies
-from mi_speckle.scene.loaders import Declarations
 
 DATA = Path(__file__).parent / "data"
 TRANSPORT = json.loads((DATA / "transport.json").read_text())
@@ -263,7 +261,3 @@ def estimator_of(scene):
     """Next-event estimation, with its pilots done."""
     problem = prepare(scene)[0].before_optics
     return NextEventEstimator(problem, tune_legs(problem))
-
-
-def read_boundary(scene, dimension=3):
-    return read_bodies(scene, dimension, Declarations())[0]

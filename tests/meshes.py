@@ -2,6 +2,9 @@
 
 import numpy as np
 
+from mi_speckle.scene.bodies import read_bodies
+from mi_speckle.scene.loaders import Declarations
+
 
 def _sheet(points):
     rows, columns = points.shape[:2]
@@ -48,3 +51,7 @@ def tube_mesh(radius, half_length, sides):
     ]
     ends = [(0, -half_length, 0), (0, half_length, 0)]
     return np.concatenate([*rims, ends]), np.concatenate([np.column_stack(part) for part in corners])
+
+
+def read_boundary(scene, dimension=3):
+    return read_bodies(scene, dimension, Declarations())[0]

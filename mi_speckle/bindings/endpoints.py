@@ -1,4 +1,4 @@
-"""What the sensors share."""
+"""The class decorators of the emitter and sensor plugins."""
 
 from __future__ import annotations
 
@@ -74,7 +74,7 @@ def sensor_plugin(read_views: ReadViews) -> Callable[[Any], Any]:
 
 
 def _live_views(props: mi.Properties, read_views: ReadViews) -> Live[Sensor]:
-    """A sensor's views. Also puts a ``sensor_array`` film of their size into ``props``."""
+    """Reads a sensor's views, and puts a ``sensor_array`` film of their size into ``props``."""
     reader, children = Reader(props), dict(props.objects())
     if any(isinstance(child, mi.Sampler) for child in children.values()):
         raise reader.error("a sampler has no effect here. Remove it; set the integrator's samples instead.")
@@ -86,7 +86,7 @@ def _live_views(props: mi.Properties, read_views: ReadViews) -> Live[Sensor]:
     for unused in _UNUSED:
         if unused in reader:
             warn(f"{reader.name}: {unused} has no effect here. Remove it; the integrator takes times and wavelengths.")
-    # Mitsuba's own size is that of the views, while the parameters stay as they were given.
+    # Mitsuba sees a film of the views' size, but the film's parameters stay as the user gave them.
     height, width = live.value.grid.shape if live.value.grid else (1, len(live.value))
     sized = _film_of({"width": width, "height": height})
     sized.live, films[0] = films[0].live, sized
@@ -95,6 +95,7 @@ def _live_views(props: mi.Properties, read_views: ReadViews) -> Live[Sensor]:
 
 
 def _views_that_fit(props: mi.Properties, read_views: ReadViews, stated: FilmSize) -> Sensor:
+    """Reads a sensor's views, and refuses them if the film states a different width or height."""
     views = read_views(props, stated)
     height, width = views.grid.shape if views.grid else (1, len(views))
     if stated[0] not in (None, width) or stated[1] not in (None, height):

@@ -1,7 +1,4 @@
-"""What the two integrators share.
-
-Plugins share functions, as the classes that they derive from change with the variant.
-"""
+"""The methods of the two integrator plugins that Mitsuba calls."""
 
 from __future__ import annotations
 
@@ -26,7 +23,7 @@ def render_for_mitsuba(
     develop: bool = True,
     evaluate: bool = True,
 ) -> mi.TensorXf:
-    """Render with ``spp`` walks; the last axis of the tensor is (real, imaginary)."""
+    """Renders with ``spp`` walks. The last axis of the tensor is (real, imaginary)."""
     render(scene, samples=spp or None, seed=_integer_seed(seed), sensor=sensor, integrator=integrator)
     chosen = scene.sensors()[sensor] if isinstance(sensor, int) else sensor
     return chosen.film().develop() if develop else mi.TensorXf()
@@ -66,4 +63,5 @@ def _integer_seed(seed: Any) -> int:
 
 
 def _parameters_of(params: Any, scene: mi.Scene) -> mi.SceneParameters:
+    """``params`` if it is the result of ``mi.traverse``, or else all parameters of the scene."""
     return params if isinstance(params, mi.SceneParameters) else mi.traverse(scene)

@@ -1,4 +1,4 @@
-"""A plugin's parameters as ``mi.traverse`` shows them. After an update they are read again, as at loading."""
+"""Shows a plugin's parameters in ``mi.traverse``. After an update they are read and checked again, as at loading."""
 
 from __future__ import annotations
 
@@ -21,12 +21,16 @@ from mi_speckle.inputs.units import NOTE
 
 Value = TypeVar("Value")
 
-# Those that may be absent.
+# The text parameters that may be absent, so that no value tells their type.
 _TEXTS = ("filename", "layout", "columns", "unit", "phase_unit", "tissues", "variable", "length_unit")
 
 
 class Live(Generic[Value]):
-    """Every parameter that the reader asks for is shown. One that is absent, and has no default, is empty."""
+    """A plugin's properties, and the value that ``read`` makes of them.
+
+    ``mi.traverse`` shows every parameter that ``read`` asks for, except those in ``hidden``. A parameter that is absent
+    and has no default is shown as empty.
+    """
 
     def __init__(
         self,
@@ -46,7 +50,7 @@ class Live(Generic[Value]):
 
     @property
     def value(self) -> Value:
-        """While a bad update stands, this raises its refusal."""
+        """The result of ``read``. After an invalid update, each access raises its error until it is corrected."""
         if self._value is None:
             with noting_keys() as asked:
                 try:
@@ -57,6 +61,7 @@ class Live(Generic[Value]):
         return self._value
 
     def show(self, callback: mi.TraversalCallback) -> None:
+        """Passes the parameters to the callback of ``mi.traverse``."""
         for key, default in self._asked.items() if dr.is_jit_v(mi.Float) else ():
             if key not in self._shown:
                 self._shown[key] = _to_traversable(key, self._props.get(key, default))
@@ -68,13 +73,14 @@ class Live(Generic[Value]):
         return bool(self._asked.keys() & set(keys))
 
     def note_unit(self, note: str) -> bool:
-        """Takes the note of the scene's unit, and says whether the plugin must be read again for it."""
+        """Stores the scene's unit of length. Returns whether the plugin must be read again because of it."""
         is_new = self._props.get(NOTE, "") != note
         if is_new:
             self._props[NOTE] = note
         return is_new and NOTE in self._asked
 
     def update(self, keys: Sequence[str]) -> None:
+        """Copies the changed parameters ``keys`` from ``mi.traverse`` into the properties, and reads them again."""
         for key in [key for key in keys if self._shown.get(key) is not None and key not in self._hidden]:
             if key in self._props:
                 del self._props[key]
@@ -85,7 +91,7 @@ class Live(Generic[Value]):
 
 
 def live_parameters(plugin: Any) -> Any:
-    """For a plugin's class whose instances have a ``live``."""
+    """A class decorator that adds ``traverse`` and ``parameters_changed`` to a plugin with a ``live`` attribute."""
     base = plugin.__mro__[1]
 
     def traverse(self: Any, callback: mi.TraversalCallback) -> None:
@@ -102,12 +108,15 @@ def live_parameters(plugin: Any) -> Any:
 
 
 def live_value() -> Any:
-    """An attribute of such a plugin that gives what its parameters now mean."""
+    """A property that returns a plugin's ``live.value``."""
     return property(lambda plugin: plugin.live.value)
 
 
 def _to_traversable(key: str, value: Any) -> Any:
-    """``mi.traverse`` can assign only to Mitsuba's own types. Its paths hold text, and doubles keep every digit."""
+    """A parameter in a type that ``mi.traverse`` can assign to, or None if it has no such form.
+
+    Text becomes one of Mitsuba's paths. Numbers become doubles, which keep every digit.
+    """
     if key == "to_world":
         return mi.Transform4f() if value is None else mi.Transform4f(np.array(value.matrix).tolist())
     if isinstance(value, bool):
@@ -125,7 +134,7 @@ def _to_traversable(key: str, value: Any) -> Any:
 
 
 def _to_property(held: Any) -> Any:
-    """None for one that has been emptied."""
+    """A value from ``mi.traverse`` as a value for ``mi.Properties``; None if it is empty."""
     if isinstance(held, mi.filesystem.path):
         return str(held) or None
     if isinstance(held, mi.Transform4f):
@@ -135,11 +144,14 @@ def _to_property(held: Any) -> Any:
 
 
 def set_up_mesh(shape: mi.Mesh, live: Live, arrays_of: Callable[[Any], tuple[Array, Array]], is_flat: bool) -> None:
+    """Fills a mesh plugin with the vertices and faces that ``arrays_of`` takes from ``live.value``."""
     shape.arrays_of, shape.is_flat = arrays_of, is_flat
     _fill(shape, live)
 
 
 def mesh_plugin(shape_class: Any) -> Any:
+    """A class decorator for a mesh that is filled again whenever one of its live parameters changes."""
+
     def traverse(self: Any, callback: mi.TraversalCallback) -> None:
         mi.Mesh.traverse(self, callback)
         if self.live is not None:

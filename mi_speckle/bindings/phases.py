@@ -1,4 +1,4 @@
-"""What the phase functions with an amplitude of their own share."""
+"""The class decorator of the phase function plugins that have a complex amplitude."""
 
 from __future__ import annotations
 
@@ -38,11 +38,11 @@ def _update(phase: mi.PhaseFunction, keys: Sequence[str] = ()) -> None:
 
 
 def _tabulate(phase: mi.PhaseFunction) -> None:
-    """The mean |s|^2 in 3D, for Mitsuba's own integrators."""
+    """Stores the table that Mitsuba's integrators use: the 3D phase function, averaged over the particle types."""
     phase.preview_error = None
     try:
         amplitudes = phase.model.preview()
-    except SpeckleError as error:  # a 2D speckle render does without spheres
+    except SpeckleError as error:  # a 2D speckle render needs no spheres, so it can still run
         phase.preview_error, amplitudes = error, [Amplitude(np.ones(len(ANGLES)))]
     power = sum(a.share * np.abs(a.values) ** 2 / interval_masses(a.values, 3).sum() for a in amplitudes)
     phase.table = TabulatedPhases([np.sqrt(power)], dimension=3)

@@ -1,8 +1,8 @@
 """Ray casts against a boundary.
 
-Mitsuba finds which face a ray meets, in single precision; the distance is then worked out in double from
-the ray's true origin. The small offset that keeps a ray off the face it has just crossed therefore reaches
-neither phases nor optical depths.
+Mitsuba finds which face a ray hits, in single precision. The distance is then computed in double precision from the
+ray's true origin. So the small offset that keeps a ray off the face that it has just crossed changes neither phases nor
+optical depths.
 """
 
 from __future__ import annotations
@@ -21,13 +21,25 @@ from mi_speckle.geometry.mitsuba_shapes import mesh_of, scenes_of, shape_of
 
 @dataclass
 class Hit:
+    """The intersection of a ray with the boundary, in each lane.
+
+    Attributes:
+        found: Whether the ray hits a face.
+        distance: The distance to the face, in scene units; infinite if there is no hit.
+        face: The face's row in ``Boundary.faces``.
+        normal: The geometric unit normal, which points to the side that the ray goes to.
+        before: The region that the ray came through; the outside if there is no hit.
+        beyond: The region on the far side of the face.
+        ray_offset: A small vector along ``normal``. The next ray adds it to its origin, to start beyond the face.
+    """
+
     found: mi.Bool
     distance: mi.Float64
     face: mi.UInt32
-    normal: mi.Vector3d  # on the side that the ray goes to
-    before: mi.UInt32  # the region that the ray came through; the outside if nothing was found
+    normal: mi.Vector3d
+    before: mi.UInt32
     beyond: mi.UInt32
-    ray_offset: mi.Vector3f  # carries a ray's origin safely beyond the face
+    ray_offset: mi.Vector3f
 
     @staticmethod
     def nothing() -> Hit:
@@ -37,6 +49,17 @@ class Hit:
 
 
 class Caster:
+    """A boundary's faces and masks in the form that kernels need to cast rays.
+
+    Points are in scene units, and directions have length 1.
+
+    Attributes:
+        convex: The closed form of a scene that is one simple convex body, or else None.
+        clearance: ``Faces.clearances``, by face.
+        surface: ``Faces.surface``, by face.
+        index: The refractive index, by region.
+    """
+
     def __init__(self, boundary: Boundary):
         faces = boundary.faces
         normal, offset = faces.planes
@@ -61,7 +84,7 @@ class Caster:
         active: mi.Bool,
         general: bool = False,
     ) -> Hit:
-        """The next face along a ray. ``general`` asks for Mitsuba's ray cast even on a simple body."""
+        """The first face that a ray hits. ``general`` uses Mitsuba's ray cast even for a simple convex body."""
         if self.convex is None or general:
             found, approximate, face = self._intersect(origin + ray_offset, direction, active)
         else:
@@ -85,11 +108,13 @@ class Caster:
         )
 
     def meets_face(self, origin: mi.Vector3d, direction: mi.Vector3d, length: mi.Float, active: mi.Bool) -> mi.Bool:
+        """Whether a ray hits any face within ``length``."""
         ray = mi.Ray3f(mi.Point3f(origin), mi.Vector3f(direction))
         ray.maxt = length
         return self._scene.ray_test(ray, coherent=False, active=active) & active
 
     def meets_mask(self, origin: mi.Vector3d, direction: mi.Vector3d, length: mi.Float64, active: mi.Bool) -> mi.Bool:
+        """Whether a ray hits any mask within ``length``."""
         if not self._mask_scenes:
             return mi.Bool(False)
         ray = mi.Ray3f(mi.Point3f(origin), mi.Vector3f(direction))
@@ -97,7 +122,7 @@ class Caster:
         return self._mask_scenes[0].ray_test(ray, coherent=False, active=active) & active
 
     def tangent_plane(self, face: mi.UInt32, near: mi.Vector3d) -> tuple[mi.Vector3d, mi.Float64]:
-        """Normal and offset of a face's plane; for a sphere, of the one that touches it at ``near``."""
+        """The normal and offset of a face's plane. A sphere gives its tangent plane closest to ``near``."""
         normal, offset = self._normal[face], self._offset[face]
         if self._has_spheres:
             centre, radius = self._centre[face], self._radius[face]
@@ -110,10 +135,11 @@ class Caster:
         return self.index[hit.before] != self.index[hit.beyond]
 
     def index_ratio(self, hit: Hit) -> mi.Float64:
+        """The refractive index before a hit divided by the index beyond it, which Mitsuba calls eta_ti."""
         return self.index[hit.before] / self.index[hit.beyond]
 
     def smooth_normal(self, hit: Hit, point: mi.Vector3d) -> mi.Vector3d:
-        """The normal that refracts at a point of the face, or just beside it, on the side of ``hit.normal``."""
+        """The shading normal at a point on or near the face of a hit, on the side of ``hit.normal``."""
         if self._normal_field is None:
             return hit.normal
         constant, x, y, z = (part[hit.face] for part in self._normal_field)
@@ -121,6 +147,7 @@ class Caster:
         return dr.select(dr.dot(normal, hit.normal) > 0, normal, -normal)
 
     def region_at(self, point: mi.Vector3d, active: mi.Bool) -> mi.UInt32:
+        """The number of the region that contains a point."""
         # Any direction in the plane y = 0 would do; this one is unlikely to run along an edge.
         direction = mi.Vector3d(dr.cos(1.0), 0, dr.sin(1.0))
         return self.cast(point, direction, mi.Vector3f(0), active).before
@@ -128,6 +155,7 @@ class Caster:
     def _intersect(
         self, origin: mi.Vector3d, direction: mi.Vector3d, active: mi.Bool
     ) -> tuple[mi.Bool, mi.Float64, mi.UInt32]:
+        """Mitsuba's ray cast: whether there is a hit, its distance to single precision, and its face."""
         ray = mi.Ray3f(mi.Point3f(origin), mi.Vector3f(direction))
         met = self._scene.ray_intersect_preliminary(ray, coherent=False, active=active)
         found = met.is_valid()
@@ -135,6 +163,7 @@ class Caster:
         return found, mi.Float64(met.t), self._first_face[shape] + met.prim_index
 
     def _build_scenes(self, boundary: Boundary) -> None:
+        """Builds Mitsuba's scenes of faces and of masks, and the table from a shape to its first face."""
         corners, radii = boundary.faces.corners, boundary.faces.radius
         triangles, centres = corners[radii == 0], corners[radii > 0, 0]
         shapes, first_faces = [], []
@@ -153,7 +182,7 @@ class Caster:
 
 
 def _normal_fields(boundary: Boundary) -> Array:
-    """Each face's unnormalised normal as an affine function of position: its constant and three slopes."""
+    """Each face's unnormalised shading normal as c + x s_x + y s_y + z s_z. Returns c, s_x, s_y, s_z: 4 x n x 3."""
     faces = boundary.faces
     smooth, round_ = faces.normals.any(axis=(1, 2)), faces.radius > 0
     edges, changes = (part[smooth, 1:] - part[smooth, :1] for part in (faces.corners, faces.normals))

@@ -16,7 +16,7 @@ _MOST_PLANES = 16
 
 @dataclass
 class Span:
-    """The part of a line that lies in the body; empty where ``enter >= leave``."""
+    """The distances and faces at which a line enters and leaves a body. It misses if ``enter >= leave``."""
 
     enter: mi.Float64
     leave: mi.Float64
@@ -25,12 +25,15 @@ class Span:
 
 
 class ConvexBody:
+    """A convex body whose inside is the region numbered ``region``."""
+
     region: int
 
     def span(self, origin: mi.Vector3d, direction: mi.Vector3d) -> Span:
         raise NotImplementedError
 
     def intersect(self, origin: mi.Vector3d, direction: mi.Vector3d) -> tuple[mi.Bool, mi.Float64, mi.UInt32]:
+        """Whether a ray hits the body's surface, the distance to the hit, and its face."""
         span = self.span(origin, direction)
         outside = span.enter > 0
         return (
@@ -64,7 +67,7 @@ class Polyhedron(ConvexBody):
         span = Span(mi.Float64(-dr.inf), mi.Float64(dr.inf), mi.UInt32(0), mi.UInt32(0))
         for normal, offset, face in zip(self.normals, self.offsets.tolist(), self.faces.tolist(), strict=True):
             height, cosine = offset - _dot(normal, origin), _dot(normal, direction)
-            # A ray along the plane leaves at plus or minus infinity, according to its side.
+            # A ray parallel to the plane gets a distance of plus or minus infinity, according to its side.
             distance = height / dr.select(cosine == 0, 0, cosine)
             enters, leaves = (cosine < 0) & (distance > span.enter), (cosine >= 0) & (distance < span.leave)
             span = Span(
@@ -77,6 +80,7 @@ class Polyhedron(ConvexBody):
 
 
 def convex_body(boundary: Boundary) -> ConvexBody | None:
+    """The boundary as a ball or a polyhedron with few planes, or None if it is neither."""
     faces = boundary.faces
     if len(np.unique(faces.sides, axis=0)) > 1 or faces.sides[0, 1] != 0:
         return None
@@ -94,6 +98,6 @@ def convex_body(boundary: Boundary) -> ConvexBody | None:
 
 
 def _dot(constant: Array, vector: mi.Vector3d) -> mi.Float64:
-    """Skips the zeros, which is most of the work for a box along the axes."""
+    """A dot product that skips the constant's zeros, which saves most of the work for a box along the axes."""
     terms = [value * vector[axis] for axis, value in enumerate(constant.tolist()) if value]
     return sum(terms[1:], terms[0])

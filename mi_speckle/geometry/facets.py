@@ -1,4 +1,4 @@
-"""Round shapes in flat facets, for integrals over their surfaces."""
+"""Round shapes approximated by flat triangles, as n x 3 x 3 arrays, for integrals over their surfaces."""
 
 import numpy as np
 from scipy.spatial import ConvexHull
@@ -25,19 +25,20 @@ def sphere() -> Array:
 
 
 def disk() -> Array:
+    """The triangles of the unit disk at z = 0."""
     rim = np.pad(circle(), ((0, 0), (0, 1)))
     return np.stack([0 * rim, np.roll(rim, -1, axis=0), rim], axis=1)
 
 
 def cylinder() -> Array:
-    """Open, of radius 1, from z = 0 to 1."""
+    """The triangles of an open cylinder of radius 1, from z = 0 to z = 1."""
     _, b, a = disk().transpose(1, 0, 2)
     up = np.array([0, 0, 1])
     return np.concatenate([np.stack([b, a, a + up], axis=1), np.stack([b, a + up, b + up], axis=1)])
 
 
 def capped_cylinder() -> tuple[Array, Array, Array]:
-    """``cylinder`` with both ends closed: its vertices, its outward faces, and the normals at their corners."""
+    """A closed cylinder of radius 1 from z = 0 to z = 1: its vertices, outward faces, and corner normals."""
     sides, cap = cylinder(), disk()
     triangles = np.concatenate([sides, cap[:, ::-1], cap + np.array([0, 0, 1])])
     normals = [unit(sides * (1, 1, 0)), *(np.full(cap.shape, (0, 0, sign)) for sign in (-1, 1))]
@@ -45,7 +46,7 @@ def capped_cylinder() -> tuple[Array, Array, Array]:
 
 
 def fibonacci_directions(count: int) -> Array:
-    """A Fibonacci spiral over the unit sphere."""
+    """Nearly uniformly spaced unit vectors on a Fibonacci spiral, count x 3."""
     index = np.arange(count) + 0.5
     z, turn = 1 - 2 * index / count, np.pi * (1 + 5**0.5) * index
     return np.stack([np.sqrt(1 - z**2) * np.cos(turn), np.sqrt(1 - z**2) * np.sin(turn), z], axis=1)

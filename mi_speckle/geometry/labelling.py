@@ -1,4 +1,4 @@
-"""From shells to faces that know their regions, with touching faces made one."""
+"""Labels each face with the regions on its two sides, and refuses overlapping bodies, which have no such labels."""
 
 from __future__ import annotations
 
@@ -30,10 +30,14 @@ from mi_speckle.geometry.triangles import (
 )
 
 _TEST_RAYS = 2**16
-_ROUNDING_FAILURES = 16  # rays that start within rounding of an edge
+_ROUNDING_FAILURES = 16  # test rays that may fail because they start within rounding of an edge
 
 
 def label_faces(shells: list[Shell], parents: list[int], regions: list[Region]) -> Boundary:
+    """The boundary of nested shells, where shell n bounds region n + 1. Faces that touch are merged.
+
+    ``parents`` gives the region around each region.
+    """
     parts: list[Faces] = []
     surfaces = 0
     for region, shell in enumerate(shells, 1):
@@ -54,6 +58,7 @@ def overlap_error(first: Region, second: Region, place: Array | None = None) -> 
 
 
 def _faces_of(shell: Shell, region: int, parent: int) -> Faces:
+    """The faces of one shell, with ``region`` inside and ``parent`` outside."""
     if shell.radius:
         corners = np.tile(shell.vertices, (1, 3, 1))
         sides, finish = np.array([[region, parent]]), np.array([shell.finish])
@@ -68,7 +73,7 @@ def _faces_of(shell: Shell, region: int, parent: int) -> Faces:
         np.zeros((size, 3, 3)),
         np.full(size, shell.finish),
     )
-    # Small bends can add up to a curve; such a patch falls back to its single triangles.
+    # Small bends can add up to a curve. Each triangle of such a patch becomes a separate surface.
     bent = np.isin(faces.surface, faces.surface[faces.plane_deviations > 2 * shell.tolerance])
     faces = replace(faces, surface=np.where(bent, size + np.arange(size), faces.surface))
     if shell.normals is None:
@@ -79,7 +84,7 @@ def _faces_of(shell: Shell, region: int, parent: int) -> Faces:
 
 
 def _flat_patches(vertices: Array, faces: Array, tolerance: float) -> Array:
-    """Labels shared by neighbours whose normals differ by no more than the vertices' noise explains."""
+    """A label for each face. Neighbours share a label if their normals are equal within the vertices' noise."""
     triangles = vertices[faces]
     vectors = area_vectors(triangles)
     area = np.linalg.norm(vectors, axis=1)
@@ -92,7 +97,7 @@ def _flat_patches(vertices: Array, faces: Array, tolerance: float) -> Array:
 
 
 def _join_contacts(faces: Faces, tolerance: float, parents: list[int], regions: list[Region]) -> Faces:
-    """Where faces coincide, a ray cast would meet either at random. Replace them by one face."""
+    """Replaces coincident faces by a single face, since a ray cast would hit either of them at random."""
     surfaces = [rows for rows in groups(faces.surface) if faces.radius[rows[0]] == 0]
     pairs = _coincident(faces, surfaces, tolerance)
     if not len(pairs):
@@ -117,7 +122,7 @@ def _join_contacts(faces: Faces, tolerance: float, parents: list[int], regions: 
 
 
 def _coincident(faces: Faces, surfaces: list[Array], tolerance: float) -> Array:
-    """Pairs of flat surfaces that lie in one plane and share some of its area."""
+    """The pairs of flat surfaces that lie in one plane and overlap, as m x 2 indices into ``surfaces``."""
     if not surfaces:
         return np.empty((0, 2), int)
     first_faces = np.array([rows[0] for rows in surfaces])
@@ -126,7 +131,10 @@ def _coincident(faces: Faces, surfaces: list[Array], tolerance: float) -> Array:
     region, every = faces.sides[first_faces, 0], np.arange(len(first_faces))
 
     def close(first: Array, second: Array, sign: int) -> Array:
-        """A flat side of a scan has thousands of surfaces in one plane, which a tree cannot tell apart quickly."""
+        """The pairs from ``first`` and ``second`` whose planes are nearly equal, or opposite for sign -1.
+
+        Equal planes are merged first: a flat side of a scan has thousands, which would make the KD-tree slow.
+        """
         if not (len(first) and len(second)):
             return np.empty((0, 2), int)
         (one, of_one), (other, of_other) = (
@@ -137,7 +145,8 @@ def _coincident(faces: Faces, surfaces: list[Array], tolerance: float) -> Array:
         rows, columns = links[of_one][:, of_other].nonzero()
         return np.column_stack([first[rows], second[columns]])
 
-    # Back to back, or of regions that differ in some bit. One scan can have millions of pairs that are neither.
+    # Only surfaces that are back to back, or that belong to different regions, can touch. Two regions differ in some
+    # bit of their numbers. One scan can have millions of other coplanar pairs.
     bits = [region >> bit & 1 > 0 for bit in range(int(region.max()).bit_length())]
     near = np.concatenate([close(every, every, -1), *(close(every[bit], every[~bit], 1) for bit in bits)])
     near = np.unique(np.sort(near, axis=1), axis=0)
@@ -156,7 +165,11 @@ def _coincident(faces: Faces, surfaces: list[Array], tolerance: float) -> Array:
 def _cut_contact(
     faces: Faces, members: list[Array], tolerance: float, parents: list[int], regions: list[Region]
 ) -> list[tuple[Array, tuple[int, int, int]]]:
-    """Coplanar surfaces as pieces, each with one pair of regions at its sides, and one finish: rough if either is."""
+    """Cuts overlapping coplanar surfaces into pieces that each have one region on either side.
+
+    Returns each piece's triangles, and its (region behind, region ahead, finish). A piece is rough if any of the
+    surfaces that cover it is rough.
+    """
     first_faces = np.array([rows[0] for rows in members])
     largest = first_faces[np.argmax([areas(faces.corners[rows]).sum() for rows in members])]
     normal, offset = (part[largest] for part in faces.planes)
@@ -175,7 +188,7 @@ def _cut_contact(
 
 
 def _nested(owners: Array, parents: list[int], regions: list[Region]) -> list[int]:
-    """Regions that share one side of a face, innermost first. Each must lie in the next."""
+    """Sorts the regions on one side of a face from the innermost outwards. Each must lie inside the next."""
 
     def depth(region: int) -> int:
         return 1 + depth(parents[region]) if region else 0
@@ -188,12 +201,15 @@ def _nested(owners: Array, parents: list[int], regions: list[Region]) -> list[in
 
 
 def refuse_overlaps(boundary: Boundary, caster: Caster) -> None:
-    """A ray from a face into a region must next meet a face of that same region."""
+    """Raises an error if bodies cut into each other or into themselves.
+
+    Random rays start on the faces. A ray that enters a region must next hit a face of that region.
+    """
     if caster.convex is not None:
         return
     faces = boundary.faces
     owner = faces.sides[:, 0]
-    # Each body gets an equal share of the probes, however small it is.
+    # Each body gets an equal share of the rays, however small it is.
     points = SurfacePoints(boundary, boundary.measures / np.bincount(owner, boundary.measures)[owner])
     rng = mi.PCG32(_TEST_RAYS)
     face, point = points.sample(rng)

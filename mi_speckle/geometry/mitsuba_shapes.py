@@ -1,4 +1,7 @@
-"""Bare Mitsuba scenes, for ray casts alone."""
+"""Conversions between arrays and Mitsuba's shapes and scenes.
+
+All uses of Mitsuba's ``Mesh`` constructor and of its buffers are here, since they change between Mitsuba's versions.
+"""
 
 from __future__ import annotations
 
@@ -12,6 +15,7 @@ _FACES_A_THREAD = 2**14  # the size of Dr.Jit's blocks on a CPU
 
 
 def mesh_of(triangles: Array) -> mi.Mesh:
+    """A Mitsuba mesh of n x 3 x 3 triangles."""
     mesh = mi.Mesh("triangles", 3 * len(triangles), len(triangles))
     parameters = mi.traverse(mesh)
     parameters["vertex_positions"] = upload(mi.Float, triangles)
@@ -21,15 +25,15 @@ def mesh_of(triangles: Array) -> mi.Mesh:
 
 
 def shape_of(kind: str, data: Array) -> mi.Shape:
-    """A mesh from its triangles, or a round shape from its to_world."""
+    """A mesh from its triangles if ``kind`` is "mesh", or else that plugin's shape from its to_world."""
     return mesh_of(data) if kind == "mesh" else mi.load_dict({"type": kind, "to_world": mi.ScalarTransform4f(data)})
 
 
 def scenes_of(*parts: list[mi.Shape]) -> list[mi.Scene]:
-    """Scenes that one kernel can trace.
+    """A scene for each list of shapes. One kernel can trace all of these scenes.
 
-    Under OptiX a kernel has one binding table, and the rays of a scene with another meet nothing. Scenes share a table
-    if each holds the same host, and that has every kind of shape.
+    Under OptiX a kernel has one binding table, and rays hit nothing in a scene with another table. Scenes share a table
+    if they all hold one host scene that has every kind of shape.
     """
     if len(parts) == 1 or not mi.variant().startswith("cuda"):
         return [_scene_of(shapes) for shapes in parts]
@@ -44,14 +48,16 @@ def _scene_of(children: list[mi.Object]) -> mi.Scene:
 
 
 def mesh_arrays(shape: mi.Mesh) -> tuple[Array, Array]:
+    """A mesh's vertices (m x 3) and the vertex numbers of its faces (n x 3)."""
     vertices = np.array(shape.vertex_positions_buffer(), float).reshape(-1, 3)
     return vertices, np.array(shape.faces_buffer(), np.int64).reshape(-1, 3)
 
 
 def vertex_normals(shape: mi.Mesh) -> Array:
-    """Those that Mitsuba has worked out are worked out again on one thread.
+    """A mesh's vertex normals (m x 3), with reproducible digits.
 
-    Several threads add them up in any order, which changes their last digits, and with those the scene's fingerprint.
+    Mitsuba computes missing normals on several threads, which add in any order. That changes their last digits, and so
+    the scene's fingerprint. Such normals are computed again here on one thread.
     """
     given, threads = np.array(shape.vertex_normals_buffer(), float).reshape(-1, 3), dr.thread_count()
     if shape.face_count() <= _FACES_A_THREAD:

@@ -9,7 +9,10 @@ from mi_speckle.geometry.boundary import Boundary
 
 
 def nearest_on_surface(boundary: Boundary, points: Array) -> tuple[Array, Array]:
-    """With the outward normal there, which is the smooth one where a mesh has those."""
+    """The nearest point of the outer surface to each of n x 3 points, and the outward normal there.
+
+    A mesh with shading normals gives its shading normal.
+    """
     from trimesh.triangles import closest_point, points_to_barycentric  # slow to import
 
     faces = boundary.faces

@@ -1,4 +1,4 @@
-"""Meshes as files have them, made closed where that changes no surface."""
+"""Repairs of meshes that leave their shape unchanged: closing seams, orienting faces and restoring sharp edges."""
 
 from __future__ import annotations
 
@@ -14,16 +14,24 @@ from mi_speckle.geometry.triangles import area_vectors, components, distinct_poi
 
 # Mitsuba holds vertices in single precision, and files often in six digits.
 COORDINATE_NOISE = 1e-6
-_ON_EDGE = 8  # times that noise, by which a T-junction may miss its edge
-_COPLANAR = 1e-6  # 1 - cosine
+_ON_EDGE = 8  # in units of the coordinate noise: how far the vertex of a T-junction may lie from its edge
+_COPLANAR = 1e-6  # the largest 1 - cos(angle) between the normals of coplanar triangles
 CREASE_DEGREES = 35
 
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
+    """An indexed triangle mesh.
+
+    Attributes:
+        vertices: m x 3 points, in scene units.
+        faces: n x 3 numbers of vertices.
+        normals: n x 3 x 3 shading normals, one at each corner; None for flat faces.
+    """
+
     vertices: Array
     faces: Array
-    normals: Array | None = None  # one at each corner of each face; None: those of the faces
+    normals: Array | None = None
 
     def take(self, rows: Array) -> Mesh:
         return Mesh(self.vertices, self.faces[rows], None if self.normals is None else self.normals[rows])
@@ -36,7 +44,7 @@ class Mesh:
         return Mesh(self.vertices, faces, normals)
 
     def replacing(self, rows: Array, faces: Array, normals: Array) -> Mesh:
-        """With ``faces`` in the place of the first of ``rows``, so that a merged mesh keeps its parts together."""
+        """The mesh with new faces in the positions of ``rows``, so that the parts of a merged mesh stay in order."""
         kept = np.setdiff1d(np.arange(len(self.faces)), rows)
         order = np.argsort(np.concatenate([kept, rows[: len(faces)]]), kind="stable")
         joined = None if self.normals is None else np.concatenate([self.normals[kept], normals])[order]
@@ -44,7 +52,10 @@ class Mesh:
 
 
 def close_mesh(name: str, mesh: Mesh) -> Mesh:
-    """Each mend is tried only while gaps remain, so a sound mesh stays as it is."""
+    """The mesh without gaps, and with a consistent orientation. Raises an error if it has a true hole.
+
+    Each repair is tried only while gaps remain, so a closed mesh keeps its faces.
+    """
     vertices, merged = distinct_points(mesh.vertices)
     mesh = replace(mesh, vertices=vertices, faces=merged[mesh.faces])
     for repair in (_welded, _without_repeats, _without_t_junctions):
@@ -57,7 +68,10 @@ def close_mesh(name: str, mesh: Mesh) -> Mesh:
 
 
 def retriangulate_folds(mesh: Mesh) -> Mesh:
-    """Loaders cut a polygon into a fan, which folds over itself where the polygon is concave. Cut those anew."""
+    """The mesh with its concave polygons triangulated correctly.
+
+    Loaders cut a polygon into a fan of triangles, which folds over itself where the polygon is concave.
+    """
     faces, vectors = mesh.faces, area_vectors(mesh.vertices[mesh.faces])
     sizes = np.linalg.norm(vectors, axis=1)
     is_fan = np.append(False, (faces[1:, 0] == faces[:-1, 0]) & (faces[1:, 1] == faces[:-1, 2]))
@@ -83,21 +97,23 @@ def retriangulate_folds(mesh: Mesh) -> Mesh:
 
 
 def closed_runs(faces: Array) -> list[Array]:
-    """The rows of each run of faces that is closed by itself, as the shapes in a merged mesh are."""
+    """Splits the faces into consecutive runs that are each closed, such as the shapes of a merged mesh."""
     keys = np.random.default_rng(0).integers(2**63, size=(2, faces.max() + 1), dtype=np.uint64)
     ends = np.roll(faces, -1, axis=1)
-    # An edge and its reverse cancel, and nothing else does.
+    # Each directed edge has a random hash, which only the reversed edge cancels.
     balance = np.cumsum((keys[0, faces] * keys[1, ends] - keys[0, ends] * keys[1, faces]).sum(axis=1))
     return np.split(np.arange(len(faces)), np.flatnonzero(balance[:-1] == 0) + 1)
 
 
 def _welded(mesh: Mesh) -> Mesh:
+    """The mesh with vertices merged that are equal within the coordinate noise."""
     near = KDTree(mesh.vertices).query_pairs(_noise(mesh), output_type="ndarray")
     labels = components(len(mesh.vertices), near[:, 0], near[:, 1])
     return replace(mesh, vertices=mesh.vertices[np.unique(labels, return_index=True)[1]], faces=labels[mesh.faces])
 
 
 def _without_repeats(mesh: Mesh) -> Mesh:
+    """The mesh without repeated faces, and without faces that use a vertex twice."""
     faces = mesh.faces
     turned = np.take_along_axis(faces, (faces.argmin(axis=1)[:, None] + np.arange(3)) % 3, axis=1)
     rows = np.sort(np.unique(turned, axis=0, return_index=True)[1])
@@ -105,7 +121,7 @@ def _without_repeats(mesh: Mesh) -> Mesh:
 
 
 def _without_t_junctions(mesh: Mesh) -> Mesh:
-    """An open edge that passes through a vertex of other open edges is split there."""
+    """The mesh with each open edge split where it passes through a vertex of other open edges."""
     for _ in range(64):  # each round halves the runs of vertices along an edge, or goes on to a face's next edge
         corners = _unmatched_corners(mesh.faces)
         if not len(corners):
@@ -130,7 +146,7 @@ def _without_t_junctions(mesh: Mesh) -> Mesh:
 
 
 def _split(mesh: Mesh, face: Array, side: Array, vertex: Array, share: Array) -> Mesh:
-    """Each face in two, at a vertex that lies a share of the way along one of its sides."""
+    """Splits each given face in two, at a vertex that lies at the fraction ``share`` along one of its sides."""
     halves = mesh.take(np.repeat(np.arange(len(mesh.faces)), 1 + np.bincount(face, minlength=len(mesh.faces))))
     first, following = face + np.arange(len(face)), (side + 1) % 3
     halves.faces[first, following] = halves.faces[first + 1, side] = vertex
@@ -141,7 +157,7 @@ def _split(mesh: Mesh, face: Array, side: Array, vertex: Array, share: Array) ->
 
 
 def _oriented(name: str, mesh: Mesh) -> Mesh:
-    """Faces turned to agree with most of their surface."""
+    """The mesh with its faces flipped to agree with the larger part of their connected surface."""
     faces, size = mesh.faces, len(mesh.faces)
     _, edge, uses = np.unique(_edge_keys(faces), return_inverse=True, return_counts=True)
     rims = np.flatnonzero(uses[edge] % 2)
@@ -152,7 +168,8 @@ def _oriented(name: str, mesh: Mesh) -> Mesh:
         )
     a, b = shared_edges(faces)
     a, b = a[uses[edge[a]] == 2], b[uses[edge[a]] == 2]
-    # Each face is two nodes, as it is and turned. Neighbours agree if they walk their edge in opposite ways.
+    # Each face is two nodes of a graph: as given, and flipped. Neighbours agree if they run along their common edge in
+    # opposite directions.
     clash = size * (faces.ravel()[a] == faces.ravel()[b])
     label = components(2 * size, np.append(a // 3, a // 3 + size), np.append(b // 3 + clash, b // 3 + size - clash))
     votes = np.bincount(label[:size], np.linalg.norm(area_vectors(mesh.vertices[faces]), axis=1), 2 * size)
@@ -176,28 +193,29 @@ def _noise(mesh: Mesh) -> float:
 
 
 def _edge_keys(faces: Array) -> Array:
+    """For each corner, a number that identifies the edge to the next corner, whatever the edge's direction."""
     start, end = faces.ravel().astype(np.int64), np.roll(faces, -1, axis=1).ravel().astype(np.int64)
     return np.minimum(start, end) * (faces.max() + 1) + np.maximum(start, end)
 
 
 def _unmatched_corners(faces: Array) -> Array:
-    """Those, numbered through all faces, whose edge to the next is not walked equally often in both directions."""
+    """The corners, numbered 3 face + corner, whose edge is not used equally often in both directions."""
     edge = np.unique(_edge_keys(faces), return_inverse=True)[1]
     return np.flatnonzero(np.bincount(edge, np.sign(np.roll(faces, -1, axis=1) - faces).ravel())[edge])
 
 
 def corner_normals(name: str | None, vertices: Array, faces: Array, given: Array) -> Array:
-    """The given normals, one a corner, except that they never round off a crease.
+    """The given shading normals (n x 3 x 3), corrected where they are smoothed across a sharp edge.
 
-    Mitsuba smooths any mesh that comes without normals, a box too. Refracting through those would turn
-    each corner into a lens. That draws a warning, unless ``name`` is None.
+    Mitsuba smooths any mesh that comes without normals, even a box. Refraction by such normals would turn each corner
+    into a lens. A correction gives a warning, unless ``name`` is None.
     """
     triangles = vertices[faces]
     flat = unit(area_vectors(triangles) + 1e-300)
-    given = np.where(np.linalg.norm(given, axis=2, keepdims=True) > 0, given, flat[:, None])  # also mends NaN
+    given = np.where(np.linalg.norm(given, axis=2, keepdims=True) > 0, given, flat[:, None])  # also replaces NaN
     given = unit(given) * np.where(np.einsum("ncx,nx->nc", given, flat) < 0, -1, 1)[..., None]
 
-    # Corner c owns the edge to the following corner; its twin runs the other way in the neighbour.
+    # Each corner stands for the edge to the following corner. The neighbouring face has that edge reversed.
     corner = np.arange(faces.size)
     following = corner - corner % 3 + (corner + 1) % 3
     a, b = shared_edges(faces)

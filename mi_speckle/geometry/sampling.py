@@ -1,4 +1,4 @@
-"""Random points on a boundary's faces, and random directions."""
+"""Random directions, and random points on a boundary's faces and in its regions."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from mi_speckle.geometry.casting import Caster
 
 
 class DiscreteSampler:
-    """Draws rows with probabilities in proportion to ``weights``, in double."""
+    """Samples an index with a probability in proportion to its weight, in double precision."""
 
     def __init__(self, weights: Array):
         self._last = int(np.flatnonzero(weights)[-1])
@@ -24,6 +24,7 @@ class DiscreteSampler:
 
 
 def random_direction(rng: mi.PCG32, dimension: int) -> mi.Vector3d:
+    """A uniformly distributed direction on the sphere, or in 2D on the circle at y = 0."""
     sin, cos = dr.sincos(dr.two_pi * rng.next_float64())
     y = 2 * rng.next_float64() - 1 if dimension == 3 else mi.Float64(0)
     across = dr.sqrt(1 - y * y)
@@ -31,7 +32,7 @@ def random_direction(rng: mi.PCG32, dimension: int) -> mi.Vector3d:
 
 
 class SurfacePoints:
-    """Picks a face by its weight, then a point evenly on it."""
+    """Samples a face in proportion to its weight, and then a point uniformly on that face."""
 
     def __init__(self, boundary: Boundary, weights: Array):
         self._dimension = boundary.dimension
@@ -50,7 +51,7 @@ class SurfacePoints:
 
 
 class VolumePoints:
-    """Picks a region by its weight, then a point evenly in it, by rejection from a snug box."""
+    """Samples a region in proportion to its weight, and then a point uniformly in it, by rejection from a box."""
 
     def __init__(self, boundary: Boundary, caster: Caster, weights: Array):
         self._caster = caster
@@ -73,7 +74,10 @@ class VolumePoints:
 
 
 def oriented_bounding_box(boundary: Boundary, region: int) -> Array:
-    """A corner and three edges: along the world's axes, or along the region's largest face if that is less."""
+    """A box around a region, as 4 x 3: one corner and three edges. In 2D the last edge is 0.
+
+    The box is aligned with the world's axes or with the region's largest face, whichever gives the smaller box.
+    """
     rows = np.flatnonzero((boundary.faces.sides == region).any(axis=1))
     faces = boundary.faces.take(rows)
     points, radius = boundary.points_of(faces), faces.radius[:, None, None]

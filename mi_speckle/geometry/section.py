@@ -13,7 +13,7 @@ from mi_speckle.geometry.triangles import area_vectors
 
 
 def section(boundary: Boundary) -> Boundary:
-    """Each cut triangle becomes an upright wall, so that rays in the plane never run along an edge."""
+    """The 2D boundary at y = 0. Each cut triangle becomes a wall along y, so that no ray runs along an edge."""
     faces = boundary.faces
     height = boundary.bounding_sphere[1]
     cut = Faces.join([_walls(faces.take(faces.radius == 0), height), _circles(faces)])
@@ -33,13 +33,14 @@ def walls_between(a: Array, b: Array, height: float) -> tuple[Array, Array]:
 
 
 def _walls(faces: Faces, height: float) -> Faces:
+    """The walls over the segments in which triangles cross y = 0."""
     above = faces.corners[:, :, 1] > 0
     faces = faces.take(np.flatnonzero(above.sum(axis=1) % 3))
     start = np.concatenate([faces.corners, faces.normals], axis=2)  # normals are interpolated with the points
     end = np.roll(start, -1, axis=1)
     crossing = (start[..., 1] > 0) != (end[..., 1] > 0)
     start, end = start[crossing], end[crossing]
-    # Always from the lower end, so that two triangles find the very same point on their common edge.
+    # Interpolating from the lower end gives two triangles exactly the same point on their common edge.
     low, high = (np.where(start[:, 1:2] > 0, a, b) for a, b in ((end, start), (start, end)))
     points = (low + (high - low) * (low[:, 1:2] / (low[:, 1:2] - high[:, 1:2]))) * (1, 0, 1, 1, 0, 1)
     a, b = points[0::2], points[1::2]
@@ -51,6 +52,7 @@ def _walls(faces: Faces, height: float) -> Faces:
 
 
 def _circles(faces: Faces) -> Faces:
+    """The circles in which spheres cross y = 0, as spheres centred on that plane."""
     faces = faces.take(faces.radius > np.abs(faces.corners[:, 0, 1]))
     radius = np.sqrt(faces.radius**2 - faces.corners[:, 0, 1] ** 2)
     return replace(faces, corners=faces.corners * (1, 0, 1), radius=radius)

@@ -19,20 +19,30 @@ from mi_speckle.geometry.repair import (
 )
 from mi_speckle.geometry.triangles import area_vectors, areas, components, groups
 
-_VOLUME_ROUNDING = 1e-5  # of a cavity's volume, by which rounding may make the body in it larger
+_VOLUME_ROUNDING = 1e-5  # relative error by which a body that fills a cavity may seem larger than the cavity
 
 
 @dataclass(frozen=True, eq=False)
 class Shell:
-    """A mesh with outward normals or, where ``radius`` is not 0, a sphere about its one vertex."""
+    """One closed, connected surface: a mesh with outward normals, or a sphere.
+
+    Attributes:
+        name: The name of its shape, for messages.
+        vertices: m x 3 points in scene units. A sphere has only its centre.
+        faces: n x 3 numbers of vertices. A sphere has none.
+        radius: The radius of a sphere; 0 for a mesh.
+        inverted: Whether the scene gave it inward normals, as the wall of a cavity has.
+        normals: n x 3 x 3 shading normals for refraction; None for flat faces.
+        finish: 0 if it is smooth, and k for the roughness ``Boundary.finishes[k - 1]``.
+    """
 
     name: str
     vertices: Array
     faces: Array
     radius: float = 0.0
-    inverted: bool = False  # the scene gave it inward normals
-    normals: Array | None = None  # for refraction, one at each corner of each face; None: those of the faces
-    finish: int = 0  # as in Faces
+    inverted: bool = False
+    normals: Array | None = None
+    finish: int = 0
 
     @staticmethod
     def sphere(name: str, centre: Array, radius: float, inverted: bool) -> Shell:
@@ -52,16 +62,17 @@ class Shell:
 
     @cached_property
     def thickness(self) -> float:
+        """2 volume / area, which is the thickness of a wide slab."""
         return 2 * self.volume / (4 * np.pi * self.radius**2 + areas(self.triangles).sum())
 
     @property
     def tolerance(self) -> float:
-        """Surfaces closer than this count as one."""
+        """The distance below which two surfaces count as one."""
         return min(COORDINATE_NOISE * np.abs(self.bounds).max(), 1e-3 * self.thickness)
 
     @property
     def rank(self) -> tuple[float, ...]:
-        """An order that depends on the shell alone."""
+        """A key for sorting shells that does not depend on their order in the scene."""
         first = self.vertices[np.lexsort(self.vertices.T[::-1])[0]]
         return *first, *self.bounds[1], self.radius, self.inverted
 
@@ -73,6 +84,7 @@ class Shell:
         return self.triangles[largest].mean(axis=0) - 1e-2 * self.thickness * unit(vectors[largest])
 
     def contains(self, point: Array) -> bool:
+        """Whether a point is inside. For a mesh, the faces then subtend a solid angle of 4 pi, and otherwise 0."""
         if self.radius:
             return bool(np.linalg.norm(point - self.vertices[0]) < self.radius)
         if (point < self.bounds[0]).any() or (point > self.bounds[1]).any():
@@ -84,7 +96,11 @@ class Shell:
 
 
 def split_mesh(name: str, mesh: Mesh, tidy: bool = True, warns_of_creases: bool = True) -> list[Shell]:
-    """The closed parts of a mesh. Without ``tidy``, parts that touch stay one, and folded polygons stay folded."""
+    """The closed parts of a mesh.
+
+    With ``tidy`` false, parts that touch are not separated and folded polygons are not repaired, as in the first
+    release.
+    """
     if not len(mesh.faces) or not np.isfinite(mesh.vertices).all():
         raise SpeckleError(f"{name} has no faces, or vertices that are NaN or infinite. Repair the mesh.")
     mesh = close_mesh(name, retriangulate_folds(mesh) if tidy else mesh)
@@ -107,7 +123,7 @@ def find_parents(shells: list[Shell]) -> list[int]:
 
 
 def _touching_parts(mesh: Mesh) -> list[Mesh]:
-    """The bodies of which a file, or the loader's merging, has made one surface."""
+    """Separates closed bodies that share vertices, because a file or Mitsuba's loader has merged them."""
     runs = [mesh.take(rows) for rows in closed_runs(mesh.faces)]
     if len(runs) == 1:
         return runs

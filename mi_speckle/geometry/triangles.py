@@ -1,4 +1,4 @@
-"""NumPy on triangle soups: arrays of shape (triangles, 3 corners, xyz)."""
+"""NumPy functions on triangles. An array of triangles is n x 3 x 3, by triangle, corner and coordinate."""
 
 import numpy as np
 import shapely
@@ -9,7 +9,7 @@ from mi_speckle.arrays import Array
 
 
 def area_vectors(triangles: Array) -> Array:
-    """Normals whose length is the area."""
+    """Each triangle's normal, scaled so that its length is the triangle's area."""
     return np.cross(triangles[:, 1] - triangles[:, 0], triangles[:, 2] - triangles[:, 0]) / 2
 
 
@@ -18,13 +18,13 @@ def areas(triangles: Array) -> Array:
 
 
 def components(size: int, first: Array, second: Array) -> Array:
-    """A label for each of ``size`` nodes, shared by those that the edges connect."""
+    """The connected component of each of ``size`` nodes, in the graph with the edges first[i] - second[i]."""
     graph = coo_array((np.ones(len(first), bool), (first, second)), shape=(size, size))
     return connected_components(graph, directed=False)[1]
 
 
 def shared_edges(faces: Array) -> tuple[Array, Array]:
-    """Pairs of corners, numbered through all faces, whose edges to the following corner are the same edge."""
+    """The pairs of corners, numbered 3 face + corner, whose edges to the following corner coincide."""
     edges = np.sort(np.stack([faces, np.roll(faces, -1, axis=1)], axis=-1).reshape(-1, 2), axis=1)
     order = np.lexsort(edges.T)
     shared = (edges[order[1:]] == edges[order[:-1]]).all(axis=1)
@@ -38,7 +38,7 @@ def groups(labels: Array) -> list[Array]:
 
 
 def onto_plane(points: Array, direction: Array, normal: Array, offset: float) -> Array:
-    """Points moved along a direction until they lie in a plane."""
+    """The points, moved along a direction into the plane normal . x = offset."""
     return points + ((offset - points @ normal) / (normal @ direction))[..., None] * direction
 
 
@@ -49,7 +49,7 @@ def outline(flat_triangles: Array) -> shapely.Geometry:
 
 
 def overlay(outlines: list[shapely.Geometry]) -> tuple[Array, Array]:
-    """Cut the plane along all outlines. Returns the cells, and which outlines cover each cell."""
+    """Cuts the plane along all outlines. Returns the cells, and a cells x outlines table of which covers which."""
     edges = shapely.union_all(shapely.boundary(outlines))
     cells = shapely.get_parts(shapely.polygonize(shapely.get_parts(edges)))
     covered = shapely.contains(np.array(outlines)[None], shapely.point_on_surface(cells)[:, None])
@@ -57,7 +57,7 @@ def overlay(outlines: list[shapely.Geometry]) -> tuple[Array, Array]:
 
 
 def triangulate(polygon: shapely.Geometry) -> Array:
-    """Anticlockwise triangles in two coordinates."""
+    """A polygon as anticlockwise triangles, n x 3 x 2."""
     parts = shapely.get_parts(shapely.constrained_delaunay_triangles(polygon))
     corners = shapely.get_coordinates(parts).reshape(-1, 4, 2)[:, :3]
     clockwise = np.linalg.det(corners[:, 1:] - corners[:, :1]) < 0

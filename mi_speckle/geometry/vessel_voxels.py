@@ -1,8 +1,8 @@
 """The volume and the flow of round vessels in each voxel of a grid, by quadrature.
 
-A segment is a capsule: a cylinder with a half sphere at each end. It is cut into slices, and each slice into chords,
-by Gauss's rule between the capsule's own outline and the voxels' faces. So the nodes are as fine as the capsule or the
-voxel, whichever is smaller. Where n capsules overlap, each has 1 / n of the volume, but their flows add up.
+A segment is a capsule: a cylinder with a half sphere at each end. It is cut into slices, and each slice into chords, by
+Gaussian quadrature between the capsule's outline and the voxels' faces. So the nodes resolve the capsule or the voxel,
+whichever is smaller. Where n capsules overlap, each has 1 / n of the volume, but their flows add up.
 """
 
 from __future__ import annotations
@@ -18,26 +18,29 @@ from mi_speckle.arrays import Array
 _GAUSS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
 _ACROSS = (1 - np.cos(np.linspace(0, np.pi, 5))) / 2  # cuts through a slice: closer at its rim
 _FROM_AN_END = np.array([0, 0.5, 1, 1.5, 2.2])  # cuts along a capsule, in radii: closer where it meets the next one
-_STRETCH = 4  # in radii or voxels: the length for which overlapping capsules are looked up
+_STRETCH = 4  # in radii or voxels: the length of the parts of a capsule for which overlaps are searched
 _STRETCHES_AT_ONCE, _NODES_AT_ONCE = 512, 2**16
 
 
 @dataclass(frozen=True)
 class Segments:
-    """The last axis of each array counts the segments."""
+    """n straight pieces of vessel. Lengths are in scene units, and the last axis of each array has size n."""
 
     start: Array  # 3 x n, from the grid's lowest corner
     axis: Array  # 3 x n, of length 1
     length: Array
     radius: Array
-    speed: Array  # on the axis
+    speed: Array  # the speed of the blood on the axis
     is_joined: Array  # 2 x n: whether another segment meets its start, and its end
 
     def __getitem__(self, numbers: Array) -> Segments:
         return Segments(*(part.take(numbers, axis=-1) for part in vars(self).values()))
 
     def extent(self, fixed: Array) -> tuple[Array, Array]:
-        """The capsule's range in the next coordinate, where its first ones are ``fixed``. A miss has no width."""
+        """Each capsule's range in coordinate k, where the k coordinates before it have the values ``fixed``.
+
+        The range is empty where the capsule does not reach those values.
+        """
         known = len(fixed)
         offset, across, along = fixed - self.start[:known], self.axis[:known], self.axis[known]
         # A capsule is the union of balls along its axis. Find the two that reach farthest.
@@ -54,10 +57,11 @@ class Segments:
         return self.start[known] + low, self.start[known] + np.where(below + above > 0, high, low)
 
     def speed_at(self, points: Array) -> Array:
-        """The part of the parabolic profile that this segment carries.
+        """Each segment's contribution to the speed at one of 3 x n points.
 
-        At a joint, one segment fades into the next. Each is its axis blurred by sqrt(1 - (distance / radius)^2), which
-        gives the parabola along a straight vessel, and keeps the flux through a bend or a branching.
+        A segment's flow is its axis convolved with sqrt(1 - (distance / radius)^2). That gives the parabolic profile
+        along a straight vessel. At a joint one segment fades into the next, which conserves the flux through a bend or
+        a branching.
         """
         offset = points - self.start
         along = _dot(offset, self.axis)
@@ -71,16 +75,22 @@ class Segments:
 
 
 class VesselVoxels:
-    """Blood in a grid of ``counts`` voxels of the size ``step``."""
+    """The blood in a grid of ``counts`` voxels of the size ``step``.
+
+    Attributes:
+        share: x by y by z: the fraction of each voxel's volume that is blood.
+        velocity: x by y by z by 3: the mean velocity of the blood in each voxel.
+        rms_speed_kept: The root-mean-square speed of the blood in the grid, divided by its true value.
+    """
 
     def __init__(self, segments: Segments, counts: Array, step: Array):
         self._volume, self._flow = np.zeros(counts.prod()), np.zeros((3, counts.prod()))
         self._is_full = np.zeros(counts.prod(), bool)
-        self._squared_speed = 0.0  # its integral over the blood
+        self._squared_speed = 0.0  # the integral of speed^2 over the blood
         strides = np.array([counts[1] * counts[2], counts[2], 1])
         stretches = _Stretches(segments, counts * step, step.min())
         for first in range(3):
-            # Slices lie across the grid's axis that is nearest to the segment's own.
+            # Slices lie at right angles to the grid axis that is most nearly parallel to the segment.
             self._order = order = np.roll(np.arange(3), -first)
             self._step, self._size, self._strides = step[order], (counts * step)[order], strides[order]
             self._segments = Segments(segments.start[order], segments.axis[order], *list(vars(segments).values())[2:])
@@ -90,11 +100,12 @@ class VesselVoxels:
         share = np.where(self._is_full, 1, np.minimum(self._volume / step.prod(), 1))
         velocity = self._flow / np.maximum(share * step.prod(), 1e-300)
         self.share, self.velocity = share.reshape(counts), np.moveaxis(velocity.reshape(3, *counts), 0, -1)
-        # One velocity in each voxel loses the spread of those within it.
+        # One velocity for each voxel omits the variation of the velocity within the voxel.
         kept = float(np.einsum("ij,ij->", velocity, self._flow))
         self.rms_speed_kept = np.sqrt(kept / self._squared_speed) if self._squared_speed else 1.0
 
     def _add_stretches(self, stretches: _Stretches, numbers: Array) -> None:
+        """Cuts the stretches with the given numbers into slices, and adds the slices to the grid."""
         own = self._segments[stretches.segment[numbers]]
         low, high = own.extent(np.zeros((0, len(numbers))))
         from_ends = np.minimum(np.outer(own.radius, _FROM_AN_END), (high - low)[:, None] / 2)
@@ -119,7 +130,7 @@ class VesselVoxels:
             self._add_slices(segment[rows], places[rows], thickness[rows], slice_, near_segment[pair])
 
     def _add_slices(self, segment: Array, places: Array, thickness: Array, slice_: Array, other: Array) -> None:
-        """The slices ``slice_`` may also pass through the segments ``other``."""
+        """Adds the volume and flow of slices. Slice slice_[i] may overlap the segment other[i]."""
         own = self._segments[segment]
         low, high = own.extent(places[None])
         other_low, other_high = self._segments[other].extent(places[None, slice_])
@@ -135,7 +146,7 @@ class VesselVoxels:
         span = np.maximum(stop - start, 1e-300)
 
         def on_common_axis(chord: Array, place: Array) -> Array:
-            """All chords end to end, each with the length 1."""
+            """A coordinate in which chord k runs from k to k + 1."""
             return chord + np.clip(place - start[chord], 0, span[chord]) / span[chord]
 
         ends = [on_common_axis(chord, end) for end in self._segments[other[meets][pair]].extent(fixed[:, chord])]
@@ -193,7 +204,7 @@ class _Stretches:
         ]
 
     def overlapping(self, numbers: Array) -> tuple[Array, Array]:
-        """Pairs of a place in ``numbers``, in rising order, and another segment that may overlap that stretch."""
+        """Pairs of an index into ``numbers``, in rising order, and another segment that may overlap that stretch."""
         total, pairs = len(self._segments.length), []
         for rows, tree, reach in self._trees:
             found = tree.query_ball_point(self._centre.T[numbers], self._reach[numbers] + reach, return_sorted=False)
@@ -215,26 +226,27 @@ def _dot(first: Array, second: Array) -> Array:
 
 
 def _distance(points: Array, segments: Segments) -> Array:
+    """The distance of each of 3 x n points from the axis of its segment."""
     offset = points - segments.start
     gap = offset - np.clip(_dot(offset, segments.axis), 0, segments.length) * segments.axis
     return np.sqrt(_dot(gap, gap))
 
 
 def _expanded(counts: Array) -> tuple[Array, Array]:
-    """Each index as often as its count says, and the numbers 0, 1, ... among its copies."""
+    """Each index i repeated counts[i] times, and the numbers 0, 1, ... among the copies of each index."""
     index = np.repeat(np.arange(len(counts)), counts)
     return index, np.arange(len(index)) - (counts.cumsum() - counts)[index]
 
 
 def _matches(keys: Array, sorted_keys: Array) -> tuple[Array, Array]:
-    """All pairs of indices at which the two are equal."""
+    """All pairs of indices (i, j) for which keys[i] equals sorted_keys[j]."""
     first = np.searchsorted(sorted_keys, keys)
     index, number = _expanded(np.searchsorted(sorted_keys, keys, "right") - first)
     return index, first[index] + number
 
 
 def _pieces(cuts: Array) -> tuple[Array, Array, Array]:
-    """The intervals between each row's cuts: their rows, and their two ends."""
+    """The non-empty intervals between the cuts in each row: their rows, lower ends and upper ends."""
     row, column = np.nonzero(np.diff(cuts) > 0)
     return row, cuts[row, column], cuts[row, column + 1]
 
@@ -242,7 +254,10 @@ def _pieces(cuts: Array) -> tuple[Array, Array, Array]:
 def _cut_where_line_crosses(
     low: Array, high: Array, offset: Array, slope: Array, step: float
 ) -> tuple[Array, Array, Array]:
-    """Intervals of x, cut wherever offset + slope x is a multiple of ``step``: each piece's interval, and its ends."""
+    """Cuts intervals of x wherever offset + slope x is a multiple of ``step``.
+
+    Returns the number of each piece's interval, and the piece's two ends.
+    """
     sign = np.where(slope < 0, -1, 1) / step
     offset, slope = offset * sign, np.maximum(slope * sign, 1e-100)
     first, last = np.floor(offset + slope * low), np.ceil(offset + slope * high)
@@ -255,6 +270,6 @@ def _cut_where_line_crosses(
 
 
 def _nodes(low: Array, high: Array) -> tuple[Array, Array, Array]:
-    """Gauss's two nodes in each interval: their intervals, places and weights."""
+    """The two Gauss-Legendre nodes in each interval: the numbers of their intervals, their places and weights."""
     places = low[:, None] + np.outer(high - low, _GAUSS)
     return np.arange(len(low)).repeat(2), places.ravel(), ((high - low) / 2).repeat(2)

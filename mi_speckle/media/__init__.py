@@ -1,1 +1,1 @@
-"""What a medium is: its coefficients, its particles and their motion."""
+"""Media: their coefficients, their particles and the particles' motion."""

@@ -24,17 +24,26 @@ _CONVENTIONS = {
 
 @dataclass(frozen=True)
 class Amplitude:
-    """One particle type."""
+    """The scattering amplitude of one particle type.
 
-    values: Array  # at ANGLES, on any scale
-    share: float = 1.0  # of the scattering
-    delay: float = 0.0  # Re dk / Im dk of a medium of these particles; 0 where the absolute phase is unknown
-    albedo: float = 0.0  # the particle's own; 0 where it is unknown
-    wavelength: float = 0.0  # in the host, for which it was worked out; 0 where that is unknown
+    Attributes:
+        values: The complex amplitude f at ``ANGLES``, on any scale.
+        share: The fraction of the scattering that is due to this type.
+        delay: Re dk / Im dk, where dk is the change of the wavenumber in a medium of these particles; 0 if the absolute
+            phase is unknown.
+        albedo: The albedo of a single particle; 0 if it is unknown.
+        wavelength: The wavelength in the host for which f was computed, in scene units; 0 if it is unknown.
+    """
+
+    values: Array
+    share: float = 1.0
+    delay: float = 0.0
+    albedo: float = 0.0
+    wavelength: float = 0.0
 
 
 def delay_of(forward: complex, dimension: int) -> float | None:
-    """From the forward amplitude f(0); None if that would amplify the light."""
+    """Re dk / Im dk of a medium, from its particles' forward amplitude f(0); None if f(0) would amplify light."""
     dk = forward * (1 if dimension == 3 else np.exp(-0.25j * np.pi))
     return float(dk.real / dk.imag) if dk.imag > 0 else None
 
@@ -67,6 +76,7 @@ class AmplitudeTable:
             raise reader.error("its table holds no phase. Remove absolute_phase and convention.")
 
     def amplitudes(self, dimension: int) -> list[Amplitude]:
+        """The table's one particle type, for a speckle render in the given dimension."""
         if self._samples.has_two_polarisations and dimension == 2:
             warn(
                 f"{self._reader.name}: two polarisations are averaged as for a sphere. For a cylinder keep the one "
@@ -88,10 +98,14 @@ class AmplitudeTable:
         return [Amplitude(values, delay=delay)]
 
     def preview(self) -> list[Amplitude]:
+        """The table's one particle type for Mitsuba's integrators, which ignore its phase."""
         return [Amplitude(self._values)]
 
     def _choices(self, dimension: int) -> str:
-        """Every reading that the optical theorem allows. They give different delays, so none is recommended."""
+        """Advice that lists the conventions under which the table obeys the optical theorem.
+
+        They give different delays, so none is recommended.
+        """
         written = self._values[:1].conj() if self._conjugate else self._values[:1]
         choices = [
             f'convention "{convention}" and conjugate {str(conjugate).lower()} for {description}'
@@ -109,6 +123,7 @@ class AmplitudeTable:
         )
 
     def _resample(self, angles: Array, values: Array, unit: str) -> Array:
+        """The values interpolated at ``ANGLES``, and scaled to a largest modulus of 1."""
         steps = np.diff(np.sort(angles))
         if len(angles) < 3 or not steps.all():
             raise self._reader.error("it needs three or more angles, each given once. Fix the table.")
@@ -154,7 +169,10 @@ def _angle_unit(reader: Reader, samples: Samples) -> str:
 
 
 def _as_f(values: Array, convention: str, dimension: int) -> Array:
-    """Up to a positive factor. A sphere's S is -ik f, and a cylinder's is sqrt(pi k / 2) e^(-3i pi/4) f."""
+    """A table's values converted to the amplitude f, up to a positive factor.
+
+    A sphere has S = -i k f, and a cylinder has S = sqrt(pi k / 2) exp(-3i pi / 4) f.
+    """
     if convention == "S":
         return values * (1j if dimension == 3 else np.exp(0.75j * np.pi))
     return -values if convention == "-f" else values

@@ -1,4 +1,4 @@
-"""Coefficients that vary in space."""
+"""Coefficients that vary in space, read from Mitsuba's volumes."""
 
 from __future__ import annotations
 
@@ -20,10 +20,16 @@ from mi_speckle.inputs.introspection import coloured, grey_texture, members
 
 @dataclass(frozen=True, eq=False)
 class Voxels:
-    """Values at voxel centres. Beyond the outermost ones they stay as they are there."""
+    """A scalar grid with values at the voxels' centres. Beyond the outermost centres the values are clamped.
 
-    values: Array  # x, y, z
-    to_index: Array  # 3 x 4: from the world to coordinates in which the centres are whole numbers
+    Attributes:
+        values: An array by x, y and z.
+        to_index: A 3 x 4 affine map from the world to coordinates in which the centres are whole numbers.
+        trilinear: True for trilinear interpolation, and false for the nearest voxel.
+    """
+
+    values: Array
+    to_index: Array
     trilinear: bool
 
     def at(self, points: Array) -> Array:
@@ -44,7 +50,7 @@ def values_of(coefficient: Coefficient) -> Array:
 
 
 def read_volume(volume: mi.Volume, owner: str, bounds: Array) -> Coefficient:
-    """``bounds`` are the corners of the box within which the volume is used."""
+    """A scalar volume as a number or a grid. ``bounds`` (2 x 3) are the corners of the box in which it is used."""
     if volume.class_name() == "ConstVolume":
         return grey_texture(members(volume)["value"], owner)
     if volume.class_name() != "GridVolume":
@@ -58,7 +64,7 @@ def read_volume(volume: mi.Volume, owner: str, bounds: Array) -> Coefficient:
 
 
 def read_vectors(volume: mi.Volume, owner: str, bounds: Array) -> tuple[Voxels, ...]:
-    """Along the world's x, y and z."""
+    """A volume of three channels as three grids: the components along the world's x, y and z."""
     data = np.array(members(volume)["data"]) if volume.class_name() == "GridVolume" else np.empty((0,) * 4)
     if data.shape[3] != 3 or not np.isfinite(data).all():
         raise SpeckleError(
@@ -68,7 +74,10 @@ def read_vectors(volume: mi.Volume, owner: str, bounds: Array) -> tuple[Voxels, 
 
 
 def layout_of(volume: mi.Volume) -> Voxels:
-    """Of a grid's first channel. An even one does not show its filter, so it is given a slope for a moment."""
+    """A grid's first channel, with its true filter even if its values are uniform.
+
+    A uniform grid does not reveal its filter, so its values are replaced by a ramp for a moment.
+    """
     parameters = mi.traverse(volume)
     with dr.resume_grad():
         held = type(parameters["data"])(parameters["data"])
@@ -95,7 +104,10 @@ def _voxels(volume: mi.Volume, data: Array, channel: int | None, owner: str, bou
 
 
 def _to_index(volume: mi.Volume, shape: tuple[int, ...]) -> Array:
-    """Mitsuba gives a volume's box exactly, but how that is turned only in print, to six digits."""
+    """The map from the world to a grid's indices, 3 x 4.
+
+    Mitsuba gives a volume's bounding box exactly, but its rotation only as printed text with six digits.
+    """
     printed = re.search(r"to_local = .*?(\[\[.*?\]\])", str(volume), re.DOTALL)
     assert printed is not None
     linear = np.array(re.findall(r"[^\s,\[\]]+", printed[1]), float).reshape(4, 4)[:3, :3]
@@ -108,7 +120,7 @@ def _to_index(volume: mi.Volume, shape: tuple[int, ...]) -> Array:
 
 
 def _is_trilinear(evaluate: Callable[[Array], Array], voxels: Voxels) -> bool:
-    """Mitsuba does not name the filter. It is asked for its value a third of the way across the steepest step."""
+    """Whether Mitsuba interpolates the grid. It is evaluated a third of the way across its steepest step."""
     steps = [np.abs(np.diff(voxels.values, axis=axis)) for axis in range(3)]
     axis = int(np.argmax([step.max(initial=0) for step in steps]))
     if not steps[axis].any():
@@ -120,7 +132,10 @@ def _is_trilinear(evaluate: Callable[[Array], Array], voxels: Voxels) -> bool:
 
 
 def _check_wrapping(evaluate: Callable[[Array], Array], voxels: Voxels, owner: str, bounds: Array) -> None:
-    """Beyond its outermost centres a grid must stay as it is there. Along each axis, its most varied line is asked."""
+    """Refuses a grid that repeats or mirrors within ``bounds``, since it would be rendered as clamped.
+
+    Along each axis, the line of voxels that varies most is evaluated beyond both of its ends.
+    """
     corners = voxels.indices_of(np.array(list(product(*bounds.T))))
     for axis, size in enumerate(voxels.values.shape):
         lines = np.moveaxis(voxels.values, axis, -1)
@@ -142,12 +157,14 @@ def _check_wrapping(evaluate: Callable[[Array], Array], voxels: Voxels, owner: s
 
 
 def _evaluate(volume: mi.Volume, channel: int | None, points: Array) -> Array:
+    """Mitsuba's value of a volume, or of one of its three channels, at n x 3 points."""
     interaction = dr.zeros(mi.Interaction3f)
     interaction.p = mi.Point3f(upload_vectors(points))
     return download(volume.eval_1(interaction) if channel is None else volume.eval_3(interaction)[channel], len(points))
 
 
 def bounds_of(volume: mi.Volume) -> Array:
+    """The lowest and the highest corner of a volume's bounding box, 2 x 3."""
     box = volume.bbox()
     return np.array([box.min, box.max], float)
 

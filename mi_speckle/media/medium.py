@@ -28,9 +28,20 @@ _STOCK_PHASES = {
 
 @dataclass(frozen=True, eq=False)
 class ParticleType:
-    stock: dict[str, Any]  # a stock phase function, whose root is the amplitude unless that is given
+    """One type of particle in a medium.
+
+    Attributes:
+        stock: The dict of one of Mitsuba's phase functions, whose square root is the amplitude. It is empty if
+            ``amplitude`` is given.
+        amplitude: A tabulated amplitude.
+        share: The fraction of the scattering that is due to this type, before ``share_grids``.
+        share_grids: Factors on ``share`` that vary in space.
+        motion: How the particles move.
+    """
+
+    stock: dict[str, Any]
     amplitude: Amplitude | None = None
-    share: float = 1.0  # of the scattering, times ...
+    share: float = 1.0
     share_grids: tuple[Voxels, ...] = ()
     motion: Motion = field(default_factory=Motion)
 
@@ -62,18 +73,31 @@ class ParticleType:
 
 @dataclass(frozen=True, eq=False)
 class Medium:
+    """The bulk parameters and the particles of one medium.
+
+    Attributes:
+        name: Its name in messages.
+        sigma_t: The extinction coefficient per scene unit, as a number or a grid.
+        albedo: sigma_s / sigma_t, as a number or a grid.
+        types: Its particle types.
+        bounds: The 2 x 3 corners of the box outside which a heterogeneous medium is empty; None for a homogeneous one.
+        is_uniform: Whether sigma_t has one value throughout the medium's bodies.
+        type_numbers: If each voxel holds a single particle type, a grid of indices into ``types``.
+        address: The address of Mitsuba's medium, by which its parameters are found.
+    """
+
     name: str
     sigma_t: Coefficient
     albedo: Coefficient
     types: list[ParticleType]
-    bounds: Array | None = None  # a heterogeneous medium is empty outside this box
-    is_uniform: bool = True  # in sigma_t, throughout its bodies
-    type_numbers: Voxels | None = None  # where each voxel has particles of one type
-    address: int = 0  # of Mitsuba's medium, by which its parameters are found
+    bounds: Array | None = None
+    is_uniform: bool = True
+    type_numbers: Voxels | None = None
+    address: int = 0
 
     @cached_property
     def typical_sigma_t(self) -> float:
-        """As the particles see it: empty voxels do not count."""
+        """sum(sigma_t^2) / sum(sigma_t) over the voxels, which is the mean sigma_t at a particle."""
         values = values_of(self.sigma_t)
         return float(np.square(values, dtype=float).sum() / values.sum(dtype=float)) if values.any() else 0.0
 
@@ -83,7 +107,7 @@ class Medium:
 
     @cached_property
     def occupied_box(self) -> Array | None:
-        """The corners of a box about a grid's particles, if empty voxels lie all round them."""
+        """The 2 x 3 corners of a box around a grid's particles; None unless empty voxels surround them."""
         if not isinstance(self.sigma_t, Voxels):
             return None
         values = self.sigma_t.values
@@ -111,11 +135,12 @@ class Medium:
 
     @cached_property
     def delay(self) -> float:
+        """Re dk / Im dk, where dk is the change of the wavenumber that the particles cause."""
         return sum(kind.mean_share * self.delay_of(kind) for kind in self.types)
 
 
 def read_medium(medium: mi.Medium, owner: str, bounds: Array, dimension: int) -> Medium:
-    """``bounds`` hold the shapes that it fills."""
+    """One of Mitsuba's media, checked. ``bounds`` (2 x 3) are the corners of a box around the shapes that it fills."""
     name = f"the medium of {owner}"
     if medium.class_name() not in ("HomogeneousMedium", "HeterogeneousMedium"):
         raise SpeckleError(f"{name} is a {medium.class_name()}. Use homogeneous or heterogeneous.")
@@ -156,6 +181,7 @@ def read_medium(medium: mi.Medium, owner: str, bounds: Array, dimension: int) ->
 
 
 def _fraction(volume: mi.Volume, owner: str, bounds: Array) -> Coefficient:
+    """Reads a volume whose values must lie between 0 and 1."""
     value = read_volume(volume, owner, bounds)
     if values_of(value).max() > 1 + 1e-6:
         raise SpeckleError(f"{owner} is {values_of(value).max():g}. Give 1 or less.")
@@ -163,6 +189,7 @@ def _fraction(volume: mi.Volume, owner: str, bounds: Array) -> Coefficient:
 
 
 def _read_types(phase: mi.PhaseFunction, owner: str, bounds: Array, dimension: int) -> list[ParticleType]:
+    """The particle types of a phase function, which may nest ``moving`` and ``blendphase`` plugins."""
     if hasattr(phase, "motion"):
         motion = phase.motion.with_grids(phase.volumes, owner, bounds)
         if dimension == 2 and (motion.velocity[1] or any(grid.values.any() for grid in motion.velocity_grids[1:2])):

@@ -22,8 +22,10 @@ _LARGEST_SIZE_PARAMETER = 400
 
 @dataclass(frozen=True)
 class Particle:
+    """The exact scattering of one particle. In 2D, cross-sections are lengths and the volume is an area."""
+
     amplitude: Array  # f at ANGLES, in scene units
-    scattering: float  # cross-sections
+    scattering: float  # the scattering cross-section
     extinction: float
     volume: float
 
@@ -48,7 +50,7 @@ class MieParticles:
             )
 
     def particles(self, dimension: int) -> list[tuple[float, Particle]]:
-        """Each size's share of the number of particles, and its particle."""
+        """For each size, its fraction of the number of particles and its scattering."""
         solve = sphere if dimension == 3 else cylinder
         k = 2 * np.pi / self.wavelength_in_host
         return [(n, solve(k, r, self._index)) for n, r in zip(self._numbers, self._radii.tolist(), strict=True)]
@@ -68,6 +70,7 @@ class MieParticles:
         ]
 
     def preview(self) -> list[Amplitude]:
+        """The amplitudes for Mitsuba's integrators, which always render in 3D."""
         return self.amplitudes(3)
 
 
@@ -103,7 +106,10 @@ def bulk_parameters(
 
 @cache
 def sphere(k: float, radius: float, index: complex) -> Particle:
-    """One scalar from two polarisations: the size of unpolarised light's, the phase of the perpendicular one's."""
+    """Mie scattering by a sphere, for the wavenumber k in the host and a relative index.
+
+    The scalar amplitude has the modulus of unpolarised light, and the phase of the perpendicular polarisation.
+    """
     try:
         import miepython
     except ImportError:
@@ -119,7 +125,7 @@ def sphere(k: float, radius: float, index: complex) -> Particle:
 
 @cache
 def cylinder(k: float, radius: float, index: complex) -> Particle:
-    """With the electric field along the axis, for which the scalar wave equation is exact."""
+    """Scattering by a cylinder with the electric field along its axis, for which the scalar theory is exact."""
     x = k * radius
     order = np.arange(int(x + 4 * x ** (1 / 3)) + 4)
     inner, inner_slope = special.jv(order, index * x), index * special.jvp(order, index * x)
@@ -131,6 +137,7 @@ def cylinder(k: float, radius: float, index: complex) -> Particle:
 
 
 def _read_sizes(reader: Reader) -> tuple[Array, Array]:
+    """The radii of the particles, and the fraction of the particles that has each radius."""
     if reader.one_of("radius", "radii") == "radii":
         radii = reader.numbers("radii").ravel()
         numbers = reader.numbers("weights").ravel() if "weights" in reader else np.ones(len(radii))
@@ -140,7 +147,7 @@ def _read_sizes(reader: Reader) -> tuple[Array, Array]:
     radius = reader.number("radius", above=0)
     if "spread" not in reader:
         return np.array([radius]), np.ones(1)
-    # Log-normal in number, with this mean and coefficient of variation.
+    # The radii are log-normal by number, with the mean ``radius`` and the coefficient of variation ``spread``.
     width, steps = np.sqrt(np.log1p(reader.number("spread", above=0) ** 2)), np.linspace(-4, 4, _SIZE_CLASSES)
     numbers = np.exp(-(steps**2) / 2)
     return radius * np.exp(width * steps - width**2 / 2), numbers / numbers.sum()

@@ -1,4 +1,4 @@
-"""How particles move."""
+"""The motion of particles, and the parameters of the ``moving`` plugin."""
 
 from __future__ import annotations
 
@@ -21,13 +21,16 @@ _COLUMNS = {"lag": (r"lags?|tau|t|times?|delays?", "s"), "msd": (r"msd|displacem
 
 @dataclass(frozen=True)
 class Clock:
-    """The time in which Brownian motion would spread particles as far as they do in a lag. Without a table, the lag."""
+    """A function c(lag) for which the mean square displacement in 3D is 6 diffusion c(lag).
+
+    Brownian motion has no table, and c(lag) = |lag|. Otherwise ``readings`` holds c at each of ``lags``.
+    """
 
     lags: tuple[float, ...] = ()
     readings: tuple[float, ...] = ()
 
     def __call__(self, lags: ArrayLike) -> Array:
-        """A table is a power law between its entries, and before the first."""
+        """c at each lag. A table is interpolated as a power law, also before its first entry."""
         times = np.abs(np.asarray(lags, float))
         if not self.lags:
             return times
@@ -38,11 +41,21 @@ class Clock:
 
 @dataclass(frozen=True)
 class Motion:
-    diffusion: float = 0.0  # 1 for a table, whose clock reads msd / 6
+    """The random motion and the flow of one particle type, in scene units and the integrator's unit of time.
+
+    Attributes:
+        diffusion: The Brownian coefficient D, or a grid's largest D. It is 1 for a table, whose clock is msd / 6.
+        velocity: A uniform flow along x, y and z.
+        clock: How the mean square displacement grows with the lag.
+        diffusion_grid: A factor on ``diffusion`` between 0 and 1.
+        velocity_grids: Grids of the flow along x, y and z, which add to ``velocity``.
+    """
+
+    diffusion: float = 0.0
     velocity: tuple[float, ...] = (0.0, 0.0, 0.0)
     clock: Clock = field(default_factory=Clock)
-    diffusion_grid: Voxels | None = None  # a factor on ``diffusion``, up to 1
-    velocity_grids: tuple[Voxels, ...] = ()  # of x, y and z, which add to ``velocity``
+    diffusion_grid: Voxels | None = None
+    velocity_grids: tuple[Voxels, ...] = ()
 
     def __str__(self) -> str:
         diffusion = f"diffusion {'up to ' if self.diffusion_grid else ''}{self.diffusion:g}"
@@ -54,10 +67,12 @@ class Motion:
 
     @cached_property
     def top_speed(self) -> float:
+        """An upper bound on the speed of the flow."""
         squares = sum((np.square(grid.values) for grid in self.velocity_grids), np.zeros(1))
         return math.hypot(*self.velocity) + math.sqrt(squares.max())
 
     def with_grids(self, volumes: dict[str, mi.Volume], owner: str, bounds: Array) -> Motion:
+        """The motion with the volumes of a ``moving`` plugin read into it."""
         motion = self
         if "diffusion" in volumes:
             given = read_volume(volumes["diffusion"], f"{owner}: diffusion", bounds)
@@ -90,7 +105,7 @@ class Motion:
         return 2 * self.diffusion * float(self.clock(duration))
 
     def reach(self, duration: float) -> float:
-        """How far nearly every particle stays along any one axis."""
+        """A bound on nearly all displacements along one axis: the flow plus three standard deviations."""
         return self.top_speed * duration + math.sqrt(self.spread(duration)) * 3
 
 

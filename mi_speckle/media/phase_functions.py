@@ -1,4 +1,7 @@
-"""Single particle types in kernels: the amplitude s between two directions, and the turn of a walk."""
+"""Phase functions of single particle types, which kernels evaluate and sample.
+
+The normalised scattering amplitude s has the phase function |s|^2. Cosines are those of the scattering angle.
+"""
 
 from __future__ import annotations
 
@@ -14,15 +17,17 @@ from mi_speckle.inputs.introspection import describe
 from mi_speckle.media.amplitudes import ANGLES, INTERVALS, Amplitude, interval_masses
 
 _ARRIVALS = unit(np.array([(0, 0, 1), (0.6, 0.3, -0.2), (-0.4, 0.8, 0.1)]))
-_TOLERANCE = 0.01  # of the phase function's integral, by which its values for those may differ
+_TOLERANCE = 0.01  # the error allowed in a phase function's integral, and in its differences between ``_ARRIVALS``
 
 
 class AnalyticPhase(Protocol):
+    """A phase function with a formula. Its amplitude s is the square root of its pdf."""
+
     def pdf(self, cosine: mi.Float) -> mi.Float:
-        """|s|^2, which integrates to 1 over the sphere or circle; s is its root."""
+        """The phase function |s|^2, which integrates to 1 over the sphere, or in 2D over the circle."""
 
     def sample(self, direction: mi.Vector3f, sample2: mi.Point2f) -> mi.Vector3f:
-        """A new direction of travel, drawn from the density."""
+        """A new direction of travel with the density ``pdf``, from two uniform random numbers."""
 
 
 class StockPhase:
@@ -45,6 +50,7 @@ class StockPhase:
         return dr.normalize(self._phase.sample(self._context, _interaction(direction), 0.0, sample2)[0])
 
     def tabulated(self) -> Array:
+        """The amplitude s at ``ANGLES``."""
         return np.sqrt(download(self.pdf(upload(mi.Float, np.cos(ANGLES))), len(ANGLES)))
 
 
@@ -66,7 +72,7 @@ class FlatHenyeyGreenstein:
 
 
 class TabulatedPhases:
-    """Complex amplitudes at ANGLES, one a row. Directions are drawn evenly within each interval."""
+    """Complex amplitudes at ``ANGLES``, with a row for each particle type."""
 
     def __init__(self, amplitudes: list[Array], dimension: int):
         self._dimension = dimension
@@ -80,15 +86,17 @@ class TabulatedPhases:
         self._pdfs = Column(mi.Float, (np.roll(padded, -1, axis=1) / solid_angles).ravel())
 
     def amplitude(self, row: mi.UInt32, cosine: mi.Float) -> mi.Complex2f:
+        """The normalised amplitude s, interpolated linearly in the angle."""
         entry, within = self._locate(row, cosine)
         low = self._values[entry]
         return low + (self._values[entry + 1] - low) * within
 
     def pdf(self, row: mi.UInt32, cosine: mi.Float) -> mi.Float:
-        """That of ``sample``, exactly."""
+        """The exact density of the directions that ``sample`` returns."""
         return self._pdfs[self._locate(row, cosine)[0]]
 
     def sample(self, row: mi.UInt32, direction: mi.Vector3f, sample2: mi.Point2f) -> mi.Vector3f:
+        """A new direction of travel. It is uniformly distributed within each interval of the table."""
         first, sample1 = row * len(ANGLES), mi.Float64(sample2.x)
         interval = mi.UInt32(
             dr.binary_search(0, INTERVALS - 1, lambda n: self._cdf[first + mi.UInt32(n) + 1] <= sample1)
@@ -97,7 +105,7 @@ class TabulatedPhases:
         within, step = dr.clip(mi.Float((sample1 - low) / (high - low)), 0, 1), dr.pi / INTERVALS
         if self._dimension == 2:
             return rotate_in_plane(direction, dr.copysign((mi.Float(interval) + within) * step, sample2.y - 0.5))
-        # sin^2 of half the angle is linear in the cosine, and keeps its digits near forward.
+        # sin^2(angle / 2) is linear in the cosine, and stays precise at small angles.
         haversine = dr.lerp(*(dr.sin((mi.Float(interval) + n) * (step / 2)) ** 2 for n in (0, 1)), within)
         sin, cos = dr.sincos(dr.two_pi * sample2.y)
         sideways = 2 * dr.safe_sqrt(haversine * (1 - haversine))
@@ -106,18 +114,21 @@ class TabulatedPhases:
         )
 
     def _locate(self, row: mi.UInt32, cosine: mi.Float) -> tuple[mi.UInt32, mi.Float]:
+        """The table's entry below a scattering angle, and the fraction of the interval beyond that entry."""
         place = dr.safe_acos(cosine) * (INTERVALS / dr.pi)
         interval = index_within(place, INTERVALS)
         return row * len(ANGLES) + interval, place - mi.Float(interval)
 
 
 def rotate_in_plane(direction: Any, angle: Any) -> Any:
+    """A direction in the plane y = 0, rotated by an angle in radians from +z towards +x."""
     sin, cos = dr.sincos(angle)
     x, z = direction.x, direction.z
     return dr.normalize(type(direction)(cos * x + sin * z, 0, cos * z - sin * x))
 
 
 def _interaction(direction: mi.Vector3f) -> mi.MediumInteraction3f:
+    """Mitsuba's record of a collision, for light that travels in the given direction."""
     interaction = dr.zeros(mi.MediumInteraction3f)
     interaction.wi = -direction  # Mitsuba's wi points back along the ray
     interaction.sh_frame = mi.Frame3f(interaction.wi)
@@ -125,7 +136,10 @@ def _interaction(direction: mi.Vector3f) -> mi.MediumInteraction3f:
 
 
 def tabulate_phase(phase: mi.PhaseFunction, owner: str, bounds: Array) -> Amplitude:
-    """Its root is the amplitude. It is asked at several places and directions, at which it must be the same."""
+    """The amplitude of a user's phase function, which is the square root of its values at ``ANGLES``.
+
+    The function is evaluated at several places and directions of arrival, and must not depend on either.
+    """
     places = bounds[0] + np.array([[0.5], [0.2], [0.9]]) * (bounds[1] - bounds[0])
     first, *others = (_values(phase, arrival, place) for arrival, place in zip(_ARRIVALS, places, strict=True))
     name = f"{owner}: {describe(phase, 'phase')}"
@@ -143,7 +157,8 @@ def tabulate_phase(phase: mi.PhaseFunction, owner: str, bounds: Array) -> Amplit
 
 
 def _values(phase: mi.PhaseFunction, arrival: Array, place: Array) -> Array:
-    azimuths = 2.4 * np.arange(len(ANGLES))  # each angle on another side
+    """A phase function at ``ANGLES``, for one place and one direction of arrival."""
+    azimuths = 2.4 * np.arange(len(ANGLES))  # a different azimuth for each angle
     across = np.column_stack([np.cos(azimuths), np.sin(azimuths)]) @ plane_basis(arrival)
     outgoing = np.cos(ANGLES)[:, None] * arrival + np.sin(ANGLES)[:, None] * across
     interaction = _interaction(mi.Vector3f(upload_vectors(arrival[None])))

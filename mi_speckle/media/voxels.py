@@ -20,22 +20,29 @@ EntryVisitor = Callable[["mi.UInt32", "mi.Float"], "mi.Float"]  # gets a voxel's
 
 
 class VoxelCells:
-    """Where a grid's voxels lie, whatever their values."""
+    """The geometry of a grid without its values.
+
+    A *cell* is a box in which the grid has one formula. It is a voxel for the nearest filter, and lies between eight
+    voxel centres for the trilinear filter.
+    """
 
     def __init__(self, voxels: Voxels):
         self._shape, self._trilinear = voxels.values.shape, voxels.trilinear
-        # Cells, between which the formula changes, have whole-number corners in these coordinates.
+        # In these coordinates the corners of the cells are whole numbers.
         self._to_cell = (voxels.to_index + np.array([0, 0, 0, 0 if voxels.trilinear else 0.5])).tolist()
 
     def visit_at(self, on_entry: EntryVisitor, point: mi.Vector3d) -> mi.Float:
-        """The sum of ``on_entry`` over the voxels that make up the value at a point."""
+        """The sum of on_entry(voxel, weight) over the voxels that are interpolated at a point."""
         place = self._cell_coordinates(point)
         return self._visit_cell(on_entry, dr.floor(place), [place - dr.floor(place)], mi.Float(1))
 
     def visit_along(
         self, on_entry: EntryVisitor, origin: mi.Vector3d, direction: mi.Vector3d, length: mi.Float64, bounds: Array
     ) -> mi.Float:
-        """Likewise for the integral of ``march``. Two of Gauss's nodes are exact for a cubic."""
+        """The sum of on_entry(voxel, weight) over the voxels' weights in the integral along a segment.
+
+        Two Gauss-Legendre nodes in each cell are exact, as a trilinear grid is a cubic along a line.
+        """
 
         def add(total: mi.Float, cell: mi.Vector3f, within: mi.Vector3f, slope: mi.Vector3f, width: mi.Float) -> tuple:
             nodes = [within + slope * (width * (0.5 + side / 12**0.5)) for side in (-1, 1)]
@@ -46,6 +53,7 @@ class VoxelCells:
     def _visit_cell(
         self, on_entry: EntryVisitor, cell: mi.Vector3f, nodes: list[mi.Vector3f], weight: mi.Float
     ) -> mi.Float:
+        """The sum of ``on_entry`` over a cell's voxels, with their weights averaged over the nodes."""
         total = mi.Float(0)
         for corner in product((0, 1) if self._trilinear else (0,), repeat=3):
             shares = (
@@ -66,9 +74,15 @@ class VoxelCells:
         visit: Callable[..., tuple[Any, mi.Bool]],
         state: Any,
     ) -> tuple[mi.Float64, mi.Float, Any]:
-        """Visits the cells on a segment until told to stop. Also returns where it entered, and how far on it got."""
+        """Steps through the cells along a segment, within the box ``bounds``.
+
+        In each cell it calls visit(state, cell, entry point within the cell, slope, length in the cell), which returns
+        the new state and whether to continue. The slope is the change of the cell coordinates per unit length.
+
+        Returns the distance at which the segment enters the box, the distance covered from there, and the state.
+        """
         low, high = (mi.Vector3d(corner) - origin for corner in bounds.tolist())
-        # A ray along a wall of the box, as in 2D, is within it.
+        # A ray along a wall of the box, as in 2D, counts as inside.
         to_low = dr.select(direction == 0, dr.select(low <= 0, -dr.inf, dr.inf), low / direction)
         to_high = dr.select(direction == 0, dr.select(high >= 0, dr.inf, -dr.inf), high / direction)
         enter = dr.maximum(dr.max(dr.minimum(to_low, to_high)), 0)
@@ -91,10 +105,13 @@ class VoxelCells:
         return mi.Vector3f(mi.Vector3d(*(dr.dot(mi.Vector3d(row[:3]), point) + row[3] for row in self._to_cell)))
 
     def _offset(self, cell: mi.Vector3f, axis: int, step: int) -> mi.UInt32:
+        """One axis's part of the flat index of a voxel, for the cell's lower (step 0) or upper (1) corner."""
         return index_within(cell[axis] + step, self._shape[axis]) * math.prod(self._shape[axis + 1 :])
 
 
 class VoxelField(VoxelCells):
+    """A grid with its values."""
+
     def __init__(self, voxels: Voxels):
         super().__init__(voxels)
         self._values = upload(mi.Float, voxels.values)
@@ -113,9 +130,9 @@ class VoxelField(VoxelCells):
         depth_left: mi.Float,
         active: mi.Bool,
     ) -> tuple[mi.Float, mi.Float64]:
-        """The integral over the part of a segment within ``bounds``, and the distance that gives ``depth_left``.
+        """The integral along a segment within ``bounds``, and the distance at which it reaches ``depth_left``.
 
-        Once it has passed that depth, the integral stops growing.
+        The integral stops at the end of the cell in which it exceeds ``depth_left``.
         """
 
         def add(state: tuple, cell: mi.Vector3f, within: mi.Vector3f, slope: mi.Vector3f, width: mi.Float) -> tuple:
@@ -151,6 +168,7 @@ class VoxelField(VoxelCells):
 
 
 def _integral(polynomial: Polynomial, length: mi.Float) -> mi.Float:
+    """The integral of a polynomial from 0 to ``length``."""
     total = mi.Float(0)
     for power, coefficient in reversed(list(enumerate(polynomial, 1))):
         total = (total + coefficient * (1 / power)) * length

@@ -1,1 +1,1 @@
-"""The reading of Mitsuba's objects into a problem, and its refusals."""
+"""Loads Mitsuba's scenes, reads them into a problem, and refuses unsupported ones."""

@@ -1,4 +1,4 @@
-"""Solids nested in each other, as regions with a medium and an index. Their order in the scene is of no account."""
+"""Turns nested solids into regions with a medium and an index. The result does not depend on the solids' order."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ ShellsWithSolids = list[tuple[Shell, Solid]]  # shell n bounds region n + 1
 
 @dataclass(frozen=True, eq=False)
 class Bodies:
-    """What a boundary is made from."""
+    """The solids and masks that a boundary is made from, and their media by address."""
 
     solids: list[Solid]
     masks: list[Mask]
@@ -30,6 +30,7 @@ class Bodies:
 
 
 def read_bodies(scene: mi.Scene, dimension: int, declared: Declarations) -> tuple[Boundary, Bodies]:
+    """The 3D boundary of a scene, and the bodies that it is made from."""
     solids, masks, loaded = read_shapes(scene)
     if not any(solid.interior is not None or solid.roughness for solid in solids):
         raise SpeckleError(
@@ -77,6 +78,7 @@ def shells_of(solid: Solid, tidy: bool = True) -> list[Shell]:
 
 
 def assemble(owned: ShellsWithSolids, parents: list[int], media: dict[int, Medium], masks: list[Mask]) -> Boundary:
+    """The boundary of the given shells and masks. ``parents`` gives the region around each region."""
     finishes = sorted({solid.roughness for _, solid in owned if solid.roughness})
     shells = [replace(shell, finish=finishes.index(s.roughness) + 1) if s.roughness else shell for shell, s in owned]
     regions = [Region("the outside", None)] + [
@@ -91,11 +93,12 @@ def assemble(owned: ShellsWithSolids, parents: list[int], media: dict[int, Mediu
 
 
 def _media_inside(owned: ShellsWithSolids) -> list[int | None]:
-    """By region. An inward-facing shell is a cavity: what its shape calls the exterior lies within it."""
+    """The address of each region's medium. An inverted shell is a cavity, which holds its shape's exterior medium."""
     return [None, *(solid.exterior if shell.inverted else solid.interior for shell, solid in owned)]
 
 
 def _index_of(region: int, owned: ShellsWithSolids, parents: list[int]) -> float:
+    """A region's refractive index: the product of the relative indices of the surfaces around it."""
     if region == 0:
         return 1.0
     shell, solid = owned[region - 1]
@@ -105,6 +108,7 @@ def _index_of(region: int, owned: ShellsWithSolids, parents: list[int]) -> float
 
 
 def _group_excess(region: int, owned: ShellsWithSolids, parents: list[int], declared: Declarations) -> float:
+    """A region's group index minus its refractive index. An index-matched body takes the value around it."""
     if region == 0:
         return 0.0
     shell, solid = owned[region - 1]
@@ -120,12 +124,13 @@ def _group_excess(region: int, owned: ShellsWithSolids, parents: list[int], decl
 
 
 def _share_indices(regions: list[Region]) -> list[Region]:
-    """Products of single-precision ratios leave equal indices a rounding apart, which would be an interface."""
+    """Makes indices equal that differ only by rounding in single precision, so that no false interface remains."""
     indices = [region.index for region in regions]
     return [replace(r, index=next(n for n in indices if abs(n / r.index - 1) < 3e-7)) for r in regions]
 
 
 def _check_outer_index(shell: Shell, solid: Solid, around: float, declared: tuple[tuple[float, float], ...]) -> None:
+    """Warns if a dielectric's ext_ior differs from the index ``around`` it."""
     stated = [outer for inner, outer in declared if solid.is_dielectric and abs(inner / outer / solid.eta - 1) < 1e-6]
     if stated and not any(abs(outer / around - 1) < 2e-3 for outer in stated):
         warn(
@@ -143,7 +148,7 @@ def _check_exterior(
     region: int,
     same: Callable[[int | None, int | None], bool],
 ) -> None:
-    """The declared exterior must be the enclosing medium, or that of a neighbour which may touch."""
+    """Refuses a shape whose exterior medium is neither the enclosing medium nor the medium of a neighbour."""
     parent = parents[region]
     neighbours = [inside[r] for r in range(1, len(inside)) if parents[r] == parent and r != region]
     if same(declared, inside[parent]) or (declared is not None and any(same(declared, m) for m in neighbours)):

@@ -1,4 +1,4 @@
-"""Warnings for scenes in which the theory's assumptions fail."""
+"""Warnings and errors for scenes in which the theory's assumptions fail, or in which the field has no value."""
 
 from __future__ import annotations
 
@@ -23,6 +23,7 @@ _WIDEST_BAND = 0.05
 
 
 def check_assumptions(boundary: Boundary, wavelength: float) -> None:
+    """Warns of a wavelength larger than the scene, of dense media, and of Mie particles for another wavelength."""
     size = 2 * boundary.bounding_sphere[1]
     if wavelength > size:
         warn(
@@ -54,6 +55,7 @@ def check_assumptions(boundary: Boundary, wavelength: float) -> None:
 
 
 def check_frames(boundary: Boundary, settings: Settings) -> None:
+    """Warns of a wide band of wavelengths, and of particles that move too far or not at all."""
     band = max(settings.all_wavelengths) / min(settings.all_wavelengths) - 1
     if band > _WIDEST_BAND:
         warn(
@@ -79,7 +81,7 @@ def check_frames(boundary: Boundary, settings: Settings) -> None:
 
 
 def check_clocks(problem: Problem) -> None:
-    """Tables of the mean square displacement must reach far enough."""
+    """Refuses a table of the mean square displacement that ends before the longest lag, or is used for a movie."""
     settings = problem.settings
     if not settings.duration:
         return
@@ -95,7 +97,7 @@ def check_clocks(problem: Problem) -> None:
 
 
 def check_linear_motion(sources: Endpoints, views: Endpoints, boundary: Boundary, settings: Settings) -> None:
-    """The phase to a point is taken as linear in a particle's displacement."""
+    """Warns if particles move so far that the phase to a point endpoint is not linear in their displacement."""
     points = np.concatenate([sources.positions, views.positions])
     drift = drift_of(boundary, settings)
     if not (len(points) and drift and boundary.sigma_t.any()):
@@ -111,7 +113,10 @@ def check_linear_motion(sources: Endpoints, views: Endpoints, boundary: Boundary
 
 
 def check_attached_media(scene: mi.Scene, sensor: mi.Sensor) -> None:
-    """Mitsuba's integrators need to be told in which medium an endpoint lies. Here the bodies alone say so."""
+    """Warns of a medium that is attached to a sensor or emitter but fills no body.
+
+    Mitsuba's integrators use such a medium. A speckle render takes its media from the bodies alone.
+    """
     held = [shape.interior_medium() for shape in scene.shapes() if shape.interior_medium() is not None]
     for endpoint, role in ((sensor, "sensor"), *((emitter, "emitter") for emitter in scene.emitters())):
         medium = endpoint.get_medium()
@@ -126,7 +131,10 @@ def check_attached_media(scene: mi.Scene, sensor: mi.Sensor) -> None:
 
 
 def check_coincident_points(problem: Problem) -> None:
-    """A view on top of a point source sees an infinite direct wave, and in the medium infinite speckle."""
+    """Reports a view that lies on a point source.
+
+    The direct wave is infinite there. Inside a medium, the speckle is infinite too.
+    """
     sources, views = problem.sources, problem.views
     for source in np.flatnonzero(sources.is_point & bool(len(views.positions))):
         position = sources.vectors[source]
@@ -142,7 +150,7 @@ def check_coincident_points(problem: Problem) -> None:
 
 
 def refuse_points_on_interfaces(problem: Problem) -> None:
-    """The field differs between the two sides, and rounding would choose one."""
+    """Refuses a point endpoint on a refracting face, where the field differs between the two sides."""
     for role, endpoints in (("source", problem.sources), ("view", problem.views)):
         rows = np.flatnonzero(endpoints.is_point)
         if not (len(endpoints.positions) and problem.boundary.refracts.any()):
@@ -150,7 +158,7 @@ def refuse_points_on_interfaces(problem: Problem) -> None:
         point = upload_vectors(endpoints.vectors[rows])
         touching = mi.Bool(False)
         for direction in (mi.Vector3d(0.6, 0, 0.8), mi.Vector3d(0.8, 0, -0.6), mi.Vector3d(0, 1, 0)):
-            # Start a little way back, so that the face is met whichever side the point has been rounded to.
+            # The ray starts a little before the point, so that it hits the face on whichever side the point lies.
             back = 1e-4 * problem.boundary.bounding_sphere[1]
             hit = problem.caster.cast(point - direction * back, direction, mi.Vector3f(0), mi.Bool(True))
             gap = dr.abs((hit.distance - back) * dr.dot(hit.normal, direction))

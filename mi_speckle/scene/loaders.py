@@ -1,7 +1,11 @@
-"""Mitsuba's three loaders, wrapped. A description without any plugin of ours is left to them.
+"""Wraps Mitsuba's three loaders, and finds the installed scenes.
 
-One with a plugin of ours is loaded without merging its meshes, which would lose their ids and their order. Its speckle
-sensors get a note of what it declared, its dicts may hold arrays, and a refusal comes without a traceback in its text.
+A description without any plugin of this package is loaded unchanged. For a description with such a plugin:
+
+- Meshes are not merged, which would lose their ids and their order.
+- Each speckle sensor gets the description's ``Declarations``.
+- A dict may hold arrays.
+- The message of a ``SpeckleError`` comes without a traceback.
 """
 
 from __future__ import annotations
@@ -41,9 +45,18 @@ _COEFFICIENTS = (
 
 @dataclass(frozen=True)
 class Declarations:
+    """What a scene's description states, but Mitsuba does not keep in the loaded scene.
+
+    Attributes:
+        averaged_colours: The parameters with a coloured value, which a mono variant reduces to its luminance.
+        indices: (int_ior, ext_ior) of each dielectric. Mitsuba keeps only their ratio.
+        group_indices: (int_ior / ext_ior, group_index) of each dielectric that has a ``group_index``. Mitsuba does not
+            know this parameter, so it is removed before loading.
+    """
+
     averaged_colours: tuple[str, ...] = ()
-    indices: tuple[tuple[float, float], ...] = ()  # int_ior and ext_ior
-    group_indices: tuple[tuple[float, float], ...] = ()  # int_ior / ext_ior, and group_index
+    indices: tuple[tuple[float, float], ...] = ()
+    group_indices: tuple[tuple[float, float], ...] = ()
 
 
 def read_declarations(plugins: list[mi.Properties]) -> Declarations:
@@ -69,6 +82,7 @@ def read_declarations(plugins: list[mi.Properties]) -> Declarations:
 
 
 def wrap_loaders(own_plugins: Iterable[str]) -> None:
+    """Replaces ``mi.load_file``, ``mi.load_string`` and ``mi.load_dict`` by wrappers, once."""
     _own_plugins.update(own_plugins)
     for loader, (parser, argument) in _LOADERS.items():
         original = getattr(mi, loader)
@@ -77,6 +91,8 @@ def wrap_loaders(own_plugins: Iterable[str]) -> None:
 
 
 def _wrapped(loader: Callable[..., Any], parser: str, argument: str) -> Callable[..., Any]:
+    """A wrapper for one loader. ``parser`` names its function in ``mi.parser``, and ``argument`` its first one."""
+
     @functools.wraps(loader)
     def load(*args: Any, **options: Any) -> Any:
         defines = dict(zip((argument, "parallel", "optimize"), args, strict=False)) | options
@@ -101,8 +117,9 @@ def _wrapped(loader: Callable[..., Any], parser: str, argument: str) -> Callable
 
 
 def _instantiate(config: Any, state: Any) -> Any:
+    """Creates the objects of a parsed description that has a plugin of this package."""
     refuse_llvm_that_aborts(mi.variant())
-    # From copies, since reading a parameter hides it from Mitsuba's search for unused ones.
+    # Copies are read, since reading a parameter hides it from Mitsuba's search for unused parameters.
     declared = read_declarations([mi.Properties(node.props) for node in state.nodes])
     for node in state.nodes:
         if node.props.plugin_name() in _DIELECTRICS and "group_index" in node.props:
@@ -122,7 +139,7 @@ def _instantiate(config: Any, state: Any) -> Any:
         for sensor in loaded.sensors():
             if hasattr(sensor, "views"):
                 sensor.declarations = declared
-        # Without an id, mi.traverse would name them by their addresses.
+        # Without an id, mi.traverse would name these plugins by their addresses.
         roles = {"integrator": [loaded.integrator()], "sensor": loaded.sensors(), "emitter": loaded.emitters()}
         for role, parts in roles.items():
             for part in parts:
@@ -133,7 +150,7 @@ def _instantiate(config: Any, state: Any) -> Any:
 
 @contextmanager
 def _resolving_beside(scene_file: Any) -> Iterator[None]:
-    """File names are looked up beside the scene file."""
+    """Makes Mitsuba look for files in the folder of the scene file first."""
     before = mi.file_resolver()
     resolver = mi.FileResolver(before)
     if isinstance(scene_file, str):
@@ -153,7 +170,10 @@ def _names_own_plugin(description: dict[str, Any]) -> bool:
 
 
 def _with_tensors(description: Any) -> Any:
-    """Mitsuba takes no list but one of three numbers, and rounds that to single precision."""
+    """A description in which the lists and arrays of this package's plugins are tensors.
+
+    Mitsuba accepts only lists of three numbers, and rounds them to single precision.
+    """
     if not isinstance(description, dict):
         return description
 
@@ -173,13 +193,13 @@ def _with_tensors(description: Any) -> Any:
 
 
 def _in_polar_form(description: dict[str, Any]) -> dict[str, Any]:
-    """Mitsuba takes no complex array."""
+    """A ``wavefront``'s dict with its complex ``field`` as amplitude and phase, since Mitsuba has no complex arrays."""
     if description.get("type") != "wavefront":
         return description
     arrays = {key: value for key, value in description.items() if isinstance(value, np.ndarray) and key != "to_world"}
     if any(np.iscomplexobj(value) for key, value in arrays.items() if key != "field"):
         raise LoadError("wavefront: amplitude and phase are real. Give a complex image as field.")
-    # The images are flat in mi.traverse, so they need their size to be assigned there.
+    # mi.traverse shows the images flattened, so assigning to them there needs their width and height.
     sizes = {value.shape[-2:] for value in arrays.values() if value.ndim in (2, 3) and value.size}
     if len(sizes) == 1 and not {"width", "height"} & description.keys():
         description = description | dict(zip(("height", "width"), sizes.pop(), strict=True))
@@ -193,6 +213,7 @@ def _in_polar_form(description: dict[str, Any]) -> dict[str, Any]:
 
 
 def installed_scenes() -> dict[str, Path]:
+    """The path of each scene that is installed with the package, by the scene's name."""
     folder = Path(importlib.import_module("mi_speckle.scenes").__path__[0])
     return {path.stem: path for path in sorted(folder.glob("*.xml"))}
 

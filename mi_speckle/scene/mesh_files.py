@@ -1,4 +1,4 @@
-"""Meshes that Mitsuba's own loaders do not read."""
+"""Reads the mesh files of the ``meshfile`` plugin, which Mitsuba's loaders do not support."""
 
 from __future__ import annotations
 
@@ -16,11 +16,11 @@ from mi_speckle.inputs.properties import Reader
 from mi_speckle.memory import refuse_beyond_memory
 
 _FORMATS = (".stl", ".ply", ".obj", ".off", ".glb", ".gltf")
-_BYTES_A_FACE = 1500  # to read it, and to make it a part of the boundary
+_BYTES_A_FACE = 1500  # to read a face, and to make it a part of the boundary
 
 
 def read_mesh_file(props: mi.Properties) -> tuple[Array, Array]:
-    """Vertices in the world, and triangles."""
+    """The vertices in world coordinates (m x 3), and the vertex numbers of the triangles (n x 3)."""
     import trimesh  # slow to import
 
     reader = Reader(props)
@@ -34,7 +34,7 @@ def read_mesh_file(props: mi.Properties) -> tuple[Array, Array]:
         mesh = trimesh.load_mesh(path, process=False, skip_materials=True)
     except SpeckleError:
         raise
-    except Exception as error:  # each of its parsers fails in its own way
+    except Exception as error:  # each of trimesh's parsers raises different exceptions
         raise reader.error(f"cannot read {path}: {error}. Export it again, as binary STL or in triangles.") from None
     if not len(getattr(mesh, "faces", ())):
         raise reader.error(f"{path} holds no faces, or is cut short. Export a closed surface, not a cloud of points.")
@@ -44,7 +44,7 @@ def read_mesh_file(props: mi.Properties) -> tuple[Array, Array]:
 
 
 def _faces_in(path: Path) -> int:
-    """As the header says. Formats without one are counted in passing, which is far quicker than parsing them."""
+    """The number of faces in a file, from its header or else by counting keywords. This is far faster than parsing."""
     suffix = path.suffix.lower()
     with path.open("rb") as file:
         start = file.read(2**16)

@@ -1,4 +1,4 @@
-"""Tells the plugins that read files what the scene's unit of length is."""
+"""Passes the scene's unit of length to the plugins that read files."""
 
 from __future__ import annotations
 
@@ -16,7 +16,10 @@ _INTEGRATORS = ("speckle_cov", "speckle_field")
 
 
 def note_unit(plugins: list[mi.Properties]) -> None:
-    """Before our ``plugins`` of one description are made, so that each reads its files once."""
+    """Adds the integrator's unit of length to the properties of one description's plugins.
+
+    It is called before the plugins are created, so that each reads its files only once.
+    """
     for integrator in (props for props in plugins if props.plugin_name() in _INTEGRATORS):
         with suppress(SpeckleError):  # the integrator itself will raise it
             note = _note_of(read_settings(mi.Properties(integrator)))
@@ -26,7 +29,7 @@ def note_unit(plugins: list[mi.Properties]) -> None:
 
 
 def renew_unit(scene: mi.Scene, sensor: mi.Sensor, settings: Settings) -> None:
-    """A plugin that was loaded apart from this integrator, or before it changed, reads its files again."""
+    """Makes each plugin read its files again if it was loaded with a unit other than the one in ``settings``."""
     note = _note_of(settings)
     for plugin in (sensor, *scene.emitters(), *scene.shapes(), *_phase_functions(scene)):
         if getattr(plugin, "live", None) is not None and plugin.live.note_unit(note):
@@ -40,6 +43,7 @@ def _note_of(settings: Settings) -> str:
 
 
 def _phase_functions(scene: mi.Scene) -> Iterator[mi.PhaseFunction]:
+    """All phase functions of the scene's shapes, including nested ones."""
     media = (medium for shape in scene.shapes() for medium in (shape.interior_medium(), shape.exterior_medium()))
     waiting = [medium.phase_function() for medium in media if medium is not None]
     while waiting:

@@ -28,28 +28,53 @@ _KINDS = (
 
 @dataclass(frozen=True, eq=False)
 class Solid:
+    """A shape that has a medium or a refractive index inside.
+
+    Attributes:
+        name: Its name in messages.
+        form: Its surface as the scene gives it. A ``Mesh`` is not yet known to be closed.
+        is_dielectric: Whether its BSDF is a dielectric, and not null.
+        eta: The refractive index inside divided by the index outside.
+        roughness: Its microfacet model; None if it is smooth.
+        interior: The address of the medium inside, if there is one.
+        exterior: The address of the medium outside, if there is one.
+        materials: A key that is equal for the meshes that Mitsuba's loader would merge.
+        warns_of_creases: Whether to warn of smoothed sharp edges. It is false for a surface that this package
+            generates.
+    """
+
     name: str
-    form: Mesh | Shell  # as the scene gives it: a mesh is not yet known to be closed
+    form: Mesh | Shell
     is_dielectric: bool
     eta: float
     roughness: Roughness | None
-    interior: int | None  # media, by their addresses
+    interior: int | None
     exterior: int | None
-    materials: tuple[Any, ...] | None  # equal for the meshes that Mitsuba's loader would merge
-    warns_of_creases: bool = True  # a surface that is made here needs no advice
+    materials: tuple[Any, ...] | None
+    warns_of_creases: bool = True
 
 
 @dataclass(frozen=True, eq=False)
 class Mask:
-    plugin: str  # "mesh", or that of a round shape
+    """A black shape.
+
+    Attributes:
+        plugin: "mesh", or the name of a round shape's plugin.
+        to_world: The 4 x 4 transform of a round shape.
+        triangles: n x 3 x 3 corners. A round shape is approximated by facets.
+        sag: The largest distance between a round shape and its facets, in scene units.
+        materials: A key that is equal for the meshes that Mitsuba's loader would merge.
+    """
+
+    plugin: str
     to_world: Array | None
-    triangles: Array  # a round shape in facets ...
-    sag: float  # ... that stray from it by this much at most
+    triangles: Array
+    sag: float
     materials: tuple[Any, ...] | None
 
 
 def read_shapes(scene: mi.Scene) -> tuple[list[Solid], list[Mask], dict[int, mi.Medium | Medium]]:
-    """In the scene's order, with the media by their addresses."""
+    """The scene's solids and masks in the scene's order, and the solids' media by address."""
     solids, masks = [], []
     media: dict[int, mi.Medium | Medium] = {}
     for shape in scene.shapes():
@@ -71,6 +96,7 @@ def read_shapes(scene: mi.Scene) -> tuple[list[Solid], list[Mask], dict[int, mi.
 
 
 def _medium_of_tissues(shape: mi.Shape, eta: float) -> Medium:
+    """The medium of a ``labelvolume``."""
     name = describe(shape, "shape")
     if shape.interior_medium() is not None:
         raise SpeckleError(f"{name} is a labelvolume, whose tissues are its medium. Remove its interior.")
@@ -102,7 +128,7 @@ def _read_form(shape: mi.Shape, refracts: bool) -> Mesh | Shell:
         raise SpeckleError(f"{name} is stretched or has no size. Scale it uniformly, or use a mesh.")
     if shape.class_name() == "Sphere":
         return Shell.sphere(name, centre, radius, inverted=shape.has_flipped_normals())
-    # A fine prism, whose sides refract with the round cylinder's own normals.
+    # A cylinder becomes a prism with many sides, which refract with the normals of the round cylinder.
     vertices, faces, normals = facets.capped_cylinder()
     order = slice(None, None, 1 if np.linalg.det(linear) > 0 else -1)
     normals = normals[:, order] @ (linear / sizes).T if refracts else None
@@ -131,11 +157,13 @@ def _materials(shape: mi.Shape) -> tuple[Any, ...] | None:
 
 
 def _placement(shape: mi.Shape) -> tuple[Array, Array]:
+    """The linear part (3 x 3) and the translation of a shape's to_world."""
     to_world = np.array(members(shape)["to_world"].matrix, float).reshape(4, 4)
     return to_world[:3, :3], to_world[:3, 3]
 
 
 def _is_black(shape: mi.Shape) -> bool:
+    """Whether a shape is a mask: diffuse, with reflectance 0. Any other diffuse shape raises an error."""
     name = describe(shape, "shape")
     if shape.class_name() == "Instance":
         raise SpeckleError(f"{name} is not supported. Place each shape by itself, with its own to_world.")
@@ -151,7 +179,7 @@ def _is_black(shape: mi.Shape) -> bool:
 
 
 def _relative_index(shape: mi.Shape) -> float:
-    """Inside over outside."""
+    """A shape's eta: the refractive index inside divided by the index outside."""
     name, bsdf = describe(shape, "shape"), shape.bsdf()
     if bsdf.class_name() == "Null":
         return 1.0
@@ -180,5 +208,5 @@ def _roughness(shape: mi.Shape) -> Roughness | None:
             f"{name} has alpha {alpha:g}. So smooth a surface would keep most of the wave, but a rough one is taken to "
             f'scatter all of it. Use "dielectric", or give {_LEAST_ROUGHNESS} or more.'
         )
-    # Mitsuba tells the distribution only in print.
+    # Mitsuba gives the distribution only as printed text.
     return Roughness("ggx" if "distribution = ggx" in str(bsdf) else "beckmann", alpha)

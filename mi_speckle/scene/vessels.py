@@ -84,6 +84,7 @@ def vessel_medium(
 
 
 def _checked_network(nodes: ArrayLike, segments: ArrayLike, *lists: ArrayLike) -> tuple[Array, Array, Array]:
+    """The m x 2 x 3 end points of the segments, and each segment's radius and speed."""
     points, pairs = np.asarray(nodes, float), np.asarray(segments)
     if points.ndim != 2 or points.shape[1] != 3 or not np.isfinite(points).all():
         raise SpeckleError(f"vessel_medium: nodes is {points.shape}, or holds NaN. Give rows of x, y, z.")
@@ -99,7 +100,7 @@ def _checked_network(nodes: ArrayLike, segments: ArrayLike, *lists: ArrayLike) -
 
 
 def _voxelised(ends: Array, radii: Array, speeds: Array, counts: Array, step: Array) -> tuple[Array, Array]:
-    """Each voxel's share of blood, and the mean velocity of that blood."""
+    """Each voxel's volume fraction of blood, and the mean velocity of that blood."""
     nodes = distinct_points(ends)[1]  # nodes at one place count as one
     kept = np.sort(np.unique(np.sort(nodes), axis=0, return_index=True)[1])
     if repeated := len(ends) - len(kept):
@@ -113,7 +114,8 @@ def _voxelised(ends: Array, radii: Array, speeds: Array, counts: Array, step: Ar
     lengths = np.linalg.norm(vectors, axis=0)
     segments = Segments(ends[:, 0].T, vectors / lengths, lengths, radii, speeds, is_joined.T)[kept[is_inside]]
     voxels = VesselVoxels(segments, counts, step)
-    widths = (step[:, None] * np.sqrt(np.maximum(1 - segments.axis**2, 0))).max(axis=0)  # of a voxel, across each
+    # a voxel's width across each segment
+    widths = (step[:, None] * np.sqrt(np.maximum(1 - segments.axis**2, 0))).max(axis=0)
     if thin := np.count_nonzero(segments.radius < widths):
         warn(
             f"vessel_medium: {thin:,} segments have a radius under a voxel. The blood keeps its volume and its flux, "

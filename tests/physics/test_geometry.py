@@ -15,13 +15,12 @@ from helpers import (
     load,
     medium,
     mesh,
-    read_boundary,
     ring,
     sphere,
     transform,
     waves,
 )
-from meshes import cut_box, uv_sphere
+from meshes import cut_box, read_boundary, uv_sphere
 
 TISSUE = medium(1.5, 0.9, 0.4)
 

@@ -21,7 +21,6 @@ from helpers import (
     medium,
     mesh,
     near,
-    read_boundary,
     render,
     ring,
     slab,
@@ -31,7 +30,7 @@ from helpers import (
     unit,
     waves,
 )
-from meshes import cut_box, uv_sphere
+from meshes import cut_box, read_boundary, uv_sphere
 from quadrature import box_nodes, fresnel_reflectance, henyey_greenstein, single_scattering, slab_legs
 
 BLACK = {"type": "diffuse", "reflectance": 0.0}

@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mi_speckle
-from helpers import body, box, describe_scene, far, load, medium, mesh, read_boundary, ring, sphere, transform, waves
-from meshes import cut_box, uv_sphere
+from helpers import body, box, describe_scene, far, load, medium, mesh, ring, sphere, transform, waves
+from meshes import cut_box, read_boundary, uv_sphere
 from mi_speckle import SpeckleError, SpeckleWarning
 from mi_speckle.rendering import prepare
 

@@ -1,8 +1,9 @@
-"""Legs through curved interfaces, of which a vertex can have several to one endpoint.
+"""Legs through curved interfaces. One vertex can have several such legs to one endpoint.
 
-1. A fan of tubes from each vertex branches through the interfaces. Every interface met is a seed.
-2. For each cluster of endpoints, the seeds whose Newton step is short are solved, and the repeats dropped.
-3. Each endpoint polishes its cluster's solutions, so neighbouring endpoints have the same legs.
+1. A fan of ray tubes from each vertex is traced through the interfaces. Every hit on an interface is a seed.
+2. For each cluster of endpoints, Newton's method starts from the seeds that are close to a solution. Repeated solutions
+are dropped.
+3. Each endpoint refines the solutions of its cluster, so neighbouring endpoints have corresponding legs.
 """
 
 from __future__ import annotations
@@ -33,7 +34,7 @@ _SAME_LEG = 1e-4  # radians
 
 
 class BitProgram:
-    """A code lists the events from its lowest bit up, 1 for a reflection, and ends in a leading 1."""
+    """A leg's events as bits, from the lowest bit up: 1 reflects and 0 refracts. A leading 1 ends the code."""
 
     def is_over(self, code: mi.UInt32) -> mi.Bool:
         return code <= 1
@@ -44,15 +45,24 @@ class BitProgram:
 
 @dataclass
 class _Solutions:
-    """Keys number the (site, cluster) pairs."""
+    """The legs that were found. A key is site x number of clusters + cluster.
+
+    Attributes:
+        searched: All keys that were searched.
+        keys: The key of each of the n solutions, in rising order.
+        codes: Each solution's events before the last one, as a ``BitProgram`` code.
+        directions: n x 3 directions in which the solutions leave their sites.
+    """
 
     searched: Array
     keys: Array
-    codes: Array  # the events before the last
+    codes: Array
     directions: Array
 
 
 class CurvedLegs:
+    """The ``Legs`` of a scene with curved interfaces. Each step of ``effort`` gives four times as many seeds."""
+
     def __init__(self, endpoints: Endpoints, problem: Problem, flight: Flight, effort: int):
         self.size = len(endpoints)
         self._flight, self._settings = flight, problem.settings
@@ -92,6 +102,7 @@ class CurvedLegs:
         return self._follower.leg(trace, direction, Focus(spread, spread, mi.UInt32(0)))
 
     def _leg(self, site: Sites, target: Target, code: mi.UInt32, guess: mi.Vector3d) -> Leg:
+        """The leg that Newton's method finds from a cluster's solution, with its last event added to the code."""
         solved, direction, focus, reflects = self._solve(site, target, code, guess)
         end = mi.UInt32(1) << dr.log2i(code)
         whole = (code ^ dr.select(reflects, 0, end)) | (end << 1)
@@ -135,6 +146,7 @@ class CurvedLegs:
         return trial
 
     def _search(self, sites: Sites, keys: Array) -> _Solutions:
+        """Finds the legs from each site to the leading endpoint of each cluster, for the given keys."""
         rows, clusters = np.divmod(keys, len(self._leaders))
         ends = self._leaders[clusters]
         if self._effort not in sites.memory:

@@ -1,8 +1,8 @@
 """Newton's method for the direction in which a leg leaves its vertex.
 
-A trial tube is traced to its last interface. There Snell's law, or the mirror's, must lead on to the
-endpoint: N x (n d - n_e e) = 0, with e the direction to it. Unlike the miss distance, this stays smooth
-through the critical angle.
+A trial tube is traced to its last interface. There the law of refraction or reflection must send it to the endpoint: N
+x (n d - n_e e) = 0. N is the normal, d the tube's direction, e the direction to the endpoint, and n and n_e are the
+indices along d and e. Unlike the distance by which a ray misses, this residual is smooth at the critical angle.
 """
 
 from __future__ import annotations
@@ -21,23 +21,33 @@ from mi_speckle.paths.targets import Target
 
 _TOLERANCE = 1e-7
 _LONGEST_STEP = 0.5
-# Geometric optics is infinite on a caustic. A leg's intensity may rise to this many times an unfocused one's.
+# Geometric optics is infinite on a caustic, so a leg's intensity is capped at this multiple of an unfocused leg's.
 CAUSTIC_GAIN = 300
 
 
 @dataclass
 class Trial:
-    """A tube at its last interface."""
+    """A tube at its last interface.
+
+    Attributes:
+        valid: Whether it got there by the required events.
+        tube: Its rays, before they cross the interface.
+        normals: The shading normal at each ray.
+        index: The refractive index on the side that it comes from.
+        length: The geometric length from the vertex, in scene units.
+        caustics: The number of caustics that it has passed.
+    """
 
     valid: mi.Bool
     tube: Tube
     normals: list[mi.Vector3d]
-    index: mi.Float64  # on the side that it comes from
+    index: mi.Float64
     length: mi.Float64
     caustics: mi.UInt32
 
 
 def _residuals(trial: Trial, target: Target) -> list[mi.Vector3d]:
+    """N x (n d - n_e e) for each ray of a trial tube."""
     rays = zip(trial.tube.origins, trial.tube.directions, trial.normals, strict=True)
     return [dr.cross(n, d * trial.index - target.seen_from(o)[0] * target.index) for o, d, n in rays]
 
@@ -101,11 +111,12 @@ def solve(
 
 
 def _focus(trial: Trial, target: Target, reflects: mi.Bool, site_index: mi.Float64, dimension: int) -> Focus:
+    """The spread of a trial tube at the target, after its last event, and the number of caustics on its path."""
     rays = zip(trial.tube.directions, trial.normals, strict=True)
     tube = trial.tube.bent([Interface.of(d, n, trial.index / target.index) for d, n in rays], reflects)
     distance = target.seen_from(tube.origins[0])[1]
     c0, c1, c2 = tube.area()
-    # Per unit angle at the vertex: an area at a point, an angle at infinity.
+    # The tube's size is an area at a point endpoint, and a solid angle at a distant one.
     area = dr.abs(dr.select(target.is_point, c0 + distance * (c1 + distance * c2), c2 if dimension == 3 else c1))
     spread = mi.Float(OPENING**2 / area * (site_index / target.index) ** (dimension - 1))
     unfocused = dr.select(target.is_point, mi.Float(dr.rcp(trial.length + distance)) ** (dimension - 1), 1)

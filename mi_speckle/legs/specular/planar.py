@@ -1,4 +1,7 @@
-"""Legs through flat interfaces. Each route has one leg at most: Snell's to a direction, Newton's to a point."""
+"""Legs through flat interfaces.
+
+Each route has at most one leg. Snell's law gives the leg to a distant endpoint, and Newton's method the leg to a point.
+"""
 
 from __future__ import annotations
 
@@ -31,6 +34,7 @@ _MOST_ROUTES = 2000
 
 
 def planar_legs(endpoints: Endpoints, problem: Problem, flight: Flight, effort: int, to_scatterers: bool) -> PlanarLegs:
+    """The legs to the given endpoints. With ``to_scatterers``, only routes that reach a medium are kept."""
     clusters = cluster(endpoints, problem.indices_at(endpoints), problem.boundary, _CLUSTER_ANGLE)
     found = find_routes(endpoints, clusters, problem, flight, effort, to_scatterers)
     return PlanarLegs(endpoints, problem, flight, found, clusters)
@@ -39,6 +43,7 @@ def planar_legs(endpoints: Endpoints, problem: Problem, flight: Flight, effort: 
 def find_routes(
     endpoints: Endpoints, clusters: Array, problem: Problem, flight: Flight, effort: int, to_scatterers: bool
 ) -> Survey:
+    """The routes of each cluster of endpoints. Raises ``NoLegs`` if there are too many."""
     boundary = problem.boundary
     rays_each = int(np.clip(_SURVEY_RAYS // (clusters.max() + 1), 2048, 16384)) * 4**effort
     found = survey(endpoints.reversed(), clusters, flight, problem.settings.leg_threshold, rays_each, to_scatterers)
@@ -59,9 +64,9 @@ def find_routes(
 
 @dataclass
 class _Entries:
-    """One for each endpoint and each route that Snell's law allows it."""
+    """The ``RouteBounds`` in kernels, with an entry for each endpoint and each route that Snell's law allows."""
 
-    first: Column  # by endpoint
+    first: Column  # each endpoint's first entry
     route: Column
     direction: Column
     gradients: list[Column]
@@ -70,6 +75,8 @@ class _Entries:
 
 
 class PlanarLegs:
+    """The ``Legs`` of a scene whose interfaces are all flat."""
+
     def __init__(self, endpoints: Endpoints, problem: Problem, flight: Flight, found: Survey, clusters: Array):
         self.size, self.most_legs = len(endpoints), 1
         self.load = max(1.0, max(len(routes) for routes in found.routes) / 4)
@@ -132,6 +139,7 @@ class PlanarLegs:
         return self._follower.leg(trace, direction, Focus(spread, spread, mi.UInt32(0)))
 
     def _aim_at_point(self, site: Sites, target: Target, route: mi.UInt32) -> tuple[mi.Bool, mi.Vector3d, mi.Float]:
+        """Solves for the leg along a route to a point. Returns whether it exists, its direction and its spread."""
         program, dimension = self._program, self._dimension
         site_index, bends = self._flight.caster.index[site.region], route != 0
         normal = program.normal[route]

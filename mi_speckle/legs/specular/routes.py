@@ -1,7 +1,7 @@
-"""Routes: the sequences of flat surfaces by which light from an endpoint gets anywhere.
+"""Routes: the sequences of reflections and refractions at flat surfaces that the light of an endpoint can take.
 
-They are found by shooting rays from the endpoints, so their number follows the faces that the light meets
-rather than the triangles, or all the combinations of faces.
+They are found by tracing rays from the endpoints. So their number depends on the surfaces that the light hits, and not
+on the number of triangles or of all combinations of surfaces.
 """
 
 from __future__ import annotations
@@ -30,16 +30,30 @@ _MARGIN = 1e-4
 
 
 class RouteTree:
-    """Route 0 is the straight line. Any other is its parent, which is nearer the endpoint, plus one event."""
+    """All routes, as lists indexed by the route's number.
+
+    Route 0 is the straight line. Any other route is its parent followed by one event, counted from the endpoint.
+
+    Attributes:
+        parent: The route without its last event.
+        surface: The label of the surface at which the last event happens.
+        reflects: Whether the last event is a reflection.
+        normal: The unit normal of that surface, on the side from which the endpoint's light arrives.
+        offset: normal . x for the points x of that surface.
+        index: The refractive index after the last event.
+        direction: The direction of one example ray after the last event.
+    """
 
     def __init__(self) -> None:
         self._numbers: dict[tuple[int, int, bool, int], int] = {}
         self.parent, self.surface, self.reflects = [0], [0], [False]
-        # One ray on each: the plane that it met, facing the endpoint; the index and its direction beyond that.
         self.normal, self.offset, self.index, self.direction = [np.zeros(3)], [0.0], [1.0], [np.zeros(3)]
 
     def add(self, key: tuple[int, int, bool, int], normal: Array, offset: float, index: float, direction: Array) -> int:
-        """``key`` is the parent, the surface, whether it reflects, and the region from which it is met."""
+        """The number of a route, which is added if it is new.
+
+        ``key`` is the parent, the surface, whether the light reflects, and the region from which it arrives.
+        """
         if key not in self._numbers:
             self._numbers[key] = len(self.parent)
             self.parent.append(key[0])
@@ -52,7 +66,7 @@ class RouteTree:
         return self._numbers[key]
 
     def chain(self, route: int) -> list[int]:
-        """The events from the endpoint onwards."""
+        """The numbers of a route's ancestors and of the route, from the endpoint onwards, without route 0."""
         return [*self.chain(self.parent[route]), route] if route else []
 
 
@@ -75,14 +89,19 @@ class RouteProgram:
 
 @dataclass
 class Survey:
+    """The tree of all routes, and the numbers of the routes of each cluster of endpoints."""
+
     tree: RouteTree
-    routes: list[Array]  # for each cluster
+    routes: list[Array]
 
 
 def survey(
     sources: Endpoints, clusters: Array, flight: Flight, threshold: float, rays_each: int, to_scatterers: bool
 ) -> Survey:
-    """The routes that carry a share of each cluster's light: to a collision, or else anywhere."""
+    """Finds the routes that carry a significant part of each cluster's light.
+
+    ``threshold`` is the least relative amplitude. With ``to_scatterers``, only light that collides in a medium counts.
+    """
     members = [rows[np.linspace(0, len(rows) - 1, _MEMBERS_TRIED).astype(int)] for rows in groups(clusters)]
     tried = sources.take(np.concatenate(members))
     launcher = Launcher(aimed_at_media(tried, flight.boundary) if to_scatterers else tried, flight)
@@ -119,6 +138,7 @@ def survey(
 
 
 def _extend(tree: RouteTree, flight: Flight, previous: Generation, generation: Generation, route: Array) -> Array:
+    """Adds one generation's events to the tree. Takes the previous rays' routes, and returns the new rays' routes."""
     surfaces = int(flight.boundary.faces.surface.max()) + 1
     # Endpoints on the two sides of a surface meet it in different events.
     side = previous.download(previous.stretch.hit.before)[generation.parent]
@@ -145,20 +165,28 @@ def _extend(tree: RouteTree, flight: Flight, previous: Generation, generation: G
 
 @dataclass
 class RouteBounds:
-    """A plane wave from the endpoint, sent along the route.
+    """The part of space that the plane wave of a distant endpoint can reach along a route, for n such routes.
 
-    Two coordinates, ``gradients @ x``, are constant along its rays. A ray can meet all of the route's
-    surfaces only if they lie between ``low`` and ``high``; that cheap test spares most ray casts.
+    The two coordinates ``gradients @ x`` are constant along the wave's rays. A ray can hit all surfaces of the route
+    only if these coordinates lie between ``low`` and ``high``. This cheap test saves most ray casts.
+
+    Attributes:
+        possible: n flags, false where no ray can take the route.
+        direction: n x 3 directions of the leg where it leaves a vertex.
+        gradients: n x 2 x 3.
+        low: n x 2, in scene units.
+        high: n x 2, in scene units.
     """
 
     possible: Array
-    direction: Array  # at the route's inner end, towards the endpoint
+    direction: Array
     gradients: Array
     low: Array
     high: Array
 
 
 def route_bounds(tree: RouteTree, faces: Faces, routes: Array, views: Array) -> RouteBounds:
+    """The bounds of n routes, each for the distant endpoint in the corresponding direction of ``views`` (n x 3)."""
     size = len(routes)
     chains = [tree.chain(route) for route in range(len(tree.parent))]
     events = np.zeros((len(chains), max(map(len, chains))), int)
@@ -173,7 +201,7 @@ def route_bounds(tree: RouteTree, faces: Faces, routes: Array, views: Array) -> 
     low, high = np.full((size, 2), -np.inf), np.full((size, 2), np.inf)
 
     def carry_along(rows: Array, event: Array) -> None:
-        """Keep the coordinates' values on the event's plane, and make them constant along the present rays."""
+        """Makes the coordinates constant along the new rays, and keeps their values on the event's plane."""
         cosine = np.einsum("nx,nx->n", normals[event], direction[rows])
         slope = np.einsum("ncx,nx->nc", gradients[rows], direction[rows]) / np.where(cosine == 0, 1, cosine)[:, None]
         gradients[rows] -= slope[..., None] * normals[event, None]
@@ -200,7 +228,7 @@ def route_bounds(tree: RouteTree, faces: Faces, routes: Array, views: Array) -> 
 
 
 def _rectangles(tree: RouteTree, faces: Faces) -> Array:
-    """For each event, the least rectangle about its surface: the centre and two half edges."""
+    """For each event, the smallest rectangle around its surface, as 3 x 3: the centre and two half edges."""
     rectangles = np.zeros((len(tree.surface), 3, 3))
     surfaces = np.array(tree.surface)
     for surface in np.unique(surfaces[1:]):

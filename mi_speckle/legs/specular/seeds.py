@@ -1,4 +1,4 @@
-"""Starting points for Newton's method: a fan of tubes from each site, kept at every interface that it meets."""
+"""Seeds for Newton's method: a fan of tubes from each site, recorded at every interface that it hits."""
 
 from __future__ import annotations
 
@@ -29,29 +29,46 @@ def fan_size(dimension: int, effort: int) -> int:
 
 @dataclass
 class _TubeEnds:
-    """Tubes at an interface. Each list holds a value and its changes over one spacing of the fan."""
+    """Tubes at an interface. Each list holds the main ray's value, and its two changes over one spacing of the fan."""
 
     index_before: mi.Float
     index_beyond: mi.Float
     point: list[mi.Vector3f]
     normal: list[mi.Vector3f]
-    moment: list[mi.Vector3f]  # N x n d
+    moment: list[mi.Vector3f]  # N x (n d), of the normal N, the index n and the direction d
 
 
 @dataclass
 class Seeds:
+    """The seeds of a set of sites.
+
+    Attributes:
+        dimension: 2 or 3.
+        ends: Each seed's tube at its interface.
+        first: Each site's first entry in ``order``.
+        order: The numbers of the seeds, sorted by site.
+        code: Each seed's events before its interface, as a ``BitProgram`` code.
+        ray: Each seed's ray in the fans, as an index into ``directions`` and ``spacings``.
+        directions: The direction in which each ray leaves its site.
+        spacings: The angle between each ray and its neighbours, in radians.
+    """
+
     dimension: int
     ends: _TubeEnds
-    first: Column  # each site's first entry in ``order``
+    first: Column
     order: Column
-    code: Column  # the events on the way
-    ray: Column  # in the fan, whose directions and spacings follow
+    code: Column
+    ray: Column
     directions: mi.Vector3d
     spacings: mi.Float64
 
     @dr.syntax
     def close_to_solutions(self, rows: Array, target: Target, slots: int = 32) -> tuple[Array, Array]:
-        """For lanes of (site, target): the lane and the seed of every short Newton step."""
+        """The (lane, seed) pairs whose Newton step is shorter than about one spacing of the fan.
+
+        Each lane is a site in ``rows`` with a target. ``slots`` is the room for each lane's seeds, which grows as
+        needed.
+        """
         row = upload(mi.UInt32, rows)
         chosen, base, end = dr.empty(mi.UInt32, len(rows) * slots), count_up(len(rows)) * slots, self.first[row + 1]
         entry, count = self.first[row], mi.UInt32(0)
@@ -69,7 +86,7 @@ class Seeds:
         return lane, chosen.numpy()[lane * slots + slot]
 
     def first_guess(self, seed: mi.UInt32, target: Target) -> tuple[mi.UInt32, mi.Vector3d, mi.Vector3d]:
-        """A seed's code, the direction after its Newton step, and its own direction."""
+        """A seed's code, its direction after one Newton step, and its direction before that step."""
         _, a, b = self._step(seed, target)
         start, spacing = take([self.directions, self.spacings], self.ray[seed])
         across, up = tangents(start, self.dimension)
@@ -101,6 +118,7 @@ class Seeds:
 
 
 def trace_seeds(flight: Flight, sites: Sites, threshold: float, effort: int) -> Seeds:
+    """Traces a fan of tubes from each site. Reflections weaker than the amplitude ``threshold`` are dropped."""
     dimension, index = flight.boundary.dimension, flight.caster.index
     count, fan = dr.width(sites), fan_size(dimension, effort)
     tubes, spacings = _fan_out(flight, sites, fan)
@@ -144,7 +162,10 @@ def trace_seeds(flight: Flight, sites: Sites, threshold: float, effort: int) -> 
 
 
 def _fan_out(flight: Flight, sites: Sites, fan: int) -> tuple[Tube, mi.Float64]:
-    """Even directions and their spacing: all round, or from afar within the cone that holds the bodies."""
+    """``fan`` uniformly spaced tubes from each site, and their angular spacing.
+
+    They cover all directions, or from outside the bounding sphere only the cone that contains the sphere.
+    """
     row, ray = split_lanes(dr.width(sites), fan)
     point = take(sites.position, row)
     centre, radius = flight.boundary.bounding_sphere

@@ -1,4 +1,7 @@
-"""Thin tubes of rays. Their cross-section gives a leg's amplitude, and its zeros are the caustics."""
+"""Thin tubes of rays (ray differentials), and their tracing through every reflection and refraction.
+
+A tube's cross-section gives a leg's amplitude, and the zeros of the cross-section are the caustics.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +24,7 @@ FAINTEST_ECHO = 1e-6  # amplitude: -120 dB
 
 @dataclass
 class Tube:
-    """A main ray and two companions, or the main ray alone. In 2D the second keeps a fixed distance in y."""
+    """A main ray and two neighbouring rays, or the main ray alone. In 2D the last ray keeps a fixed distance in y."""
 
     origins: list[mi.Vector3d]
     directions: list[mi.Vector3d]
@@ -34,18 +37,20 @@ class Tube:
         return Tube(origins, [mi.Vector3d(direction), dr.normalize(direction + first), third])
 
     def moved_to(self, point: mi.Vector3d, normal: mi.Vector3d) -> Tube:
-        """Each ray at its crossing of the plane through ``point``."""
+        """The tube with each ray's origin moved to the plane through ``point`` with the given normal."""
         rays = zip(self.origins, self.directions, strict=True)
         return Tube([o + d * (dr.dot(point - o, normal) / dr.dot(d, normal)) for o, d in rays], self.directions)
 
     def interfaces(self, at: Callable[[mi.Vector3d, mi.Vector3d], Interface]) -> list[Interface]:
+        """The result of at(origin, direction) for each ray."""
         return [at(origin, direction) for origin, direction in zip(self.origins, self.directions, strict=True)]
 
     def bent(self, interfaces: list[Interface], reflects: mi.Bool) -> Tube:
+        """The tube after each ray is reflected or refracted at its interface."""
         return Tube(self.origins, [interface.onward(reflects) for interface in interfaces])
 
     def area(self) -> tuple[mi.Float64, mi.Float64, mi.Float64]:
-        """The signed cross-section at distance t is c0 + c1 t + c2 t^2."""
+        """The coefficients of the signed cross-section at the distance t, which is c0 + c1 t + c2 t^2."""
         a1, a2 = (origin - self.origins[0] for origin in self.origins[1:])
         b1, b2 = (direction - self.directions[0] for direction in self.directions[1:])
         products = dr.cross(a1, a2), dr.cross(a1, b2) + dr.cross(b1, a2), dr.cross(b1, b2)
@@ -56,14 +61,23 @@ class Tube:
         """How many times the cross-section passes through zero within ``length``, which is finite."""
         c0, c1, c2 = self.area()
         once = c0 * (c0 + length * (c1 + length * c2)) < 0
-        # A wavefront's two focal lines are always real, so a minimum on the way means both were passed.
+        # A wavefront's two focal lines are always real, so a minimum within the length means that both were passed.
         twice = (c0 * c2 > 0) & (c1 * c2 < 0) & (dr.abs(c1) < 2 * length * dr.abs(c2))
         return dr.select(once, mi.UInt32(1), dr.select(twice, mi.UInt32(2), 0))
 
 
 @dataclass
 class BranchedRays:
-    """Each at the start of a straight stretch."""
+    """Rays at the start of a straight stretch, with what they have accumulated since their launch.
+
+    Attributes:
+        tube: Their origins and directions.
+        ray_offset: The offset that keeps each ray off the face that it has just left.
+        fresnel: The product of the interfaces' amplitude factors.
+        optical_depth: The complex optical depth. The power falls as exp(-real part).
+        path: The optical path length, in scene units.
+        caustics: The number of caustics passed.
+    """
 
     tube: Tube
     ray_offset: mi.Vector3f
@@ -83,12 +97,23 @@ class BranchedRays:
 
 @dataclass
 class Generation:
+    """The n rays that have had equally many events at interfaces.
+
+    Attributes:
+        rays: The rays just after their last event.
+        stretch: Their flight to the next interface.
+        root: For each ray, the launched ray from which it stems.
+        parent: For each ray, its row in the previous generation.
+        surface: The label of the surface at which each ray's last event happened.
+        reflected: Whether each ray's last event was a reflection.
+    """
+
     rays: BranchedRays
     stretch: Stretch
-    root: Array  # which of the first rays each one stems from
-    parent: Array  # its row in the generation before ...
-    surface: Array  # ... the surface that the parent met ...
-    reflected: Array  # ... and what happened there
+    root: Array
+    parent: Array
+    surface: Array
+    reflected: Array
 
     def __len__(self) -> int:
         return len(self.root)
@@ -98,7 +123,10 @@ class Generation:
 
 
 def echo_threshold(threshold: float) -> float:
-    """One who raises leg_threshold wants no echoes."""
+    """The least amplitude of an echo that is followed.
+
+    It is ``FAINTEST_ECHO`` or less, unless the user has raised leg_threshold above its default.
+    """
     return min(threshold, FAINTEST_ECHO) if threshold <= LEG_THRESHOLD else threshold
 
 
@@ -111,9 +139,10 @@ def branch(
     most_reflections: int = 32,
     for_mean: bool = False,
 ) -> Iterator[Generation]:
-    """A reflection is followed if it leaves an amplitude of ``threshold`` or more; a refraction always is.
+    """Traces ``size`` rays through the interfaces, and yields one generation after each event.
 
-    For the mean, so is a ray's first reflection, which is a face's echo.
+    A refraction is always followed. A reflection is followed if its amplitude is ``threshold`` or more. With
+    ``for_mean``, a ray's first reflection is an echo, and only needs to reach ``echo_threshold``.
     """
     first_threshold = echo_threshold(threshold) if for_mean else threshold
     caster = flight.caster
@@ -148,10 +177,12 @@ def branch(
 
 
 def tube_at_hit(rays: BranchedRays, stretch: Stretch) -> Tube:
+    """The rays' tubes at the face where their stretch ends."""
     return rays.tube.moved_to(rays.tube.origins[0] + rays.tube.directions[0] * stretch.hit.distance, stretch.hit.normal)
 
 
 def _cross(flight: Flight, rays: BranchedRays, stretch: Stretch, reflects: mi.Bool) -> BranchedRays:
+    """The rays after they are reflected or refracted at the end of their stretch."""
     hit, tube = stretch.hit, tube_at_hit(rays, stretch)
     interfaces = tube.interfaces(partial(flight.interface, hit))
     return BranchedRays(
