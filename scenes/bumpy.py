@@ -6,11 +6,11 @@ import numpy as np
 import trimesh
 from scipy.spatial import ConvexHull
 
-from mi_speckle.geometry.facets import even_directions
+from mi_speckle.geometry.facets import fibonacci_directions
 
 
 def bumpy_body(triangles: int = 5000) -> trimesh.Trimesh:
-    hull = ConvexHull(even_directions(triangles // 2 + 2))
+    hull = ConvexHull(fibonacci_directions(triangles // 2 + 2))
     faces = np.where(np.linalg.det(hull.points[hull.simplices])[:, None] > 0, hull.simplices, hull.simplices[:, ::-1])
     x, y, z = hull.points.T
     radius = 5 + 0.6 * np.sin(5 * x + 1) * np.cos(4 * y) + 0.4 * np.sin(7 * z + 3 * y) + 0.2 * np.cos(11 * x - 6 * z)
