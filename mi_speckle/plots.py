@@ -34,13 +34,14 @@ _CURVE_AXES = (*_FRAME_AXES, "gate", "exposure")
 
 
 def plot(result: xr.Dataset) -> Figure:
-    """The picture that suits a result: speckle images, curves with their errors, a covariance, a map or a fit."""
+    """Draw the picture that suits a result: speckle images, curves with errors, a covariance, a map or a fit."""
     if "fitted_curves" in result.attrs:
         return plot_fit(result)
     return plot_sensitivity(result) if "sensitivity" in result else plot_render(result)
 
 
 def plot_render(result: xr.Dataset) -> Figure:
+    """Draw the picture that suits the result of a render, with a title."""
     if "field" in result:
         figure = plot_field(result)
     elif "contrast" in result and _is_image(result):
@@ -60,11 +61,11 @@ def plot_render(result: xr.Dataset) -> Figure:
 
 
 def plot_field(result: xr.Dataset, realization: int = 0) -> Figure:
-    """The intensity of one realization: for each source or, of the first source, for each time or wavelength.
+    """Draw the intensity of one realization for each source, or for each time or wavelength of the first source.
 
-    A few views, or pairs, at several wavelengths are drawn as spectra.
+    A few views or pairs at several wavelengths are drawn as spectra.
     """
-    field, label = _needed(result, "field").isel(realization=realization), f"intensity, realization {realization}"
+    field, label = _variable(result, "field").isel(realization=realization), f"intensity, realization {realization}"
     if field.sizes.get("wavelength", 1) > 1 and (
         field.size <= _MOST_CURVES * field.sizes["wavelength"] or "pair" in field.dims
     ):
@@ -77,12 +78,12 @@ def plot_field(result: xr.Dataset, realization: int = 0) -> Figure:
 
 
 def plot_variance(result: xr.Dataset) -> Figure:
-    """The variance, which is the mean speckle intensity. Curves carry two standard errors."""
-    return _images_or_curves(result, _needed(result, "variance"), result["variance_stderr"], "variance")
+    """Draw the variance, which is the mean speckle intensity. Curves have bands of two standard errors."""
+    return _images_or_curves(result, _variable(result, "variance"), result["variance_stderr"], "variance")
 
 
 def plot_memory(result: xr.Dataset) -> Figure:
-    """The intensity correlation of each pair with the first, with two standard errors."""
+    """Draw the intensity correlation of each pair with the first pair, with two standard errors."""
     figure = Figure(figsize=(7, 4.5), layout="constrained")
     axes = figure.subplots()
     curve = memory_curve(result)
@@ -92,9 +93,9 @@ def plot_memory(result: xr.Dataset) -> Figure:
 
 
 def plot_decorrelation(result: xr.Dataset) -> Figure:
-    """The field's correlation against lag and wavelength, the power by gate, and the contrast by exposure.
+    """Draw the field correlation against lag and wavelength, the power by gate, and the contrast by exposure.
 
-    It has a panel for each that the result holds. Bands are two standard errors of the covariance.
+    Each of these that the result holds gets a panel. Bands are two standard errors of the covariance.
     """
     panels = [axis for axis in _CURVE_AXES if axis in result.dims] or ["time"]
     figure = Figure(figsize=(6.5 * len(panels), 4.5), layout="constrained")
@@ -103,11 +104,11 @@ def plot_decorrelation(result: xr.Dataset) -> Figure:
         order = np.argsort(positions)
         order = order[positions[order] > 0] if labels.get("xscale") == "log" else order
         for number in spaced_indices(values.size // len(positions), _MOST_CURVES):
-            place = np.unravel_index(number, values.shape[:-1])
-            curve = values.values[place][order]
-            axes.plot(positions[order], curve, marker=".", label=_name_of(values, place))
+            index = np.unravel_index(number, values.shape[:-1])
+            curve = values.values[index][order]
+            axes.plot(positions[order], curve, marker=".", label=_name_of(values, index))
             if errors is not None:
-                margin = 2 * errors.transpose(*values.dims).values[place][order]
+                margin = 2 * errors.transpose(*values.dims).values[index][order]
                 axes.fill_between(positions[order], curve - margin, curve + margin, alpha=0.3)
         axes.set(**labels)
         if values.ndim > 1:
@@ -116,7 +117,7 @@ def plot_decorrelation(result: xr.Dataset) -> Figure:
 
 
 def plot_covariance(result: xr.Dataset) -> Figure:
-    """The covariance between the views of the first source and those of each source, over the variance."""
+    """Draw the covariance between the views of the first source and of other sources, and below it the variance."""
     shown = spaced_indices(result.sizes["source"], 4)
     figure = Figure(figsize=(max(7, 3.2 * len(shown) + 1), 7), layout="constrained")
     rows = figure.add_gridspec(2, 1, height_ratios=(3, 2.4))
@@ -124,7 +125,7 @@ def plot_covariance(result: xr.Dataset) -> Figure:
     panels = top.subplots(1, len(shown), sharey=True, squeeze=False)[0]
     positions, label = _abscissa(result)
     order = np.argsort(positions)
-    magnitude = abs(_needed(result, "covariance").isel(source=0, view=order, view2=order))
+    magnitude = abs(_variable(result, "covariance").isel(source=0, view=order, view2=order))
     for axes, source in zip(panels, shown, strict=True):
         values = magnitude.isel(source2=source)
         image = axes.pcolormesh(positions[order], positions[order], values, vmin=0, vmax=float(magnitude.max()))
@@ -136,7 +137,7 @@ def plot_covariance(result: xr.Dataset) -> Figure:
 
 
 def plot_fit(result: xr.Dataset) -> Figure:
-    """Each measured curve with its errors and its fit, over the residuals."""
+    """Draw each measured curve with its errors and its fit, and below it the residuals."""
     if "fitted_curves" not in result.attrs:
         raise SpeckleError("This result is no fit. Use plot, which picks a picture that suits it.")
     kinds, title = result.attrs["fitted_curves"].split(), summarise_fit(result)
@@ -162,8 +163,8 @@ def plot_fit(result: xr.Dataset) -> Figure:
 
 
 def plot_sensitivity(result: xr.Dataset) -> Figure:
-    """A map summed along each axis in turn, over three decades; or a list with two standard errors."""
-    values = _needed(result, "sensitivity")
+    """Draw a sensitivity: a map as its sum along each axis, over three decades, or a list with two standard errors."""
+    values = _variable(result, "sensitivity")
     planes = [plane for plane in combinations("xyz", 2) if min(values.sizes.get(axis, 1) for axis in plane) > 1]
     figure = Figure(figsize=(5.5 * max(len(planes), 1), 4.2), layout="constrained")
     if planes:
@@ -188,7 +189,7 @@ def plot_sensitivity(result: xr.Dataset) -> Figure:
 
 
 def _curves_along(result: xr.Dataset, axis: str) -> tuple[Array, xr.DataArray, xr.DataArray | None, dict[str, Any]]:
-    """Positions, values with that axis last, their errors, and the panel's settings."""
+    """The curves along an axis: positions, values with the axis last, errors, and the settings of the panel."""
     if axis == "gate":
         starts, stops = result["gate_start"], result["gate_stop"]
         values, errors = (result[f"gated_variance{end}"] / (stops - starts) for end in ("", "_stderr"))
@@ -212,15 +213,16 @@ def _spectra(values: xr.DataArray, label: str) -> Figure:
     values = values.sortby("wavelength").transpose(..., "wavelength")
     axes = figure.subplots()
     for number in spaced_indices(values.size // values.shape[-1], _MOST_CURVES):
-        place = np.unravel_index(number, values.shape[:-1])
-        axes.plot(values["wavelength"], values.values[place], linewidth=0.8, label=_name_of(values, place))
+        index = np.unravel_index(number, values.shape[:-1])
+        axes.plot(values["wavelength"], values.values[index], linewidth=0.8, label=_name_of(values, index))
     axes.set(xlabel="wavelength", ylabel=label, ylim=(0, None))
     axes.legend(fontsize="small")
     return figure
 
 
-def _name_of(values: xr.DataArray, place: tuple) -> str:
-    return ", ".join(f"{dim} {row}" for dim, row in zip(values.dims, place, strict=False))
+def _name_of(values: xr.DataArray, index: tuple) -> str:
+    """The label of the curve at an index, such as "source 0, view 2"."""
+    return ", ".join(f"{dim} {row}" for dim, row in zip(values.dims, index, strict=False))
 
 
 def _images_or_curves(result: xr.Dataset, values: xr.DataArray, errors: xr.DataArray | None, label: str) -> Figure:
@@ -269,6 +271,7 @@ def _draw_curves(axes: Axes, result: xr.Dataset, values: xr.DataArray, errors: x
 
 
 def _abscissa(result: xr.Dataset) -> tuple[Array, str]:
+    """The positions of the views or pairs along the horizontal axis, and the label of that axis."""
     if "pair" in result.dims and "source_angle" in result.coords:
         return result["source_angle"].values, "tilt (degrees)"
     if "view_angle" in result.coords and np.ptp(result["view_angle"].values):
@@ -286,7 +289,8 @@ def _source_name(result: xr.Dataset, source: int) -> str:
     return f"source {source}"
 
 
-def _needed(result: xr.Dataset, name: str) -> xr.DataArray:
+def _variable(result: xr.Dataset, name: str) -> xr.DataArray:
+    """A variable of a result. A result without the variable is refused."""
     if name not in result:
         raise SpeckleError(f"This result has no {name}. Use plot, which picks a picture that suits it.")
     return result[name]
@@ -301,6 +305,6 @@ def _has_tilts(result: xr.Dataset) -> bool:
 
 
 def _panel_name(result: xr.Dataset, values: xr.DataArray, number: int) -> str:
-    """Along the first axis of ``values``."""
+    """The name of entry ``number`` along the first axis of ``values``."""
     axis = values.dims[0]
     return f"{axis} {float(result[axis][number]):.8g}" if axis in _CURVE_AXES else _source_name(result, number)

@@ -51,8 +51,8 @@ def sweep(
 ) -> xr.Dataset:
     """Render ``make_scene(**values)`` for every combination of ``parameters``, each ``repeats`` times.
 
-    Only one result is in memory at a time. Called again, it goes on where the store stops. Render number n
-    has the seed ``seed + n``. Returns the store, opened lazily, with an axis for each parameter and ``repeat``.
+    Only one result is in memory at a time. A second call resumes an incomplete store. Render number n has the seed
+    ``seed + n``. Returns the store, opened lazily, with an axis for each parameter and an axis ``repeat``.
     """
     require_zarr("A sweep")
     store, seed = Path(path), whole_number("seed", seed, least=0)
@@ -64,12 +64,12 @@ def sweep(
 
     # Every scene is read first, so that a bad one is refused before any long work.
     combinations = [dict(zip(swept, values, strict=True)) for values in itertools.product(*swept.values())]
-    identity, layout = [], None
+    identity, first_layout = [], None
     for values in combinations:
         problem, _ = prepare(make_scene(**values), samples=samples)
         settings, grid = problem.settings, problem.views.grid
         identity.append(f"{problem.fingerprint} {settings.samples} {settings.realizations}")
-        own = (
+        layout = (
             settings.integrator,
             settings.entries,
             settings.paired,
@@ -79,7 +79,7 @@ def sweep(
             grid and grid.shape,
             settings.frame_axes,
         )
-        if own != (layout := layout or own):
+        if layout != (first_layout := first_layout or layout):
             raise SpeckleError(
                 f"The result for {values} has other axes than the first. Sweep it into a store of its own."
             )
@@ -94,11 +94,11 @@ def sweep(
     elif not done.all():
         _mark_older_gates(store)
 
-    places = progress_bar(progress, list(enumerate(np.ndindex(*shape))), unit=" renders")
+    indices = progress_bar(progress, list(enumerate(np.ndindex(*shape))), unit=" renders")
     job, calibrated = None, None
     forecast = Forecast("the sweep", lambda: "It goes on where it has stopped if you run it again.")
-    for number, place in places:
-        if done[place]:
+    for number, index in indices:
+        if done[index]:
             continue
         if job is None or calibrated != number // repeats:  # the repeats share one plan, and one mean
             calibrated, problem = number // repeats, problem_of(number // repeats)
@@ -106,16 +106,16 @@ def sweep(
                 job = Job(problem, calibrate(problem))
         result = _as_entry(run(job.problem, seed + number, progress, client=client, job=job), swept)
         make_room(store, result, axes, {"sweep": repr(record)})
-        region = {name: slice(n, n + 1) for name, n in zip(axes, place, strict=True)}
+        region = {name: slice(n, n + 1) for name, n in zip(axes, index, strict=True)}
         write(store, result.expand_dims(list(axes)), region)
-        done[place] = True
+        done[index] = True
         if progress is not False:
             forecast.note(1, lambda: int((~done).sum()))
     return xr.open_zarr(store, consolidated=False)
 
 
 def _as_entry(result: xr.Dataset, swept: dict[str, list[Any]]) -> xr.Dataset:
-    """Whatever may differ from render to render becomes a variable: coordinates, and some attributes."""
+    """A result as one entry of the store. Coordinates and attributes that may vary between renders become variables."""
     entry = result.reset_coords().drop_vars(list(result.indexes))
     entry = entry.assign({f"{name}_position": result[name].variable.to_base_variable() for name in result.indexes})
     varying = [name for name in _VARYING_ATTRIBUTES if name in result.attrs and name not in (*swept, *result.dims)]
@@ -128,7 +128,7 @@ def _as_entry(result: xr.Dataset, swept: dict[str, list[Any]]) -> xr.Dataset:
 
 
 def _mark_older_gates(store: Path) -> None:
-    """Version 0.1.0 wrote no marks, and the room that is made for them would call every gate well sampled."""
+    """Add ``gated_undersampled`` to a store of version 0.1.0. Its default of false would hide undersampled gates."""
     existing = xr.open_zarr(store, consolidated=False)
     if "gated_variance" in existing and "gated_undersampled" not in existing:
         values, errors = existing["gated_variance"].variable, existing["gated_variance_stderr"].variable
@@ -137,6 +137,7 @@ def _mark_older_gates(store: Path) -> None:
 
 
 def _progress_of(store: Path, record: list[Any], problems: Callable[[int], Problem]) -> np.ndarray:
+    """A flag for each render that the store already holds. A store whose sweep differs from ``record`` is refused."""
     try:
         existing = xr.open_zarr(store, consolidated=False)
         *stored, identity = ast.literal_eval(existing.attrs["sweep"])

@@ -23,13 +23,13 @@ _VALUES_A_CHUNK = 2**21
 def training_set(
     path: str | os.PathLike[str], result: xr.Dataset, objects: Any, *, progress: bool | None = None
 ) -> xr.Dataset:
-    """Send many objects through one medium, and store each beside its speckle, as ``sweep`` stores its renders.
+    """Send many objects through one medium, and store each object with its speckle in a Zarr store.
 
     Args:
-        path: The store. Called again with the same result and objects, it goes on where that stops.
-        result: The field of a ``wavefront`` without an image, whose pixels are its sources: the medium's matrix.
-        objects: Complex amplitudes, as samples x rows x columns. A few are read at a time, so it may be a memory map.
-        progress: As for ``render``.
+        path: The store. A second call with the same result and objects resumes an incomplete store.
+        result: The medium's transmission matrix: the field of a ``wavefront`` without an image, one source per pixel.
+        objects: Complex amplitudes, as samples x rows x columns. They are read in chunks, so a memory map works.
+        progress: Whether to show a progress bar, as for ``render``.
 
     Returns:
         The store, opened lazily, with ``object``, ``field``, ``intensity`` and ``done`` along ``sample``.
@@ -76,6 +76,7 @@ def training_set(
 
 
 def _progress_of(store: Path, digest: str) -> Array:
+    """A flag for each sample that the store already holds. A store with another ``digest`` is refused."""
     try:
         existing = xr.open_zarr(store, consolidated=False)
     except (OSError, ValueError, KeyError):

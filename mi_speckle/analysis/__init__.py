@@ -1,4 +1,4 @@
-"""Everyday statistics on results and images, in NumPy. docs/functions.md lists them."""
+"""Statistics of results and images, in NumPy. docs/functions.md lists the functions."""
 
 from mi_speckle.analysis.dynamics import diffusing_wave_g1, expose, exposure_contrast, g1, g2, spectral_correlation
 from mi_speckle.analysis.images import autocorrelation, contrast, flow_index, local_contrast, record, retrieve_phase

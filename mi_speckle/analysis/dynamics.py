@@ -1,4 +1,4 @@
-"""What follows from several times or wavelengths."""
+"""Correlations and contrasts from results with several times or wavelengths."""
 
 from __future__ import annotations
 
@@ -14,18 +14,18 @@ from mi_speckle.arrays import Array
 from mi_speckle.errors import SpeckleError, warn
 
 _VIEW_AXES = ("view", "y", "x")
-_WINDOW = 7  # pixels
-_FEWEST_VALUES = 100  # of a field, in one average
-_STEEPEST_STEP = 0.5  # of |g1|^2, between neighbouring times
+_WINDOW = 7  # the side of the square, in pixels, over which the change between frames is averaged
+_FEWEST_VALUES = 100  # a correlation from fewer values of a field gets a warning
+_STEEPEST_STEP = 0.5  # a larger fall of |g1|^2 between neighbouring times gets a warning
 
 
 def g1(result: xr.Dataset) -> xr.DataArray:
-    """The complex correlation of the speckle field at the first time with that at each time; NaN without light.
+    """The complex correlation of the speckle field at the first time with the field at each time; NaN without light.
 
-    A covariance gives it for every source and view. A movie gives it for every source, averaged over its
-    realizations and views; select some with ``isel`` first to narrow that.
+    From a covariance, g1 is given for every source and view. From a movie, g1 is given for every source, averaged over
+    the realizations and views. To average over fewer, select them first with ``isel``.
     """
-    return _with_first(result, "time", "temporal_covariance").rename("g1")
+    return _correlation_with_first(result, "time", "temporal_covariance").rename("g1")
 
 
 def g2(result: xr.Dataset, *, beta: float = 1.0) -> xr.DataArray:
@@ -37,15 +37,19 @@ def g2(result: xr.Dataset, *, beta: float = 1.0) -> xr.DataArray:
 
 
 def spectral_correlation(result: xr.Dataset) -> xr.DataArray:
-    """As ``g1``, of the field at the first wavelength with that at each."""
-    return _with_first(result, "wavelength", "spectral_covariance").rename("spectral_correlation")
+    """The complex correlation of the speckle field at the first wavelength with the field at each wavelength.
+
+    From a covariance, it is given for every source and view. From a field, it is given for every source, averaged over
+    the realizations and views.
+    """
+    return _correlation_with_first(result, "wavelength", "spectral_covariance").rename("spectral_correlation")
 
 
 def exposure_contrast(result: xr.Dataset, exposures: ArrayLike, *, beta: float = 1.0) -> xr.DataArray:
     """The contrast K of speckle that is averaged over each exposure T, along a new axis ``exposure``.
 
-    K^2 = (2 beta / T) times the integral of (1 - t / T) |g1(t)|^2 from 0 to T. The result's times must follow
-    the decay, and reach as far as the longest exposure.
+    K^2 = (2 beta / T) ∫ (1 - t / T) |g1(t)|^2 dt, from t = 0 to T. The result's times must resolve the decay of g1, and
+    span the longest exposure.
     """
     correlation, durations = abs(g1(result)) ** 2, np.array(exposures, float, ndmin=1)
     lags, rows = np.unique(abs(result["time"].values - result["time"].values[0]), return_index=True)
@@ -66,7 +70,7 @@ def exposure_contrast(result: xr.Dataset, exposures: ArrayLike, *, beta: float =
 
 
 def expose(result: xr.Dataset, exposure: float) -> xr.DataArray:
-    """A movie's intensity, averaged from its earliest time over ``exposure``: what a camera would record."""
+    """The intensity that a camera records of a movie: the mean over ``exposure``, from the earliest time."""
     if "field" not in result or "time" not in result.dims:
         raise SpeckleError("This result is no movie. Render it with speckle_field and times.")
     times = result["time"].values
@@ -81,7 +85,7 @@ def expose(result: xr.Dataset, exposure: float) -> xr.DataArray:
 
 
 def _warn_of_few_frames(intensity: xr.DataArray) -> None:
-    """Frames that hardly resemble their neighbours set the contrast by their number, and not by the motion."""
+    """Warn if neighbouring frames differ so much that their number, and not the motion, sets the contrast."""
     views, durations = [dim for dim in _VIEW_AXES if dim in intensity.dims], intensity["time"].diff("time")
     before, after = (intensity.isel(time=part).drop_vars("time") for part in (slice(-1), slice(1, None)))
     others = [dim for dim in intensity.dims if dim not in (*views, "source")]
@@ -90,7 +94,7 @@ def _warn_of_few_frames(intensity: xr.DataArray) -> None:
         for part in ((after - before) ** 2, (after**2 + before**2) / 2)
     )
     window = [1] * (change.ndim - len(views)) + [_WINDOW ** (2 // len(views))] * len(views) if views else 1
-    # For Gaussian speckle that ratio is 1 - |g1|^2. A vessel may fill a small part of the image.
+    # For Gaussian speckle, change / size = 1 - |g1|^2. A high quantile is used, because a vessel may be small.
     lost = float(np.quantile(uniform_filter(change, window) / np.maximum(uniform_filter(size, window), 1e-300), 0.97))
     if lost > _STEEPEST_STEP:
         warn(
@@ -110,15 +114,16 @@ def diffusing_wave_g1(
 ) -> Array:
     """g1 by diffusion theory, for a wide, index-matched slab of Brownian particles that does not absorb.
 
-    ``wavelength`` is that in the medium, and ``transport_length`` is 1 / (sigma_s (1 - g)). It holds for ten transport
-    lengths or more, while D k^2 lag is well under 1; in ``reflection``, short paths soon break it.
+    ``wavelength`` is the wavelength in the medium, and ``transport_length`` is 1 / (sigma_s (1 - g)). The theory holds
+    for a thickness of ten transport lengths or more, and for D k^2 lag << 1. In ``reflection`` it fails at shorter
+    lags, because short paths matter there.
     """
-    depth, beyond = thickness / transport_length, 2 / 3
+    depth, extrapolation = thickness / transport_length, 2 / 3
 
     def flux(x: Array) -> Array:
-        """At one face, from a source one transport length within the lit one, with sinh and cosh scaled down."""
+        """The flux at one face, from a source one transport length below the lit face. This form cannot overflow."""
         far = depth - 1 if reflection else 1
-        outer, inner = 1 + beyond * x, 1 - beyond * x
+        outer, inner = 1 + extrapolation * x, 1 - extrapolation * x
         return (
             np.exp(x * (far - depth))
             * (outer - inner * np.exp(-2 * x * far))
@@ -130,7 +135,11 @@ def diffusing_wave_g1(
     return flux(np.maximum(decay, least)) / flux(np.array(least))
 
 
-def _with_first(result: xr.Dataset, axis: str, name: str) -> xr.DataArray:
+def _correlation_with_first(result: xr.Dataset, axis: str, name: str) -> xr.DataArray:
+    """The correlation of the field at the first entry of ``axis`` with the field at each entry.
+
+    ``name`` is the variable that holds their covariance in a result of ``speckle_cov``.
+    """
     if not isinstance(result, xr.Dataset):
         raise SpeckleError(f"Expected a whole result, not a {type(result).__name__}. Give what render returned.")
     if axis not in result.dims:
@@ -139,11 +148,11 @@ def _with_first(result: xr.Dataset, axis: str, name: str) -> xr.DataArray:
         field = result["field"] - result["mean"] if result.attrs["include_mean"] else result["field"]
         over = [dim for dim in field.dims if dim in ("realization", *_VIEW_AXES)]
         count = math.prod(field.sizes[dim] for dim in over)
-        mend = "Render more realizations or views, or use speckle_cov, which needs no average."
+        remedy = "Render more realizations or views, or use speckle_cov, which needs no average."
         if count == 1:
-            raise SpeckleError(f"The field has one value at each {axis}, and a correlation is an average. {mend}")
+            raise SpeckleError(f"The field has one value at each {axis}, and a correlation is an average. {remedy}")
         if count < _FEWEST_VALUES:
-            warn(f"A correlation from {count} values of the field is off by {count**-0.5:.1f} or so. {mend}")
+            warn(f"A correlation from {count} values of the field is off by {count**-0.5:.1f} or so. {remedy}")
         covariance = (field.isel({axis: 0}, drop=True) * field.conj()).mean(over).transpose(..., axis)
         variance = (abs(field) ** 2).mean(over)
         scale = variance.isel({axis: 0}, drop=True) ** 0.5 * variance**0.5
@@ -155,6 +164,7 @@ def _with_first(result: xr.Dataset, axis: str, name: str) -> xr.DataArray:
 
 
 def diagonal(result: xr.Dataset, name: str) -> xr.DataArray:
+    """The entries of a covariance variable at which both sources and both views are equal."""
     values = result[name]
     for dim in [str(dim) for dim in values.dims if str(dim).endswith("2")]:
         if dim[:-1] not in values.dims or values.sizes[dim] != values.sizes[dim[:-1]]:

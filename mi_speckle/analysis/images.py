@@ -1,4 +1,7 @@
-"""What follows from speckle images. A complex input is a field, and stands for its intensity."""
+"""Speckle images: their recording by a camera, their contrast and correlation, and the flow that they show.
+
+A complex image is a field u, and its intensity |u|^2 is used.
+"""
 
 from __future__ import annotations
 
@@ -14,18 +17,18 @@ from mi_speckle.analysis.dynamics import expose
 from mi_speckle.arrays import Array
 from mi_speckle.errors import SpeckleError, warn
 
-_NOTABLY_SATURATED = 0.001
-_RATES, _SHARES = 801, 141  # tried in a fit
+_MAX_SATURATED = 0.001  # a larger share of saturated pixels gets a warning
+_RATES, _SHARES = 801, 141  # the numbers of rates and of static shares that flow_index tries
 
 
 def contrast(image: ArrayLike, axis: int | tuple[int, ...] | None = None) -> Array:
-    """The intensity's standard deviation over its mean: 1 for fully developed speckle."""
+    """The standard deviation of the intensity divided by its mean. It is 1 for fully developed speckle."""
     intensity = _intensity(image)
     return intensity.std(axis=axis) / intensity.mean(axis=axis)
 
 
 def local_contrast(image: ArrayLike, window: int = 7) -> Array:
-    """The contrast within a square of ``window`` pixels about each pixel of the last two axes; NaN in the dark."""
+    """The contrast in a square of ``window`` pixels around each pixel of the last two axes; NaN without light."""
     intensity = _intensity(image)
     if intensity.ndim < 2 or window < 2:
         raise SpeckleError("local_contrast needs an image, and a window of 2 pixels or more.")
@@ -68,7 +71,7 @@ def retrieve_phase(autocorrelation: ArrayLike, *, iterations: int = 400, restart
         fitted = fft.irfft2(spectra * (modulus / np.maximum(np.abs(spectra), 1e-300)), shape)
         guesses = np.where(fitted >= 0, fitted, guesses - feedback * fitted if feedback else 0)
     best = guesses[np.argmin(np.linalg.norm(np.abs(fft.rfft2(guesses)) - modulus, axis=(1, 2)))]
-    # The centre of brightness, on the circle that each axis wraps round.
+    # The centre of brightness is a circular mean, because each axis is periodic.
     turns = [np.angle(fft.fft((best**2).sum(axis=1 - axis))[1]) / (2 * np.pi) for axis in (0, 1)]
     return np.roll(best, [round(side * (turn + 0.5)) for side, turn in zip(shape, turns, strict=True)], axis=(0, 1))
 
@@ -99,21 +102,21 @@ def record(
 
     Args:
         result: A movie of images.
-        exposure: Of each frame, in the unit of its times.
-        electrons: In a pixel of average brightness, over one exposure. This sets the shot noise.
-        period: From the start of one frame to that of the next. Default: the exposure.
-        binning: Rendered pixels along each side of one of the camera's, which may then be larger than a grain.
-        read_noise: Its standard deviation, in electrons.
-        gain: Electrons a count.
+        exposure: The exposure of each frame, in the unit of the movie's times.
+        electrons: The electrons in a pixel of average brightness after one exposure. This sets the shot noise.
+        period: The time from the start of one frame to the start of the next. Default: the exposure.
+        binning: The rendered pixels along each side of a camera pixel, which may then be larger than a speckle grain.
+        read_noise: The standard deviation of the read noise, in electrons.
+        gain: The electrons per count.
         offset: The count in the dark.
-        bit_depth: Up to 16.
-        seed: Of the noise.
+        bit_depth: The bits of a count, up to 16.
+        seed: The seed of the noise.
     """
     period = exposure if period is None else period
     if not {"field", "time", "x"} <= set(result.variables):
         raise SpeckleError("record needs a movie of images. Render speckle_field with times, on a grid of pixels.")
-    is_sound = min(electrons, gain, exposure) > 0 and min(read_noise, offset) >= 0 and period >= exposure
-    if not (is_sound and 1 <= bit_depth <= 16 and binning in range(1, min(result.sizes["x"], result.sizes["y"]) + 1)):
+    is_valid = min(electrons, gain, exposure) > 0 and min(read_noise, offset) >= 0 and period >= exposure
+    if not (is_valid and 1 <= bit_depth <= 16 and binning in range(1, min(result.sizes["x"], result.sizes["y"]) + 1)):
         raise SpeckleError(
             "record needs exposure, electrons and gain above 0, a period of the exposure or more, a bit_depth up to 16 "
             "and a whole binning within the image."
@@ -133,14 +136,14 @@ def record(
     rng, most = np.random.default_rng(seed), 2**bit_depth - 1
     charge = rng.poisson(light * (electrons / (light.mean() or 1))) + rng.normal(0, read_noise, light.shape)
     counts = np.rint(charge / gain + offset)
-    if (saturated := np.mean(counts > most)) > _NOTABLY_SATURATED:
+    if (saturated := np.mean(counts > most)) > _MAX_SATURATED:
         warn(
             f"{saturated:.1%} of the pixels are saturated, which lowers their contrast. Raise gain, or lower electrons."
         )
     coordinates = {"time": xr.Variable("frame", times[0] + period * np.arange(len(counts)), {"period": period})}
     for axis, other in ("yx", "xy"):
         places, units = result[axis if result.sizes[axis] > 1 else other].values, result[axis].attrs.get("units")
-        # A single row has no spacing of its own, so its pixels are taken to be square.
+        # A single row has no spacing along y, so its pixels are taken to be square.
         labels: dict[str, Any] = {"pixel_size": binning * np.ptp(places) / max(len(places) - 1, 1)}
         labels["units"] = units if units == "degrees" else result.attrs.get("length_unit", "scene units")
         coordinates[axis] = xr.Variable(axis, binned[axis].values, labels)
@@ -148,9 +151,9 @@ def record(
 
 
 def flow_index(contrast: ArrayLike, exposures: ArrayLike, *, beta: float = 1.0) -> tuple[Array, Array]:
-    """The rate 1 / tau of g1 = (1 - s) exp(-t / tau) + s that fits a contrast, and the still share s of the light.
+    """The rate 1 / tau and the static share s of the model g1 = (1 - s) exp(-t / tau) + s that fits a contrast.
 
-    With several ``exposures``, the contrast has them as its last axis. One cannot tell s, which is then taken as 0.
+    With several ``exposures``, they are the last axis of ``contrast``. One exposure cannot determine s, so s is then 0.
     A contrast of sqrt(beta) or more gives the rate 0, and NaN gives NaN.
     """
     durations, squares = np.array(exposures, float, ndmin=1), np.square(np.asarray(contrast, float)) / beta
@@ -161,18 +164,20 @@ def flow_index(contrast: ArrayLike, exposures: ArrayLike, *, beta: float = 1.0) 
         )
     rates = np.geomspace(1e-3 / durations.max(), 1e4 / durations.min(), _RATES)
     if len(durations) == 1:
-        known = _blurred(2 * rates * durations)
+        known = _exposure_mean(2 * rates * durations)
         found = np.exp(np.interp(-np.log(np.maximum(squares[..., 0], 1e-300)), -np.log(known), np.log(rates)))
         return np.where(squares[..., 0] >= 1, 0, found), 0 * found
-    still, spans = np.linspace(0, 0.98, _SHARES)[:, None, None], np.outer(rates, durations)
-    models = np.sqrt((1 - still) ** 2 * _blurred(2 * spans) + 2 * still * (1 - still) * _blurred(spans) + still**2)
+    static, spans = np.linspace(0, 0.98, _SHARES)[:, None, None], np.outer(rates, durations)
+    moving = 1 - static
+    models = np.sqrt(moving**2 * _exposure_mean(2 * spans) + 2 * static * moving * _exposure_mean(spans) + static**2)
     values = np.sqrt(squares.reshape(-1, len(durations)))
     share, rate = np.divmod(KDTree(models.reshape(-1, len(durations))).query(np.nan_to_num(values))[1], _RATES)
     is_known = np.where(np.isnan(values).any(axis=1), np.nan, 1)
     found = np.where((values >= 1).all(axis=1), 0, rates[rate])
-    return (found * is_known).reshape(squares.shape[:-1]), (still.ravel()[share] * is_known).reshape(squares.shape[:-1])
+    shape = squares.shape[:-1]
+    return (found * is_known).reshape(shape), (static.ravel()[share] * is_known).reshape(shape)
 
 
-def _blurred(decay: Array) -> Array:
-    """2 x the integral of (1 - u) exp(-decay u), from 0 to 1."""
+def _exposure_mean(decay: Array) -> Array:
+    """The integral 2 ∫ (1 - u) exp(-decay u) du, from u = 0 to 1."""
     return 2 * (np.expm1(-decay) + decay) / decay**2

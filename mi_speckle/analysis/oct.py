@@ -1,4 +1,4 @@
-"""Optical coherence tomography: a field over wavelength, turned into one over optical path."""
+"""Optical coherence tomography (OCT): the Fourier transform of a field from wavelength to optical path."""
 
 from __future__ import annotations
 
@@ -17,16 +17,17 @@ _FEWEST_TERMS = 10  # for each resolved length of path
 def a_scan(
     result: xr.Dataset, *, start: float | None = None, window: str = "hann", include_mean: bool = True
 ) -> xr.DataArray:
-    """The complex echo against the optical path there and back, from a field at many wavelengths.
+    """The complex echo against the round-trip optical path, from a field at many wavelengths.
 
-    Its squared modulus is power per unit of path, so its integral over a gate is that gate's ``gated_variance``.
+    The squared modulus of the echo is power per unit of path. Its integral over a gate is the ``gated_variance``.
 
     Args:
-        result: Of ``speckle_field``. The wavelengths need not be even in any sense, but even wavenumbers are best.
+        result: A result of ``speckle_field``. The wavelengths may have any spacing, but uniform steps in wavenumber
+            are best.
         start: The shortest ``path``. The scan's range is 2 pi / delta k, for the step delta k in wavenumber. By
-            default it is centred on 0. Other paths fold into that range. A beam's path is 0 at a mirror in its focus,
-            as if no body refracted.
-        window: The source's spectrum in amplitude, by a name of SciPy's: ``"boxcar"`` for a flat one.
+            default the range is centred on 0. Other paths are aliased into the range. For a beam, the path is 0 for a
+            mirror in its focus, without refraction by any body.
+        window: The amplitude spectrum of the source, as the name of a window in SciPy. ``"boxcar"`` is flat.
         include_mean: Whether to add the unscattered echoes of the faces.
     """
     is_field = isinstance(result, xr.Dataset) and "field" in result
@@ -65,13 +66,14 @@ def b_scan(
         raise SpeckleError(
             "A B-scan needs beams or points, each paired with its view, and a group_index above 0. Use confocal."
         )
-    places = result["source_focus" if "source_focus" in result else "sources"].values
-    along, depth = np.linalg.norm(places - places[0], axis=1), scan["path"].values / (2 * group_index)
+    positions = result["source_focus" if "source_focus" in result else "sources"].values
+    along, depth = np.linalg.norm(positions - positions[0], axis=1), scan["path"].values / (2 * group_index)
     image = (abs(scan) ** 2).assign_coords(x=("pair", along), depth=("path", depth))
     return image.swap_dims(pair="x", path="depth").transpose(..., "depth", "x").rename("b_scan")
 
 
 def _transformed(field: xr.DataArray, start: float | None, window: str) -> xr.DataArray:
+    """The windowed Fourier transform of a field along ``wavelength``, which becomes the axis ``path``."""
     field = field.sortby("wavelength", ascending=False).transpose(..., "wavelength")
     inverses = 1 / field["wavelength"].values
     count, step = len(inverses), np.ptp(inverses) / (len(inverses) - 1)
@@ -92,6 +94,7 @@ def _transformed(field: xr.DataArray, start: float | None, window: str) -> xr.Da
 
 
 def _warn_of_few_terms(scan: xr.DataArray, terms: float) -> None:
+    """Warn if a scan has too few effective terms for each resolved length of path."""
     profile = power(scan.values).reshape(-1, scan.shape[-1]).mean(axis=0)
     cells = profile.sum() ** 2 / max(float(np.square(profile).sum()), 1e-300)
     if terms < _FEWEST_TERMS * cells:

@@ -1,4 +1,4 @@
-"""What follows from a covariance."""
+"""Statistics that follow from a covariance, and the summary of a fit."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ def correlation(result: xr.Dataset) -> xr.DataArray:
 
 
 def intensity_covariance(result: xr.Dataset, *, include_mean: bool = True) -> xr.DataArray:
-    """|C|^2 + 2 Re(conj(m_a) C m_b): the covariance of |u|^2 for circular Gaussian speckle about its mean."""
+    """The covariance of |u|^2 for circular Gaussian speckle with the mean m: |C|^2 + 2 Re(conj(m_a) C m_b)."""
     covariance = _covariance(result)
     mean = _mean(result, is_needed=include_mean)
     beating = 2 * (covariance * mean.conj() * _as_second(mean)).real if include_mean else 0
@@ -26,10 +26,10 @@ def intensity_covariance(result: xr.Dataset, *, include_mean: bool = True) -> xr
 
 
 def memory_curve(result: xr.Dataset) -> xr.DataArray:
-    """The intensity correlation of each pair with the first, from a ``paired`` render.
+    """The intensity correlation of each pair with the first pair, from a ``paired`` render.
 
-    Its coordinates are ``tilt``, the source's angle to the first in degrees, and ``stderr``. That errs on the
-    high side, as the noise of the covariance and of the variances largely cancels.
+    The coordinate ``tilt`` is the angle of each source to the first source, in degrees. The coordinate ``stderr``
+    overestimates the standard error, because the noise of the covariance and of the variances largely cancels.
     """
     if "pair" not in result.dims or result["source_is_point"].any():
         raise SpeckleError("memory_curve needs plane waves paired with their views. Set paired to true.")
@@ -47,9 +47,9 @@ def memory_curve(result: xr.Dataset) -> xr.DataArray:
 
 
 def half_width(curve: xr.DataArray) -> float:
-    """How far from its first point a curve first falls to one half; interpolated linearly.
+    """The distance from a curve's first point at which the curve first falls to 1/2, by linear interpolation.
 
-    That is a tilt in degrees for a memory curve. Any other real curve with one axis will do, such as |g1|^2.
+    For a memory curve, the distance is a tilt in degrees. Any real curve with one axis is accepted, such as |g1|^2.
     """
     if curve.ndim != 1 or curve.dtype.kind == "c":
         raise SpeckleError("half_width needs one real curve. Select a source and a view, and take abs(...) ** 2.")
@@ -64,7 +64,7 @@ def half_width(curve: xr.DataArray) -> float:
 
 
 def diffusion_memory(tilt: ArrayLike, wavelength: float, thickness: float) -> Array:
-    """(x / sinh x)^2 with x = k theta L: the memory curve of a thick slab in transmission. Tilts are degrees."""
+    """The memory curve of a thick slab in transmission: (x / sinh x)^2, with x = k theta L. Tilts are in degrees."""
     x = np.maximum(np.abs(2 * np.pi / wavelength * np.radians(tilt) * thickness), 1e-12)
     return (2 * x * np.exp(-x) / np.expm1(-2 * x)) ** 2
 
@@ -72,9 +72,9 @@ def diffusion_memory(tilt: ArrayLike, wavelength: float, thickness: float) -> Ar
 def gaussian_fields(result: xr.Dataset, count: int, *, seed: int = 0, include_mean: bool = False) -> xr.DataArray:
     """Circular Gaussian fields with a result's covariance, along a new axis ``realization``."""
     mean = _mean(result, is_needed=include_mean)
-    strengths, modes = np.linalg.eigh(_covariance(result).values.reshape(mean.size, -1))
+    eigenvalues, modes = np.linalg.eigh(_covariance(result).values.reshape(mean.size, -1))
     noise = np.random.default_rng(seed).normal(scale=np.sqrt(0.5), size=(count, mean.size, 2)) @ (1, 1j)
-    fields = ((noise * np.sqrt(np.maximum(strengths, 0))) @ modes.T).reshape(count, *mean.shape)
+    fields = ((noise * np.sqrt(np.maximum(eigenvalues, 0))) @ modes.T).reshape(count, *mean.shape)
     return xr.DataArray(
         fields + mean.values if include_mean else fields, mean.coords, ("realization", *mean.dims), name="field"
     )
@@ -87,21 +87,24 @@ def _covariance(result: xr.Dataset) -> xr.DataArray:
 
 
 def has_shifted_beams(result: xr.Dataset) -> bool:
+    """Whether a result's sources are beams with different foci."""
     return "source_focus" in result and bool(np.ptp(result["source_focus"].values, axis=0).any())
 
 
 def _mean(result: xr.Dataset, is_needed: bool) -> xr.DataArray:
-    """At the covariance's own wavelength."""
+    """The mean field at the wavelength of the covariance."""
     if is_needed and "mean_not_computed" in result.attrs:
         warn(f"The mean is NaN, as {result.attrs['mean_not_computed']}. Give include_mean=False for the speckle alone.")
     return result["mean"].isel(wavelength=0, drop=True, missing_dims="ignore")
 
 
 def _as_second(values: xr.DataArray) -> xr.DataArray:
+    """The values with the axes of a covariance's second pair, such as ``source2`` and ``view2``."""
     return xr.DataArray(values.values, dims=[f"{name}2" for name in values.dims])
 
 
 def summarise_fit(result: xr.Dataset) -> str:
+    """A few lines of text with the values of a fit, their errors, and whether the fit has converged."""
     attrs, columns = result.attrs, (result[name].values for name in ("parameter", "value", "stderr", "is_determined"))
     lines = [
         f"{name} = {value:.4g} +- {error:.2g}{'' if known else '  (not determined)'}"

@@ -1,4 +1,4 @@
-"""Diffuse correlation spectroscopy: its closed form, its instrument's noise, and the time of flight."""
+"""Diffuse correlation spectroscopy (DCS): the closed form of g1, the noise of g2, and the time of flight."""
 
 from __future__ import annotations
 
@@ -22,9 +22,11 @@ def time_of_flight(
 ) -> Lengths:
     """The seconds in which a pulse covers an optical path, such as a result's ``gate_start``.
 
-    ``unit`` is the scene's in metres: 0.001 for millimetres. A pulse travels by the tissue's ``group_index``, which by
-    default is its ``index``. The path is taken to lie wholly in that tissue. If the scene's dielectrics have a
-    ``group_index``, the path already holds it; give none here.
+    The time is ``optical_path * unit * (group_index / index) / c``. ``unit`` is the scene's unit in metres: 0.001 for
+    millimetres. An optical path already includes the refractive index, so ``index`` matters only together with
+    ``group_index``, which by default equals ``index``. The whole path is taken to lie in one tissue.
+
+    If the scene's dielectrics have a ``group_index``, the optical path already includes it. Give none here.
     """
     if min(unit, index, 1 if group_index is None else group_index) <= 0:
         raise SpeckleError("time_of_flight: unit, index and group_index must be above 0.")
@@ -45,15 +47,16 @@ def half_space_g1(
 ) -> Array:
     """g1 by correlation diffusion, for a source and a detector on a uniform half space of Brownian particles.
 
-    ``wavelength`` is that in vacuum, and ``lag`` and ``separation`` broadcast. The source lies one transport length
-    deep, with its image beyond the extrapolated boundary. It holds from about ten transport lengths.
+    ``wavelength`` is the wavelength in vacuum. ``lag`` and ``separation`` broadcast. The source lies one transport
+    length deep, and its image lies beyond the extrapolated boundary. The theory holds for separations of about ten
+    transport lengths or more.
     """
-    step = 1 / (mu_s_reduced + mu_a)
-    beyond = surface_resistance(np.array(index)) * step / 3
-    near, far = (np.hypot(separation, depth) for depth in (step, step + 2 * beyond))
+    transport_length = 1 / (mu_s_reduced + mu_a)
+    extrapolation = surface_resistance(np.array(index)) * transport_length / 3
+    near, far = (np.hypot(separation, depth) for depth in (transport_length, transport_length + 2 * extrapolation))
 
     def fluence(absorption: Array) -> Array:
-        decay = np.sqrt(3 * absorption / step)
+        decay = np.sqrt(3 * absorption / transport_length)
         return np.exp(-decay * near) / near - np.exp(-decay * far) / far
 
     rate = 2 * mu_s_reduced * (2 * np.pi * index / wavelength) ** 2 * diffusion
@@ -61,7 +64,10 @@ def half_space_g1(
 
 
 def surface_resistance(index: Array) -> Array:
-    """Fluence over the flux that leaves, with the usual fit in the index to the reflectance for diffuse light."""
+    """The fluence at a surface divided by the flux that leaves it: 2 (1 + R) / (1 - R).
+
+    R is the reflectance for diffuse light, from the usual empirical fit in the relative refractive index.
+    """
     reflectance = np.clip(-1.44 / index**2 + 0.71 / index + 0.668 + 0.0636 * index, 0, 0.95)
     return 2 * (1 + reflectance) / (1 - reflectance)
 
@@ -75,11 +81,13 @@ def measured_g2(
     bin_width: ArrayLike | None = None,
     seed: int = 0,
 ) -> xr.DataArray:
-    """g2 as a photon correlator would measure it in one ``duration``, with its deviation as the coordinate ``noise``.
+    """g2 as a photon correlator would measure it in one ``duration``. The coordinate ``noise`` is its standard
+    deviation.
 
     ``count_rate`` is in photons per unit of the result's times: one number, or a DataArray by source and view.
-    ``bin_width`` is the correlator's at each time; by default, the gap from the lag before. Lag 0 is left out. The
-    noise is Koppel's for an exponential decay of the same area. It is drawn apart for each lag, as shot noise is.
+    ``bin_width`` is the correlator's bin width at each time. The default is the distance from the previous lag. Lag 0
+    is left out. The noise follows Koppel's formula for an exponential decay with the area of |g1|^2. It is drawn
+    independently for each lag, like shot noise.
     """
     square, lags = abs(g1(result)) ** 2, abs(result["time"] - result["time"][0])
     order = np.argsort(lags.values)
@@ -98,8 +106,8 @@ def measured_g2(
     lifetime = xr.apply_ufunc(trapezoid, square, lags, input_core_dims=[["time"], ["time"]])
     square, lags = square.isel(time=slice(1, None)), lags.isel(time=slice(1, None))
     width = xr.DataArray(widths, dims="time")
-    counts, kept = rate * width, np.exp(-2 * width / lifetime)
-    speckle = beta**2 * ((1 + kept) * (1 + square**2) / (1 - kept) + 2 * lags / width * square**2)
+    counts, decay = rate * width, np.exp(-2 * width / lifetime)
+    speckle = beta**2 * ((1 + decay) * (1 + square**2) / (1 - decay) + 2 * lags / width * square**2)
     shot = 2 * beta * (1 + square**2) / counts + (1 + beta * square) / counts**2
     noise = ((width / duration * (speckle + shot)) ** 0.5).transpose(..., "time")
     measured = 1 + beta * square + noise * np.random.default_rng(seed).normal(size=noise.shape)

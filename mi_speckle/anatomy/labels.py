@@ -17,33 +17,36 @@ from mi_speckle.inputs.properties import Reader
 from mi_speckle.inputs.units import factor
 from mi_speckle.memory import refuse_beyond_memory
 
-MARGIN = 8  # voxels of outside around the labels, in which the surface is smoothed
-COARSER = "Use coarser voxels, or cut the volume down to the part that light reaches."
+MARGIN = 8  # voxels of label 0 that are added on each side, so that the surface can be smoothed
+USE_COARSER = "Use coarser voxels, or cut the volume down to the part that light reaches."
 _MOST_TISSUES = 255
 _ROUNDING = 1e-3  # how far a label may be from a whole number
-_BYTES_A_VOXEL = 40  # at the peak, while the surface and the medium are made
+_BYTES_PER_VOXEL = 40  # at the peak, while the surface and the medium are made
 _NIFTI_UNITS = {1: "m", 2: "mm", 3: "um"}  # by the lowest three bits of xyzt_units
 
 
 @dataclass(frozen=True, eq=False)
 class Labels:
-    """The box around all labels, with a margin."""
+    """The smallest box of voxels that holds all tissues, with a margin."""
 
-    present: list[int]  # in rising order, without 0
-    numbers: Array  # by x, y, z: each voxel's place among those, and after the last for the label 0
+    present: list[int]  # the labels that occur, in rising order, without 0
+    numbers: Array  # x by y by z: the position of each voxel's label in present, or len(present) for label 0
     to_world: Array  # the 4 x 4 matrix that takes a voxel's indices to its centre
 
 
 @dataclass(frozen=True, eq=False)
 class _Scan:
+    """A volume as its file holds it."""
+
     values: Array
-    affine: Array | None = None  # a NIfTI file's
-    voxel_size: float = 1.0  # without that
-    unit: str = ""  # of either, if the file states one
+    affine: Array | None = None  # 4 x 4, from the header of a NIfTI file
+    voxel_size: float = 1.0  # used if there is no affine
+    unit: str = ""  # of affine or voxel_size; empty if the file states none
     rounding: float = _ROUNDING
 
 
-def needed(module: str, purpose: str) -> Any:
+def import_extra(module: str, purpose: str) -> Any:
+    """Import a module of the "anatomy" extra, or say that ``purpose`` needs that extra."""
     try:
         return importlib.import_module(module)
     except ImportError:
@@ -51,6 +54,7 @@ def needed(module: str, purpose: str) -> Any:
 
 
 def read_labels(reader: Reader) -> Labels:
+    """The volume that the parameter ``labels`` holds or ``filename`` names."""
     if reader.one_of("filename", "labels") == "labels":
         source, scan = "its labels", _Scan(reader.numbers("labels"))
     else:
@@ -64,25 +68,28 @@ def read_labels(reader: Reader) -> Labels:
     placement, sizes = _placement(reader, scan, source)
     box = _box_of_labels(reader, values, scan.rounding)
     shape = [side.stop - side.start for side in box]
-    needs = _BYTES_A_VOXEL * math.prod(size + 2 * MARGIN for size in shape) + values.nbytes
-    refuse_beyond_memory(f"{reader.name}: a body of {_by(shape)} voxels", needs, COARSER)
+    needs = _BYTES_PER_VOXEL * math.prod(size + 2 * MARGIN for size in shape) + values.nbytes
+    refuse_beyond_memory(f"{reader.name}: a body of {_as_size(shape)} voxels", needs, USE_COARSER)
     present, numbers = _numbered(reader, values[box], scan.rounding)
     if "filename" in reader:
-        note_reading(f"volume {source}: {_by(values.shape)} voxels", sizes, f"labels {', '.join(map(str, present))}")
+        heading = f"volume {source}: {_as_size(values.shape)} voxels"
+        note_reading(heading, sizes, f"labels {', '.join(map(str, present))}")
     to_world = reader.to_world() @ placement
     to_world[:3, 3] += to_world[:3, :3] @ [side.start - MARGIN for side in box]
     return Labels(present, np.pad(numbers, MARGIN, constant_values=len(present)), to_world)
 
 
 def _box_of_labels(reader: Reader, values: Array, rounding: float) -> tuple[slice, ...]:
+    """The slices of the smallest box that holds all labels other than 0."""
     is_tissue = ~((values <= rounding) & (values >= -rounding)) if values.dtype.kind == "f" else values != 0
     along = [np.flatnonzero(is_tissue.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
     if not along[0].size:
         raise reader.error("all its labels are 0, which is the outside. Give whole numbers for the tissues.")
-    return tuple(slice(int(places[0]), int(places[-1]) + 1) for places in along)
+    return tuple(slice(int(indices[0]), int(indices[-1]) + 1) for indices in along)
 
 
 def _numbered(reader: Reader, values: Array, rounding: float) -> tuple[list[int], Array]:
+    """The labels that occur, and the volume with each label replaced by its position, as in ``Labels``."""
     distinct = np.unique(values)
     whole = np.rint(distinct.astype(float))
     with np.errstate(invalid="ignore"):
@@ -98,12 +105,12 @@ def _numbered(reader: Reader, values: Array, rounding: float) -> tuple[list[int]
             f"it has {len(present):,} different labels, and {_MOST_TISSUES} are the most. Merge those of like tissues; "
             "for densities, use a gridvolume."
         )
-    places = np.where(whole == 0, len(present), np.searchsorted(present, whole)).astype(np.uint8)
-    return [int(label) for label in present], np.stack([places[np.searchsorted(distinct, one)] for one in values])
+    numbers = np.where(whole == 0, len(present), np.searchsorted(present, whole)).astype(np.uint8)
+    return [int(label) for label in present], np.stack([numbers[np.searchsorted(distinct, one)] for one in values])
 
 
 def _placement(reader: Reader, scan: _Scan, source: str) -> tuple[Array, str]:
-    """The matrix from a voxel's indices to its centre, before to_world; and the voxels' size in words."""
+    """The 4 x 4 matrix from a voxel's indices to its centre before to_world, and a phrase for the voxel's size."""
     is_as_header = reader.choice("coordinates", "voxels", "header") == "header"
     if is_as_header and (scan.affine is None or "voxel_size" in reader):
         raise reader.error("coordinates is header, which needs a NIfTI file and no voxel_size. Remove one of them.")
@@ -117,11 +124,11 @@ def _placement(reader: Reader, scan: _Scan, source: str) -> tuple[Array, str]:
     placement = np.diag([*np.broadcast_to(sizes, 3), 1.0])
     placement[:3, 3] = sizes / 2
     placement = np.diag([scale, scale, scale, 1]) @ (scan.affine if is_as_header else placement)
-    return placement, f"each {_by(np.broadcast_to(sizes * scale, 3))} {words}"
+    return placement, f"each {_as_size(np.broadcast_to(sizes * scale, 3))} {words}"
 
 
 def _to_scene_unit(reader: Reader, scan: _Scan, source: str) -> tuple[float, str]:
-    """The factor on the file's lengths, and the unit of the product in words."""
+    """The factor that converts the file's lengths, and a phrase for the resulting unit."""
     if not scan.unit:
         if scan.affine is not None and (given := reader.scene_unit().given) not in ("", "mm"):
             warn(f"{source} states no unit, so it is read in {given}, the length_unit. Set voxel_size if it is not.")
@@ -149,17 +156,17 @@ def _from_file(path: Path, reader: Reader) -> _Scan:
         raise reader.error(f"{path} holds the volumes {sorted(volumes)}. Set variable to the name of one.")
     shape, load = variables[chosen]
     _refuse_too_large(path, shape, 4)  # the list of variables does not say how their numbers are stored
-    beside = "".join(chosen.rpartition(".")[:2]) + "unitinmm"  # MCX's edge of a voxel
-    if beside not in variables:
+    size_name = "".join(chosen.rpartition(".")[:2]) + "unitinmm"  # MCX's length of a voxel's edge
+    if size_name not in variables:
         return _Scan(load())
-    size = np.ravel(variables[beside][1]())
+    size = np.ravel(variables[size_name][1]())
     if size.shape != (1,) or size.dtype.kind not in "iuf" or not 0 < size[0] < np.inf:
-        raise reader.error(f"{beside} in {path} is {size}. Give one length above 0.")
+        raise reader.error(f"{size_name} in {path} is {size}. Give one length above 0.")
     return _Scan(load(), voxel_size=float(size[0]), unit="mm")
 
 
 def _from_nifti(path: Path) -> _Scan:
-    nibabel = needed("nibabel", "A NIfTI file")
+    nibabel = import_extra("nibabel", "A NIfTI file")
     try:
         image = nibabel.load(path)
     except (nibabel.filebasedimages.ImageFileError, nibabel.spatialimages.HeaderDataError) as error:
@@ -173,10 +180,11 @@ def _from_nifti(path: Path) -> _Scan:
 
 
 def _refuse_too_large(path: Path, shape: tuple[int, ...], itemsize: int) -> None:
-    """For loading alone, with a decompressed copy and a mask. The body within may be much smaller."""
+    """Refuse a volume that does not fit in memory together with a decompressed copy and a mask."""
     needs = (2 * itemsize + 1) * math.prod(map(int, shape))
-    refuse_beyond_memory(f"{path}: a volume of {_by(shape)} voxels", needs, COARSER)
+    refuse_beyond_memory(f"{path}: a volume of {_as_size(shape)} voxels", needs, USE_COARSER)
 
 
-def _by(sizes: Any) -> str:
+def _as_size(sizes: Any) -> str:
+    """Sizes as text, such as "2 x 3 x 4"."""
     return " x ".join(f"{size:g}" for size in sizes)

@@ -1,4 +1,4 @@
-"""What each tissue is, from lists and from a table."""
+"""The optical properties of each tissue, from the lists of a plugin and from a table in a file."""
 
 from __future__ import annotations
 
@@ -20,12 +20,12 @@ from mi_speckle.inputs.units import split_title, stated_unit
 
 _LISTS = ("mu_a", "mu_s", "mu_s_reduced", "g", "diffusion")
 _MCX = ("mu_a", "mu_s", "g", "n")
-_MCML = ["n", "mu_a", "mu_s", "g", "diffusion"]  # as its titles would be read; the last is a thickness
+_MCML = ["n", "mu_a", "mu_s", "g", "diffusion"]  # how MCML's titles are read; its last column is a thickness
 _DIMENSIONS = {"mu_a": "1/{}", "mu_s": "1/{}", "mu_s_reduced": "1/{}", "diffusion": "{}^2/s"}
-# These head labels, row numbers or names.
+# A column with one of these titles may hold labels, row numbers or names.
 _INDEX_TITLES = ("", "index", "idx", "i", "nr", "row", "unnamed 0", "tissue", "medium", "class", "type", "value")
 _ADD_LABELS = 'Give the table titles and a column "label", with 0 for the outside.'
-# Of a title without its unit, spaces and punctuation. A prime is spelt p.
+# For each meaning, a pattern for the title without its unit, spaces and punctuation. A prime is written as p.
 TITLES = {
     "label": r"(tissue|medium|class)?(labels?|id|tag|number|no)|label(id|value|number)",
     "mu_a": r"(mu|u|sigma)a|absorption(coeff(icient)?)?",
@@ -36,7 +36,7 @@ TITLES = {
     "n": r"n|ior|ri|refractiveindex|indexofrefraction",
     "diffusion": r"diffusion(coeff(icient)?)?|db?|bfi|(alpha|a)db|(blood)?flowindex",
 }
-# Before Unicode is normalised, which would make a space of an acute accent.
+# Primes are replaced before Unicode is normalised, because that would turn an acute accent into a space.
 _PRIMES = re.compile(r"['`\u00b4\u02b9\u02bc\u02ca\u2018\u2019\u2032]|\\prime|(?<=[sS^{])\*")
 _ONE_MINUS_G = re.compile(r"[*x\u00d7\u00b7]?\s*\(\s*1\s*[-\u2013]\s*g\s*\)\s*[*\u00d7\u00b7]?", re.IGNORECASE)
 # A bare number is a wavelength only at the end of the name, and if it could not be a factor such as 1000.
@@ -49,15 +49,17 @@ _GREEK = str.maketrans({"\u03bc": "mu", "\u03c3": "sigma", "\u03c2": "sigma", "\
 
 @dataclass(frozen=True)
 class Tissue:
-    mu_a: float
-    mu_s: float
-    g: float
-    diffusion: float
-    index: float | None
+    """The optical properties of the voxels with one label."""
+
+    mu_a: float  # the absorption coefficient, per scene unit
+    mu_s: float  # the scattering coefficient, per scene unit
+    g: float  # the anisotropy
+    diffusion: float  # the Brownian coefficient, in scene units squared per unit of time
+    index: float | None  # the refractive index, if the table states one
 
 
 def read_tissues(reader: Reader, present: list[int]) -> dict[int, Tissue]:
-    """By label, for a volume in which the labels ``present`` occur."""
+    """The tissues by label. Each label in ``present`` occurs in the volume and must have a tissue."""
     columns = read_tissue_table(reader, max(present)) if "tissues" in reader else {}
     for key in (key for key in _LISTS if key in reader):
         if key in columns:
@@ -80,7 +82,7 @@ def read_tissues(reader: Reader, present: list[int]) -> dict[int, Tissue]:
     for key, values in columns.items():
         if key not in ("g", "label") and (values < 0).any():
             raise reader.error(f"{key} holds {values.tolist()}. Give 0 or more.")
-    # MCX writes a clear tissue with g = 1: what is scattered straight on is not scattered.
+    # MCX writes a clear tissue with g = 1, because scattering exactly forwards changes nothing.
     is_clear = (columns["mu_s"] == 0) | (columns["g"] == 1) if "mu_s" in columns else columns["mu_s_reduced"] == 0
     is_valid = np.abs(columns["g"]) < 1
     if not (is_valid | is_clear).all():
@@ -96,30 +98,36 @@ def read_tissues(reader: Reader, present: list[int]) -> dict[int, Tissue]:
 
 
 def read_tissue_table(reader: Reader, highest: int) -> dict[str, Array]:
-    """Columns in scene units by their meanings, ``label`` among them. ``highest`` is the volume's highest label."""
+    """The columns of the file ``tissues`` by meaning, in scene units, and always a column ``label``.
+
+    ``highest`` is the highest label in the volume.
+    """
     path = reader.path("tissues")
     table = _from_mcx_input(path) or read_table(path, lambda title: read_title(title)[0] is not None, (4,), "rows")
     meanings, units = _meanings(table, reader)
-    places = {name: place for place, name in enumerate(meanings) if name is not None}
-    if len(places) < sum(name is not None for name in meanings):
+    columns = {name: column for column, name in enumerate(meanings) if name is not None}
+    if len(columns) < sum(name is not None for name in meanings):
         raise table.error(f"two of its titles {listed(table.titles)} mean the same. Keep one column of each.")
-    given = {*places, *(key for key in ("mu_a", "mu_s", "mu_s_reduced") if key in reader)}
+    given = {*columns, *(key for key in ("mu_a", "mu_s", "mu_s_reduced") if key in reader)}
     if "mu_a" not in given or not given & {"mu_s", "mu_s_reduced"}:
         raise table.error(f"its columns of numbers are {listed(table.titles)}. Give it mu_a, and mu_s or mu_s'.")
-    labels, source = _labels(table, places, highest)
-    used = {*places.values(), *_index_places(table)}
+    labels, source = _labels(table, columns, highest)
+    used = {*columns.values(), *_index_columns(table)}
     table.warn_of_unused(used, f"The known titles are {listed(list(TITLES))}.")
     if not labels.any():
         raise table.error("it describes only the outside. Add a row for each tissue.")
-    quantities = {place: (name, units[place], _DIMENSIONS.get(name, "")) for name, place in places.items()}
+    quantities = {column: (name, units[column], _DIMENSIONS.get(name, "")) for name, column in columns.items()}
     note = f"labels {', '.join(f'{label:g}' for label in labels[labels != 0])}, {source}"
     outside = "" if labels.all() else "one more row is the outside, label 0, and is not used"
-    columns = table.rows(labels != 0).in_scene_units(quantities, lambda: reader.scene_unit().or_mm, note, outside)
-    return columns | {"label": labels[labels != 0]}
+    converted = table.rows(labels != 0).in_scene_units(quantities, lambda: reader.scene_unit().or_mm, note, outside)
+    return converted | {"label": labels[labels != 0]}
 
 
 def _meanings(table: Table, reader: Reader) -> tuple[list[str | None], list[str]]:
-    """And the stated units. MCX and MMC give coefficients per millimetre, whatever their unitinmm is."""
+    """The meaning and the stated unit of each column.
+
+    A table without titles is read as MCX's or MMC's, whose coefficients are per millimetre for any unitinmm.
+    """
     if not table.titles:
         is_labelled = table.width == len(_MCX) + 1 and table.caption.split()[-2:] == ["1", str(len(table.values))]
         if table.width != len(_MCX) and not is_labelled:
@@ -140,23 +148,23 @@ def _meanings(table: Table, reader: Reader) -> tuple[list[str | None], list[str]
     return meanings, units
 
 
-def _labels(table: Table, places: dict[str, int], highest: int) -> tuple[Array, str]:
-    """The label of each row, and what they were taken from."""
-    if "label" in places:
-        return table.real_column(places["label"]), "from the column of labels"
+def _labels(table: Table, columns: dict[str, int], highest: int) -> tuple[Array, str]:
+    """The label of each row, and a phrase that says where the labels come from."""
+    if "label" in columns:
+        return table.real_column(columns["label"]), "from the column of labels"
     count = len(table.values)
-    first = {name: table.values[0, place].real for name, place in places.items()}
+    first = {name: table.values[0, column].real for name, column in columns.items()}
     scattering = first.get("mu_s", first.get("mu_s_reduced", 1))
     is_void = not first.get("mu_a", 1) > 0 and (not scattering > 0 or first.get("g") == 1)  # n/a counts as 0
-    for place in _index_places(table):
-        index = table.real_column(place)
+    for column in _index_columns(table):
+        index = table.real_column(column)
         # pandas counts its rows from 0, whatever they hold.
         if not np.array_equal(index, np.arange(count)) or (is_void and count > highest):
-            places["label"] = place
+            columns["label"] = column
             return index, "from the index column"
         if count > highest:
             raise table.error(
-                f"its column {table.titles[place]!r} runs from 0, so it could hold labels or row numbers. Title it "
+                f"its column {table.titles[column]!r} runs from 0, so it could hold labels or row numbers. Title it "
                 '"label", or remove it.'
             )
     if is_void and (first.get("n") == 1 or count == highest + 1 or (count > highest and not table.titles)):
@@ -176,15 +184,15 @@ def _labels(table: Table, places: dict[str, int], highest: int) -> tuple[Array, 
     return labels.astype(float), "in the order of the rows"
 
 
-def _index_places(table: Table) -> list[int]:
-    """Columns of whole numbers with a title such as BIDS's "index". A first column that has no title comes last."""
+def _index_columns(table: Table) -> list[int]:
+    """The columns of whole numbers with a title such as "index", from the last column to the first."""
     names = [" ".join(words_of(title)) for title in table.titles]
-    places = [n for n, name in enumerate(names) if name in _INDEX_TITLES and (name or n == 0)]
-    return [n for n in places[::-1] if (table.values[:, n].real % 1 == 0).all()]
+    columns = [n for n, name in enumerate(names) if name in _INDEX_TITLES and (name or n == 0)]
+    return [n for n in columns[::-1] if (table.values[:, n].real % 1 == 0).all()]
 
 
 def _from_mcx_input(path: Path) -> Table | None:
-    """The tissues in MCX's JSON input or in MCXLAB's ``cfg.prop``, whose first row is always the outside."""
+    """The tissues in MCX's JSON input or in MCXLAB's ``cfg.prop``; None for other files. Row 0 is the outside."""
     if path.suffix.lower() == ".json":
         try:
             media = json.loads(path.read_bytes())["Domain"]["Media"]
@@ -207,32 +215,34 @@ def _from_mcx_input(path: Path) -> Table | None:
 
 
 def read_title(title: str) -> tuple[str | None, str]:
-    """A key of TITLES or None, and the text of the unit, which is empty if the title has none."""
+    """The meaning of a title, which is a key of TITLES or None, and its unit, which is empty if it states none."""
     text, reductions = _ONE_MINUS_G.subn(" ", _WAVELENGTH.sub(" ", title))
     names, units = ["reduced"] * reductions, list[str]()
     # Brackets hold a unit, a second name as in "absorption (mu_a)", or a part of the name as in "mu_s (reduced)".
     while (parts := split_title(text))[0] != text.strip():
-        aside = (parts[1] or "").strip(" ,;")
-        if _normalised(aside) in ("reduced", "prime", "p") or (_named(aside) and not re.search(r"[/\d]", aside)):
-            names.append(aside)
-        elif aside and stated_unit(text):
-            units.insert(0, aside)
+        bracketed = (parts[1] or "").strip(" ,;")
+        is_name = _named(bracketed) and not re.search(r"[/\d]", bracketed)
+        if is_name or _normalised(bracketed) in ("reduced", "prime", "p"):
+            names.append(bracketed)
+        elif bracketed and stated_unit(text):
+            units.insert(0, bracketed)
         text = parts[0]
     meanings = {_named(text), *(_named(name) or "mu_s_reduced" for name in names)}
     if meanings == {"mu_s", "mu_s_reduced"}:
         meanings = {"mu_s_reduced"}
     if None in meanings:
         return None, ""
-    # A second name that contradicts the first is left for the caller to refuse, as an unknown unit.
+    # A second name that contradicts the first is returned as the unit, which the caller then refuses.
     return (meanings.pop(), " ".join(units)) if len(meanings) == 1 else (_named(text), " ".join([*names, *units]))
 
 
 def _named(name: str) -> str | None:
+    """The key of TITLES that a name without a unit matches, or None."""
     plain = _normalised(name)
     return next((meaning for meaning, pattern in TITLES.items() if re.fullmatch(pattern, plain)), None)
 
 
 def _normalised(name: str) -> str:
-    """Only marks that cannot change the meaning are dropped, so a title with another sign stays unknown."""
+    """A name in lower case, without the marks that cannot change its meaning. Other marks keep the name unknown."""
     spelt = unicodedata.normalize("NFKC", _PRIMES.sub("p", name.strip())).lower().translate(_GREEK)
     return re.sub(r'[\s_.,:#{}$\\"*\u00b7\u00d7\u200b\ufeff-]|\^(?=\{?p)', "", spelt)

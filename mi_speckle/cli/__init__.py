@@ -1,4 +1,4 @@
-"""The ``mi-speckle`` command."""
+"""The ``mi-speckle`` command: its arguments, and how it shows errors and warnings."""
 
 from __future__ import annotations
 
@@ -18,6 +18,7 @@ from mi_speckle.version import __version__
 
 
 def main(argv: list[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
     arguments = parser().parse_args(argv)
     with warnings.catch_warnings():
         warnings.simplefilter("default", SpeckleWarning)
@@ -41,6 +42,7 @@ def _show_warning(message: Warning | str, *where: Any, **more: Any) -> None:
 
 
 def parser() -> argparse.ArgumentParser:
+    """The parser of the arguments of all subcommands."""
     top = argparse.ArgumentParser(prog="mi-speckle", description="Laser speckle in scattering media.")
     top.add_argument("--version", action="version", version=f"mi-speckle {__version__}")
     subparsers = top.add_subparsers(required=True, metavar="COMMAND")

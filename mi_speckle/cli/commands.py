@@ -1,4 +1,4 @@
-"""What each command does. Their docstrings are their help."""
+"""The subcommands. The docstring of each is its help text."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ from mi_speckle.scene.loaders import installed_scenes
 def render(arguments: Namespace) -> None:
     """Render a scene's speckle covariance or fields."""
     began, path = time.monotonic(), _find_scene(arguments.scene)
-    outputs = arguments.output or _fresh_names(path.stem, ".npz", ".png")
+    outputs = arguments.output or _unused_names(path.stem, ".npz", ".png")
     seed = whole_number("--seed", arguments.seed, least=0)
     select_variant(arguments.variant)
     scene = _load_scene(path, dict(arguments.define))
@@ -76,13 +76,13 @@ def fit(arguments: Namespace) -> int:
     if len(parameters) < len(arguments.parameter):
         raise SpeckleError("A parameter is given twice. Keep one -P for each.")
     tables = {kind: getattr(arguments, kind) for kind in CURVES}
-    outputs = arguments.output or _fresh_names(f"{path.stem}-fit", ".npz", ".png")
+    outputs = arguments.output or _unused_names(f"{path.stem}-fit", ".npz", ".png")
     for output in outputs:
         check_output(output, holds_image=False)
         if any(table is not None and table.resolve() == output.resolve() for table in tables.values()):
             raise SpeckleError(f"{output} is both an output and a measurement. Give the output another name.")
     select_variant(arguments.variant)
-    scene = _load_scene(path, dict(arguments.define), optimize=False)  # media that start alike must stay apart
+    scene = _load_scene(path, dict(arguments.define), optimize=False)  # Mitsuba must not merge equal media
     names = ("error", "beta", "channels", "lags", "target_error", "time_limit", "seed", "sensor")
     job = Fit(scene, parameters, tables, **{name: getattr(arguments, name) for name in names})
     for curve in job.curves:
@@ -98,7 +98,7 @@ def check(arguments: Namespace) -> None:
     select_variant(arguments.variant)
     with noting_readings() as readings:
         scene = _load_scene(_find_scene(arguments.scene), dict(arguments.define))
-    for reading in sorted(readings):  # first, as they may explain a refusal
+    for reading in sorted(readings):  # printed first, because they may explain a refusal
         print(reading, flush=True)
     print(describe_problem(prepare(scene, arguments.sensor, samples=arguments.samples)[0]))
 
@@ -111,7 +111,7 @@ def plot(arguments: Namespace) -> None:
 def merge(arguments: Namespace) -> None:
     """Pool runs of one scene that have different seeds."""
     merged = merging.merge(load(path) for path in arguments.results)
-    _save_all(merged, arguments.output or _fresh_names("merged", ".npz", ".png"))
+    _save_all(merged, arguments.output or _unused_names("merged", ".npz", ".png"))
 
 
 def validate(arguments: Namespace) -> int:
@@ -149,6 +149,7 @@ def info(arguments: Namespace) -> None:
 
 
 def _client(arguments: Namespace) -> AbstractContextManager[Any]:
+    """A context that gives the Dask client for --scheduler, or None without that option."""
     return nullcontext() if arguments.scheduler is None else cluster.connect(arguments.scheduler)
 
 
@@ -159,7 +160,8 @@ def _save_all(result: xr.Dataset, outputs: list[Path]) -> None:
 
 
 def _picture(given: Path | None, stem: str) -> Path:
-    path = given or _fresh_names(stem, ".png")[0]
+    """The checked path of a picture to write: ``given``, or else an unused name that begins with ``stem``."""
+    path = given or _unused_names(stem, ".png")[0]
     if path.suffix.lower() != ".png":
         raise SpeckleError(f"{path} is not a picture's name. End it in .png.")
     check_output(path)
@@ -167,6 +169,7 @@ def _picture(given: Path | None, stem: str) -> Path:
 
 
 def _values(text: str) -> list[Any]:
+    """The values in a list with commas: all integers, all floats, or else strings."""
     for kind in (int, float):
         with suppress(ValueError):
             return [kind(word) for word in text.split(",")]
@@ -174,6 +177,7 @@ def _values(text: str) -> list[Any]:
 
 
 def _find_scene(name: str) -> Path:
+    """The path of a scene, which is a file or the name of an installed scene."""
     if Path(name).is_file():
         return Path(name)
     installed = installed_scenes()
@@ -190,8 +194,8 @@ def _load_scene(path: Path, defines: dict[str, str], optimize: bool = True) -> m
         raise SpeckleError(f"{path}: {reason}") from error
 
 
-def _fresh_names(stem: str, *suffixes: str) -> list[Path]:
-    """Names in the current folder that overwrite nothing."""
+def _unused_names(stem: str, *suffixes: str) -> list[Path]:
+    """A file name for each suffix, with one common stem, of which none exists in the current folder."""
     stems = itertools.chain([stem], (f"{stem}-{n}" for n in itertools.count(2)))
     candidates = ([Path(name + suffix) for suffix in suffixes] for name in stems)
     return next(paths for paths in candidates if not any(path.exists() for path in paths))

@@ -1,4 +1,4 @@
-"""A scene as the renderer sees it, and the machine that it runs on, in words."""
+"""Descriptions in words of a scene and of the machine."""
 
 from __future__ import annotations
 
@@ -23,6 +23,7 @@ from mi_speckle.version import __version__
 
 
 def describe_problem(problem: Problem) -> str:
+    """The text of ``mi-speckle check``: sources, views, regions, estimator, walks and memory. It runs the pilots."""
     settings, boundary, job = problem.settings, problem.boundary, Job(problem, calibrate(problem))
     warn_before(job)
     legs = job.plan.approach.legs
@@ -65,6 +66,7 @@ def describe_problem(problem: Problem) -> str:
 
 
 def describe_machine() -> str:
+    """The text of ``mi-speckle info``: the versions of the packages, and the usable variants."""
     lines = [f"mi-speckle {__version__}, Python {platform.python_version()}, {platform.platform()}"]
     for package in ("mitsuba", "drjit", "numpy", "scipy", "xarray", "finufft", "miepython", "distributed", "zarr"):
         try:

@@ -1,4 +1,4 @@
-"""The renderer against the exact solvers, on this machine. Lengths are in wavelengths."""
+"""Comparisons of the renderer with the exact wave solvers. Lengths are in wavelengths."""
 
 from __future__ import annotations
 
@@ -21,16 +21,20 @@ MEASURES = ("variance", "strong entries", "forward mean")
 
 @dataclass(frozen=True)
 class Case:
+    """A box of particles. ``build`` returns the species for the solver and the equivalent medium for the renderer."""
+
     name: str
     size: tuple[float, float, float]
     runs: int
-    # What the dilute-medium theory and the ensemble's noise leave, for each of MEASURES.
+    # The allowed error for each of MEASURES. It covers the dilute-medium approximation and the ensemble's noise.
     limits: tuple[float, float, float]
     build: Callable[[], tuple[list[Species], dict[str, Any]]]
 
 
 @dataclass(frozen=True)
 class Comparison:
+    """The exact and the rendered result of a case, and the relative error for each of MEASURES."""
+
     case: Case
     exact: Moments
     rendered: xr.Dataset
@@ -50,7 +54,7 @@ def _points_3d() -> tuple[list[Species], dict[str, Any]]:
 
 
 def _mixture() -> tuple[list[Species], dict[str, Any]]:
-    """Cylinders and points, twice as dense on one side as on the other."""
+    """A mixture of cylinders and points that is twice as dense for x > 0 as for x < 0."""
 
     def profile(positions: Array) -> Array:
         return np.where(positions[:, 0] > 0, 1, 0.5)
@@ -71,7 +75,7 @@ def _mixture() -> tuple[list[Species], dict[str, Any]]:
 
 CASES = (
     Case("2D points", (20, 0, 20), 20_000, (0.03, 0.035, 0.05), _points_2d),
-    Case("2D uneven mixture", (24, 0, 24), 8000, (0.04, 0.075, 0.05), _mixture),
+    Case("2D nonuniform mix", (24, 0, 24), 8000, (0.04, 0.075, 0.05), _mixture),
     Case("3D points", (8, 8, 8), 6000, (0.05, 0.055, 0.05), _points_3d),
 )
 
@@ -100,7 +104,7 @@ def solve_case(case: Case) -> Moments:
 
 
 def compare(case: Case, exact: Moments, rendered: xr.Dataset) -> Comparison:
-    """The variance's RMS error, and the L2 errors of entries correlated above 0.3 and of the mean within 10 degrees."""
+    """The relative L2 errors of the variance, of entries correlated above 0.3, and of the mean within 10 degrees."""
     deviation = np.sqrt(exact.variance.ravel())
     truth, ours = (
         c.reshape(len(deviation), -1) / np.outer(deviation, deviation)
@@ -121,6 +125,7 @@ def compare(case: Case, exact: Moments, rendered: xr.Dataset) -> Comparison:
 
 
 def draw(comparisons: list[Comparison]) -> Figure:
+    """A figure of the exact and the rendered variance and covariance of each case."""
     figure = Figure(figsize=(4.2 * len(comparisons), 6.5), layout="constrained")
     for (top, bottom), item in zip(figure.subplots(2, len(comparisons), squeeze=False).T, comparisons, strict=True):
         angles, shift = item.rendered["view_angle"], round(_TILTS[1] * _VIEWS / 360)

@@ -1,1 +1,1 @@
-"""Fits of media to measured curves."""
+"""Fitting the parameters of media to measured curves."""

@@ -1,4 +1,4 @@
-"""``fit``."""
+"""The function ``fit``: its arguments, its result and its warnings."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ import xarray as xr
 from mi_speckle.differentiation.passes import NO_DERIVATIVES_OF_FIELDS
 from mi_speckle.errors import SpeckleError, warn
 from mi_speckle.fitting.curves import CURVES, Curve
-from mi_speckle.fitting.linearised import VAGUE
+from mi_speckle.fitting.linearised import UNDETERMINED
 from mi_speckle.fitting.measurements import Channels, Lags
 from mi_speckle.fitting.search import Outcome, Search
 from mi_speckle.fitting.unknowns import Unknown, read_unknowns
@@ -22,7 +22,7 @@ from mi_speckle.io.result import FORMAT_VERSION
 from mi_speckle.rendering import choose_sensor, settings_of, whole_number
 from mi_speckle.version import __version__
 
-_ENTANGLED = 3  # times the uncertainty that a parameter would have if the others were known
+_DEGENERATE = 3  # a parameter is degenerate if unknown other parameters multiply its uncertainty by this much
 
 
 def fit(
@@ -56,19 +56,25 @@ def fit(
             start is otherwise the scene's value.
         memory: The intensity correlation against the tilt, in degrees.
         g1: The field correlation against the lag, with a column for each (source, view) pair, and for each gate.
-        g2: The intensity correlation, in the layout of ``g1``, with or without its 1.
-        contrast: The contrast against the exposure, in the layout of ``g1``. Of a camera, the mean over its pixels.
-        cone: The intensity on any scale, against the degrees from backscatter.
-        intensity: The variance in absolute units, against the degrees from the source's direction.
-        error: The standard error of every measured value. Default: the tables' own, or else what the residuals suggest.
-        beta: Of ``g2`` and ``contrast``. Default: it is fitted for each column.
-        channels: Of ``g1`` and ``g2``: for each of the scene's curves a column of values, from 0, or a list of them
-            to average. Default: all of a table; those of a correlator's file that hold a curve.
-        lags: Of ``g1`` and ``g2``: ``(shortest, longest)`` in seconds, of which either may be None. Default: all of
-            a table; in a correlator's file, from the end of the afterpulses to the end of the decay.
-        target_error: The relative noise that the renders may leave in the values, unless the data leave far more.
-        time_limit: In seconds, after which it stops with a warning.
-        seed: As for ``render``, as are the rest.
+        g2: The intensity correlation, in the layout of ``g1``, as g2 or as g2 - 1.
+        contrast: The contrast against the exposure, in the layout of ``g1``. For a camera, it is the mean over the
+            pixels.
+        cone: The intensity on any scale, against the angle from backscatter in degrees.
+        intensity: The variance in absolute units, against the angle from the source's direction in degrees.
+        error: The standard error of every measured value. Default: from the tables, or else from the residuals.
+        beta: The coherence factor of ``g2`` and ``contrast``. Default: it is fitted for each column.
+        channels: The columns of ``g1`` or ``g2`` to fit, from 0. For each of the scene's curves, give one column or a
+            list of columns to average. Default: all columns of a table, or the channels of a correlator's file that
+            hold a curve.
+        lags: The range of ``g1`` or ``g2`` to fit, as ``(shortest, longest)`` in seconds. Either end may be None.
+            Default: all rows of a table. For a correlator's file, from the end of the afterpulses to the end of the
+            decay.
+        target_error: The relative noise that the renders may leave in the values. More noise is allowed if the
+            uncertainty from the data is much larger.
+        time_limit: The seconds after which the fit stops with a warning.
+        seed: The seed of the random numbers.
+        sensor: The sensor to use, as its number or as an object.
+        progress: Whether to show a progress bar, as for ``render``.
 
     Returns:
         ``value``, ``stderr`` and ``correlation`` by ``parameter``, and each curve as measured and as fitted.
@@ -79,7 +85,7 @@ def fit(
 
 
 class Fit:
-    """The arguments of ``fit``, read and checked. The time limit counts from here."""
+    """The arguments of ``fit``, read and checked. The time limit counts from the creation of this object."""
 
     def __init__(
         self,
@@ -134,32 +140,33 @@ class Fit:
 def _as_result(
     outcome: Outcome, curves: Sequence[Curve], unknowns: Sequence[Unknown], beta: float | None, seed: int
 ) -> xr.Dataset:
-    step, places = outcome.step, list(zip(unknowns, outcome.places, strict=True))
-    names, values = [u.name for u in unknowns], [unknown.value_at(place) for unknown, place in places]
-    rates = [unknown.rate_at(place) for unknown, place in places]
+    """The dataset that ``fit`` returns."""
+    step, pairs = outcome.step, list(zip(unknowns, outcome.scaled, strict=True))
+    names, values = [u.name for u in unknowns], [unknown.value_at(s) for unknown, s in pairs]
+    derivatives = [unknown.derivative_at(s) for unknown, s in pairs]
     variables: dict[str, Any] = {}
     coordinates: dict[str, Any] = {}
     for curve, factors, fitted, errors in zip(curves, outcome.factors, step.fitted, step.errors, strict=True):
         if curve.has_free_factor(beta):
             names += [f"{curve.kind}.{curve.factor}{n if len(factors) > 1 else ''}" for n in range(len(factors))]
-            values, rates = [*values, *factors], [*rates, *factors]
+            values, derivatives = [*values, *factors], [*derivatives, *factors]
         axes = (f"{curve.kind}_{curve.axis}", f"{curve.kind}_curve")
         coordinates[axes[0]] = curve.measured.positions
         for ending, part in (("measured", curve.measured.values), ("error", errors), ("fitted", fitted)):
             variables[f"{curve.kind}_{ending}"] = axes, part
     covariance = step.covariance + step.noise
     spread = np.sqrt(covariance.diagonal())
-    correlation = covariance / np.outer(*[spread * np.sign(rates)] * 2)
-    is_determined = np.sqrt(step.covariance.diagonal()) < VAGUE
-    # A factor such as beta is not what the fit was asked for, and a bound is no measurement.
+    correlation = covariance / np.outer(*[spread * np.sign(derivatives)] * 2)
+    is_determined = np.sqrt(step.covariance.diagonal()) < UNDETERMINED
+    # A fit succeeds only if it determines a parameter inside its bounds. A factor such as beta does not count.
     has_found = any(
         known and not _is_at_bound(unknown, value)
         for unknown, value, known in zip(unknowns, values, is_determined, strict=False)
     )
     variables |= {
         "value": ("parameter", values),
-        "stderr": ("parameter", spread * np.abs(rates)),
-        "render_stderr": ("parameter", np.sqrt(step.noise.diagonal()) * np.abs(rates)),
+        "stderr": ("parameter", spread * np.abs(derivatives)),
+        "render_stderr": ("parameter", np.sqrt(step.noise.diagonal()) * np.abs(derivatives)),
         "is_determined": ("parameter", is_determined),
         "correlation": (("parameter", "parameter2"), correlation),
     }
@@ -167,7 +174,7 @@ def _as_result(
     attributes |= {"fitted_curves": " ".join(curve.kind for curve in curves)}
     attributes |= {f"{curve.kind}_reading": "; ".join(curve.measured.reading) for curve in curves}
     attributes |= {"converged": int(has_found and not outcome.obstacle)}
-    attributes |= {"steps": outcome.steps, "samples": outcome.walks, "degrees_of_freedom": step.freedom}
+    attributes |= {"steps": outcome.steps, "samples": outcome.walks, "degrees_of_freedom": step.dof}
     if all(curve.measured.errors is not None for curve in curves):
         attributes["chi_squared"] = step.chi_squared
     result = xr.Dataset(variables, coordinates | {"parameter": names, "parameter2": names}, attributes)
@@ -180,6 +187,7 @@ def _is_at_bound(unknown: Unknown, value: float) -> bool:
 
 
 def _warn_of_problems(result: xr.Dataset, outcome: Outcome, unknowns: Sequence[Unknown]) -> None:
+    """Warn of a fit that has not converged, misses the data, or has undetermined or implausible values."""
     step, names = outcome.step, result["parameter"].values.tolist()
     if outcome.obstacle:
         warn(f"The fit has not converged: {outcome.obstacle}. Start again from its values, with a longer time_limit.")
@@ -188,21 +196,21 @@ def _warn_of_problems(result: xr.Dataset, outcome: Outcome, unknowns: Sequence[U
             "The fit has determined none of its parameters. Check the unit of the lags, the bounds, and that the start "
             "gives a curve like the measured one."
         )
-    elif step.misfits:
+    elif step.is_poor_fit:
         warn(
-            f"The model misses the data by {(step.chi_squared / step.freedom) ** 0.5:.2g} times their errors. The "
+            f"The model misses the data by {(step.chi_squared / step.dof) ** 0.5:.2g} times their errors. The "
             "uncertainties are widened by as much, but the values may be wrong beyond that. Check the scene."
         )
-    entangled = set()
+    degenerate = set()
     for row in np.flatnonzero(~result["is_determined"].values):
-        if step.information[row, row] * step.covariance[row, row] < _ENTANGLED**2:
+        if step.information[row, row] * step.covariance[row, row] < _DEGENERATE**2:
             warn(
                 f"The data hardly depend on {names[row]}, so its value means little. Fix it, or add a curve that does."
             )
         else:
             partner = np.argmax(np.abs(result["correlation"].values[row]) * (np.arange(len(names)) != row))
-            entangled.add((min(row, partner), max(row, partner)))
-    for first, second in sorted(entangled):
+            degenerate.add((min(row, partner), max(row, partner)))
+    for first, second in sorted(degenerate):
         warn(
             f"The data cannot tell {names[first]} from {names[second]}: a change of one makes up for the other. Fix "
             "one of them, or add another kind of curve."

@@ -14,15 +14,17 @@ from mi_speckle.errors import SpeckleError
 from mi_speckle.inputs import units
 from mi_speckle.inputs.text_tables import decode
 
-_LARGEST_FILE = 2**25  # bytes; real ones have under a megabyte
-# Seconds. A detector is dead for some 50 ns after a photon, and its afterpulses fade within a microsecond. Two
-# detectors do not share their afterpulses.
+_LARGEST_FILE = 2**25  # real files are smaller than a megabyte
+# The shortest usable lags, in seconds. A detector is dead for about 50 ns after a photon, and its afterpulses end
+# within a microsecond. The cross-correlation of two detectors has no afterpulses.
 _FIRST_LAG, _FIRST_CROSS_LAG = 1e-6, 1e-7
-_DECAYED, _TAIL = 0.01, 2  # the share of g2 - 1 that is left, and the multiple of that lag up to which a curve is kept
+_DECAYED, _TAIL = 0.01, 2  # a curve is kept up to _TAIL times the lag at which g2 - 1 falls to the share _DECAYED
 
 
 @dataclass(frozen=True)
 class _Format:
+    """How to recognise and read the files of one maker. ``mark`` and ``heading`` are regular expressions."""
+
     maker: str
     mark: str  # matches a line that no plain table has
     heading: str  # matches the line above the curves
@@ -47,30 +49,32 @@ _FORMATS = (
 
 @dataclass(frozen=True)
 class Correlogram:
+    """The curves g2 in a correlator's file. Lags that a channel did not reach hold NaN."""
+
     maker: str
-    unit: str  # in which the file has its lags
+    unit: str  # of the lags in the file
     lags: Array  # seconds
     g2: Array  # lags x channels
-    first_lag: float  # the shortest that the detectors leave unspoilt
+    first_lag: float  # in seconds: the shortest lag without dead time or afterpulses
     has_several_angles: bool
 
-    def spare_channels(self) -> dict[int, str]:
-        """Those that hold no curve of their own, each with the reason."""
-        spare = {}
+    def unused_channels(self) -> dict[int, str]:
+        """The channels that are empty or repeat an earlier channel, each with a phrase that says which."""
+        unused = {}
         for number, curve in enumerate(self.g2.T):
-            twins = [other for other in range(number) if np.array_equal(self.g2[:, other], curve)]
+            copies = [other for other in range(number) if np.array_equal(self.g2[:, other], curve)]
             if not np.isfinite(curve).any() or (curve == curve[0]).all():
-                spare[number] = "is empty"
-            elif twins:
-                spare[number] = f"repeats channel {twins[0]}"
-        return spare
+                unused[number] = "is empty"
+            elif copies:
+                unused[number] = f"repeats channel {copies[0]}"
+        return unused
 
     def last_lag(self, channels: Sequence[int], first_lag: float) -> float:
-        """A little after the slowest channel has decayed. The decades of baseline beyond tell nothing of the media."""
+        """The longest lag to fit, shortly after the slowest channel has decayed. Later lags hold only baseline."""
         return _TAIL * max(self.lag_at(_DECAYED, channel, first_lag) for channel in channels)
 
     def lag_at(self, share: float, channel: int, first_lag: float) -> float:
-        """Where g2 - 1 falls to a share of its start. A running sum finds that through noise and beats."""
+        """The lag at which g2 - 1 falls to a share of its start. A running sum is used, as g2 has noise and beats."""
         is_used = (self.lags >= max(first_lag, self.first_lag)) & np.isfinite(self.g2[:, channel])
         lags, excess = self.lags[is_used], self.g2[is_used, channel] - 1
         start = excess[: 1 + len(excess) // 10].mean() if len(excess) else 0
@@ -78,7 +82,7 @@ class Correlogram:
 
 
 def read_correlator(path: Path) -> Correlogram | None:
-    """None if the file is no correlator's. Its contents decide, not its name."""
+    """The curves in a correlator's file, or None for any other file. The contents decide, and not the name."""
     if path.suffix.lower() in (".npy", ".mat") or not path.is_file() or path.stat().st_size > _LARGEST_FILE:
         return None
     lines = [line.strip(' \t",;\x1a') for line in decode(path.read_bytes()).replace("\xa0", " ").splitlines()]
@@ -113,7 +117,7 @@ def read_correlator(path: Path) -> Correlogram | None:
 
 
 def _rows(path: Path, lines: list[str], start: int) -> Iterator[list[float]]:
-    """Up to the next block's heading. A broken line must not pass for that, or the curve would end there unseen."""
+    """The rows of numbers from line ``start`` to the next heading. A malformed line is refused, and ends no curve."""
     width = None
     for number, line in enumerate(lines[start:], start + 1):
         if not line:
@@ -125,7 +129,7 @@ def _rows(path: Path, lines: list[str], start: int) -> Iterator[list[float]]:
         try:
             row = [float(cell) for cell in cells]
         except ValueError as error:
-            raise SpeckleError(f"{path}: line {number}: {error}. Mend it.") from None
+            raise SpeckleError(f"{path}: line {number}: {error}. Fix it.") from None
         if len(row) != (width := width or len(row)):
-            raise SpeckleError(f"{path}: line {number} has {len(row)} numbers, not {width}. Mend it.")
+            raise SpeckleError(f"{path}: line {number} has {len(row)} numbers, not {width}. Fix it.")
         yield row

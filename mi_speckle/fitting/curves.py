@@ -1,4 +1,4 @@
-"""The kinds of curve that can be fitted. Each sets the scene up for its measurement, and reads its model off."""
+"""The kinds of curve that can be fitted. Each kind sets up a render and takes its model from the result."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from mi_speckle.arrays import Array, plane_basis, unit
 from mi_speckle.differentiation.quantities import Quantity, Sums
 from mi_speckle.errors import SpeckleError, warn
 from mi_speckle.fitting.measurements import Channels, Lags, read_measurement
-from mi_speckle.fitting.models import Estimating, MeanOverViews, SquaredG1
+from mi_speckle.fitting.models import Estimator, MeanOverViews, SquaredG1
 from mi_speckle.fitting.titles import ANGLE, TIME
 from mi_speckle.problem.problem import Problem
 from mi_speckle.problem.sensor import Sensor
@@ -25,14 +25,14 @@ from mi_speckle.scene.sources import read_sources
 
 
 class Curve(ABC):
-    """A curve may have an unknown factor for each column, such as beta."""
+    """A measurement, in ``measured``, and the problem that renders its model, in ``problem``."""
 
     kind: ClassVar[str]
-    quantity: ClassVar[str]
-    axis: ClassVar[str]  # the name of its positions
-    factor: ClassVar[str | None] = None
-    _titles: ClassVar[str]
-    _groups_needed: ClassVar[int] = 1  # of walks that have brought light, for an estimate
+    quantity: ClassVar[str]  # the name of the rendered quantity
+    axis: ClassVar[str]  # the name of the positions
+    factor: ClassVar[str | None] = None  # the name of an unknown factor for each column, such as beta
+    _position_words: ClassVar[str]
+    _groups_needed: ClassVar[int] = 1  # a view has an estimate once this many groups of walks have reached it
 
     def __init__(
         self,
@@ -44,16 +44,16 @@ class Curve(ABC):
         channels: Channels | None = None,
         lags: Lags | None = None,
     ):
-        whole, gates = self._columns(scene, sensor, settings), max(len(settings.gates) - 1, 0)
+        whole, gates = self._column_count(scene, sensor, settings), max(len(settings.gates) - 1, 0)
         counts = (whole * gates, whole) if gates and self.axis == "lag" else (whole,)
-        self.measured = read_measurement(self.kind, table, self._titles, counts, error, channels, lags)
+        self.measured = read_measurement(self.kind, table, self._position_words, counts, error, channels, lags)
         self._check()
         is_gated = len(counts) > 1 and self.measured.values.shape[1] == counts[0]
         if is_gated:
             self.measured = self.measured.noting(f"the curves are those of {gates} gate{'s' * (gates > 1)} in turn")
         elif gates:
-            mend = f"give {counts[0]} columns, one for each gate" if len(counts) > 1 else "give g1 or g2"
-            warn(f"The scene has gates, but the measured {self.kind} is fitted without them. To use them, {mend}.")
+            remedy = f"give {counts[0]} columns, one for each gate" if len(counts) > 1 else "give g1 or g2"
+            warn(f"The scene has gates, but the measured {self.kind} is fitted without them. To use them, {remedy}.")
         plain = replace(settings, times=(), wavelengths=(), exposures=(), output="auto", entries="diagonal")
         plain = replace(plain, gates=settings.gates if is_gated else (), target_error=None, time_limit=None)
         self.problem = self._problem(scene, sensor, plain)
@@ -63,56 +63,61 @@ class Curve(ABC):
         return self.factor is not None and (self.factor != "beta" or beta is None)
 
     def model(self, quantities: dict[str, Quantity]) -> MeanOverViews:
-        exponent = 2 if self.measured.is_rooted else 1  # a column of K^2 is the mean of K^2
+        """The estimator of this curve's model, built from the quantities of a render."""
+        exponent = 2 if self.measured.was_squared else 1  # a column of K^2 is the mean of K^2
         return MeanOverViews(self._estimator(quantities), self._by_view, self._light, self._groups_needed, exponent)
 
     @abstractmethod
     def _by_view(self, estimates: Array) -> Array:
-        """From some estimates of its quantity to as many of positions x columns x the views of a column."""
+        """The estimates of the quantity, reshaped to estimates x positions x columns x views of a column."""
 
-    def _estimator(self, quantities: dict[str, Quantity]) -> Estimating:
+    def _estimator(self, quantities: dict[str, Quantity]) -> Estimator:
         return quantities[self.quantity]
 
     def _light(self, sums: Sums) -> Array:
-        """Groups x columns x the views of a column."""
+        """The power that each group of walks has brought, as groups x columns x views of a column."""
         return sums["variance"].real.sum(axis=1)[:, None, None]
 
     def observed(self, model: Array, factors: Array) -> Array:
+        """The values that an instrument would measure for a model, with one factor for each column."""
         return model
 
     def first_factors(self, model: Array) -> Array:
+        """The starting value of the factor of each column."""
         return np.ones(model.shape[-1])
 
     @abstractmethod
     def _problem(self, scene: mi.Scene, sensor: mi.Sensor, settings: Settings) -> Problem: ...
 
-    def _columns(self, scene: mi.Scene, sensor: mi.Sensor, settings: Settings) -> int:
+    def _column_count(self, scene: mi.Scene, sensor: mi.Sensor, settings: Settings) -> int:
+        """The number of curves that the scene gives, without gates."""
         return 1
 
     def _check(self) -> None:  # noqa: B027
-        """Refuses a measurement that cannot be of this kind."""
+        """Refuse a measurement that cannot be of this kind."""
 
-    def _refuse_outside(self, low: float, high: float, mend: str) -> None:
-        """A few noisy values may lie anywhere."""
+    def _refuse_outside(self, low: float, high: float, remedy: str) -> None:
+        """Refuse a measurement whose 10% or 90% quantile is out of range. A few noisy values may lie anywhere."""
         values = self.measured.values
         if not low <= np.quantile(values, 0.1) <= np.quantile(values, 0.9) <= high:
-            raise SpeckleError(f"The measured {self.kind} runs from {values.min():.3g} to {values.max():.3g}. {mend}")
+            raise SpeckleError(f"The measured {self.kind} runs from {values.min():.3g} to {values.max():.3g}. {remedy}")
 
 
 class _OverTime(Curve):
-    """A column for each (source, view) pair; for a grid of views, one for each source, which is their mean.
+    """A curve against lag or exposure, with a column for each (source, view) pair.
 
-    With gates, each of those has a column for every gate.
+    For a grid of views, each source has one column, which is the mean over the grid. With gates, each column becomes
+    one column for every gate.
     """
 
-    _titles = TIME
+    _position_words = TIME
     axis = "lag"
 
     @property
     def _prefix(self) -> str:
         return "gated_" if self.problem.settings.gates else ""
 
-    def _estimator(self, quantities: dict[str, Quantity]) -> Estimating:
+    def _estimator(self, quantities: dict[str, Quantity]) -> Estimator:
         return quantities[self._prefix + self.quantity]
 
     def _by_view(self, estimates: Array) -> Array:
@@ -122,7 +127,7 @@ class _OverTime(Curve):
         return self._by_column(sums[f"{self._prefix}variance"].real, 1)[:, 0]
 
     def _by_column(self, values: Array, times: int) -> Array:
-        """From some x pairs x times x gates to as many x times x columns x views."""
+        """The values reshaped from estimates x pairs x times x gates to estimates x times x columns x views."""
         columns, gates = self.measured.values.shape[1], max(len(self.problem.settings.gates) - 1, 1)
         apart = values.reshape(len(values), columns // gates, -1, times, gates)
         return apart.transpose(0, 3, 1, 4, 2).reshape(len(values), times, columns, -1)
@@ -134,7 +139,7 @@ class _OverTime(Curve):
     def _problem(self, scene: mi.Scene, sensor: mi.Sensor, settings: Settings) -> Problem:
         return read_problem(scene, sensor, replace(settings, times=self._times))
 
-    def _columns(self, scene: mi.Scene, sensor: mi.Sensor, settings: Settings) -> int:
+    def _column_count(self, scene: mi.Scene, sensor: mi.Sensor, settings: Settings) -> int:
         return len(read_sources(scene)) * (1 if settings.paired or sensor.views.grid else len(sensor.views))
 
     def _check(self) -> None:
@@ -150,11 +155,16 @@ class _OverTime(Curve):
 
 
 class G1(_OverTime):
+    """The field correlation against the lag."""
+
     kind = quantity = "g1"
 
 
 class G2(_OverTime):
-    """By Siegert's relation, which holds for each view apart: the model is the mean of |g1|^2."""
+    """The intensity correlation g2 = 1 + beta <|g1|^2>.
+
+    Siegert's relation holds for each view, and <> is their mean.
+    """
 
     kind, quantity, factor = "g2", "temporal_covariance", "beta"
     _groups_needed = 2
@@ -162,11 +172,13 @@ class G2(_OverTime):
     def observed(self, model: Array, factors: Array) -> Array:
         return 1 + factors * model
 
-    def _estimator(self, quantities: dict[str, Quantity]) -> Estimating:
+    def _estimator(self, quantities: dict[str, Quantity]) -> Estimator:
         return SquaredG1(self._prefix + self.quantity)
 
 
 class Contrast(_OverTime):
+    """The speckle contrast against the exposure, multiplied by sqrt(beta)."""
+
     kind = quantity = "contrast"
     axis, factor = "exposure", "beta"
     _groups_needed = 2
@@ -183,16 +195,16 @@ class Contrast(_OverTime):
 
 
 class _OverAngle(Curve):
-    """The table's angles take the place of the scene's directions."""
+    """A curve against an angle. The table's angles replace the directions of the scene."""
 
-    _titles = ANGLE
+    _position_words = ANGLE
     axis = "angle"
 
     def _by_view(self, estimates: Array) -> Array:
         return estimates[:, -len(self.measured.positions) :, None, None]
 
     @abstractmethod
-    def _ends(self, sources: Source, views: Sensor) -> tuple[Source, Sensor]: ...
+    def _endpoints(self, sources: Source, views: Sensor) -> tuple[Source, Sensor]: ...
 
     def _problem(self, scene: mi.Scene, sensor: mi.Sensor, settings: Settings) -> Problem:
         sources = read_sources(scene)
@@ -200,47 +212,50 @@ class _OverAngle(Curve):
             raise SpeckleError(f"A curve of {self.kind} is over directions. Give the scene planewave and farfield.")
         is_memory = self.kind == "memory"
         settings = replace(settings, paired=is_memory, entries="all" if is_memory else "diagonal")
-        return read_problem(scene, sensor, settings, self._ends)
+        return read_problem(scene, sensor, settings, self._endpoints)
 
 
 class Memory(_OverAngle):
+    """The intensity correlation against the tilt of the source: the memory effect."""
+
     kind, quantity, axis = "memory", "intensity_correlation", "tilt"
 
-    def _ends(self, sources: Source, views: Sensor) -> tuple[Source, Sensor]:
+    def _endpoints(self, sources: Source, views: Sensor) -> tuple[Source, Sensor]:
         source, view = sources.vectors[0], views.vectors[0]
         tilted = int(np.argmax(np.linalg.norm(sources.vectors - source, axis=1)))
         if tilted and len(sources) == len(views):
-            turns = [np.cross(ends.vectors[0], ends.vectors[tilted]) for ends in (sources, views)]
+            turns = [np.cross(endpoints.vectors[0], endpoints.vectors[tilted]) for endpoints in (sources, views)]
             axes = np.array(turns) / np.linalg.norm(turns[0])
         elif abs(source @ view) > 1 - 1e-9:
-            axes = np.outer([1, source @ view], _across(source))  # in reflection the view is the mirror's
+            # In reflection, the view turns in the opposite sense.
+            axes = np.outer([1, source @ view], _rotation_axis(source))
         else:
             raise SpeckleError(
                 "memory: the view is not along the source. Give two pairs, to show how it follows a tilt."
             )
         tilts = np.append(0, self.measured.positions)
-        return _turned(sources, source, axes[0], tilts), _turned(views, view, axes[1], tilts)
+        return _rotated(sources, source, axes[0], tilts), _rotated(views, view, axes[1], tilts)
 
     def _check(self) -> None:
         self._refuse_outside(-0.2, 1.1, "Give the intensity correlation, which falls from 1 to 0.")
 
 
 class Intensity(_OverAngle):
-    """Absolute, by the angle from the first source's direction."""
+    """The intensity in absolute units, against the angle from the first source's direction."""
 
     kind, quantity = "intensity", "variance"
-    _sense = 1
+    _sign = 1
 
-    def _ends(self, sources: Source, views: Sensor) -> tuple[Source, Sensor]:
-        source = sources.vectors[0]
-        return sources.take(slice(1)), _turned(views, self._sense * source, _across(source), self.measured.positions)
+    def _endpoints(self, sources: Source, views: Sensor) -> tuple[Source, Sensor]:
+        source, angles = sources.vectors[0], self.measured.positions
+        return sources.take(slice(1)), _rotated(views, self._sign * source, _rotation_axis(source), angles)
 
 
 class Cone(Intensity):
-    """On any scale, by the angle from backscatter."""
+    """The intensity on any scale, against the angle from backscatter: the coherent backscattering cone."""
 
     kind, factor = "cone", "scale"
-    _sense = -1
+    _sign = -1
 
     def observed(self, model: Array, factors: Array) -> Array:
         return factors * model
@@ -257,11 +272,12 @@ class Cone(Intensity):
 CURVES: dict[str, type[Curve]] = {curve.kind: curve for curve in (Memory, G1, G2, Contrast, Cone, Intensity)}
 
 
-def _across(direction: Array) -> Array:
-    """y, as far as it is across."""
+def _rotation_axis(direction: Array) -> Array:
+    """A unit vector perpendicular to a direction: the nearest to y, unless the direction is almost along y."""
     return unit(np.eye(3)[1] - direction * direction[1]) if abs(direction[1]) < 0.99 else plane_basis(direction)[0]
 
 
-def _turned(ends: Any, direction: Array, axis: Array, degrees: Array) -> Any:
+def _rotated(endpoints: Any, direction: Array, axis: Array, degrees: Array) -> Any:
+    """Copies of the first source or view, with ``direction`` rotated about ``axis`` by each angle."""
     vectors = Rotation.from_rotvec(np.radians(degrees)[:, None] * axis).apply(direction)
-    return replace(ends.take(np.zeros(len(degrees), int)), vectors=vectors)
+    return replace(endpoints.take(np.zeros(len(degrees), int)), vectors=vectors)

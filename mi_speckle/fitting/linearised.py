@@ -1,6 +1,6 @@
-"""One step of a fit: least squares on the renders' linear model, with the errors that the data and the walks leave.
+"""One step of a fit: least squares on a linear model of the renders, with the errors from the data and the walks.
 
-SciPy cannot minimise the renders themselves, as their noise would pass for slopes and for convergence.
+SciPy cannot minimise the renders directly, because it would mistake their noise for slopes and for convergence.
 """
 
 from __future__ import annotations
@@ -14,24 +14,27 @@ from scipy import linalg, optimize, stats
 from mi_speckle.arrays import Array
 from mi_speckle.fitting.curves import Curve
 
-VAGUE = 0.3  # an uncertainty, on an unknown's own scale, beyond which the data do not determine it
-_UNLIKELY = 1e-3
+UNDETERMINED = 0.3  # the data do not determine a scaled variable whose uncertainty is larger
+_MIN_P_VALUE = 1e-3
 
 
 @dataclass
 class Linearisation:
-    """Of one curve. The first axis is all walks, and then all but each group."""
+    """The linear model of one curve. Estimate 0 is from all groups of walks, and estimate n is without group n."""
 
     curve: Curve
-    values: Array  # ... x positions x columns
-    slopes: Array  # the same x unknowns
-    biases: Array  # some x positions x columns: systematic errors that the values may have
-    factors: Array  # one for each column
-    is_free: bool  # whether those are fitted, by their logarithms, after the unknowns
-    errors: Array  # of the measurement: as stated, or as the last residuals suggest
+    values: Array  # estimates x positions x columns
+    slopes: Array  # estimates x positions x columns x unknowns: derivatives with respect to the scaled variables
+    biases: Array  # kinds of bias x positions x columns: systematic errors that the values may have
+    factors: Array  # one for each column, such as beta
+    is_free: bool  # whether the factors are fitted; their logarithms then follow the unknowns in a step
+    errors: Array  # positions x columns: the measurement's errors, as stated or as estimated from the last residuals
 
     def pooled(self, earlier: Linearisation, change: Array, shares: Array) -> Linearisation:
-        """With one from a short step back, which has these shares of all walks and of those with slopes."""
+        """The weighted mean of this model and an earlier model, which was made a short step ``change`` before.
+
+        ``shares`` holds the earlier model's share of all walks, and its share of the walks that gave slopes.
+        """
         slopes = self.slopes + (earlier.slopes - self.slopes) * shares[1]
         values = self.values + (earlier.values + slopes @ change - self.values) * shares[0]
         biases = self.biases + (earlier.biases - self.biases) * shares[0]
@@ -39,8 +42,16 @@ class Linearisation:
 
 
 class Step:
+    """The least-squares solution for the linear models of all curves.
+
+    ``change`` holds the steps of the scaled variables, and then those of the logarithms of the free factors.
+    ``covariance`` is the covariance of ``change`` from the data, ``information`` is its inverse, and ``noise`` is the
+    covariance from the walks. ``slope_noise`` is the largest share of the information that is noise in the slopes.
+    ``dof`` is the number of degrees of freedom.
+    """
+
     def __init__(self, parts: Sequence[Linearisation], lower: Array, upper: Array):
-        """The bounds are those of the unknowns' step."""
+        """``lower`` and ``upper`` bound the step of each scaled variable."""
         self._parts, self._count = parts, len(lower)
         free = [len(part.factors) * part.is_free for part in parts]
         self._factor_rows = np.split(self._count + np.arange(sum(free)), np.cumsum(free)[:-1])
@@ -51,7 +62,7 @@ class Step:
         self.fitted = [self._observed(number, found.x, 0) for number in range(len(parts))]
         self._edges = np.cumsum([part.errors.size for part in parts])[:-1]
 
-        # Each curve has walks of its own, so their jackknives add up.
+        # The curves are rendered from independent walks, so their jackknife covariances add.
         self.noise, slope_noise, model_noise = np.zeros((size, size)), np.zeros((size, size)), []
         for number, part in enumerate(parts):
             replicas = [self._replica(number, row) for row in range(1, len(part.values))]
@@ -67,48 +78,51 @@ class Step:
                 self.noise += np.outer(change, change)
                 model_noise.append(shift**2)
 
-        self.freedom = len(residuals) - size
+        self.dof = len(residuals) - size
         self.chi_squared = float((residuals**2 / (1 + np.sum(model_noise, axis=0))).sum())
-        widths = self._widths(residuals)
-        self.errors = [part.errors * width for part, width in zip(parts, widths, strict=True)]
-        scaled = jacobian / np.repeat(widths, [part.errors.size for part in parts])[:, None]
+        scales = self._error_scales(residuals)
+        self.errors = [part.errors * scale for part, scale in zip(parts, scales, strict=True)]
+        scaled = jacobian / np.repeat(scales, [part.errors.size for part in parts])[:, None]
         self.information = scaled.T @ scaled
-        # Noise in the slopes passes for information. What seems undetermined even so needs no better slopes.
-        strengths, ways = linalg.eigh(self.information)
-        known = ways[:, strengths > VAGUE**-2] / np.sqrt(strengths[strengths > VAGUE**-2])
-        noise = known.T @ slope_noise @ known / min(widths) ** 2
+        # Noise in the slopes inflates the information, so it is subtracted along the determined eigenvectors.
+        eigenvalues, eigenvectors = linalg.eigh(self.information)
+        is_determined = eigenvalues > UNDETERMINED**-2
+        known = eigenvectors[:, is_determined] / np.sqrt(eigenvalues[is_determined])
+        noise = known.T @ slope_noise @ known / min(scales) ** 2
         self.slope_noise = float(np.linalg.eigvalsh(noise).max(initial=0))
         spurious = self.information @ known @ noise @ known.T @ self.information
         self.information -= spurious / max(1, 2 * self.slope_noise)
         self.covariance = linalg.inv(self.information + 1e-6 * np.eye(size))
 
     @property
-    def misfits(self) -> bool:
-        """Whether stated errors cannot explain the residuals."""
+    def is_poor_fit(self) -> bool:
+        """Whether the errors are stated and a chi-squared test rejects the fit."""
         is_stated = all(part.curve.measured.errors is not None for part in self._parts)
-        return is_stated and self.freedom > 0 and bool(stats.chi2.sf(self.chi_squared, self.freedom) < _UNLIKELY)
+        return is_stated and self.dof > 0 and bool(stats.chi2.sf(self.chi_squared, self.dof) < _MIN_P_VALUE)
 
     def factors(self, number: int, change: Array) -> Array:
+        """The factors of curve ``number`` after the step ``change``."""
         part = self._parts[number]
         return part.factors * (np.exp(change[self._factor_rows[number]]) if part.is_free else 1)
 
-    def _widths(self, residuals: Array) -> list[float]:
-        """The factor on each curve's errors that its residuals call for."""
-        widths = []
-        for part, own in zip(self._parts, np.split(residuals, self._edges), strict=True):
+    def _error_scales(self, residuals: Array) -> list[float]:
+        """For each curve, the factor on its errors that makes them agree with its residuals."""
+        scales = []
+        for part, values in zip(self._parts, np.split(residuals, self._edges), strict=True):
             if part.curve.measured.errors is None:
-                widths.append(max(float(np.sqrt(np.mean(own**2) * len(residuals) / max(self.freedom, 1))), 1e-3))
+                scales.append(max(float(np.sqrt(np.mean(values**2) * len(residuals) / max(self.dof, 1))), 1e-3))
             else:
-                widths.append((self.chi_squared / self.freedom) ** 0.5 if self.misfits else 1.0)
-        return widths
+                scales.append((self.chi_squared / self.dof) ** 0.5 if self.is_poor_fit else 1.0)
+        return scales
 
     def _observed(self, number: int, change: Array, row: int) -> Array:
+        """The predicted measurement of curve ``number`` after the step ``change``, from its estimate ``row``."""
         part = self._parts[number]
         model = part.values[row] + part.slopes[row] @ change[: self._count]
         return part.curve.observed(model, self.factors(number, change))
 
     def _residuals(self, change: Array, replica: tuple[int, int] = (0, 0)) -> Array:
-        """``replica`` is a curve, and the row of its estimates."""
+        """The residuals of all curves, divided by their errors. ``replica`` selects (curve, estimate) for one curve."""
         models = [self._observed(n, change, replica[1] if n == replica[0] else 0) for n in range(len(self._parts))]
         return self._in_errors([model - self._parts[n].curve.measured.values for n, model in enumerate(models)])
 
@@ -117,7 +131,7 @@ class Step:
         return np.concatenate([(one / part.errors).ravel() for one, part in zip(differences, self._parts, strict=True)])
 
     def _shift(self, number: int, bias: Array) -> Array:
-        """Of all residuals, by a bias of one curve's model."""
+        """The change of all residuals that a bias in the model of curve ``number`` causes."""
         part, factors = self._parts[number], self.factors(number, self.change)
         shifts = [np.zeros(other.errors.shape) for other in self._parts]
         biased, unbiased = (part.curve.observed(model, factors) for model in (part.values[0] + bias, part.values[0]))
@@ -125,11 +139,11 @@ class Step:
         return self._in_errors(shifts)
 
     def _damped(self, change: Array, replica: tuple[int, int] = (0, 0)) -> Array:
-        """What the data do not determine stays where it is."""
+        """The residuals followed by the step itself, which keeps undetermined unknowns at their present values."""
         return np.append(self._residuals(change, replica), change[: self._count])
 
     def _replica(self, number: int, row: int) -> tuple[Array, Array, Array]:
-        """Without one group of one curve's walks: a further step of Gauss and Newton, the slopes, and the residuals."""
+        """A further Gauss-Newton step, the Jacobian and the residuals, with estimate ``row`` of curve ``number``."""
         residuals = self._damped(self.change, (number, row))
         jacobian = optimize.approx_fprime(self.change, self._damped, 1e-6, (number, row))
         return linalg.lstsq(jacobian, -residuals)[0], jacobian[: -self._count], residuals[: -self._count]

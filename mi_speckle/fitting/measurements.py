@@ -32,23 +32,27 @@ from mi_speckle.inputs.tables import Table, has_word, listed
 Channels = Sequence[int | Sequence[int]]  # for each of the scene's curves, a channel or several to average
 Lags = Sequence[float | None]  # the shortest and the longest, in seconds
 
-_MOST_ROWS, _THINNED_ROWS = 2000, 500  # each row is rendered
-_MOST_LINES = 50_000  # of text, which take a few seconds to read
-_ALIKE = 2  # the ratio of decay times up to which a correlator's channels pass for one curve
+_MOST_ROWS, _THINNED_ROWS = 2000, 500  # limited, because every row is rendered
+_MOST_LINES = 50_000  # a text file of this length takes a few seconds to read
+_MAX_DECAY_RATIO = 2  # a correlator's channels may be averaged if their decay times differ by less
 
 
 @dataclass(frozen=True)
 class Measurement:
-    positions: Array  # lags or exposures in seconds, or degrees
-    values: Array  # positions x curves; g2 has its 1
-    errors: Array | None
-    reading: tuple[str, ...]  # how it was read, in phrases
-    is_rooted: bool = False  # the table held the squared contrast
+    """Measured curves of one kind, at common positions."""
+
+    positions: Array  # lags or exposures in seconds, or angles in degrees
+    values: Array  # positions x curves; g2 and not g2 - 1, and K and not K^2
+    errors: Array | None  # standard errors in the shape of values, if any were given
+    reading: tuple[str, ...]  # phrases that say how the table was read
+    was_squared: bool = False  # whether the table held K^2
 
     def noting(self, phrase: str, **changes: Any) -> Measurement:
+        """A copy with the ``changes``, and with a phrase added to ``reading``."""
         return replace(self, reading=(*self.reading, phrase), **changes)
 
     def rows(self, kept: Array) -> Measurement:
+        """A copy with only the positions that ``kept`` selects."""
         errors = None if self.errors is None else self.errors[kept]
         return replace(self, positions=self.positions[kept], values=self.values[kept], errors=errors)
 
@@ -62,9 +66,11 @@ def read_measurement(
     channels: Channels | None = None,
     lags: Lags | None = None,
 ) -> Measurement:
-    """``axis`` matches a word in the title of the positions. ``curves`` are the numbers of them that the scene gives.
+    """The curves of one ``kind`` in ``given``: a file's name, an array of rows or a dict of columns.
 
-    ``channels`` and ``lags`` choose columns of values, from 0, and rows. A correlator's file has defaults for both.
+    ``axis`` matches a word in the title of the positions. ``curves`` is the number of curves that the scene gives, or
+    several such numbers. ``channels`` selects columns of values, from 0, and ``lags`` selects rows. A correlator's file
+    has defaults for both.
     """
     counts = (curves,) if isinstance(curves, int) else tuple(curves)
     source = str(given) if isinstance(given, str | os.PathLike) else kind
@@ -91,6 +97,7 @@ def read_measurement(
 
 @contextmanager
 def _naming(source: str) -> Iterator[None]:
+    """Put the name of the source in front of every SpeckleError that is raised inside the ``with`` block."""
     try:
         yield
     except SpeckleError as error:
@@ -98,6 +105,7 @@ def _naming(source: str) -> Iterator[None]:
 
 
 def _table(kind: str, given: Any, axis: str, counts: tuple[int, ...]) -> Table:
+    """A table from a file's name, an array or a dict of columns."""
     widths = tuple(1 + count for count in counts)
     if isinstance(given, str | os.PathLike):
         _refuse_long_text(Path(given))
@@ -124,11 +132,11 @@ def _refuse_long_text(path: Path) -> None:
 
 
 def _from_table(table: Table, kind: str, axis: str, counts: tuple[int, ...] | None, error: float | None) -> Measurement:
-    """Without ``counts``, any number of columns of values will do."""
-    if table.numbers_rows(0) and not has_word(table.titles[0], axis):
+    """The curves in a table. ``counts`` are the allowed numbers of curves; None allows any number."""
+    if table.has_row_numbers(0) and not has_word(table.titles[0], axis):
         table = table.without_first_column()
     titles = table.titles or ("",) * table.width
-    place, values, errors = _find_columns(table, titles, kind, axis, counts)
+    position, values, errors = _find_columns(table, titles, kind, axis, counts)
     table.warn_of_unused(set(range(table.width)), "Remove them.")
     columns = [table.column(n) for n in range(table.width)]
     if any(np.iscomplexobj(column) for column in columns):
@@ -141,7 +149,7 @@ def _from_table(table: Table, kind: str, axis: str, counts: tuple[int, ...] | No
         raise SpeckleError(f"it has an error of {stated.min():g}. Give errors above 0, or leave that row out.")
     stated = stated if error is None else np.full(measured.shape, error)
 
-    title = titles[place]
+    title = titles[position]
     unit, factor = unit_of_positions(title, kind, axis)
     if unit is None:
         title = title_in_remarks(table.remarks, kind, axis)
@@ -153,12 +161,12 @@ def _from_table(table: Table, kind: str, axis: str, counts: tuple[int, ...] | No
         check_errors(titles[n], kind, meaning)
     names = [table.column_name(n) for n in range(table.width)]
     reading = (
-        f"{names[place]} {f'in {unit}' if unit else 'without a unit'} against {', '.join(names[n] for n in values)}"
+        f"{names[position]} {f'in {unit}' if unit else 'without a unit'} against {', '.join(names[n] for n in values)}"
         + (f", with the errors {', '.join(names[n] for n in errors)}" if errors else "")
     )
     scales = np.array([meaning.scale for meaning in meanings])
     stated = None if stated is None else stated * scales
-    read = Measurement(columns[place] * factor, measured * scales, stated, (reading,))
+    read = Measurement(columns[position] * factor, measured * scales, stated, (reading,))
     if kind == "g2":
         # Correlators save g2 with or without its 1, and often title both "g2".
         low, high = np.quantile(read.values, [0.1, 0.9], axis=0)
@@ -166,78 +174,81 @@ def _from_table(table: Table, kind: str, axis: str, counts: tuple[int, ...] | No
         return read.noting("1 is added to g2 - 1", values=read.values + lacks_one) if lacks_one.any() else read
     if len({meaning.is_squared for meaning in meanings}) > 1:
         raise SpeckleError(f"it has the columns {listed(titles)}. Give all as K, or all as K^2.")
-    return _rooted(read) if meanings[0].is_squared else read
+    return _square_root(read) if meanings[0].is_squared else read
 
 
 def _find_columns(
     table: Table, titles: tuple[str, ...], kind: str, axis: str, counts: tuple[int, ...] | None
 ) -> tuple[int, list[int], list[int]]:
-    """The number of the column of positions, the numbers of the columns of values, and those of their errors."""
+    """The column of positions, the columns of values and the columns of errors, as numbers from 0."""
     errors = [n for n, title in enumerate(titles) if has_word(title, ERROR)]
-    along = [n for n, title in enumerate(titles) if names_positions(title, axis)]
-    if not along and (table.width == 1 or any(names_positions(title, axis) for title in table.texts)):
+    titled = [n for n, title in enumerate(titles) if names_positions(title, axis)]
+    if not titled and (table.width == 1 or any(names_positions(title, axis) for title in table.texts)):
         raise SpeckleError(
             "it needs a column of positions and one of values, and one of them is missing or holds text. Give bare "
             "numbers, with any unit in the title."
         )
-    place = along[0] if along else 0
-    values = [n for n in range(table.width) if n != place and n not in errors]
+    position = titled[0] if titled else 0
+    values = [n for n in range(table.width) if n != position and n not in errors]
     is_complete = len(values) in (counts or range(1, table.width)) and len(errors) in (0, len(values))
-    if len(along) > 1 or not is_complete or place in errors or not (along or table.is_ordered):
+    if len(titled) > 1 or not is_complete or position in errors or not (titled or table.is_ordered):
         found = f"the columns {listed(titles)}" if table.titles else f"{table.width} columns without titles"
         raise SpeckleError(
             f"it has {found}. Give one of {'lags or exposures' if axis == TIME else 'angles'}, and then "
             f"{counts[0] if counts else 'some'} of {kind}, one for each curve that the scene gives"
             f'{", or choose channels" if kind in ("g1", "g2") else ""}. Each may have one titled "error" beside it.'
         )
-    if not along and has_word(titles[place], VALUE):
+    if not titled and has_word(titles[position], VALUE):
         raise SpeckleError(f"it has the columns {listed(titles)}. Put the positions first, or title them.")
-    return place, values, errors
+    return position, values, errors
 
 
-def _rooted(squared: Measurement) -> Measurement:
+def _square_root(squared: Measurement) -> Measurement:
+    """The contrast K and its errors, from a measurement of K^2."""
     if squared.values.min() <= 0:
         raise SpeckleError(f"it has a K^2 of {squared.values.min():g}. Give values above 0, or leave that row out.")
     roots = np.sqrt(squared.values)
     errors = None if squared.errors is None else squared.errors / (2 * roots)
-    return squared.noting("the root of K^2 is taken", values=roots, errors=errors, is_rooted=True)
+    return squared.noting("the root of K^2 is taken", values=roots, errors=errors, was_squared=True)
 
 
 def _from_correlator(
     file: Correlogram, source: str, kind: str, counts: tuple[int, ...], groups: list[list[int]] | None, low: float
 ) -> tuple[Measurement, list[list[int]]]:
-    """All its channels, and those that make each curve."""
+    """A measurement of all channels in a correlator's file, and the channels to average for each curve."""
     if kind != "g2":
         raise SpeckleError(f"a file of {file.maker} holds g2, not {kind}. Fit it as g2.")
-    spare, width = file.spare_channels(), file.g2.shape[1]
-    own = [n for n in range(width) if n not in spare]
-    if empty := [n for group in groups or [] for n in group if spare.get(n) == "is empty"]:
-        raise SpeckleError(f"channel {empty[0]} is empty. Choose among the channels {_numbers(own)}.")
-    if not own:
+    unused, width = file.unused_channels(), file.g2.shape[1]
+    usable = [n for n in range(width) if n not in unused]
+    listing = _numbers(usable)
+    if empty := [n for group in groups or [] for n in group if unused.get(n) == "is empty"]:
+        raise SpeckleError(f"channel {empty[0]} is empty. Choose among the channels {listing}.")
+    if not usable:
         raise SpeckleError("all its channels are empty. Give another file.")
     measured = Measurement(file.lags, file.g2, None, (f"a file of {file.maker}, with lags in {file.unit}",))
     if groups is not None:
         return measured, groups
-    for n, reason in spare.items():
+    for n, reason in unused.items():
         measured = measured.noting(f"channel {n} {reason}")
-    if len(own) in counts:
-        return measured, [[n] for n in own]
+    if len(usable) in counts:
+        return measured, [[n] for n in usable]
     if 1 not in counts:
         raise SpeckleError(
-            f"it has curves in the channels {_numbers(own)}, and the scene gives {counts[0]}. Choose channels: for "
+            f"it has curves in the channels {listing}, and the scene gives {counts[0]}. Choose channels: for "
             "each of the scene's curves one, or several to average."
         )
-    halves = [file.lag_at(0.5, n, low) for n in own]
-    if file.has_several_angles or not max(halves) < _ALIKE * min(halves):
+    halves = [file.lag_at(0.5, n, low) for n in usable]
+    if file.has_several_angles or not max(halves) < _MAX_DECAY_RATIO * min(halves):
         raise SpeckleError(
-            f"the scene gives one curve, but the channels {_numbers(own)} hold different ones, which fall to half at "
+            f"the scene gives one curve, but the channels {listing} hold different ones, which fall to half at "
             f"{', '.join(f'{lag:.2g}' for lag in halves)} s. Choose channels."
         )
-    warn(f"{source}: the channels {_numbers(own)} are averaged, as the scene gives one curve. Choose channels if not.")
-    return measured, [own]
+    warn(f"{source}: the channels {listing} are averaged, as the scene gives one curve. Choose channels if not.")
+    return measured, [usable]
 
 
 def _groups(channels: Any, counts: tuple[int, ...]) -> list[list[int]] | None:
+    """The argument ``channels``, checked, as a list of channels for each curve."""
     if channels is None:
         return None
     try:
@@ -255,6 +266,7 @@ def _groups(channels: Any, counts: tuple[int, ...]) -> list[list[int]] | None:
 
 
 def _range(lags: Any) -> tuple[float | None, float | None]:
+    """The argument ``lags``, checked, as the shortest and the longest lag."""
     try:
         low, high = (None if end is None else float(end) for end in ((None, None) if lags is None else lags))
         if 0 <= (low or 0) < (np.inf if high is None else high) and not isinstance(lags, str):
@@ -265,6 +277,7 @@ def _range(lags: Any) -> tuple[float | None, float | None]:
 
 
 def _averaged(measured: Measurement, groups: list[list[int]]) -> Measurement:
+    """A measurement with one curve for each group of channels, which is the mean of the group."""
     width, errors = measured.values.shape[1], measured.errors
     if (largest := max(map(max, groups))) >= width:
         raise SpeckleError(f"it has no channel {largest}. Choose from 0 to {width - 1}.")
@@ -277,7 +290,7 @@ def _averaged(measured: Measurement, groups: list[list[int]]) -> Measurement:
 
 
 def _within(measured: Measurement, low: float | None, high: float | None) -> Measurement:
-    """A lag that was converted from another unit may miss a limit by a rounding error."""
+    """The finite rows with lags from ``low`` to ``high``. The limits allow for rounding in a conversion of units."""
     lags, low, high = measured.positions, -np.inf if low is None else low, high or np.inf
     is_early, is_late = lags < low * (1 - 1e-9), (lags > high * (1 + 1e-9)) | ~np.isfinite(measured.values).all(axis=1)
     if (is_early | is_late).all():
@@ -292,7 +305,10 @@ def _within(measured: Measurement, low: float | None, high: float | None) -> Mea
 
 
 def _thinned(measured: Measurement, source: str, axis: str) -> Measurement:
-    """Means over neighbouring rows would be less noisy, but would wash out a beat or a sharp peak."""
+    """A subset of the rows, spaced logarithmically in time or uniformly in angle.
+
+    Means over neighbouring rows would have less noise, but would blur a beat or a sharp peak.
+    """
     order = np.argsort(measured.positions)
     positions = measured.positions[order]
     spread = np.linspace(positions[0], positions[-1], _THINNED_ROWS)

@@ -1,4 +1,4 @@
-"""The fitted parameters, each on a scale on which its effect is about linear and a step of 1 is a long one."""
+"""The fitted parameters. Each has a scaled variable, in which the model is nearly linear and 1 is a long step."""
 
 from __future__ import annotations
 
@@ -17,12 +17,15 @@ from mi_speckle.differentiation.parameters.reading import read_parameters
 from mi_speckle.errors import SpeckleError
 from mi_speckle.problem.problem import Problem
 
-_MARGIN = 1e-3  # from the limits at which a parameter has no derivative
+_MARGIN = 1e-3  # the distance that is kept from limits at which a parameter has no derivative
 
 
 @dataclass(frozen=True)
 class Unknown:
-    """It is ``origin + unit x e^place`` or, without an origin, ``unit x place``."""
+    """A fitted parameter and its scaled variable s.
+
+    The value is ``origin + unit * exp(s)``, or ``unit * s`` if ``origin`` is None. ``start`` and ``bounds`` are values.
+    """
 
     name: str
     parameter: Parameter
@@ -31,19 +34,23 @@ class Unknown:
     origin: float | None
     unit: float
 
-    def place_of(self, value: float) -> float:
+    def scaled_of(self, value: float) -> float:
+        """The scaled variable for a value."""
         with np.errstate(divide="ignore"):
             return value / self.unit if self.origin is None else float(np.log((value - self.origin) / self.unit))
 
-    def value_at(self, place: float) -> float:
-        value = place * self.unit if self.origin is None else self.origin + self.unit * np.exp(place)
+    def value_at(self, scaled: float) -> float:
+        """The value for a scaled variable, clipped to the bounds."""
+        value = scaled * self.unit if self.origin is None else self.origin + self.unit * np.exp(scaled)
         return float(np.clip(value, *self.bounds))
 
-    def rate_at(self, place: float) -> float:
-        return self.unit * (1.0 if self.origin is None else float(np.exp(place)))
+    def derivative_at(self, scaled: float) -> float:
+        """The derivative of the value with respect to the scaled variable."""
+        return self.unit * (1.0 if self.origin is None else float(np.exp(scaled)))
 
 
 def read_unknowns(scene: mi.Scene, problem: Problem, given: Mapping[str, Any] | Sequence[str]) -> list[Unknown]:
+    """The unknowns that the argument ``parameters`` of ``fit`` names."""
     ranges = given if isinstance(given, Mapping) else dict.fromkeys([given] if isinstance(given, str) else given)
     parameters = named(read_parameters(scene, problem), list(ranges) or [""], scene)
     families: dict[tuple[int, str], set[str]] = {}
@@ -58,7 +65,7 @@ def read_unknowns(scene: mi.Scene, problem: Problem, given: Mapping[str, Any] | 
 def with_values(
     problem: Problem, unknowns: Sequence[Unknown], values: Sequence[float], walks: int
 ) -> tuple[Problem, list[Parameter]]:
-    """The scene itself stays as it is."""
+    """A copy of the problem with these values and this number of walks, and the parameters at these values."""
     media = dict(enumerate(problem.boundary.media))
     for unknown, value in zip(unknowns, values, strict=True):
         media[unknown.parameter.medium] = unknown.parameter.changed(media[unknown.parameter.medium], value)
@@ -69,6 +76,7 @@ def with_values(
 
 
 def _unknown(name: str, parameter: Parameter, given: Any) -> Unknown:
+    """An unknown with the range ``given``: (lower, upper), (lower, start, upper) or None."""
     if not (parameter.is_number and np.isfinite(parameter.value)):
         raise SpeckleError(
             f"{parameter.name} is not one number, so it cannot be fitted. Fit a label's own, a grid's scale or a "

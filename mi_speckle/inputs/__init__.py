@@ -1,1 +1,1 @@
-"""A plugin's parameters and a user's tables, read and checked."""
+"""Reading and checking the parameters of plugins and the files that they name."""

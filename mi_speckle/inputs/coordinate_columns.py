@@ -18,58 +18,60 @@ from mi_speckle.inputs.units import SceneUnit, converts, looks_like_unit, split_
 
 _AXIS = re.compile(r"(?:[dknpruvw]|dir|pos|cos)?([xyz])\d*")
 _CURVILINEAR = r"r|rho|radius|theta|phi|angles?|polar|zenith|az(imuth)?|el(evation)?|lat(itude)?|lon(gitude)?|deg|rad"
-_OPTODE_TYPES = ("source", "detector")  # as BIDS has them
+_OPTODE_TYPES = ("source", "detector")  # the words of the BIDS standard
 
 
 def read_directions(path: Path, layout: str) -> Array:
-    """Rows of x, y, z. Their length means nothing, so any one unit will do."""
-    table, places = _with_places(read_table(path, _knows, (3,), layout))
-    if len({unit for unit in _units(table, places).values() if unit}) > 1:
-        raise table.error(f"{listed([table.titles[n] for n in places])} differ in their units. Give all three in one.")
-    table.report({place: f"the direction's {axis}" for place, axis in zip(places, "xyz", strict=True)})
-    return np.column_stack([table.real_column(place) for place in places])
+    """The directions in a file, as n x 3. Their length is not used, so any common unit is accepted."""
+    table, columns = _find_columns(read_table(path, _is_known, (3,), layout))
+    if len({unit for unit in _units(table, columns).values() if unit}) > 1:
+        raise table.error(f"{listed([table.titles[n] for n in columns])} differ in their units. Give all three in one.")
+    table.report({column: f"the direction's {axis}" for column, axis in zip(columns, "xyz", strict=True)})
+    return np.column_stack([table.real_column(column) for column in columns])
 
 
 def read_points(path: Path, layout: str, scene: Callable[[], SceneUnit], scale: float, optode: str = "") -> Array:
-    """Rows of x, y, z in scene units, before a to_world of that ``scale``.
+    """The points in a file, as n x 3 in scene units, before a to_world that multiplies lengths by ``scale``.
 
-    For the tips of fibres, ``optode`` is source or detector, and chooses among the rows of a file that holds both.
+    For the tips of fibres, ``optode`` is "source" or "detector". It selects the rows of a file that holds both kinds.
     """
-    table, choice = read_table(path, _knows, (3,), layout), ""
+    table, choice = read_table(path, _is_known, (3,), layout), ""
     if optode:
         _check_is_no_detpos(table, layout)
         table, choice = _of_type(table, optode)
-    table, places = _with_places(table)
-    units = _units(table, places)
+    table, columns = _find_columns(table)
+    units = _units(table, columns)
     stated = {unit for unit in units.values() if unit} or table.units_in_rows or _bids_unit(path)
     if len(stated) == 1:  # as in "x, y, z (mm)"
-        units = dict.fromkeys(places, unit := stated.pop())
+        units = dict.fromkeys(columns, unit := stated.pop())
         if converts(unit, "mm") and scene().is_converted_by(scale, unit):
-            table, units = replace(table, texts={}), dict.fromkeys(places, "")
-    quantities = {place: (axis, units[place], "{}") for place, axis in zip(places, "xyz", strict=True)}
+            table, units = replace(table, texts={}), dict.fromkeys(columns, "")
+    quantities = {column: (axis, units[column], "{}") for column, axis in zip(columns, "xyz", strict=True)}
     return np.column_stack(list(table.in_scene_units(quantities, scene, choice).values()))
 
 
-def _with_places(table: Table) -> tuple[Table, list[int]]:
-    places = _named_places(table)
-    if places is None:
-        table = table.without_first_column() if table.numbers_rows(0) and table.width == 4 else table
+def _find_columns(table: Table) -> tuple[Table, list[int]]:
+    """The table without any row numbers, and the numbers of its columns x, y and z."""
+    columns = _titled_columns(table)
+    if columns is None:
+        table = table.without_first_column() if table.has_row_numbers(0) and table.width == 4 else table
         _check_order(table)
-        places = [0, 1, 2]
+        columns = [0, 1, 2]
     elif any(title.lower() in ("x", "y", "z") for title in table.empty):
-        titles = listed([table.titles[place] for place in places])
+        titles = listed([table.titles[column] for column in columns])
         warn(f"{table.path}: {titles} are read as x, y, z, since {listed(table.empty)} hold no numbers.")
     table = replace(table, left_out=tuple(title for title in table.left_out if title not in table.empty))
-    table.warn_of_unused(set(places), "Keep only x, y and z.")
-    return table, places
+    table.warn_of_unused(set(columns), "Keep only x, y and z.")
+    return table, columns
 
 
-def _units(table: Table, places: list[int]) -> dict[int, str]:
-    return {place: stated_unit(table.titles[place]) if table.titles else "" for place in places}
+def _units(table: Table, columns: list[int]) -> dict[int, str]:
+    """The unit in the title of each column; empty if the title states none."""
+    return {column: stated_unit(table.titles[column]) if table.titles else "" for column in columns}
 
 
 def _of_type(table: Table, optode: str) -> tuple[Table, str]:
-    """The rows of one type, where a column of text marks both sources and detectors; and that in words."""
+    """The rows of one type of optode, if a column of text marks the types, and a phrase for the report."""
     for title, cells in table.texts.items():
         types = np.char.lower(cells)
         if len(set(types)) > 1 and len(set(types) & set(_OPTODE_TYPES)) > (title.lower() != "type"):
@@ -80,7 +82,10 @@ def _of_type(table: Table, optode: str) -> tuple[Table, str]:
 
 
 def _bids_unit(path: Path) -> set[str]:
-    """BIDS states the unit of sub-01_optodes.tsv in sub-01_coordsystem.json, which may leave out parts of the name."""
+    """The unit of a BIDS file such as sub-01_optodes.tsv, as a set of one unit or none.
+
+    BIDS states the unit in sub-01_coordsystem.json, whose name may leave out parts of the table's name.
+    """
     if not path.stem.endswith("optodes"):
         return set()
     parts, units = set(path.stem.split("_")), set()
@@ -89,14 +94,14 @@ def _bids_unit(path: Path) -> set[str]:
             try:
                 units.add(str(json.loads(sidecar.read_bytes()).get("NIRSCoordinateUnits", "n/a")))
             except (OSError, ValueError, AttributeError) as error:
-                raise SpeckleError(f"Cannot read the unit of {path} in {sidecar}: {error}. Mend that file.") from None
+                raise SpeckleError(f"Cannot read the unit of {path} in {sidecar}: {error}. Fix that file.") from None
     if len(units := units - {"n/a"}) > 1:
         raise SpeckleError(f"{path}: the coordsystem.json files beside it state {listed(sorted(units))}. Keep one.")
     return units
 
 
 def _check_is_no_detpos(table: Table, layout: str) -> None:
-    """Three of MCX's detectors look like four tips in columns."""
+    """Refuse or warn of a 3 x 4 table, which may be four tips or three rows of MCX's x, y, z and radius."""
     if layout == "auto" and table.is_transposed and not table.titles and table.values.shape == (4, 3):
         radii = table.values[3].real
         doubt = (
@@ -110,47 +115,50 @@ def _check_is_no_detpos(table: Table, layout: str) -> None:
 
 
 def _without_unit(title: str) -> str:
-    """In "position (x)" the brackets hold the axis, and in "x (px)" they do not."""
+    """A title without its unit. The brackets are removed from "x (px)", but not from "position (x)"."""
     name, unit = split_title(title)
     return name if unit and looks_like_unit(unit) else title
 
 
 def _axis(title: str) -> str:
+    """The axis that a title names: "x", "y" or "z". Empty if the title names none or several."""
     axes = {match[1] for word in words_of(_without_unit(title)) if (match := _AXIS.fullmatch(word))}
     return axes.pop() if len(axes) == 1 else ""
 
 
 def _is_curvilinear(title: str) -> bool:
+    """Whether a title names a radius or an angle."""
     return has_word(title, _CURVILINEAR) and not has_word(title, "sin|cos")
 
 
-def _knows(title: str) -> bool:
+def _is_known(title: str) -> bool:
     return bool(_axis(title)) or _is_curvilinear(title)
 
 
-def _named_places(table: Table) -> list[int] | None:
-    places = []
+def _titled_columns(table: Table) -> list[int] | None:
+    """The numbers of the columns titled x, y and z, or None unless each axis has exactly one best title."""
+    columns = []
     for axis in "xyz":
         named = [n for n, title in enumerate(table.titles) if _axis(title) == axis]
         plain = [n for n in named if words_of(table.titles[n])[0] == axis]
         exact = [n for n in plain if table.titles[n].lower() == axis]
         if len(found := exact or plain or named) != 1:
             return None
-        places += found
-    return places
+        columns += found
+    return columns
 
 
 def _check_order(table: Table) -> None:
-    """Columns that are not all named are x, y, z in turn, unless a title speaks against it."""
+    """Refuse a table whose three columns cannot be read in order as x, y, z, and warn if that order is doubtful."""
     titles = table.titles
     if any(_is_curvilinear(title) and not _axis(title) for title in titles):
         raise table.error(f"{listed(titles)} are not Cartesian coordinates. Convert them, and title them x, y, z.")
     axes = [_axis(title) for title in titles]
     axes = [] if len(set(axes)) == 1 else axes  # x1, x2, x3
-    is_in_turn = all(axis in ("", wanted) for axis, wanted in zip(axes, "xyz", strict=False))
+    is_in_order = all(axis in ("", wanted) for axis, wanted in zip(axes, "xyz", strict=False))
     if not table.is_ordered:
         raise table.error(f"it holds {listed(titles + table.left_out)}. Save one matrix, or x, y, z of one length.")
-    if titles and (table.width > 3 or not is_in_turn or (table.numbers_rows(0) and any(axes))):
+    if titles and (table.width > 3 or not is_in_order or (table.has_row_numbers(0) and any(axes))):
         raise table.error(f"its columns are {listed(titles)}. Give one each with the titles x, y and z.")
     if table.width < 3 and table.empty:
         raise table.error(f"it has no numbers under {listed(table.empty)}. Give 3 numbers an entry: x, y, z.")

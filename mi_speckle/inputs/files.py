@@ -1,4 +1,4 @@
-"""What a file of NumPy says of its size, without reading the numbers."""
+"""What all readers of files share: array sizes before loading, read errors, and the report for ``check``."""
 
 from __future__ import annotations
 
@@ -19,10 +19,10 @@ from numpy.lib import format as npy
 from mi_speckle.arrays import Array
 from mi_speckle.errors import SpeckleError
 
-# Each decoder fails with errors of its own classes.
+# The decoders raise errors of many different classes.
 _DECODER_ERRORS = (struct.error, zlib.error, csv.Error, scipy.io.matlab.MatReadError)
 _UNREADABLE = (OSError, ValueError, RuntimeError, EOFError, SyntaxError, LookupError, *_DECODER_ERRORS)
-# Not a context variable: Mitsuba loads plugins on several threads.
+# This is a global list and not a context variable, because Mitsuba loads plugins on several threads.
 _listeners: list[set[str]] = []
 
 
@@ -53,7 +53,10 @@ def npz_bytes(path: Path) -> int:
 
 
 def mat_variables(path: Path) -> dict[str, tuple[tuple[int, ...], Callable[[], Array]]]:
-    """By name, each array's shape and a function that loads it. The fields of structs count, as MCXLAB's cfg.vol."""
+    """The arrays of a .mat file by name, each as its shape and a function that loads the array.
+
+    A field of a struct has a name with a dot, such as MCXLAB's ``cfg.vol``.
+    """
     import h5py  # slow to import
 
     found: dict[str, tuple[tuple[int, ...], Callable[[], Array]]] = {}
@@ -65,14 +68,14 @@ def mat_variables(path: Path) -> dict[str, tuple[tuple[int, ...], Callable[[], A
     def from_v7(key: str) -> Array:
         return scipy.io.loadmat(str(path), simplify_cells=True, variable_names=[key])[key]
 
-    def note(key: str, item: object) -> None:
+    def add_dataset(key: str, item: object) -> None:
         if isinstance(item, h5py.Dataset):
             found[key.replace("/", ".")] = item.shape[::-1], partial(from_hdf5, key)
 
     with refusing_unreadable(path, "Save the file again."):
         if h5py.is_hdf5(path):
             with h5py.File(path) as file:
-                file.visititems(note)
+                file.visititems(add_dataset)
             return found
         for key, shape, kind in scipy.io.whosmat(str(path)):
             if kind != "struct":
@@ -85,7 +88,7 @@ def mat_variables(path: Path) -> dict[str, tuple[tuple[int, ...], Callable[[], A
 
 @contextmanager
 def noting_readings() -> Iterator[set[str]]:
-    """A paragraph for each file that is read meanwhile."""
+    """Collect a paragraph for each file that is read inside the ``with`` block, for ``mi-speckle check``."""
     readings: set[str] = set()
     _listeners.append(readings)
     try:
@@ -95,5 +98,6 @@ def noting_readings() -> Iterator[set[str]]:
 
 
 def note_reading(heading: str, *lines: str) -> None:
+    """Report how a file was read to every open ``noting_readings`` block. Empty lines are left out."""
     for readings in _listeners:
         readings.add("\n  ".join([heading, *filter(None, lines)]))

@@ -17,11 +17,14 @@ from mi_speckle.inputs.properties import Reader
 from mi_speckle.memory import refuse_beyond_memory
 
 _MOST_PIXELS = 2**16
-_BYTES_A_VALUE = 160  # as it is read, made complex, and put into the matrix that mixes the beamlets
+_BYTES_PER_VALUE = 160  # while a value is read, made complex, and put into the matrix that mixes the beamlets
 
 
 def read_images(reader: Reader, key: str, file_key: str, is_phase: bool) -> Array | None:
-    """Images x rows x columns."""
+    """The images x rows x columns that the parameter ``key`` holds or ``file_key`` names; None without either.
+
+    A picture's grey levels become phases in radians if ``is_phase``, and else amplitudes from 0 to 1.
+    """
     given = reader.one_of(key, file_key)
     if given is None:
         return None
@@ -31,7 +34,7 @@ def read_images(reader: Reader, key: str, file_key: str, is_phase: bool) -> Arra
         shape = reader.integer("height", width, least=1), width
         if values.size % np.prod(shape) or (values.ndim > 1 and values.shape[-2:] != shape):
             raise reader.error(
-                f"{key} holds {values.shape} numbers, which are no images of {shape}. Mend width and height."
+                f"{key} holds {values.shape} numbers, which are no images of {shape}. Fix width and height."
             )
         values = values.reshape(-1, *shape)
     if values.ndim not in (2, 3) or values.dtype.kind not in ("biuf" if is_phase else "biufc") or not values.size:
@@ -45,14 +48,14 @@ def read_images(reader: Reader, key: str, file_key: str, is_phase: bool) -> Arra
 
 
 def refuse_too_large(owner: str, shape: tuple[int, ...]) -> None:
-    """``shape`` has the number of images first, and then the size of one."""
+    """Refuse a stack with too many pixels or too little memory. ``shape`` begins with the number of images."""
     count, pixels = shape[0], math.prod(shape[1:])
     if pixels > _MOST_PIXELS:
         size = " x ".join(f"{side:,}" for side in shape[1:])
         raise SpeckleError(f"{owner} has {size} pixels, and {_MOST_PIXELS:,} is the limit. Join them into fewer.")
     refuse_beyond_memory(
         f"{owner}, with {count:,} images of {pixels:,} pixels,",
-        count * pixels * _BYTES_A_VALUE,
+        count * pixels * _BYTES_PER_VALUE,
         "Give fewer images at a time, or use training_set.",
     )
 
@@ -82,7 +85,7 @@ def _value_of_level(white: int | None, is_phase: bool) -> float:
 
 
 def _from_matlab(path: Path, check_size: SizeCheck) -> Array:
-    """MATLAB stacks along the last axis."""
+    """The only variable of a .mat file, with MATLAB's last axis of a stack moved to the front."""
     shapes = {name: shape for name, shape, _ in scipy.io.whosmat(str(path))}
     if len(shapes) != 1:
         raise ValueError(f"it holds {len(shapes)} variables ({', '.join(shapes)})")

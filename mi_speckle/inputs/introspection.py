@@ -1,4 +1,7 @@
-"""Looking into Mitsuba's objects."""
+"""Reading the members, names and values of Mitsuba's objects.
+
+A coefficient is one number. A colour is refused, because no average of its channels is correct.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +19,7 @@ _NANOMETRES = np.arange(360.0, 832.0)
 
 
 def members(instance: mi.Object) -> dict[str, Any]:
-    """The parameters and child objects of one object; ``mi.traverse`` gives only the leaves."""
+    """The parameters and child objects of one object, by name. ``mi.traverse`` gives only the leaves of the tree."""
     found: dict[str, Any] = {}
 
     class Collector(mi.TraversalCallback):
@@ -31,16 +34,17 @@ def members(instance: mi.Object) -> dict[str, Any]:
 
 
 def scalar(value: Any) -> float:
+    """The number in a Dr.Jit array of one element."""
     return float(np.array(value).item())
 
 
 def given_id(instance: mi.Object) -> str:
-    """Empty unless the scene gives one."""
+    """The id that the scene gives to an object; empty if Mitsuba has generated the id."""
     return "" if instance.id().startswith(("_unnamed", "_arg")) else instance.id()
 
 
 def describe(instance: mi.Object, role: str) -> str:
-    """A name for messages: the id, where the scene gives one, and the class."""
+    """An object's name for messages: its role, its id if the scene gives one, and its class."""
     if name := given_id(instance):
         return f"{role} {name!r} ({instance.class_name()})"
     return f"{role} ({instance.class_name()})"
@@ -51,10 +55,11 @@ def are_alike(first: mi.Object, second: mi.Object) -> bool:
     a, b = mi.traverse(first), mi.traverse(second)
     if str(first) != str(second) or list(a.keys()) != list(b.keys()):
         return False
-    return all(np.array_equal(a[key], b[key]) for key in a.keys())  # noqa: SIM118  (it is no dict)
+    return all(np.array_equal(a[key], b[key]) for key in a.keys())  # noqa: SIM118  (SceneParameters is not a dict)
 
 
 def coloured(owner: str) -> SpeckleError:
+    """The error for a value that differs between colour channels."""
     return SpeckleError(
         f"{owner} is coloured, but speckle is rendered at one wavelength. "
         'Give its value at that wavelength as a number: <float name="..." value="..."/>.'
@@ -62,10 +67,12 @@ def coloured(owner: str) -> SpeckleError:
 
 
 def is_grey(values: Array) -> bool:
+    """Whether the values of all colour channels are equal, apart from rounding."""
     return bool(np.ptp(values) <= 1e-5 * np.abs(values).max())
 
 
 def grey_texture(texture: mi.Texture, owner: str) -> float:
+    """The one value of a uniform, grey texture. Other textures are refused in the name of ``owner``."""
     if texture.is_spatially_varying():
         raise SpeckleError(f"{owner} is a {texture.class_name()} texture. Give it as a number.")
     values = _channels(texture)
@@ -83,7 +90,7 @@ def grey_texture(texture: mi.Texture, owner: str) -> float:
 
 
 def grey_property(reader: Reader, key: str, default: float) -> float:
-    """A parameter of one of our own plugins, written in any of the ways that Mitsuba's take."""
+    """The one value of a plugin's parameter, which may be a number, a colour, a spectrum or a texture."""
     if key not in reader or reader.props.type(key) in (mi.Properties.Type.Float, mi.Properties.Type.Integer):
         return reader.number(key, default, above=0)
     owner = f"{reader.name}: {key}"

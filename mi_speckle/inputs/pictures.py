@@ -1,7 +1,7 @@
-"""The greys of a picture file as a viewer shows them, with no gamma undone.
+"""The grey levels of a picture file as a viewer shows them, without any gamma correction.
 
-Pillow reads the pictures. It would round or refuse deep ones, so tifffile reads the TIFF pages that it can
-decompress, and Mitsuba reads 16-bit colour PNG and the floating-point formats.
+Pillow reads most pictures, but it rounds or refuses some with more than 8 bits. So tifffile reads the TIFF pages that
+it can decompress, and Mitsuba reads 16-bit colour PNG and the floating-point formats.
 """
 
 from __future__ import annotations
@@ -26,18 +26,20 @@ SizeCheck = Callable[[tuple[int, ...]], None]
 
 _FORMATS = ("PNG", "BMP", "GIF", "JPEG", "TGA", "PPM", "WEBP", "TIFF")
 _TIFF_STARTS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-_PHOTOMETRIC, _ORIENTATION = 262, 274  # tags
+_PHOTOMETRIC, _ORIENTATION = 262, 274  # numbers of TIFF tags
 _WHITE_IS_ZERO, _BLACK_IS_ZERO, _RGB, _PALETTE = range(4)
 
 
 @dataclass(frozen=True)
 class Page:
+    """One page or frame of a picture."""
+
     greys: Array  # rows x columns
-    white: int | None  # the highest level; None for floating point, which has none
+    white: int | None  # the highest grey level; None for floating point
 
 
 def read_pages(path: Path, check_size: SizeCheck) -> list[Page]:
-    """Every page or frame. ``check_size`` gets (pages, rows, columns) before any pixel is decoded."""
+    """All pages or frames of a picture. ``check_size`` is called with (pages, rows, columns) before decoding."""
     with path.open("rb") as file:
         start = file.read(2**16)
     if size := _floating_point_size(start):
@@ -52,7 +54,10 @@ def read_pages(path: Path, check_size: SizeCheck) -> list[Page]:
 
 
 def _floating_point_size(start: bytes) -> tuple[int, int] | None:
-    """Rows and columns, if the file is OpenEXR, PFM or Radiance. Mitsuba cannot read a header alone."""
+    """The rows and columns of an OpenEXR, PFM or Radiance file, from its first bytes; None for other files.
+
+    Mitsuba cannot read a header without the pixels.
+    """
     if start.startswith(b"v/1\x01") and (found := re.search(rb"dataWindow\0box2i\0.{4}(.{16})", start, re.DOTALL)):
         left, top, right, bottom = struct.unpack("<4i", found[1])
         return bottom - top + 1, right - left + 1
@@ -64,8 +69,9 @@ def _floating_point_size(start: bytes) -> tuple[int, int] | None:
 
 
 def _frames(path: Path, check_size: SizeCheck) -> Iterator[Page]:
+    """The frames of a picture that Pillow reads."""
     with _opened(path, check_size) as image:
-        # A camera's JPEG may hold previews, and an animated PNG a still for viewers that cannot play it.
+        # Skip the previews in a camera's JPEG, and the still image that an animated PNG holds for simple viewers.
         count = 1 if image.format == "MPO" else getattr(image, "n_frames", 1)
         numbers = range(1 if image.info.get("default_image") else 0, count)
         check_size((len(numbers), image.height, image.width))
@@ -80,6 +86,7 @@ def _frames(path: Path, check_size: SizeCheck) -> Iterator[Page]:
 
 
 def _opened(path: Path, check_size: SizeCheck) -> Any:
+    """A Pillow image. A picture that is too large for Pillow is refused by ``check_size``."""
     from PIL import Image
 
     with warnings.catch_warnings():
@@ -92,11 +99,12 @@ def _opened(path: Path, check_size: SizeCheck) -> Any:
 
 
 def _ppm_top(image: Any) -> int:
+    """The highest level that a PPM file declares; 255 for other files."""
     return image.tile[0][3][-1] if image.format == "PPM" and image.tile[0][0] != "raw" else 255
 
 
 def _samples(image: Any) -> Array:
-    """Of the current frame, with its palette and its transparent level applied."""
+    """The pixels of a Pillow image's current frame, with its palette and its transparent level applied."""
     if image.mode.startswith(("I", "F")):
         values = np.asarray(image)
         values = values if image.format == "TIFF" else values.astype(np.uint16)
@@ -108,6 +116,7 @@ def _samples(image: Any) -> Array:
 
 
 def _tiff_pages(path: Path, check_size: SizeCheck) -> Iterator[Page]:
+    """The pages of a TIFF file, without thumbnails. Pillow decodes the pages that tifffile cannot."""
     import tifffile  # slow to import
 
     with tifffile.TiffFile(path) as file, ExitStack() as files:
@@ -136,24 +145,25 @@ def _tiff_pages(path: Path, check_size: SizeCheck) -> Iterator[Page]:
 
 
 def _stored_pages(path: Path, page: Any, values: Array) -> Iterator[Page]:
-    """From the numbers in the file. ``page`` has the tags that say what they mean."""
+    """The pages that hold the decoded ``values`` of a TIFF file, interpreted by the tags of ``page``."""
     planes, _, rows, columns, interleaved = page.shaped
     values = np.moveaxis(values.reshape(-1, planes, page.imagedepth, rows, columns, interleaved), 1, -1)
     values = values.reshape(-1, rows, columns, planes * interleaved)
     if page.photometric == _PALETTE:
         colours = page.colormap.T
-        # The standard has 16 bits there. Writers put 8 into the high byte, into both, or against it into the low one.
+        # A TIFF palette has 16 bits. Programs write 8-bit colours into the high byte, the low byte or both.
         high, low = np.divmod(colours, 256)
         if not high.any() or ((low == 0) | (low == high)).all():
             colours = np.maximum(high, low).astype(np.uint8)
         values = np.concatenate([colours[values[..., 0].astype(int)], values[..., 1:].astype(colours.dtype)], axis=-1)
-    # tifffile gives an array of booleans this tag, though its writer means True to be 1.
+    # tifffile writes an array of booleans with the tag WhiteIsZero, although True means 1.
     elif _is_inverted(page) and not (values.dtype == bool and page.parent.is_shaped):
         values = _inverted(path, values)
     return (_page(path, samples, orientation=page.tags.valueof(_ORIENTATION, 1)) for samples in values)
 
 
 def _refuse_what_pillow_alters(path: Path, page: Any) -> None:
+    """Refuse a TIFF page whose values Pillow would change while decoding them."""
     kind = np.dtype(page.dtype or "V").name
     is_shallow = kind in ("bool", "uint8") and _PHOTOMETRIC in page.tags
     deep = ("uint16", "int16", "int32", "float32") if page.parent.byteorder == "<" else ("uint16",)
@@ -166,7 +176,7 @@ def _refuse_what_pillow_alters(path: Path, page: Any) -> None:
 
 
 def _decoded_page(path: Path, page: Any, image: Any) -> Page:
-    """Pillow turns a TIFF upright itself, and inverts one of up to 8 bits."""
+    """A TIFF page that Pillow decodes. Pillow applies the orientation, and WhiteIsZero for up to 8 bits."""
     if page.bitspersample <= 8:
         return _page(path, _samples(image))
     values = _samples(image).astype(page.dtype)
@@ -188,7 +198,7 @@ def _inverted(path: Path, values: Array) -> Array:
 
 
 def _page(path: Path, samples: Array, orientation: int = 1) -> Page:
-    """``samples`` are rows x columns x (grey or red, green and blue; and perhaps alpha)."""
+    """An upright grey page from ``samples``: rows x columns x channels, which are grey or RGB, and perhaps alpha."""
     samples = np.atleast_3d(samples)
     has_alpha = samples.shape[-1] in (2, 4)
     colours, greys = samples[..., : -1 if has_alpha else None], samples[..., 0]
@@ -196,7 +206,7 @@ def _page(path: Path, samples: Array, orientation: int = 1) -> Page:
         raise SpeckleError(f"{path} has colours, but a wavefront has one value a pixel. Save it in grey.")
     if has_alpha and (samples[..., -1] != samples[0, 0, -1]).any():
         raise SpeckleError(f"{path} has transparency, but a wavefront has one value a pixel. Save it in grey, opaque.")
-    if orientation in (5, 6, 7, 8):  # of TIFF and Exif: where the first row and the first column belong
+    if orientation in (5, 6, 7, 8):  # these values of the TIFF and Exif tag exchange rows and columns
         greys = greys.T
     greys = greys[:: -1 if orientation in (3, 4, 7, 8) else 1, :: -1 if orientation in (2, 3, 6, 7) else 1]
     kind = greys.dtype.kind

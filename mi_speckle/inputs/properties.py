@@ -26,7 +26,10 @@ _asked: ContextVar[dict[str, Any] | None] = ContextVar("asked", default=None)
 
 @contextmanager
 def noting_keys() -> Iterator[dict[str, Any]]:
-    """The parameters that readers ask for meanwhile, each with its default or its resolved path, or else None."""
+    """Collect the parameters that readers ask for inside the ``with`` block.
+
+    Each key maps to its default, to its resolved path, or else to None.
+    """
     asked: dict[str, Any] = {}
     token = _asked.set(asked)
     try:
@@ -36,18 +39,22 @@ def noting_keys() -> Iterator[dict[str, Any]]:
 
 
 def note_asked(key: str, value: Any) -> None:
+    """Add a parameter to the open ``noting_keys`` block, if there is one."""
     asked = _asked.get()
     if asked is not None and (value is not None or key not in asked):
         asked[key] = value
 
 
 def as_tensor(values: Array) -> mi.TensorXd:
-    """For a parameter. Mitsuba would try to make a vector of one of length 3, and complain."""
+    """An array as the value of a parameter.
+
+    An array of length 3 gets a leading axis, or Mitsuba would convert it to a vector.
+    """
     return mi.TensorXd(np.ascontiguousarray(values[None] if len(values) == 3 else values))
 
 
 class Reader:
-    """Reads one plugin's parameters; every refusal names the plugin."""
+    """A reader of one plugin's parameters. Every refusal names the plugin."""
 
     def __init__(self, props: mi.Properties):
         self.props = props
@@ -61,7 +68,7 @@ class Reader:
         return SpeckleError(f"{self.name}: {message}")
 
     def one_of(self, *keys: str) -> str | None:
-        """Which of several exclusive parameters is given."""
+        """The one of several exclusive parameters that is given, or None."""
         given = [key for key in keys if key in self]
         if len(given) > 1:
             raise self.error(f"{' and '.join(given)} exclude each other. Keep one of them.")
@@ -84,14 +91,14 @@ class Reader:
         return self._value(key, default, (bool,), "true or false (<boolean>)")
 
     def choice(self, key: str, *options: str) -> str:
-        """One of ``options``; the first is the default."""
+        """The value of a parameter, which must be one of ``options``. The first option is the default."""
         value = self._value(key, options[0], (str,), "a <string>")
         if value not in options:
             raise self.error(f"{key} is {value!r}. Choose one of: {', '.join(options)}.")
         return value
 
     def numbers(self, key: str) -> Array:
-        """A list in a string, a single number, a vector or a Dr.Jit tensor."""
+        """The finite numbers of a parameter: a list in a string, a single number, a vector or a Dr.Jit tensor."""
         value = self.props[key]
         if isinstance(value, str):
             values = parse_numbers(value, f"{self.name}: {key}")
@@ -105,7 +112,7 @@ class Reader:
         return values
 
     def triples(self, key: str) -> Array:
-        """Rows of x, y, z, from a list or, for the key ``filename``, from a file."""
+        """Rows of x, y, z as n x 3, from a list or, for the key ``filename``, from a file."""
         if key == "filename":
             path, plugin = self.path(key), self.props.plugin_name()
             if plugin in _OF_DIRECTIONS:
@@ -117,11 +124,11 @@ class Reader:
         return values.reshape(-1, 3)
 
     def layout(self) -> str:
-        """Whether a file's entries are its rows or its columns."""
+        """Whether a file's entries are its "rows" or its "columns", or "auto"."""
         return self.choice("layout", "auto", "rows", "columns")
 
     def titles(self, key: str) -> tuple[str, ...]:
-        """Titles for a file's columns, separated by commas or else by spaces; none by default."""
+        """The titles that a parameter lists, separated by commas or else by spaces. The default is no titles."""
         text = self._value(key, "", (str,), "a <string>")
         return tuple(title.strip() for title in text.split("," if "," in text else None))
 
@@ -133,25 +140,25 @@ class Reader:
         return values
 
     def path(self, key: str) -> Path:
-        """A file name, looked up beside the scene file as Mitsuba's own plugins do."""
+        """The path of the file that a parameter names. Mitsuba's resolver looks for it, also beside the scene file."""
         name = self._value(key, None, (str,), "a file name (<string>)")
         path = Path(str(mi.file_resolver().resolve(name)))
         note_asked(key, path.absolute())
         return path
 
     def to_world(self) -> Array:
-        """The 4 x 4 matrix, in double."""
+        """The parameter to_world as a 4 x 4 matrix in double precision."""
         matrix = np.array(self.props["to_world"].matrix, float) if "to_world" in self else np.eye(4)
         if not np.isfinite(matrix).all():
             raise self.error("to_world holds NaN or infinity. Give a finite transform.")
         return matrix
 
     def scale(self) -> float:
-        """By which to_world multiplies lengths, in the mean."""
+        """The factor by which to_world multiplies lengths: the cube root of its determinant's modulus."""
         return float(np.cbrt(abs(np.linalg.det(self.to_world()[:3, :3]))))
 
     def scene_unit(self) -> SceneUnit:
-        """Ask only if it matters: a plugin that has asked is read again when the unit changes."""
+        """The scene's unit of length. A plugin that calls this is read again whenever the unit changes."""
         return SceneUnit.from_note(self._value(NOTE, "", (str,), "a <string>"))
 
     def _value(self, key: str, default: Any, types: tuple[type, ...], wanted: str) -> Any:

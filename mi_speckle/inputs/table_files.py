@@ -15,7 +15,7 @@ import scipy.io
 from mi_speckle.arrays import Array
 from mi_speckle.errors import SpeckleError, warn
 from mi_speckle.inputs.files import npy_header, refusing_unreadable
-from mi_speckle.inputs.tables import Knows, Table, listed, matching_keys
+from mi_speckle.inputs.tables import Table, TitleTest, listed, matching_keys
 from mi_speckle.inputs.text_tables import read_text
 from mi_speckle.inputs.units import SceneUnit, stated_unit
 from mi_speckle.memory import refuse_beyond_memory
@@ -23,24 +23,25 @@ from mi_speckle.memory import refuse_beyond_memory
 _COPIES_OF_ARRAY = 4  # in double precision, while the array is checked and its columns are taken
 
 
-def read_table(path: Path, knows: Knows, widths: tuple[int, ...], layout: str) -> Table:
-    """A .npy, .mat or text file. Nothing is unpickled.
+def read_table(path: Path, is_known: TitleTest, widths: tuple[int, ...], layout: str) -> Table:
+    """The table in a .npy, .mat or text file. Pickled objects are refused.
 
-    ``layout`` says whether the file's entries are its rows or its columns. If it is "auto", titles that the caller
-    ``knows`` decide, or else the ``widths`` that the caller expects without titles.
+    ``layout`` says whether the file's entries are its "rows" or its "columns". With "auto", the titles that
+    ``is_known`` accepts decide. Without such titles, ``widths`` decides: the numbers of columns that the caller
+    expects.
     """
     with refusing_unreadable(path, "Give a .csv, .npy or .mat (-v7) file of numbers."):
         if path.suffix.lower() == ".npy":
             table = _read_npy(path)
         elif path.suffix.lower() == ".mat":
-            table = _read_mat(path, knows)
+            table = _read_mat(path, is_known)
         else:
-            table = read_text(path, widths, knows)
+            table = read_text(path, widths, is_known)
     values = table.values
     if values.ndim != 2 or values.dtype.kind not in "fiuc" or not values.size:
         raise SpeckleError(f"{path} holds a {values.shape} array of {values.dtype}. Give a table of numbers.")
     table = replace(table, values=values.astype(np.result_type(values, float)))
-    if _layout(table, knows, widths, layout) == "columns":
+    if _layout(table, is_known, widths, layout) == "columns":
         return replace(table, values=table.values.T, titles=table.row_labels, lines=(), texts={}, is_transposed=True)
     return table
 
@@ -48,13 +49,14 @@ def read_table(path: Path, knows: Knows, widths: tuple[int, ...], layout: str) -
 def read_columns(
     path: Path, wanted: dict[str, tuple[str, str]], layout: str, scene: Callable[[], SceneUnit]
 ) -> list[Array]:
-    """Real columns in scene units. ``wanted`` has for each a pattern that matches a word of its title, and a dimension.
+    """The real columns of a file that ``wanted`` names, in scene units and in the order of ``wanted``.
 
-    They come in the order of ``wanted``, which is also that of a file without titles.
+    ``wanted`` maps each name to a regular expression for a word of the title, and a dimension. A file without titles
+    must have its columns in the order of ``wanted``.
     """
 
     def meaning(title: str) -> str | None:
-        # The last wins, as in "MSD at lag t".
+        # If several patterns match, as in "MSD at lag t", the last pattern decides.
         fitting = matching_keys({name: pattern for name, (pattern, _) in wanted.items()}, title)
         return fitting[-1] if fitting else None
 
@@ -63,10 +65,10 @@ def read_columns(
     if any(meanings.count(name) != 1 for name in wanted) or (not table.titles and table.width != len(wanted)):
         found = f"the titles {listed(table.titles)}" if table.titles else f"{table.width} columns without titles"
         raise table.error(f"it has {found}. Give one column each for {listed(list(wanted))}, titled so.")
-    places = {meanings.index(name): name for name in wanted}
-    table.warn_of_unused(set(places), "Remove them.")
+    columns = {meanings.index(name): name for name in wanted}
+    table.warn_of_unused(set(columns), "Remove them.")
     units = [stated_unit(title) for title in table.titles] or [""] * table.width
-    quantities = {place: (name, units[place], wanted[name][1]) for place, name in places.items()}
+    quantities = {column: (name, units[column], wanted[name][1]) for column, name in columns.items()}
     return list(table.in_scene_units(quantities, scene).values())
 
 
@@ -74,11 +76,13 @@ def _refuse_too_large(path: Path, size: int) -> None:
     refuse_beyond_memory(f"{path}: a table of {size:,} numbers", 8 * _COPIES_OF_ARRAY * size, "Give fewer rows.")
 
 
-def _layout(table: Table, knows: Knows, widths: tuple[int, ...], layout: str) -> str:
+def _layout(table: Table, is_known: TitleTest, widths: tuple[int, ...], layout: str) -> str:
+    """Whether the entries of a table are its "rows" or its "columns"."""
     values, labels = table.values, table.row_labels
-    # x1, x2, x3, x4 name entries, not coordinates.
-    by_rows = len({re.sub(r"[-\d.]", "", title) for title in table.titles if knows(title)}) > 1 or not table.is_ordered
-    by_columns = sum(map(knows, labels)) > 1 and len(set(labels)) == len(labels)
+    # Titles that differ only in a number, such as x1, x2, x3, x4, name entries and not coordinates.
+    stems = {re.sub(r"[-\d.]", "", title) for title in table.titles if is_known(title)}
+    by_rows = len(stems) > 1 or not table.is_ordered
+    by_columns = sum(map(is_known, labels)) > 1 and len(set(labels)) == len(labels)
     if by_rows or by_columns:
         titled = "rows" if by_rows else "columns"
         if layout not in ("auto", titled):
@@ -86,7 +90,7 @@ def _layout(table: Table, knows: Knows, widths: tuple[int, ...], layout: str) ->
         return titled
     if layout != "auto":
         return layout
-    numbered = table.numbers_rows(0) and table.width - 1 in widths
+    numbered = table.has_row_numbers(0) and table.width - 1 in widths
     if len(values) not in widths or numbered:
         return "rows"
     if table.width not in widths:
@@ -100,6 +104,7 @@ def _layout(table: Table, knows: Knows, widths: tuple[int, ...], layout: str) ->
 
 
 def _read_npy(path: Path) -> Table:
+    """The array of a .npy file. The field names of a structured array are the titles."""
     _refuse_too_large(path, math.prod(npy_header(path)[0]))
     array = np.load(path, allow_pickle=False)
     if names := array.dtype.names:
@@ -107,7 +112,8 @@ def _read_npy(path: Path) -> Table:
     return Table(path, np.atleast_2d(array))
 
 
-def _read_mat(path: Path, knows: Knows) -> Table:
+def _read_mat(path: Path, is_known: TitleTest) -> Table:
+    """The only matrix of a .mat file, or else its vectors of one length as columns with their names as titles."""
     _refuse_too_large(path, sum(math.prod(shape) for _, shape, _ in scipy.io.whosmat(str(path))))
     variables = {name: value for name, value in scipy.io.loadmat(str(path)).items() if not name.startswith("__")}
     if len(variables) == 1 and (struct := next(iter(variables.values()))).dtype.names and struct.size == 1:
@@ -119,7 +125,7 @@ def _read_mat(path: Path, knows: Knows) -> Table:
         return Table(path, matrix, caption=name)
     if not arrays:
         raise SpeckleError(f"{path} holds no numbers. Save one matrix, or a named vector for each column.")
-    sizes = Counter(value.size for name, value in arrays.items() if knows(name))
+    sizes = Counter(value.size for name, value in arrays.items() if is_known(name))
     size = (sizes or Counter(value.size for value in arrays.values())).most_common(1)[0][0]
     names = tuple(name for name, value in arrays.items() if value.size == size)
     values = np.column_stack([arrays[name].ravel() for name in names])

@@ -1,4 +1,4 @@
-"""Units as people type them in the titles of columns. A unit is understood and obeyed, or refused by name."""
+"""Units in the titles of columns, and their conversion to the scene's unit. An unknown unit is refused by name."""
 
 from __future__ import annotations
 
@@ -12,9 +12,9 @@ from typing import Any
 from mi_speckle.errors import SpeckleError, warn
 
 LENGTH_UNITS = ("m", "cm", "mm", "um", "nm")
-NOTE = "_scene_unit"  # the parameter that holds the note
-# For each unit, the wavelength that is 200 nm. The ranges from there to 2000 nm do not overlap.
-_SHORTEST_LIGHT = {"m": 2e-7, "cm": 2e-5, "mm": 2e-4, "um": 0.2, "nm": 200.0}
+NOTE = "_scene_unit"  # the parameter in which a plugin is told the scene's unit
+# 200 nm in each unit. The ranges from 200 nm to 2000 nm in the different units do not overlap.
+_MIN_WAVELENGTH = {"m": 2e-7, "cm": 2e-5, "mm": 2e-4, "um": 0.2, "nm": 200.0}
 _SET_UNIT = f"Set the integrator's length_unit to the scene's unit ({', '.join(LENGTH_UNITS)})"
 
 _PREFIX = r"(?:[cmunpf]|mu|centi|milli|micro|nano|pico|femto)?"
@@ -25,16 +25,16 @@ _WORD = (
 _FACTOR = rf"{_WORD}(?:\^?-?\d)?"
 _SCALE = r"(?:[x*] ?)?(?:10\^[+-]?\d\d?|10-\d\d?|1e[+-]?\d\d?)"
 _PER = r"(?: ?/ ?|[ _]?per[ _]?|[ _]?inv(?:erse)?[ _]?)"
-# Without brackets, only these common units are told from the last word of a name.
+# Without brackets, the end of a title is a unit only if it consists of these common units.
 _BARE_UNIT = re.compile(rf"(?:{_SCALE} ?)?(?:1?{_PER})?{_FACTOR}(?:(?:{_PER}|[ _*]){_FACTOR})*", re.IGNORECASE)
 _BRACKETS = re.compile(r"[(\[{]((?:[^()\[\]{}]|\([^()]*\)|\{[^{}]*\})*)[)\]}]")
 _ARGUMENT = re.compile(r"(?:[d\u0394]|delta ?)?(?:t|tau|τ|theta|θ|ϑ|phi|φ|ϕ|lambda|λ|[qrxyz])(?:,.*)?", re.IGNORECASE)
 _NO_UNIT = re.compile(
     r"[-\u2013\u2014]*|1|none|(unit|dimension)less|a\.? ?u\.?|arb\.?( units?)?|(per |1?/ ?)?scene units?", re.IGNORECASE
 )
-# Pint knows these, but not as a laboratory means them: its pixel is 1/96 inch, and its grad is no German degree.
-_FALSE_FRIENDS = re.compile(r"\b(px|pts?|points?|pc|ch|au|a|d|grad|th)\b")
-_SYMBOLS_WITH_S = ("u", "mu", "sigma", "\u03c3")  # in mu_s, the s is no second
+# Pint gives these words another meaning than a laboratory does. Its px is 1/96 inch, and its grad is not a degree.
+_MISREAD_BY_PINT = re.compile(r"\b(px|pts?|points?|pc|ch|au|a|d|grad|th)\b")
+_SYMBOLS_WITH_S = ("u", "mu", "sigma", "\u03c3")  # the s in mu_s does not mean seconds
 _SUPERSCRIPTS = re.compile("[⁻⁺]?[⁰¹²³⁴-⁹]+")
 _SIGNS = str.maketrans(
     {"\u03bc": "u", "\u039c": "u", "\u2212": "-", "\u2013": "-", "\u00d7": "x", "\u00b7": "*", "\u22c5": "*"}
@@ -58,21 +58,21 @@ def split_title(title: str) -> tuple[str, str | None]:
             return name, re.sub(r"^in\s+", "", group[1].strip()) or None
     for gap in re.finditer(r"(?<=[^\s_,])(?:[\s_,]+(?:in[\s_]+)?|(?=[/°]))|(?<=[a-z]{2})(?=[A-Z])", title):
         name, unit = title[: gap.start()], title[gap.end() :]
-        is_symbol = _plain(name).lower().lstrip("\\") in _SYMBOLS_WITH_S and _plain(unit).lower().startswith("s")
-        if not is_symbol and _BARE_UNIT.fullmatch(_plain(unit)):
+        symbol, plain = _normalised(name).lower().lstrip("\\"), _normalised(unit)
+        if _BARE_UNIT.fullmatch(plain) and not (symbol in _SYMBOLS_WITH_S and plain.lower().startswith("s")):
             return name, unit
     return title, None
 
 
 def stated_unit(title: str) -> str:
-    """The unit of `split_title`; empty if there is none, or if the title says so, as ``g (-)`` does."""
+    """The unit that a title states. Empty if the title has no unit, or says that there is none, as ``g (-)`` does."""
     unit = split_title(title)[1] or ""
     return "" if _NO_UNIT.fullmatch(unit) else unit
 
 
 def looks_like_unit(text: str) -> bool:
     """Whether the text is made of common units, such as ``1/cm`` or ``µm²/s``. This does not load Pint."""
-    return _BARE_UNIT.fullmatch(_plain(text)) is not None
+    return _BARE_UNIT.fullmatch(_normalised(text)) is not None
 
 
 def units_named(unit_text: str) -> tuple[set[str], set[str]]:
@@ -98,7 +98,7 @@ def factor(unit_text: str, target: str, context: str = "") -> float:
     if typed == target:
         return 1.0
     wanted = _in_base_units(_expression(target))
-    # mS and MM are slips of the shift key, not siemens and megametres. "t/ms" is a time in ms, "mua/mm" is per mm.
+    # Lower case is tried first: mS is a typing error, not millisiemens. "t/ms" is in ms, but "mua/mm" is per mm.
     readings = [typed.lower(), typed]
     if unit_text.lstrip().startswith("/"):
         readings += [reading.removeprefix("1/") for reading in readings]
@@ -111,7 +111,7 @@ def factor(unit_text: str, target: str, context: str = "") -> float:
 
 
 def converts(unit_text: str, target: str) -> bool:
-    """Whether `factor` accepts the unit."""
+    """Whether a unit can be converted to ``target``."""
     try:
         factor(unit_text, target)
     except SpeckleError:
@@ -121,34 +121,43 @@ def converts(unit_text: str, target: str) -> bool:
 
 @dataclass(frozen=True)
 class SceneUnit:
+    """The scene's unit of length, as far as a plugin knows it.
+
+    A plugin is loaded without its integrator, so the loaders write the integrator's unit into the parameter ``NOTE`` of
+    each plugin. `scene.plugin_units` writes it again before a render, because the integrator may have changed.
+    """
+
     given: str = ""  # the integrator's length_unit
-    implied: str = ""  # without that, the unit in which the wavelength is that of light
-    is_pending: bool = False  # no integrator is known yet
+    implied: str = ""  # without length_unit: the unit in which the wavelength is 200 nm to 2000 nm
+    is_pending: bool = False  # true while no integrator is known
 
     @classmethod
     def of(cls, length_unit: str | None, wavelength: float) -> SceneUnit:
-        fitting = (unit for unit, shortest in _SHORTEST_LIGHT.items() if shortest <= wavelength < 10 * shortest)
+        """The unit of a scene whose integrator has this ``length_unit`` and this wavelength."""
+        fitting = (unit for unit, shortest in _MIN_WAVELENGTH.items() if shortest <= wavelength < 10 * shortest)
         return cls(length_unit) if length_unit else cls(implied=next(fitting, ""))
 
     @classmethod
     def from_note(cls, note: str) -> SceneUnit:
+        """The unit that the text of the parameter ``NOTE`` describes. Empty text means that it is pending."""
         given, slash, implied = note.partition("/")
         return cls(given, implied, is_pending=not slash)
 
     @property
     def note(self) -> str:
+        """The text of the parameter ``NOTE``."""
         return f"{self.given}/{self.implied}"
 
     @property
     def or_mm(self) -> SceneUnit:
-        """Anatomy is in millimetres until an integrator is known."""
+        """This unit, or millimetres while no integrator is known. Anatomy is read with this default."""
         return SceneUnit("mm", is_pending=True) if self.is_pending else self
 
     def target(self, owner: str, unit_texts: Iterable[str]) -> str:
         """The unit of length to which a file with these units is converted. Times are converted to seconds.
 
-        Without length_unit, only a unit that the file itself states can be the scene's: the one that fits the
-        wavelength, or else the millimetre.
+        Without length_unit, the result is a unit that the file states: the unit that fits the wavelength, or else the
+        millimetre. Other files are refused.
         """
         if self.given:
             return self.given
@@ -174,26 +183,31 @@ class SceneUnit:
         )
 
     def target_of_scan(self, owner: str, unit: str) -> str:
-        """Likewise for a scan, whose header's unit is seldom chosen by the user."""
+        """The unit of length to which a scan is converted, whose header states ``unit``.
+
+        The user seldom chooses that unit, so a scan is also converted to millimetres if the wavelength implies them.
+        """
         return self.or_mm.target(owner, [unit, "mm"] if self.implied == "mm" else [unit])
 
     def is_converted_by(self, scale: float, unit: str, size: float = 1.0) -> bool:
-        """Whether, without length_unit, a to_world's ``scale`` is already ``size`` ``unit`` in scene units."""
+        """Whether a scene without length_unit converts a file by to_world: ``scale`` = ``size`` ``unit`` in scene
+        units.
+        """
         if self.given or abs(scale - 1) < 1e-4:
             return False
         return abs(scale / (size * factor(unit, self.implied or "mm")) - 1) < 1e-4
 
 
-def _plain(text: str) -> str:
-    """Without superscripts, Greek letters, typographic signs and LaTeX."""
+def _normalised(text: str) -> str:
+    """The text with superscripts, the letter mu, typographic signs and LaTeX replaced by ASCII."""
     text = unicodedata.normalize("NFKC", _SUPERSCRIPTS.sub(r"^\g<0>", text.replace("º", "°"))).translate(_SIGNS)
     text = re.sub(r"\\mu ?", "u", re.sub(r"\\(mathrm|text|rm)\b", "", text)).replace("**", "^")
     return re.sub(r"\^\(([+-]?\d+)\)", r"^\1", re.sub(r"[{}]", "", text)).strip()
 
 
 def _expression(unit_text: str) -> str:
-    """In Pint's syntax."""
-    text = _plain(unit_text)
+    """A unit in Pint's syntax."""
+    text = _normalised(unit_text)
     for pattern, replacement in (
         (r"^[x*] ?(?=1)", ""),
         (r"^10-(?=\d)", "10^-"),
@@ -212,16 +226,16 @@ def _expression(unit_text: str) -> str:
 
 @cache
 def _in_base_units(expression: str) -> Any:
-    """A Pint quantity, or None. Pint also does sums and towers of powers, which are no units."""
+    """A unit as a Pint quantity in base units, or None. Sums and nested powers are not passed to Pint."""
     term = r"(?:[^\W\d]+|%|10?|1e[+-]?\d\d?)(?:\^[+-]?\d\d?)?"
     if not re.fullmatch(rf"\(?{term}(?:\)? ?[*/ ] ?\(?{term}){{0,5}}\)?", expression):
         return None
-    if _FALSE_FRIENDS.search(expression):
+    if _MISREAD_BY_PINT.search(expression):
         return None
     try:
         quantity = _registry().Quantity(_registry().parse_expression(expression))
         return quantity.to_root_units()
-    except Exception:  # Pint's parser raises errors of many classes, Python's tokenizer's among them
+    except Exception:  # Pint's parser raises errors of many classes, including those of Python's tokenizer
         return None
 
 

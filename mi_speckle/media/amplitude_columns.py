@@ -1,4 +1,4 @@
-"""One complex amplitude over the angle from a table, by the titles of its columns."""
+"""Reading a complex scattering amplitude against the angle from a table, by the titles of its columns."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from mi_speckle.inputs.table_files import read_table
 from mi_speckle.inputs.tables import Table, has_word, listed, matching_keys, words_of
 from mi_speckle.inputs.units import converts, factor, stated_unit
 
-# The first kind that has one of a title's words is the title's: "Re f(theta)" is a real part.
+# A title is of the first kind that matches one of its words. So "Re f(theta)" is a real part, and not an angle.
 _KINDS = {
     "other": r"err(or)?|std|stdev|uncertainty|weights?|sin|dolp|wavelength"
     r"|[spfm](12|2[12]|3[34]|4[34])",
@@ -31,7 +31,7 @@ _KINDS = {
 _POLARISATIONS = {1: r"[si]1|perp(endicular)?", 2: r"[si]2|par(a|allel)?"}
 _UNITS = {"degrees": r"deg(rees?)?", "radians": r"rad(ians?)?"}
 _SCALES = {"db": "db", "log10": "log10|lg", "ln": "ln", "log": "log(arithm)?"}
-# Signs and run-together forms, in words that the patterns above know.
+# Substitutions that turn signs and joined words into words that the patterns above match.
 _SPELLINGS = (
     (r"(\^|\*\*) ?2|²|(?<=\|)2", " squared "),
     (r"\|(.*)\|", r" abs \1 "),
@@ -48,7 +48,7 @@ _SPELLINGS = (
 RADIANS_PER = {"degrees": np.pi / 180, "radians": 1}
 _PLAIN_TITLES = ("theta", "angle", "angles", "f", "amplitude", "real", "re", "imag", "im", "imaginary")
 _ANGLE_KINDS = ("angle", "cosine")
-_IN_TURN = (_ANGLE_KINDS, ("real", "value"), ("imag",))
+_DEFAULT_ORDER = (_ANGLE_KINDS, ("real", "value"), ("imag",))
 _SET_COLUMNS = (
     'Set columns to a title for each, such as "theta, real, imag", "theta, magnitude, phase" or "theta, intensity"; '
     '"skip" leaves one out.'
@@ -57,8 +57,10 @@ _SET_COLUMNS = (
 
 @dataclass(frozen=True)
 class Meaning:
+    """What the title of one column says about its numbers."""
+
     kind: str = ""  # a key of _KINDS, "polarised" for a bare polarisation, or empty if it is not known
-    polarisation: int = 0  # 1: perpendicular, 2: parallel
+    polarisation: int = 0  # 0: none, 1: perpendicular, 2: parallel
     unit: str = ""
     scale: str = ""  # a key of _SCALES, or empty if it is linear
     is_mie_s: bool = False
@@ -71,6 +73,7 @@ class Meaning:
 
 
 def meaning_of(title: str) -> Meaning:
+    """The meaning of one title, without regard to the other titles."""
     text = title.strip(' "')
     for pattern, words in _SPELLINGS:
         text = re.sub(pattern, words, text, flags=re.IGNORECASE)
@@ -88,7 +91,7 @@ def meaning_of(title: str) -> Meaning:
 
 
 def meanings_of(titles: tuple[str, ...], is_ordered: bool) -> list[Meaning]:
-    """Some titles take their meaning from the column before them."""
+    """The meanings of all titles. In an ordered table a title may depend on the one before, as "i" after "r" does."""
     meanings = [meaning_of(title) for title in titles]
     for n in range(1, len(titles) if is_ordered else 0):
         before, own, words = meanings[n - 1], meanings[n], words_of(titles[n])
@@ -109,22 +112,25 @@ def meanings_of(titles: tuple[str, ...], is_ordered: bool) -> list[Meaning]:
 
 @dataclass(frozen=True)
 class Samples:
-    angles: Array
-    values: Array
-    unit: str = ""  # of the angles, if the table says
-    are_cosines: bool = False  # the table held cosines, so the angles are in radians whatever unit says
-    is_mie_s: bool = False
-    has_two_polarisations: bool = False
-    is_modulus: bool = False
+    """A scattering amplitude at the angles of a table."""
+
+    angles: Array  # n scattering angles
+    values: Array  # n complex amplitudes, on any scale
+    unit: str = ""  # of the angles: "degrees" or "radians", or empty if the table does not say
+    are_cosines: bool = False  # whether the table held cosines; the angles are then in radians
+    is_mie_s: bool = False  # whether the titles name the S of a Mie code
+    has_two_polarisations: bool = False  # whether the values combine two polarisations
+    is_modulus: bool = False  # whether the table held no phase
 
 
 def read_samples(path: Path, layout: str, titles: tuple[str, ...], phase_unit: str) -> Samples:
-    """``titles`` replace the file's own, and ``phase_unit`` is for a phase whose title has none."""
+    """The amplitude in a file. ``titles`` replace the file's titles. ``phase_unit`` is for a phase without a unit."""
     table = read_table(path, lambda title: bool(meaning_of(title).kind), (len(titles),) if titles else (2, 3), layout)
     return _Columns(_retitled(table, titles) if titles else _titled(table), phase_unit).samples()
 
 
 def _retitled(table: Table, titles: tuple[str, ...]) -> Table:
+    """The table with the given titles, and without the columns that are titled "skip"."""
     if len(titles) != table.width:
         own = f" ({listed(table.titles)})" if table.titles else ""
         raise table.error(f"it has {table.width} columns of numbers{own}, but columns names {len(titles)}. Name each.")
@@ -137,12 +143,12 @@ def _retitled(table: Table, titles: tuple[str, ...]) -> Table:
 
 
 def _titled(table: Table) -> Table:
-    """Supplies the titles that are missing or unknown, where the order of the columns can."""
+    """The table with its missing or unknown titles replaced, where the order of the columns gives their meaning."""
     kinds = [meaning.kind for meaning in meanings_of(table.titles, table.is_ordered)]
     if table.is_ordered and kinds and kinds[0] not in ("", *_ANGLE_KINDS) and not any(kinds[1:]):
         table, kinds = replace(table, titles=(), caption=" ".join(table.titles)), []  # such as "Amplitude table"
-    if table.numbers_rows(0) and table.width > 2:
-        # pandas leaves its index untitled, and that may be the angle.
+    if table.has_row_numbers(0) and table.width > 2:
+        # pandas writes its index without a title. The index may hold row numbers or the angle.
         counts_up = (np.diff(table.values[:, 0]) == 1).all()
         if _has_angle(kinds[1:]) or (not kinds[1] and (counts_up or table.width > 3)):
             table, kinds = table.without_first_column(), kinds[1:]
@@ -153,7 +159,7 @@ def _titled(table: Table) -> Table:
     is_complex = np.count_nonzero(table.values.imag, axis=0) > 0
     if table.width == 2 and len(unknown) == 1 and _has_angle(kinds):
         titles[unknown[0]], reading = "f", "" if is_complex[unknown[0]] else "the amplitude, not the intensity"
-    elif table.width == 3 and unknown and table.is_ordered and not is_complex.any() and _may_be_in_turn(kinds):
+    elif table.width == 3 and unknown and table.is_ordered and not is_complex.any() and _fits_default_order(kinds):
         if kinds[1:] == ["value", ""]:
             raise table.error(f"its column {titles[2]!r} could be an imaginary part or not. {_SET_COLUMNS}")
         for n in unknown:
@@ -177,11 +183,13 @@ def _has_angle(kinds: list[str]) -> bool:
     return any(kind in _ANGLE_KINDS for kind in kinds)
 
 
-def _may_be_in_turn(kinds: list[str]) -> bool:
-    return all(kind in ("", *allowed) for kind, allowed in zip(kinds, _IN_TURN, strict=True))
+def _fits_default_order(kinds: list[str]) -> bool:
+    """Whether the known kinds agree with the order angle, real part, imaginary part."""
+    return all(kind in ("", *allowed) for kind, allowed in zip(kinds, _DEFAULT_ORDER, strict=True))
 
 
 def _contradicts_order(caption: str) -> bool:
+    """Whether the text above a table names other columns than the angle, real part and imaginary part."""
     meanings = [meaning_of(word) for word in words_of(caption)]
     parts = [meaning.kind for meaning in meanings if meaning.kind in ("real", "imag")]
     return parts[:1] == ["imag"] or any(
@@ -190,6 +198,8 @@ def _contradicts_order(caption: str) -> bool:
 
 
 class _Columns:
+    """A reader that combines the titled columns of a table into one amplitude, and records which it uses."""
+
     def __init__(self, table: Table, phase_unit: str):
         self._table, self._phase_unit = table, phase_unit
         self._meanings = meanings_of(table.titles, table.is_ordered)
@@ -198,7 +208,7 @@ class _Columns:
     def samples(self) -> Samples:
         angles, angle_meaning = self._angles()
         amplitudes = [values for one in self._polarisations() if (values := self._amplitude(one)) is not None]
-        used = [self._meanings[place] for place in self._used]
+        used = [self._meanings[column] for column in self._used]
         kinds = {meaning.kind for meaning in used}
         if not amplitudes:
             raise self._error("none of them gives the size of the amplitude")
@@ -209,7 +219,7 @@ class _Columns:
         if self._phase_unit and "phase" not in kinds:
             raise self._table.error("phase_unit is set, but no column is read as a phase. Remove it, or set columns.")
         self._table.warn_of_unused(self._used, 'Remove them, or call them "skip" in columns.')
-        self._table.report({place: str(self._meanings[place]) for place in self._used})
+        self._table.report({column: str(self._meanings[column]) for column in self._used})
         are_cosines = angle_meaning.kind == "cosine"
         return Samples(
             angles,
@@ -222,28 +232,34 @@ class _Columns:
         )
 
     def _angles(self) -> tuple[Array, Meaning]:
+        """The scattering angles, and the meaning of the column that holds them or their cosines."""
         titles = self._table.titles
-        places = [n for kind in _ANGLE_KINDS for n, one in enumerate(self._meanings) if one.kind == kind]
-        if not places:
+        columns = [n for kind in _ANGLE_KINDS for n, one in enumerate(self._meanings) if one.kind == kind]
+        if not columns:
             raise self._error("none of them is the angle")
-        place = min(places, key=lambda n: (titles[n].lower() not in _PLAIN_TITLES, "phi" in words_of(titles[n])))
-        values, meaning = self._real(place), self._meanings[place]
+        column = min(columns, key=lambda n: (titles[n].lower() not in _PLAIN_TITLES, "phi" in words_of(titles[n])))
+        values, meaning = self._real(column), self._meanings[column]
         if meaning.kind == "angle":
-            return self._in_known_unit(place, values), self._meanings[place]
+            return self._in_known_unit(column, values), self._meanings[column]
         if np.abs(values).max() > 1 + 1e-6:
-            raise self._error(f"{titles[place]!r} leaves the range of a cosine")
+            raise self._error(f"{titles[column]!r} leaves the range of a cosine")
         return np.arccos(np.clip(values, -1, 1)), meaning
 
     def _polarisations(self) -> tuple[int, ...]:
-        """The scalar columns, unless only the polarised ones have a phase or a size."""
+        """The polarisations to read: (0,) if a column without a polarisation exists, and else (1, 2).
+
+        If any columns carry a phase, only those columns count.
+        """
         for kinds in (("value", "real", "phase"), ("magnitude", "intensity", "polarised")):
             if found := {meaning.polarisation for meaning in self._meanings if meaning.kind in kinds}:
                 return (0,) if 0 in found else (1, 2)
         return ()
 
     def _amplitude(self, polarisation: int) -> Array | None:
+        """The complex amplitude of one polarisation, or None if no column gives its modulus."""
+
         def find(*kinds: str) -> int | None:
-            return next((place for kind in kinds if (place := self._find(kind, polarisation)) is not None), None)
+            return next((column for kind in kinds if (column := self._find(kind, polarisation)) is not None), None)
 
         real = find("real", "value")
         if real is not None and not self._is_complex(real) and (imag := find("imag")) is not None:
@@ -254,39 +270,42 @@ class _Columns:
         if self._is_complex(size) and self._meanings[size].kind in ("value", "real", "polarised"):
             return self._take(size) + 0j
         phase = None if self._meanings[size].kind == "real" else find("phase")
-        return self._size(size) + 0j if phase is None else self._size(size) * np.exp(1j * self._phase(phase))
+        return self._modulus(size) + 0j if phase is None else self._modulus(size) * np.exp(1j * self._phase(phase))
 
     def _find(self, kind: str, polarisation: int) -> int | None:
+        """The column of one kind and polarisation, or None. Several such columns are refused."""
         titles = self._table.titles
-        places = [n for n, one in enumerate(self._meanings) if (one.kind, one.polarisation) == (kind, polarisation)]
-        places = [n for n in places if titles[n].lower() in _PLAIN_TITLES] or places
-        if len(places) > 1:
-            raise self._error(f"{listed([titles[n] for n in places])} mean the same")
-        return places[0] if places else None
+        columns = [n for n, one in enumerate(self._meanings) if (one.kind, one.polarisation) == (kind, polarisation)]
+        columns = [n for n in columns if titles[n].lower() in _PLAIN_TITLES] or columns
+        if len(columns) > 1:
+            raise self._error(f"{listed([titles[n] for n in columns])} mean the same")
+        return columns[0] if columns else None
 
-    def _size(self, place: int) -> Array:
-        title, meaning = self._table.titles[place], self._meanings[place]
+    def _modulus(self, column: int) -> Array:
+        """The modulus from a column on any scale. A column of real amplitudes keeps its signs."""
+        title, meaning = self._table.titles[column], self._meanings[column]
         if meaning.scale == "log":
             raise self._error(f"{title!r} does not say whether it is log10, ln or dB")
-        values = self._real(place, may_be_scaled=True)
+        values = self._real(column, may_be_scaled=True)
         if meaning.scale == "db":
-            return 10 ** (values / 20)  # of an amplitude or an intensity alike
+            return 10 ** (values / 20)  # an amplitude and its intensity have the same level in dB
         if meaning.scale:
             values = 10**values if meaning.scale == "log10" else np.exp(values)
         if meaning.kind in ("value", "real"):
             return values
         if values.min() < 0:
             raise self._table.error(
-                f"{title!r} is negative in row {values.argmin() + 1}. Mend it, add dB, log10 or ln to its title if it "
+                f"{title!r} is negative in row {values.argmin() + 1}. Fix it, add dB, log10 or ln to its title if it "
                 "is a logarithm, or set columns if it is neither a modulus nor an intensity."
             )
         if meaning.kind == "polarised":
             warn(f"{self._table.path}: {title!r} is read as an intensity. Add intensity or magnitude to its title.")
         return values if meaning.kind == "magnitude" else np.sqrt(values)
 
-    def _phase(self, place: int) -> Array:
-        title, values = self._table.titles[place], self._in_known_unit(place, self._real(place))
-        unit = self._meanings[place].unit
+    def _phase(self, column: int) -> Array:
+        """The phase in a column, in radians."""
+        title, values = self._table.titles[column], self._in_known_unit(column, self._real(column))
+        unit = self._meanings[column].unit
         if unit and self._phase_unit not in ("", unit):
             raise self._table.error(f"{title!r} is in {unit}, but phase_unit is {self._phase_unit}. Remove phase_unit.")
         if not (unit or self._phase_unit) and values.any():
@@ -296,27 +315,28 @@ class _Columns:
             )
         return values * RADIANS_PER[unit or self._phase_unit or "radians"]
 
-    def _in_known_unit(self, place: int, angles: Array) -> Array:
-        """Angles in another unit than degrees or radians, such as mrad, become radians."""
-        meaning, unit = self._meanings[place], stated_unit(self._table.titles[place])
+    def _in_known_unit(self, column: int, angles: Array) -> Array:
+        """The angles in degrees or radians. Another unit, such as mrad, is converted to radians."""
+        meaning, unit = self._meanings[column], stated_unit(self._table.titles[column])
         if not unit or (meaning.unit and len(words_of(unit)) == 1) or not converts(unit, "rad"):
             return angles
-        self._meanings[place] = replace(meaning, unit="radians")
+        self._meanings[column] = replace(meaning, unit="radians")
         return angles * factor(unit, "rad")
 
-    def _is_complex(self, place: int) -> bool:
-        return bool(self._table.values[:, place].imag.any())
+    def _is_complex(self, column: int) -> bool:
+        return bool(self._table.values[:, column].imag.any())
 
-    def _real(self, place: int, *, may_be_scaled: bool = False) -> Array:
-        if self._is_complex(place):
-            raise self._error(f"{self._table.titles[place]!r} holds complex numbers")
-        return self._take(place, may_be_scaled=may_be_scaled)
+    def _real(self, column: int, *, may_be_scaled: bool = False) -> Array:
+        if self._is_complex(column):
+            raise self._error(f"{self._table.titles[column]!r} holds complex numbers")
+        return self._take(column, may_be_scaled=may_be_scaled)
 
-    def _take(self, place: int, *, may_be_scaled: bool = False) -> Array:
-        if self._meanings[place].scale and not may_be_scaled:
-            raise self._error(f"{self._table.titles[place]!r} is a logarithm, which only a size may be")
-        self._used.add(place)
-        return self._table.column(place)
+    def _take(self, column: int, *, may_be_scaled: bool = False) -> Array:
+        """The values of a column, which is then marked as used."""
+        if self._meanings[column].scale and not may_be_scaled:
+            raise self._error(f"{self._table.titles[column]!r} is a logarithm, which only a size may be")
+        self._used.add(column)
+        return self._table.column(column)
 
     def _error(self, cause: str) -> SpeckleError:
         others = f" ({listed(self._table.left_out)}: empty or of another length)" if self._table.left_out else ""
@@ -324,6 +344,6 @@ class _Columns:
 
 
 def _unpolarised(perpendicular: Array, parallel: Array) -> Array:
-    """As for ``mie``: the size of unpolarised light's amplitude, and the phase of the perpendicular one."""
+    """The amplitude with the modulus sqrt((|S1|^2 + |S2|^2) / 2) and the phase of the perpendicular S1."""
     size = np.hypot(np.abs(perpendicular), np.abs(parallel)) / np.sqrt(2)
     return size * np.where(perpendicular == 0, 1, np.sign(perpendicular))

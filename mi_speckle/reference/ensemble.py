@@ -22,10 +22,10 @@ class Species:
     Attributes:
         density: Particles per unit volume (in 2D, area), where ``profile`` is 1.
         response: In 2D the coefficients T_0, T_1, ...; in 3D the amplitude f.
-        radius: Particles that would overlap are placed anew.
-        profile: A function of an array of positions, between 0 and 1, by which the density varies.
-        diffusion: The Brownian coefficient.
-        velocity: The flow.
+        radius: The radius. Particles that would overlap are placed again.
+        profile: A function from n x 3 positions to n factors on the density, each between 0 and 1.
+        diffusion: The Brownian diffusion coefficient.
+        velocity: The velocity of the flow.
     """
 
     density: float
@@ -38,12 +38,15 @@ class Species:
 
 @dataclass(frozen=True)
 class Moments:
-    """Of the scattered field, without the incident wave. Relative errors are about 1 / sqrt(runs)."""
+    """The mean and covariance of the scattered field, without the incident wave.
+
+    Relative errors are about 1 / sqrt(runs).
+    """
 
     mean: NDArray  # source, view
     covariance: NDArray  # source, view, source2, view2
     runs: int
-    # Between the field as it is at first and as it is after each lag, or at each other wavelength.
+    # The covariances of the first field with the field after each lag, and with the field at each other wavelength.
     temporal_covariance: NDArray | None = None  # source, view, source2, view2, time
     spectral_covariance: NDArray | None = None  # source, view, source2, view2, wavelength
 
@@ -66,10 +69,11 @@ def ensemble(
     lags: Sequence[float] = (),
     other_wavelengths: Sequence[float] = (),
 ) -> Moments:
-    """Solve ``runs`` Poisson clouds in a centred box of the given full ``size``. A y size of 0 means 2D.
+    """The moments of the field over ``runs`` Poisson clouds in a centred box of the full ``size``. A y size of 0 means
+    2D.
 
-    Each cloud is solved again after its particles have moved for each of ``lags``, freely and out of the box if so it
-    falls, and at each of ``other_wavelengths``, with the same responses.
+    Each cloud is solved again after its particles have moved for each of ``lags``. The particles move freely, and may
+    leave the box. Each cloud is also solved at each of ``other_wavelengths``, with unchanged responses.
     """
     pairs = len(sources) * len(views)
     if runs < 2 or not species:
@@ -89,7 +93,7 @@ def ensemble(
         points, kinds = _cloud(extent, species, rng)
         moved = [rng.normal(points + velocity[kinds] * lag, np.sqrt(2 * diffusion[kinds] * abs(lag))) for lag in lags]
         cases = [(wavelength, cloud) for cloud in (points, *moved)] + [(other, points) for other in other_wavelengths]
-        return [solve(colour, cloud, responses[kinds], sources, views, **ends).ravel() for colour, cloud in cases]
+        return [solve(length, cloud, responses[kinds], sources, views, **ends).ravel() for length, cloud in cases]
 
     def solve_block(start: int) -> NDArray:
         rng = np.random.default_rng([seed, start])
@@ -97,7 +101,7 @@ def ensemble(
 
     frames = 1 + len(lags) + len(other_wavelengths)
     total, products = np.zeros(frames * pairs, complex), np.zeros((pairs, frames * pairs), complex)
-    # The systems are too small for BLAS to share out, so each core takes clouds of its own.
+    # The linear systems are too small for BLAS to use several threads, so each core solves different clouds.
     with threadpool_limits(1), ThreadPoolExecutor(os.cpu_count()) as pool:
         for fields in pool.map(solve_block, range(0, runs, _BLOCK)):
             total += fields.sum(axis=0)
@@ -112,6 +116,8 @@ def ensemble(
 
 
 def _cloud(size: NDArray, species: Sequence[Species], rng: np.random.Generator) -> tuple[NDArray, NDArray]:
+    """The n x 3 positions of one random cloud without overlaps, and the number of each particle's species."""
+
     def thinned(kind: Species, count: int) -> NDArray:
         points = (rng.random((count, 3)) - 0.5) * size
         return points if kind.profile is None else points[rng.random(count) < kind.profile(points)]
@@ -123,9 +129,9 @@ def _cloud(size: NDArray, species: Sequence[Species], rng: np.random.Generator) 
         if not radii.any():
             return positions, kinds
         a, b = KDTree(positions).query_pairs(2 * radii.max(), output_type="ndarray").T
-        clashing = np.unique(b[np.linalg.norm(positions[a] - positions[b], axis=1) < radii[a] + radii[b]])
-        if not len(clashing):
+        overlapping = np.unique(b[np.linalg.norm(positions[a] - positions[b], axis=1) < radii[a] + radii[b]])
+        if not len(overlapping):
             return positions, kinds
-        for particle in clashing:
+        for particle in overlapping:
             positions[particle] = next(iter(thinned(species[int(kinds[particle])], 16)), positions[particle])
     raise ValueError("ensemble cannot place the particles without overlap. Lower their density.")

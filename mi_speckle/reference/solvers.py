@@ -1,4 +1,8 @@
-"""Isotropic point scatterers in 3D, by the Foldy-Lax equations."""
+"""The exact field of given particles.
+
+Isotropic points in 3D are solved by the Foldy-Lax equations. Parallel cylinders in 2D are solved by multipole
+expansions and Graf's addition theorem.
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -36,7 +40,7 @@ def scatter_3d(
 
 
 def cylinder_coefficients(wavelength: float, radius: float, index: complex, order: int) -> NDArray:
-    """T_0 ... T_order of a cylinder: it answers the wave J_m e^(im theta) with T_m H_m e^(im theta).
+    """The coefficients T_0 ... T_order of a cylinder, which scatters J_m e^(im theta) into T_m H_m e^(im theta).
 
     A lossless isotropic point at resonance has the single coefficient -1.
     """
@@ -57,7 +61,10 @@ def scatter_2d(
     point_sources: bool = False,
     point_views: bool = False,
 ) -> NDArray:
-    """The scattered field, sources x views. ``coefficients`` are T_0, T_1, ... for all particles, or for each."""
+    """The scattered field of cylinders, sources x views.
+
+    ``coefficients`` are T_0, T_1, ..., as one row for all particles or one row for each.
+    """
     k, count, order = 2 * np.pi / wavelength, len(positions), np.shape(coefficients)[-1] - 1
     m = np.arange(-order, order + 1)
     size = count * len(m)
@@ -65,7 +72,7 @@ def scatter_2d(
     far_factor = np.sqrt(2 / (1j * np.pi * k))
 
     def plane_waves(directions: NDArray) -> NDArray:
-        """Regular expansions about each particle: particles x m x waves."""
+        """The coefficients of plane waves in J_m e^(im theta) around each particle: particles x m x waves."""
         bearing = np.arctan2(directions[:, 0], directions[:, 2])
         return np.exp(1j * k * positions @ directions.T)[:, None] * np.exp(1j * np.outer(m, np.pi / 2 - bearing))
 
@@ -87,15 +94,15 @@ def scatter_2d(
 
 def _outgoing_waves(k: float, offsets: NDArray, order: int) -> NDArray:
     """H_m(kr) e^(im theta) for m from -order to order, along a new first axis."""
-    place = offsets[..., 2] + 1j * offsets[..., 0]
-    x = k * np.abs(place)
+    offset_2d = offsets[..., 2] + 1j * offsets[..., 0]
+    x = k * np.abs(offset_2d)
     hankels = [special.j0(x) + 1j * special.y0(x)]
     if not order:
         return hankels[0][None]
     hankels.append(special.j1(x) + 1j * special.y1(x))
     for m in range(1, order):
         hankels.append(2 * m / x * hankels[m] - hankels[m - 1])
-    turn = k * place / x
-    ahead = [hankel * turn**m for m, hankel in enumerate(hankels)]
-    behind = [hankels[m] * (-turn.conj()) ** m for m in range(order, 0, -1)]
-    return np.stack(behind + ahead)
+    phasor = k * offset_2d / x
+    positive = [hankel * phasor**m for m, hankel in enumerate(hankels)]
+    negative = [hankels[m] * (-phasor.conj()) ** m for m in range(order, 0, -1)]
+    return np.stack(negative + positive)

@@ -223,9 +223,9 @@ def test_angles_need_directions():
 def test_an_unknowns_scale_leads_back_to_its_value(name, value):
     scene = load(box((1, 1, 1), medium(0.5, 0.5, 0.5)))
     (unknown,) = read_unknowns(scene, prepare(scene)[0], [name])
-    place = unknown.place_of(value)
-    assert unknown.value_at(place) == pytest.approx(value)
-    assert (unknown.value_at(place + 1e-6) - value) * 1e6 == pytest.approx(unknown.rate_at(place), rel=1e-4)
+    scaled = unknown.scaled_of(value)
+    assert unknown.value_at(scaled) == pytest.approx(value)
+    assert (unknown.value_at(scaled + 1e-6) - value) * 1e6 == pytest.approx(unknown.derivative_at(scaled), rel=1e-4)
 
 
 @pytest.mark.slow
