@@ -12,6 +12,7 @@ import numpy as np
 from mi_speckle.arrays import Array
 from mi_speckle.errors import SpeckleError
 from mi_speckle.inputs import units
+from mi_speckle.inputs.files import refusing_unreadable
 from mi_speckle.inputs.text_tables import decode
 
 _LARGEST_FILE = 2**25  # real files are smaller than a megabyte
@@ -85,7 +86,8 @@ def read_correlator(path: Path) -> Correlogram | None:
     """The curves in a correlator's file, or None for any other file. The contents decide, and not the name."""
     if path.suffix.lower() in (".npy", ".mat") or not path.is_file() or path.stat().st_size > _LARGEST_FILE:
         return None
-    lines = [line.strip(' \t",;\x1a') for line in decode(path.read_bytes()).replace("\xa0", " ").splitlines()]
+    with refusing_unreadable(path, "Give a table of text, a .npy or .mat file, or a correlator's file."):
+        lines = [line.strip(' \t",;\x1a') for line in decode(path.read_bytes()).replace("\xa0", " ").splitlines()]
     text = "\n".join(lines)
     layout = next((one for one in _FORMATS if re.search(f"^(?:{one.mark})", text, re.MULTILINE)), None)
     if layout is None:

@@ -39,6 +39,12 @@ def test_tables_as_people_save_them(text, tmp_path):
     assert np.column_stack([found.positions, found.values, found.errors]).tolist() == [[0.5, 0.9, 0.01], [2, 0.4, 0.02]]
 
 
+def test_a_file_that_is_no_text_is_refused_by_name(tmp_path):
+    (tmp_path / "curve.dat").write_bytes(b"\0\1\xdc\0")
+    with pytest.raises(SpeckleError, match=r"Cannot read .*curve\.dat"):
+        read("g2", tmp_path / "curve.dat")
+
+
 @converts
 @pytest.mark.parametrize(
     ("title", "seconds"),
