@@ -47,27 +47,30 @@ def a_scan(
 def b_scan(
     result: xr.Dataset,
     *,
-    group_index: float = 1.0,
+    group_index: float | None = None,
     start: float | None = None,
     window: str = "hann",
     include_mean: bool = True,
 ) -> xr.DataArray:
     """The A-scans of a line of confocal beams or points, side by side: power per unit of path, by ``depth`` and ``x``.
 
-    ``depth`` is half the path over ``group_index``, and ``x`` the distance from the first source. The other arguments
-    are those of ``a_scan``.
+    ``depth`` = path / (2 ``group_index``), and ``x`` is the distance from the first source. A result does not hold the
+    indices of its scene, so without ``group_index`` the function uses 1 and warns. The other arguments are as for
+    ``a_scan``.
     """
     scan = a_scan(result, start=start, window=window, include_mean=include_mean)
-    if (
-        "pair" not in scan.dims
-        or not ("source_focus" in result or result["source_is_point"].all())
-        or not group_index > 0
-    ):
+    is_confocal = "pair" in scan.dims and ("source_focus" in result or result["source_is_point"].all())
+    if not is_confocal or not (group_index is None or group_index > 0):
         raise SpeckleError(
             "A B-scan needs beams or points, each paired with its view, and a group_index above 0. Use confocal."
         )
+    if group_index is None:
+        warn(
+            "b_scan has no group_index, so its depth is the optical depth, which exceeds the true depth by the "
+            "sample's group index. Give the sample's group_index, or 1 to keep the optical depth."
+        )
     positions = result["source_focus" if "source_focus" in result else "sources"].values
-    along, depth = np.linalg.norm(positions - positions[0], axis=1), scan["path"].values / (2 * group_index)
+    along, depth = np.linalg.norm(positions - positions[0], axis=1), scan["path"].values / (2 * (group_index or 1))
     image = (abs(scan) ** 2).assign_coords(x=("pair", along), depth=("path", depth))
     return image.swap_dims(pair="x", path="depth").transpose(..., "depth", "x").rename("b_scan")
 

@@ -152,6 +152,14 @@ def test_an_echo_shows_at_its_length_with_its_power(length, is_even_in_wavelengt
     assert scan.sum() * step == pytest.approx(1, rel=0.02)
 
 
+def test_a_b_scan_without_a_group_index_says_that_its_depth_is_optical():
+    result = spectrum_of(2 * 1.4 * 0.5, np.linspace(737, 800, 128))
+    result["source_focus"] = ("pair", "xyz"), np.zeros((1, 3))
+    assert analysis.b_scan(result, group_index=1.4, start=0).squeeze().idxmax() == pytest.approx(0.5, abs=0.006)
+    with pytest.warns(mi_speckle.SpeckleWarning, match="optical depth"):
+        assert analysis.b_scan(result, start=0).squeeze().idxmax() == pytest.approx(0.7, abs=0.008)
+
+
 @pytest.mark.slow
 def test_the_spectrum_of_one_view_is_plotted_against_wavelength():
     wavelengths = np.linspace(1, 1.01, 12)

@@ -19,6 +19,7 @@ def test_correlation_diffusion_is_near_analog_photons():
 
 def test_a_metre_of_glass_takes_five_nanoseconds():
     assert analysis.time_of_flight(1450.0, unit=0.001, index=1.45, group_index=1.5) == pytest.approx(5.0035e-9, 1e-4)
+    assert analysis.time_of_flight(1500.0, unit=0.001, index=1.5) == pytest.approx(5.0035e-9, 1e-4)
     with pytest.raises(SpeckleError, match="Give that with group_index"):
         analysis.time_of_flight(1.0, unit=1.0, group_index=1.5)
 
