@@ -8,10 +8,9 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-from scipy.sparse import issparse
 
 from mi_speckle.arrays import Array
-from mi_speckle.film import products, sparse_products
+from mi_speckle.film import products
 from mi_speckle.film.batch_means import BatchMeans, estimate, split_by_block
 from mi_speckle.film.exposures import Exposures
 from mi_speckle.film.film import Film
@@ -129,20 +128,19 @@ class Covariance(Film):
             variables = [variable for variable in self._variables if variable.along == frame.axis]
             own = self._on_host(changed)
             by_gate = gated(changed, edges, pairs) if any(variable.is_gated for variable in variables) else None
-            sums = sparse_products if issparse(own.view) else products
             if frame.axis is None:
                 first, first_by_gate = own, by_gate
-                yield "", ..., partial(sums.covariance_triangle if self._full else sums.variance, first)
+                yield "", ..., partial(products.covariance_triangle if self._full else products.variance, first)
             if frame.axis == "exposure":
-                yield _EXPOSED, frame.number, partial(sums.cross_variance, first, own)
+                yield _EXPOSED, frame.number, partial(products.cross_variance, first, own)
             for variable in variables:
                 if variable.is_gated:
                     other = first_by_gate if variable.is_correlation else None
                     summed = partial(gated_covariance, other, by_gate, pairs)
                 elif variable.is_correlation:
-                    summed = partial(sums.cross_covariance if self._full else sums.cross_variance, first, own)
+                    summed = partial(products.cross_covariance if self._full else products.cross_variance, first, own)
                 else:
-                    summed = partial(sums.variance, own)
+                    summed = partial(products.variance, own)
                 yield variable.name, frame.number if frame.axis else ..., summed
 
     def _on_host(self, terms: Terms) -> Factors:

@@ -17,8 +17,8 @@ from scipy.sparse import csr_array
 from mi_speckle import tuning
 from mi_speckle.arrays import Array, download_matrix, split_lanes, take, upload
 from mi_speckle.film.batch_means import split_by_block
-from mi_speckle.film.blas import transposed_product
 from mi_speckle.film.field import Field
+from mi_speckle.film.products import transposed_product
 from mi_speckle.terms.terms import Terms
 
 _SOURCES_WORTH_JOINING = 16

@@ -33,9 +33,9 @@ from helpers import (
 from mi_speckle import tuning
 from mi_speckle.calibration import calibrate as calibration
 from mi_speckle.calibration import leg_pilots
-from mi_speckle.film.blas import hermitian_triangle
 from mi_speckle.film.nufft import edge_vertices
 from mi_speckle.film.nufft.tiling import Tiling
+from mi_speckle.film.products import hermitian_triangle
 from mi_speckle.mean import fourier
 from mi_speckle.paths.walk import ranges_within
 from mi_speckle.run import runner
@@ -211,15 +211,16 @@ def test_threads_change_no_digit(integrator, sensor, monkeypatch):
     assert run(1).identical(run(4))
 
 
-@given(st.integers(1, 300), st.lists(st.integers(0, 40), max_size=3))
+@given(st.integers(1, 300), st.lists(st.integers(0, 40), max_size=4))
 def test_three_real_products_give_the_hermitian_one(size, rows):
     rng = np.random.default_rng(size)
     scales = 10 ** rng.uniform(-6, 6, size)
     stacks = [(rng.normal(size=(count, 2 * size)).view(complex) * scales).astype(np.complex64) for count in rows]
-    whole = np.concatenate([np.zeros((0, size), complex), *stacks])
+    none = np.zeros((0, size), complex)
+    whole = np.concatenate([none, *stacks])
     expected = whole.conj().T @ whole
     deviations = np.sqrt(expected.diagonal().real)
-    error = np.abs(hermitian_triangle(stacks, size) - np.tril(expected))
+    error = np.abs(hermitian_triangle([[none, *stacks[:2]], [none, *stacks[2:]]]) - np.tril(expected))
     assert (error <= 1e-5 * np.outer(deviations, deviations)).all()
 
 
