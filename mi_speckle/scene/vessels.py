@@ -38,12 +38,13 @@ def vessel_medium(
     Args:
         nodes: n x 3 points, in scene units.
         segments: m x 2 numbers of nodes, from 0. Blood flows from the first to the second.
-        radii: One for all segments, or one for each.
-        speeds: Likewise, on the axis. The profile is a parabola, so the mean speed is half of it.
+        radii: One radius for all segments, or one for each.
+        speeds: The speed on the axis: one for all segments, or one for each. The profile is a parabola, so the
+            mean speed is half of this speed.
         bounds: The lowest and the highest corner of a box that covers the shape.
         voxel_size: One length or three. A third of the least radius resolves every vessel.
-        tissue: Its ``mu_a``, ``mu_s`` and ``g``, and perhaps its particles' ``diffusion``.
-        blood: The same.
+        tissue: The tissue's ``mu_a``, ``mu_s`` and ``g``, and optionally its particles' ``diffusion``.
+        blood: The blood's ``mu_a``, ``mu_s`` and ``g``, and optionally its particles' ``diffusion``.
     """
     ends, radius, speed = _checked_network(nodes, segments, radii, speeds)
     for name, optics in (("tissue", tissue), ("blood", blood)):
