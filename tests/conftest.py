@@ -13,7 +13,8 @@ VARIANT = "cuda_ad_mono" if dr.has_backend(dr.JitBackend.CUDA) else "llvm_ad_mon
 mi.set_variant(VARIANT)
 
 if "PYTEST_XDIST_WORKER" in os.environ:
-    # Idle threads of BLAS and Dr.Jit spin, and would starve the other worker.
+    # Idle threads of BLAS, FINUFFT and Dr.Jit spin, and would starve the other worker.
+    os.environ["OMP_NUM_THREADS"] = "1"
     threadpool_limits(1)
     dr.set_thread_count(1)
 
