@@ -9,9 +9,12 @@ import numpy as np
 import pytest
 
 import mi_speckle
+from mi_speckle.calibration.calibrate import calibrate
 from mi_speckle.calibration.leg_pilots import tune_legs
 from mi_speckle.estimators.next_event import NextEventEstimator
 from mi_speckle.rendering import prepare
+from mi_speckle.run.job import Job
+from mi_speckle.run.runner import run
 
 DATA = Path(__file__).parent / "data"
 TRANSPORT = json.loads((DATA / "transport.json").read_text())
@@ -113,6 +116,13 @@ def load(*args, **settings):
 
 def render(*args, seed=0, **settings):
     return mi_speckle.render(load(*args, **settings), seed=seed)
+
+
+def repeated(scene, seeds, samples=None):
+    """What ``mi_speckle.render`` gives for each seed, with the pilots run once."""
+    problem = prepare(scene, samples=samples)[0]
+    job = Job(problem, calibrate(problem))
+    return [run(problem, seed, False, job=job) for seed in seeds]
 
 
 def intensity(*args, **settings):
@@ -235,21 +245,19 @@ def across(degrees):
     return np.stack([ring(degrees + 90), (0, 1, 0), ring(degrees)])
 
 
-def volpath_intensity(shapes, source, view, half_width=2.2, spp=1024):
-    """Radiant intensity from stock Mitsuba: radiance summed over an orthographic image."""
-    film = {
-        "type": "hdrfilm",
-        "width": 32,
-        "height": 32,
-        "pixel_format": "luminance",
-        "rfilter": {"type": "box"},
-    }
-    to_world = transform().look_at((10 * view).tolist(), [0, 0, 0], [0, 1, 0]).scale([half_width, half_width, 1])
+def volpath_intensity(shapes, source, views, half_width=2.2, spp=1024):
+    """Radiant intensity from stock Mitsuba, in one view or averaged over several: radiance summed over an image."""
+    views = np.atleast_2d(views)
+    film = {"type": "hdrfilm", "width": 32, "height": 32, "pixel_format": "luminance", "rfilter": {"type": "box"}}
+    sensor = {"type": "batch", "film": film | {"width": 32 * len(views)}}
+    for n, view in enumerate(views):
+        to_world = transform().look_at((10 * view).tolist(), [0, 0, 0], [0, 1, 0]).scale([half_width, half_width, 1])
+        sensor[f"view{n}"] = {"type": "orthographic", "to_world": to_world, "film": film}
     scene = {
         "type": "scene",
         "integrator": {"type": "volpath", "max_depth": -1, "rr_depth": 1000},
         "emitter": {"type": "directional", "direction": source.tolist(), "irradiance": 1.0},
-        "sensor": {"type": "orthographic", "to_world": to_world, "film": film},
+        "sensor": sensor,
     }
     loaded = mi.load_dict(scene | shapes)
     gc.collect()  # volpath traces every live plugin; those of earlier tests must not be freed meanwhile

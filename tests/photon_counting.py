@@ -1,8 +1,25 @@
-"""Radiative transfer in a matched slab by plain photons in NumPy, which shares no code with the renderer."""
+"""Radiative transfer in a matched slab by plain photons in NumPy, which shares no code with the renderer.
+
+Its results are stored, as they take a minute. After a change, run this file to store them anew.
+"""
+
+import json
 
 import numpy as np
 
-from helpers import ring
+from helpers import DATA, ring
+
+STORE = DATA / "counted_photons.json"
+ANGLES, POINTS = np.array([20.0, 70, 130, 170]), np.array([(x, 0, -0.6) for x in (0.2, 0.6, 1.5)])
+# sigma_t, the albedo and g.
+SLABS = {
+    "thin": (0.3, 1.0, 0.0),
+    "thin, with a sharp lobe": (0.5, 1.0, 0.95),
+    "tissue": (10.0, 0.99, 0.9),
+    "thick": (30.0, 0.999, 0.0),
+    "thick and dark": (20.0, 0.9, 0.5),
+    "very thick": (60.0, 0.995, 0.3),
+}
 
 
 def counted_intensity(sigma_t, albedo, g, angles, points, photons=400_000, waist=0.02):
@@ -29,3 +46,13 @@ def counted_intensity(sigma_t, albedo, g, angles, points, photons=400_000, waist
         w = w * cosine[:, None] + aside * np.sqrt(np.maximum(1 - cosine**2, 0) / (aside**2).sum(axis=1))[:, None]
     both = np.array([scores.mean(axis=0), scores.std(axis=0) / np.sqrt(photons)])
     return both[:, : len(views)], both[:, len(views) :]
+
+
+def stored_intensity(name):
+    """``counted_intensity`` for one of SLABS, at ANGLES and POINTS."""
+    return [np.array(part) for part in json.loads(STORE.read_text())[name]]
+
+
+if __name__ == "__main__":
+    found = {name: [part.tolist() for part in counted_intensity(*slab, ANGLES, POINTS)] for name, slab in SLABS.items()}
+    STORE.write_text(json.dumps(found, indent=1) + "\n")

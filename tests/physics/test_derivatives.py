@@ -21,6 +21,7 @@ from helpers import (
     moving,
     near,
     relative_distance,
+    repeated,
     ring,
     slab,
     slow,
@@ -38,13 +39,14 @@ def hg(g):
     return {"type": "hg", "g": g}
 
 
-def difference(make, name, value, step, variable, samples):
-    """Central, with its error."""
+def difference(make, name, value, step, variable, samples, repeats=12):
+    """Central, with its error. Both sides have the same seeds, so that most of their noise cancels."""
     above, below = (
-        mi_speckle.render(make(**{name: value + side * step}), samples=samples, seed=2 + side) for side in (1, -1)
+        np.array([result[variable] for result in repeated(scene, range(1, repeats + 1), samples // repeats)])
+        for scene in (make(**{name: value + step}), make(**{name: value - step}))
     )
-    error = np.hypot(above[f"{variable}_stderr"].values, below[f"{variable}_stderr"].values)
-    return (above[variable].values - below[variable].values) / (2 * step), error / (2 * step)
+    slopes = (above - below) / (2 * step)
+    return slopes.mean(axis=0), slopes.std(axis=0, ddof=1) / np.sqrt(repeats)
 
 
 def assert_differences(make, steps, variable, samples, samples_of_differences):
@@ -128,7 +130,7 @@ STEPS = {"sigma_t": (0.3, 0.05), "albedo": (0.8, 0.15), "phase_0.g": (0.4, 0.035
 @pytest.mark.slow
 @pytest.mark.parametrize("settings", [{}, {"dimension": 2}, {"index": 1.4}], ids=str)
 def test_a_covariance_by_legs(settings):
-    samples = 2_000_000 if "dimension" in settings else 1_200_000
+    samples = 480_000 if "dimension" in settings else 360_000
     assert_differences(lambda **values: mixture(**settings | values), STEPS, "covariance", 200_000, samples)
 
 
@@ -140,7 +142,7 @@ def test_a_tabulated_phase_function(dimension):
 
     for view in range(2):
         found = mi_speckle.sensitivity(make(), "values", at={"source": 0, "view": view}, samples=300_000)
-        expected, error = (part[0, view] for part in difference(make, "last", 5.0, 1.5, "variance", 5_000_000))
+        expected, error = (part[0, view] for part in difference(make, "last", 5.0, 0.75, "variance", 1_200_000))
         slope, own_error = (found[name].sel(cosine=1).item() for name in ("sensitivity", "sensitivity_stderr"))
         assert_agrees(slope, np.hypot(own_error, error), expected)
         assert abs(found["sensitivity"] @ found["cosine"].copy(data=[3, 4, 2, 6, 5])) < 1e-4 * found["value"]
@@ -249,7 +251,7 @@ def test_grids_behind_glass(name, filter_type):
 
     found = mi_speckle.sensitivity(make(), name, samples=150_000)
     slope, own_error = ((found[part] * tangent).sum().item() for part in ("sensitivity", "sensitivity_stderr"))
-    expected, error = difference(make, "step", 0.0, 0.15 if name == "sigma_t" else 0.3, "variance", 500_000)
+    expected, error = difference(make, "step", 0.0, 0.15 if name == "sigma_t" else 0.3, "variance", 120_000, 8)
     assert_agrees(slope, np.hypot(own_error, error), expected)
     assert_modes_agree(make(), f"{name}.data", spp=2000)
 

@@ -123,29 +123,20 @@ def test_an_a_scan_follows_the_gates_and_shows_both_faces():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["legs", "photons"])
-def test_gates_of_a_far_view_are_those_of_a_wide_fibre(method):
+def test_gates_of_a_far_view_are_those_of_a_wide_fibre():
     """The fibre's face lies 3 beyond the origin."""
     block = box((1, 0.8, 0.6), medium(1.5, 0.9, phase=moving(diffusion=1e-9)), index=1.3)
     block["bsdf"]["group_index"], view, aperture, edges = 1.6, ring([-20]), 0.04, np.array([-5, 1.5, 3, 300])
-    options = {"times": "0 1", "target_error": 0.006}
-    found = render(block, waves(ring([25])), far(view), gates=edges, method=method, tolerance=0.03, **options)
-    taken = render(
-        block,
-        waves(ring([25])),
-        fibres(3 * view, 2.0, aperture, direction=view),
-        gates=edges + 3,
-        **options | {"target_error": 0.01},
-    )
-    assert found["gated_variance"].sum().item() == pytest.approx(found["variance"].item(), rel=0.01)
-    for name in ("gated_variance", "gated_temporal_covariance"):
-        expected, error = (taken[part].values / (np.pi * aperture**2) for part in (name, f"{name}_stderr"))
-        assert_agrees(
-            found[name].values,
-            np.hypot(error, found[f"{name}_stderr"].values),
-            expected,
-            scale=found["variance"].item(),
-        )
+    source, fibre = waves(ring([25])), fibres(3 * view, 2.0, aperture, direction=view)
+    taken = render(block, source, fibre, times="0 1", gates=edges + 3, target_error=0.01)
+    for method in ("legs", "photons"):
+        options = {"times": "0 1", "gates": edges, "method": method, "tolerance": 0.03, "target_error": 0.006}
+        found = render(block, source, far(view), **options)
+        scale = found["variance"].item()
+        assert found["gated_variance"].sum().item() == pytest.approx(scale, rel=0.01)
+        for name in ("gated_variance", "gated_temporal_covariance"):
+            expected, error = (taken[part].values / (np.pi * aperture**2) for part in (name, f"{name}_stderr"))
+            assert_agrees(found[name].values, np.hypot(error, found[f"{name}_stderr"].values), expected, scale=scale)
 
 
 def test_a_group_index_stretches_the_gates(monkeypatch):

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import mi_speckle
-from helpers import SIGMAS, box, channel, far, lamp, load, matrix, medium, near, render, ring, slab, waves
+from helpers import SIGMAS, box, channel, far, lamp, load, matrix, medium, near, render, repeated, ring, slab, waves
 from mi_speckle import tuning
 from mi_speckle.paths import walk
 
@@ -58,7 +58,7 @@ def test_the_tissue_pattern_shifts_with_the_tilt_and_fades_sooner_without_anisot
 @pytest.mark.parametrize("views", [far(ring([20, 21, 100])), near([(1, 0, 0), (1, 0.2, 0), (0, 0, 4)])])
 def test_standard_errors_match_the_scatter_over_seeds(views):
     scene = load(box((2, 2, 2), medium(0.8, 0.95, 0.5)), waves(ring([0, 60])), views, wavelength=1.0, samples=2000)
-    runs = xr.concat([mi_speckle.render(scene, seed=seed) for seed in range(60)], "seed")
+    runs = xr.concat(repeated(scene, range(60)), "seed")
     for name in ("covariance", "variance"):
         ratio = runs[name].var("seed", ddof=1) / (runs[f"{name}_stderr"] ** 2).mean("seed")
         assert 0.8 < np.sqrt(ratio.mean()) < 1.2

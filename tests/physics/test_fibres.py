@@ -16,6 +16,7 @@ from helpers import (
     mesh,
     moving,
     render,
+    repeated,
     ring,
     slow,
     sphere,
@@ -23,11 +24,8 @@ from helpers import (
     waves,
 )
 from mi_speckle import SpeckleWarning, analysis, tuning
-from mi_speckle.calibration.calibrate import calibrate
 from mi_speckle.rendering import prepare
 from mi_speckle.run import checkpoint
-from mi_speckle.run.job import Job
-from mi_speckle.run.runner import run
 from tissues import CASES, PENCIL, fibres, layer, load_case, tissue
 
 
@@ -66,9 +64,7 @@ def test_a_label_volume_is_its_layers():
 @pytest.mark.filterwarnings("ignore:.*undersampled")  # few walks, at which the errors must hold all the same
 def test_errors_match_the_scatter_over_seeds_at_30_transport_lengths(g):
     scene = load(layer(tissue(1 / (1 - g), g=g)), PENCIL, fibres([(30, 0, 0), (0, 30, 0), (-30, 0, 0)]))
-    problem = prepare(scene, samples=8000)[0]
-    job = Job(problem, calibrate(problem))
-    runs = [run(problem, seed, False, job=job) for seed in range(20)]
+    runs = repeated(scene, range(20), samples=8000)
     scatter = np.std([result["variance"] for result in runs], axis=0, ddof=1)
     assert scatter.mean() / np.mean([result["variance_stderr"] for result in runs]) == pytest.approx(1, abs=0.25)
 

@@ -9,13 +9,9 @@ import zarr
 from scipy.integrate import quad
 
 import mi_speckle
-from helpers import assert_agrees, beam, box, far, load, medium, moving, near, render, ring, waves
+from helpers import assert_agrees, beam, box, far, load, medium, moving, near, render, repeated, ring, waves
 from mi_speckle import SpeckleWarning, tuning
-from mi_speckle.calibration.calibrate import calibrate
-from mi_speckle.rendering import prepare
 from mi_speckle.run import single_scattering
-from mi_speckle.run.job import Job
-from mi_speckle.run.runner import run
 from tissues import PENCIL, fibres, layer, tissue
 
 
@@ -48,9 +44,7 @@ def test_gates_with_a_millionth_of_the_light_have_their_closed_form():
     [(fibres([(25, 0, 0)]), 1.4, [600, 800, 1100]), (near([(8, 0, -0.5)]), 1.0, [300, 500, 700])],
 )
 def test_the_errors_of_late_gates_match_the_scatter_over_seeds(sensor, index, edges):
-    problem = prepare(load(layer(tissue(), index=index), beam(0.2), sensor, gates=edges), samples=10_000)[0]
-    job = Job(problem, calibrate(problem))
-    runs = [run(problem, seed, False, job=job) for seed in range(30)]
+    runs = repeated(load(layer(tissue(), index=index), beam(0.2), sensor, gates=edges), range(30), samples=10_000)
     values, errors = (np.array([r[name][0, 0] for r in runs]) for name in ("gated_variance", "gated_variance_stderr"))
     assert (values.mean(axis=0)[-1] < 0.005 * runs[0]["variance"]).all()
     assert np.mean(values.std(axis=0, ddof=1) / np.sqrt(np.mean(errors**2, axis=0))) == pytest.approx(1, abs=0.3)

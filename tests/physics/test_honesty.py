@@ -3,6 +3,7 @@
 import time
 import warnings
 from contextlib import contextmanager
+from itertools import chain
 
 import mitsuba as mi
 import numpy as np
@@ -25,6 +26,7 @@ from helpers import (
     near,
     relative_distance,
     render,
+    repeated,
     ring,
     slab,
     slow,
@@ -40,7 +42,7 @@ from mi_speckle.mean import fourier
 from mi_speckle.rendering import prepare
 from mi_speckle.run import runner
 from mi_speckle.run.coverage import Coverage, intensities_of
-from photon_counting import counted_intensity
+from photon_counting import ANGLES, POINTS, SLABS, stored_intensity
 
 
 def warned(message):
@@ -106,28 +108,16 @@ def test_one_dark_frame_does_not_make_a_pair_look_undersampled():
     np.testing.assert_allclose(intensities_of(field), np.full((2, 3), 4), rtol=0.1)
 
 
-SLABS = {
-    "thin": (0.3, 1.0, 0.0),
-    "thin, with a sharp lobe": (0.5, 1.0, 0.95),
-    "tissue": (10.0, 0.99, 0.9),
-    "thick": (30.0, 0.999, 0.0),
-    "thick and dark": (20.0, 0.9, 0.5),
-    "very thick": (60.0, 0.995, 0.3),
-}
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SLABS)
 def test_an_estimate_without_a_warning_lies_within_four_errors_of_the_truth(name):
     """Far views on both sides, and points above the lit face, from too few walks to plenty."""
-    sigma_t, albedo, g = SLABS[name]
-    angles, points = np.array([20.0, 70, 130, 170]), np.array([(x, 0, -0.6) for x in (0.2, 0.6, 1.5)])
-    truths = counted_intensity(sigma_t, albedo, g, angles, points)
-    shape, source, power, scores = slab(medium(sigma_t, albedo, g)), beam(0.02), np.pi * 0.02**2 / 2, []
-    for sensor, (truth, noise) in zip((far(ring(angles)), near(points)), truths, strict=True):
-        for seed, samples in enumerate([100, 1000, 10_000, 50_000] * 3):
-            with unwarned():
-                result = intensity(shape, source, sensor, samples=samples, seed=seed, wavelength=1e-5)
+    shape, source, power, scores = slab(medium(*SLABS[name])), beam(0.02), np.pi * 0.02**2 / 2, []
+    for sensor, (truth, noise) in zip((far(ring(ANGLES)), near(POINTS)), stored_intensity(name), strict=True):
+        scene = load(shape, source, sensor, wavelength=1e-5, entries="diagonal", reverse_paths=False)
+        with unwarned():
+            runs = [repeated(scene, range(n, 12, 4), samples) for n, samples in enumerate([100, 1000, 10_000, 50_000])]
+        for result in chain(*runs):
             variance, error = (result[part].values[0] / power for part in ("variance", "variance_stderr"))
             is_judged = ~result["undersampled"].values[0] & (noise < 0.1 * truth)
             scores += list(((variance - truth) / np.hypot(error, noise))[is_judged])

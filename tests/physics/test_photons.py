@@ -28,6 +28,7 @@ from helpers import (
     near,
     relative_distance,
     render,
+    repeated,
     ring,
     slab,
     slow,
@@ -134,9 +135,10 @@ def test_photons_and_legs_agree_on_a_glass_block(ends):
 
 @pytest.mark.slow
 def test_reversed_paths_double_the_multiple_scattering_at_backscatter(bumpy):
+    """The doubling holds in cones of any width, and wide ones need few photons."""
     scene = bumpy, waves(), far([(0, 0, -1)])
     with_twins, without = (
-        render(*scene, min_depth=2, samples=100_000, tolerance=0.03, reverse_paths=flag) for flag in (True, False)
+        render(*scene, min_depth=2, samples=120_000, tolerance=0.3, reverse_paths=flag) for flag in (True, False)
     )
     assert_same_variance(with_twins, 2 * without)
 
@@ -144,7 +146,7 @@ def test_reversed_paths_double_the_multiple_scattering_at_backscatter(bumpy):
 @pytest.mark.slow
 def test_errors_match_the_scatter_over_seeds_on_a_bumpy_mesh(bumpy):
     scene = bumpy, waves(ring([0, 0.002])), far(ring([40, 40.002, 120]))
-    runs = [render(*scene, samples=2000, seed=seed, tolerance=0.05) for seed in range(30)]
+    runs = repeated(load(*scene, samples=2000, tolerance=0.05), range(30))
     scatter = np.std([matrix(run) for run in runs], axis=0, ddof=1)
     stated = np.mean([matrix(run, "covariance_stderr") for run in runs], axis=0)
     assert np.mean(scatter[stated > 0] / stated[stated > 0]) == pytest.approx(1, abs=0.2)
@@ -154,8 +156,8 @@ def test_errors_match_the_scatter_over_seeds_on_a_bumpy_mesh(bumpy):
 def test_fields_have_the_rendered_covariance_on_a_bumpy_mesh(bumpy):
     scene = bumpy, waves(ring([0, 0.002])), far(ring([40, 40.002, 180]))
     expected = matrix(render(*scene, samples=200_000, tolerance=0.3))
-    result = render(*scene, integrator="speckle_field", samples=40, realizations=14_000, tolerance=0.3)
-    fields = result["field"].values.reshape(14_000, -1)
+    result = render(*scene, integrator="speckle_field", samples=5, realizations=36_000, tolerance=0.3)
+    fields = result["field"].values.reshape(36_000, -1)
     products, deviation = fields[:, :, None] * fields[:, None].conj(), np.sqrt(expected.diagonal().real)
     errors = products.std(axis=0) / np.sqrt(len(fields))
     assert abs(expected[0, 4]) > 0.3 * deviation[0] * deviation[4]
@@ -206,14 +208,23 @@ def test_the_bias_is_measured_and_held():
     )
 
 
+def patch(middle):
+    """5 x 5 directions, 4 degrees apart."""
+    middle, steps = unit(middle), np.radians(4) * np.arange(-2, 3)
+    aside = unit(np.cross((0, 1, 0), middle))
+    return unit([middle + a * aside + b * np.cross(middle, aside) for a in steps for b in steps])
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("distribution", ["beckmann", "ggx"])
 def test_a_rough_body_matches_volpath(distribution):
+    """Both average over the same patches of views, whose errors are independent as their cones hardly overlap."""
     shape = box((1, 0.8, 0.6), medium(1.5, 0.9, 0.4)) | ground(0.4, distribution=distribution)
-    source, views = unit([0.8, 0.2, -0.5]), unit([[0.1, 0.3, 1], [1, -0.2, -0.4], [-1, 0.1, 0.2]])
-    expected, errors = np.transpose([volpath_intensity({"a": shape}, source, v, 1.6, spp=3072) for v in views])
-    result = intensity(shape, waves([source]), far(views), samples=100_000, tolerance=0.02)
-    assert_agrees(result["variance"][0], np.hypot(result["variance_stderr"][0], errors), expected)
+    source, patches = unit([0.8, 0.2, -0.5]), [patch(v) for v in ([0.1, 0.3, 1], [1, -0.2, -0.4], [-1, 0.1, 0.2])]
+    expected, errors = np.transpose([volpath_intensity({"a": shape}, source, p, 1.6, spp=128) for p in patches])
+    result = intensity(shape, waves([source]), far(patches), samples=4000, tolerance=0.02)
+    found, own_errors = (result[name].values.reshape(3, -1) for name in ("variance", "variance_stderr"))
+    assert_agrees(found.mean(axis=1), np.hypot(np.linalg.norm(own_errors, axis=1) / found.shape[1], errors), expected)
 
 
 @pytest.mark.parametrize("dimension", [2, slow(3)])
@@ -237,7 +248,11 @@ def test_a_cylinder_agrees_with_its_own_fine_mesh_under_a_beam(tmp_path):
     inside, scene = medium(0.5, 0.95, 0.5), (beam(0.5, focus=(0.5, 0, 0)), far(ring([40, 40.005, 100])))
     stock = body(inside, index=1.4, type="cylinder", radius=2.0, p0=[0, -3, 0], p1=[0, 3, 0])
     meshed = mesh(tmp_path / "tube.obj", *tube_mesh(2.0, 3.0, 1000), inside, index=1.4)
-    first, second = (render(shape, *scene, samples=200_000, seed=n) for n, shape in enumerate((stock, meshed)))
+    # Both get the widest cones, so the bias is the same in both.
+    first, second = (
+        render(shape, *scene, samples=200_000, seed=n, tolerance=0.3) for n, shape in enumerate((stock, meshed))
+    )
+    assert first.attrs["cone_degrees"] == second.attrs["cone_degrees"]
     deviation = np.sqrt(first["variance"].values.ravel())
     errors = np.hypot(*(matrix(result, "covariance_stderr") for result in (first, second)))
     assert_agrees(matrix(first), errors, matrix(second), scale=np.outer(deviation, deviation))
