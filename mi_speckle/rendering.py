@@ -19,8 +19,8 @@ from mi_speckle.io.result import assemble
 from mi_speckle.mean import mean_field
 from mi_speckle.problem.problem import Problem
 from mi_speckle.problem.settings import Settings
+from mi_speckle.reading import read_problem
 from mi_speckle.run.runner import run
-from mi_speckle.scene.reading import read_problem
 
 
 def render(

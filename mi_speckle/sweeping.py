@@ -16,6 +16,7 @@ import xarray as xr
 from mi_speckle.calibration.calibrate import calibrate
 from mi_speckle.errors import SpeckleError
 from mi_speckle.io.files import check_writable
+from mi_speckle.io.former_releases import answers_to
 from mi_speckle.io.stores import make_room, require_zarr, write
 from mi_speckle.problem.problem import Problem
 from mi_speckle.progress import Forecast, progress_bar, setting_up
@@ -146,7 +147,7 @@ def _progress_of(store: Path, record: list[Any], problems: Callable[[int], Probl
 
     def is_same(number: int) -> bool:
         (old, *old_rest), (new, *new_rest) = identity[number].split(), record[-1][number].split()
-        return old_rest == new_rest and (old == new or problems(number).answers_to(old))
+        return old_rest == new_rest and (old == new or answers_to(problems(number), old))
 
     if stored != record[:-1] or not all(map(is_same, range(len(identity)))):
         raise SpeckleError(f"{store} holds a sweep of other scenes, values or seeds. Give another path.")

@@ -189,3 +189,7 @@ MOST_ADDED_LAGS = 4096
 MOST_TRACED_LAGS = 256
 # Groups of walks x pairs x added lags, of 16 bytes each.
 LAG_SUMS_IN_MEMORY = 2**23
+
+
+# Sources or wavelengths whose mean may as well be worked out one by one, which needs fewer approximations.
+FEW_IN_TURN = 8

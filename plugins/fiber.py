@@ -1,7 +1,7 @@
 import mitsuba as mi
 
 from mi_speckle.bindings.endpoints import sensor_plugin
-from mi_speckle.endpoints.fibre.sensor import read_fibres
+from mi_speckle.endpoints.fibre.kinds import read_fibres
 
 
 @sensor_plugin(read_fibres)

@@ -1,7 +1,7 @@
 import mitsuba as mi
 
 from mi_speckle.bindings.endpoints import source_plugin
-from mi_speckle.endpoints.fibre.source import read_fibre_sources
+from mi_speckle.endpoints.fibre.kinds import read_fibre_sources
 
 
 @source_plugin(read_fibre_sources)

@@ -10,7 +10,7 @@ from sphinx.util.docutils import SphinxDirective
 
 from mi_speckle import SpeckleError, SpeckleWarning
 from mi_speckle.backend import select_variant
-from mi_speckle.calibration.selection import usable_estimators
+from mi_speckle.calibration.selection import SUMS, usable_estimators
 from mi_speckle.rendering import prepare
 
 MEDIUM = {"type": "homogeneous", "sigma_t": 2.0, "phase": {"type": "moving", "diffusion": 1e-9}}
@@ -87,6 +87,8 @@ class Combinations(SphinxDirective):
             for name, own in FEATURES.items()
         }
         blocks += ["## Settings of the integrator", "These are for a beam on flat interfaces.", table("Setting", rows)]
+        sums = ["| Sum | Applies to |", "|---|---|", *(f"| {one.name} | {one.condition} |" for one in SUMS)]
+        blocks += ["## Sums", "The paths are added up by the first of these sums that applies.", "\n".join(sums)]
         return self.parse_text_to_nodes("\n\n".join(blocks), allow_section_headings=True)
 
 

@@ -6,15 +6,13 @@ import numpy as np
 
 from mi_speckle import tuning
 from mi_speckle.calibration.costs import pilot_size
-from mi_speckle.calibration.field_pilot import run_pilot
-from mi_speckle.calibration.gathering_pilot import walks_for_gathering
 from mi_speckle.calibration.lag_pilot import lags_to_add
-from mi_speckle.calibration.matrices import walks_for_matrix, with_fewer_singles
-from mi_speckle.calibration.plan import Approach, Batches, FieldPilot, Plan, has_large_matrix
-from mi_speckle.calibration.selection import choose_estimator
+from mi_speckle.calibration.plan import Approach, Batches, FieldPilot, Plan
+from mi_speckle.calibration.selection import choose_estimator, estimator_of, has_large_matrix
 from mi_speckle.calibration.tiling_pilot import choose_tiling
+from mi_speckle.calibration.walk_counts import run_pilot, walks_for_gathering, walks_for_matrix, with_fewer_singles
 from mi_speckle.film.nufft.tiling import Tiling
-from mi_speckle.film.separable.tiling import SeparableTiling
+from mi_speckle.film.separable import SeparableTiling
 from mi_speckle.problem.problem import Problem
 
 ENDLESS = 2**50
@@ -30,12 +28,14 @@ _LARGE_BATCHES = 4  # for a matrix, whose roulette leaves few of its vertices
 def calibrate(problem: Problem, approach: Approach | None = None) -> Plan:
     """``approach`` is given where a run must go on as it began."""
     settings, is_new, approach = problem.settings, approach is None, approach or choose_estimator(problem)
-    estimator, field, tiling = approach.estimator(problem), FieldPilot(1, np.inf), None
+    estimator, field, tiling = estimator_of(problem, approach), FieldPilot(1, np.inf), None
     cost = approach.seconds_a_walk(problem)
     if settings.is_field and estimator is not None and not approach.has_many_modes:
         if (tiling := choose_tiling(estimator, cost)) is None and is_new:
             approach = with_fewer_singles(problem, approach)
-        field = run_pilot(approach.estimator(problem) or estimator, pilot_size(problem, tuning.FIELD_PILOT_WALKS, cost))
+        field = run_pilot(
+            estimator_of(problem, approach) or estimator, pilot_size(problem, tuning.FIELD_PILOT_WALKS, cost)
+        )
     default = max(field.samples, walks_for_matrix(problem, field)) if settings.is_field else tuning.DEFAULT_WALKS
     if approach.has_many_modes and estimator is not None:
         samples, pilot = settings.samples or ENDLESS, pilot_size(problem, tuning.GATHERING_PILOT_WALKS, cost)

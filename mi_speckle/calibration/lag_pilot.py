@@ -39,14 +39,14 @@ def lags_to_add(estimator: Estimator, count: int) -> int:
     # A beat in a few pixels can escape the pilot, so some lags are added in any case, and more for a lower tolerance.
     most = most_added_lags(problem)
     added = min(most, round(_FEWEST_ADDED * max(1, 0.01 / settings.tolerance)))
-    error_with = (_errors_of_paths if problem.views.has_many_modes else _errors_of_terms)(estimator, count)
+    error_with = (_errors_of_paths if problem.adds_powers else _errors_of_terms)(estimator, count)
     while added < most and error_with(added) > tuning.SHARE_FOR_LAGS * settings.allowed_bias:
         added = min(most, 2 * added)
     return added
 
 
 def _most_for_one_pair(problem: Problem) -> int:
-    return tuning.MOST_ADDED_LAGS if problem.views.has_many_modes else tuning.MOST_TRACED_LAGS
+    return tuning.MOST_ADDED_LAGS if problem.adds_powers else tuning.MOST_TRACED_LAGS
 
 
 def _errors_of_paths(estimator: Estimator, count: int) -> Callable[[int], float]:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import singledispatch
 
 import mitsuba as mi
 import numpy as np
 
 from mi_speckle import tuning
-from mi_speckle.arrays import Array, count_up
+from mi_speckle.arrays import Array
 from mi_speckle.calibration.costs import pilot_size, seconds_a_walk
 from mi_speckle.errors import NoLegs, warn
 from mi_speckle.estimators.next_event import LegTuning, NextEventEstimator
@@ -19,11 +20,15 @@ from mi_speckle.legs.choice import legs_to_launchers, legs_to_sources, legs_to_v
 from mi_speckle.legs.clusters import cluster, leaders
 from mi_speckle.legs.interface import Legs
 from mi_speckle.paths.flight import flight_of
-from mi_speckle.paths.guiding.walker import guidance_of
+from mi_speckle.paths.guiding.walker import guide_for_legs
+from mi_speckle.paths.probe import probe
 from mi_speckle.paths.starts import Launches, launcher_of
-from mi_speckle.problem.endpoints import Endpoints
+from mi_speckle.problem.endpoints import PHOTONS, Endpoints
 from mi_speckle.problem.problem import Problem
+from mi_speckle.problem.sensor import Sensor
+from mi_speckle.problem.source import Source
 from mi_speckle.progress import stage
+from mi_speckle.terms.connections import Connector
 from mi_speckle.terms.estimator import PILOT_SEED
 
 _EFFORTS = 3
@@ -38,7 +43,7 @@ def tune_legs(problem: Problem, may_guide: bool = False) -> LegTuning:
     tuned = LegTuning(_launches(problem), *_efforts(problem), is_guided=may_guide and needs_guiding(problem))
     if tuned.is_guided:
         tuned = replace(tuned, launches=replace(tuned.launches, evenness=tuning.GUIDED_EVENNESS))
-    probes = choose_probes(problem)
+    probes = None if problem.boundary.has_curved_interfaces else choose_probes(problem.views, problem)
     if probes is not None:
         tuned = replace(tuned, roulette=Thresholds(tuple(probes[0].tolist()), tuple(probes[1].tolist())))
     elif not problem.sources.is_confined:
@@ -48,7 +53,7 @@ def tune_legs(problem: Problem, may_guide: bool = False) -> LegTuning:
     pilot = list(estimator.walker.walks(range(pilot_size(problem, tuning.LEG_PILOT_WALKS, cost)), PILOT_SEED))
     if problem.sources.is_confined and pilot:
         tuned = replace(
-            tuned, order=problem.sources.choose_order(estimator.shaped, *estimator.first_vertices(pilot[0]))
+            tuned, order=choose_order(problem.sources, estimator.shaped, *estimator.first_vertices(pilot[0]))
         )
     return tuned if estimator.roulette is None else replace(tuned, roulette=estimator.roulette.measure(pilot))
 
@@ -62,30 +67,27 @@ def needs_guiding(problem: Problem) -> bool:
     forward = max(medium.mean_cosine(3) * medium.typical_albedo for medium in boundary.media)
     if boundary.mean_optical_chord * (1 - forward) < tuning.LEAST_GUIDED_DEPTH:
         return False
-    guidance = problem.built(guidance_of)
-    return guidance is not None and guidance.guide.gain > tuning.LEAST_GUIDED_GAIN
+    guide = problem.built(guide_for_legs)
+    return guide is not None and guide.gain > tuning.LEAST_GUIDED_GAIN
 
 
 def _launches(problem: Problem) -> Launches:
     launcher = problem.built(launcher_of)
-    source = count_up(tuning.PILOT_LAUNCHES) % len(launcher.apertures)
-    collided = launcher.collide(source, mi.PCG32(tuning.PILOT_LAUNCHES), mi.Bool(True))[1]
-    share = max(int(np.sum(np.array(collided))), 1) / tuning.PILOT_LAUNCHES
+    sources = np.arange(tuning.PILOT_LAUNCHES) % len(launcher.apertures)
+    found = probe(problem.built(flight_of), launcher.emit, sources, mi.PCG32(sources.size)).found
+    share = max(int(found.sum()), 1) / found.size
     return Launches() if share > 0.25 else Launches(min(round(4 / share), tuning.MOST_LAUNCH_TRIES), share)
 
 
 def _efforts(problem: Problem) -> tuple[tuple[int, int], Audit]:
-    # Beams have routes of their own, and need plain legs only to their launchers.
-    is_shaped = problem.sources.is_confined and problem.launchers.ends is not problem.sources
-    audited, legs = (problem.launchers.ends, legs_to_launchers) if is_shaped else (problem.sources, legs_to_sources)
-    source_effort, first = _search(problem, audited.reversed(), legs)
-    view_effort, second = (0, Audit()) if problem.views.is_confocal else _search(problem, problem.views, legs_to_views)
+    source_effort, first = search_effort(problem.sources, problem)
+    view_effort, second = search_effort(problem.views, problem)
     total = Audit(first.checked + second.checked, first.missed + second.missed)
     if total.share > _NOTABLE:
         finding = (
             f"{total.missed} of {total.checked} test legs through {problem.boundary.refracting_bodies} were not found"
         )
-        by_photons = "" if problem.sources.needs_legs or problem.views.needs_legs else " set method to photons,"
+        by_photons = "" if PHOTONS in problem.obstacles else " set method to photons,"
         mend = f"Lower leg_threshold,{by_photons} or make the interfaces fewer and smoother."
         if total.share > _UNUSABLE:
             raise NoLegs(finding, f"The result would be wrong. {mend}")
@@ -93,8 +95,24 @@ def _efforts(problem: Problem) -> tuple[tuple[int, int], Audit]:
     return (source_effort, view_effort), total
 
 
-def _search(problem: Problem, endpoints: Endpoints, legs: Callable[[Problem, int], Legs]) -> tuple[int, Audit]:
-    """Harder, until few legs are missed or that stops helping."""
+@singledispatch
+def choose_order(sources: Source, legs: Legs, starts: Connector, weights: Array) -> int:
+    """Hook: the ``order`` that the sources' legs need at a pilot's first vertices, which have ``weights``."""
+    return 1
+
+
+@singledispatch
+def search_effort(endpoints: Endpoints, problem: Problem) -> tuple[int, Audit]:
+    """Hook: the effort with which legs to the sources or views are searched for, and how many are then missed."""
+    if endpoints is problem.views:
+        return _audited_effort(problem, endpoints, legs_to_views)
+    if endpoints.is_confined:  # beams have routes of their own, and need plain legs only to their launchers
+        return _audited_effort(problem, problem.launchers.ends.reversed(), legs_to_launchers)
+    return _audited_effort(problem, endpoints.reversed(), legs_to_sources)
+
+
+def _audited_effort(problem: Problem, endpoints: Endpoints, legs: Callable[[Problem, int], Legs]) -> tuple[int, Audit]:
+    """Raises the effort until few legs are missed, or until that stops helping."""
     flight, effort = problem.built(flight_of), 0
     if not flight.refracts:
         return effort, Audit()
@@ -113,31 +131,24 @@ def _search(problem: Problem, endpoints: Endpoints, legs: Callable[[Problem, int
     return effort, found
 
 
-def choose_probes(problem: Problem) -> tuple[Array, Array] | None:
-    """Launchers and views that stand for the rest, if so few do that probing pays."""
-    launchers, views = problem.launchers.ends, problem.views
-
-    def representatives(endpoints: Endpoints, resolution: float) -> Array:
-        some = np.unique(np.linspace(0, len(endpoints) - 1, 4001).astype(int))
-        sample = endpoints.take(some)
-        return some[leaders(sample, cluster(sample, problem.indices_at(sample), problem.boundary, resolution))]
-
-    if problem.boundary.has_curved_interfaces or (problem.settings.max_depth == 1 and not problem.views.is_confined):
+@singledispatch
+def choose_probes(views: Sensor, problem: Problem) -> tuple[Array, Array] | None:
+    """Hook: the launchers and views that stand for all in Russian roulette, if they are so few that it pays."""
+    near, sources = len(views.launching_rows(problem.boundary)), problem.sources
+    if problem.settings.max_depth == 1 or (near and (views.grid is None or near > tuning.MOST_PROBES)):
         return None
-    if problem.views.is_confined:
-        # Its pupil has so many directions that probing always pays.
-        return representatives(launchers, 0.2), representatives(views, 0.3)
-    legs = (problem.sources.leg_count + len(views)) * problem.settings.frame_count
-    if views.is_confocal:
-        rows = representatives(launchers, 0.05)
-        return (rows, rows) if len(rows) <= tuning.MOST_LAUNCHING_SOURCES and 4 * len(rows) <= legs else None
-    near = len(views.launching_rows(problem.boundary))
-    if near and (views.grid is None or near > tuning.MOST_PROBES):
-        return None
-    is_dear = problem.settings.is_field or problem.sources.needs_legs
+    legs = (sources.leg_count + len(views)) * problem.settings.frame_count
+    is_dear = problem.settings.is_field or sources.leg_count > len(sources)
     for most in (min(tuning.MOST_PROBES, legs / 4), legs / tuning.LEGS_A_PROBE * is_dear):
         for resolution in (0.05, 0.2):
-            probes = representatives(launchers, resolution), representatives(views, resolution)
-            if sum(map(len, probes)) <= most:
-                return probes
+            first, second = (representatives(ends, problem, resolution) for ends in (problem.launchers.ends, views))
+            if len(first) + len(second) <= most:
+                return first, second
     return None
+
+
+def representatives(endpoints: Endpoints, problem: Problem, resolution: float) -> Array:
+    """One row from each cluster of endpoints. ``resolution`` is a cluster's angle, as seen from the bodies."""
+    some = np.unique(np.linspace(0, len(endpoints) - 1, 4001).astype(int))
+    sample = endpoints.take(some)
+    return some[leaders(sample, cluster(sample, problem.indices_at(sample), problem.boundary, resolution))]

@@ -7,15 +7,11 @@ from typing import Any, get_args, get_type_hints
 
 import numpy as np
 
-from mi_speckle import tuning
 from mi_speckle.calibration import costs
-from mi_speckle.estimators.many_modes import ManyModeEstimator
-from mi_speckle.estimators.next_event import LegTuning, NextEventEstimator
-from mi_speckle.estimators.photons.estimator import PhotonEstimator
+from mi_speckle.estimators.next_event import LegTuning
 from mi_speckle.estimators.photons.layout import Layout
 from mi_speckle.legs.audit import Audit
 from mi_speckle.problem.problem import Problem
-from mi_speckle.terms.estimator import Estimator
 
 
 @dataclass(frozen=True)
@@ -56,9 +52,6 @@ class Approach:
             return costs.seconds_a_walk(inner, self.legs.launches.tries, self.legs.is_guided)
         return costs.seconds_a_photon(inner) * (self.photons.per_walk if self.photons else 1)
 
-    def estimator(self, problem: Problem) -> Estimator | None:
-        return problem.before_optics.built(_estimator, self)
-
 
 @dataclass(frozen=True)
 class FieldPilot:
@@ -87,32 +80,6 @@ class Plan:
     def from_record(record: dict[str, Any]) -> Plan:
         """The converse of ``asdict``, after a trip through JSON."""
         return _restored(Plan, record)
-
-
-def has_large_matrix(problem: Problem, photons: Photons | None) -> bool:
-    """For a direct sum. Photons reach few views each, and have a sum of their own."""
-    settings, pairs = problem.settings, problem.before_optics.pair_count
-    return (
-        settings.is_field
-        and not problem.before_optics.settings.paired
-        and photons is None
-        and pairs >= tuning.PAIRS_OF_A_LARGE_MATRIX
-    )
-
-
-def is_spectrum(problem: Problem) -> bool:
-    """Whether a direct sum takes its wavelengths from the paths' lengths. A lens differs for each of them."""
-    settings = problem.settings
-    is_many = len(settings.wavelengths) > tuning.MOST_TRACED_WAVELENGTHS
-    return settings.is_field and is_many and not settings.times and problem.before_optics.views is problem.views
-
-
-def _estimator(problem: Problem, approach: Approach) -> Estimator | None:
-    if approach.has_many_modes:
-        return ManyModeEstimator(problem)
-    if approach.photons is not None:
-        return PhotonEstimator(problem, approach.photons.layout, approach.photons.per_walk)
-    return None if approach.legs is None else NextEventEstimator(problem, approach.legs)
 
 
 def _restored(hint: Any, value: Any) -> Any:

@@ -1,21 +1,43 @@
-"""Legs or photons: by what is valid, and then by cost."""
+"""The choice of the estimator, of the sum and of its film. No other code makes those choices.
+
+The estimator is chosen by what is valid, and then by cost. The sum is the first of ``SUMS`` that applies.
+"""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from mi_speckle import tuning
 from mi_speckle.calibration import costs
 from mi_speckle.calibration.cone_pilot import ConeCalibration, calibrate_cones, single_backscatter_share
 from mi_speckle.calibration.leg_pilots import needs_guiding, tune_legs
 from mi_speckle.calibration.parallel_faces import survey_parallel_faces
-from mi_speckle.calibration.plan import Approach
+from mi_speckle.calibration.plan import Approach, Photons, Plan
 from mi_speckle.errors import NoLegs, SpeckleError, warn
+from mi_speckle.estimators.many_modes import ManyModeEstimator
+from mi_speckle.estimators.next_event import NextEventEstimator
+from mi_speckle.estimators.photons.estimator import PhotonEstimator
+from mi_speckle.film.covariance import Covariance
+from mi_speckle.film.exposures import Exposures
+from mi_speckle.film.field import Field
+from mi_speckle.film.film import Film
+from mi_speckle.film.local_field import LocalField
+from mi_speckle.film.matrix_field import MatrixField
+from mi_speckle.film.nufft.fourier_field import FourierField
+from mi_speckle.film.nufft.tiling import Tiling
+from mi_speckle.film.powers import Powers
+from mi_speckle.film.separable import SeparableField, SeparableTiling
+from mi_speckle.film.spectrum import Spectrum
 from mi_speckle.geometry.boundary import FEW_INTERFACES
+from mi_speckle.problem.endpoints import ESTIMATORS, LEGS, PHOTONS
 from mi_speckle.problem.memory import refuse_too_large
 from mi_speckle.problem.problem import Problem
+from mi_speckle.terms.estimator import Estimator
 
 _LEAST_WAVELENGTHS = 100  # in a body's radius; in smaller ones, routes interfere and correlations are wide
 _NOTABLE_SHARE = 0.1
@@ -27,9 +49,61 @@ _NODES_AN_IMAGE = 8
 _LEGS_FAILED = "legs failed"
 
 
+@dataclass(frozen=True)
+class Sum:
+    """One way to add up the terms."""
+
+    name: str
+    condition: str  # ``applies``, in words, for the manual
+    applies: Callable[[Problem, Plan], bool]
+
+
+SUMS = (
+    Sum("local", "A field, on a sensor with many modes", lambda p, _: p.settings.is_field and p.adds_powers),
+    Sum("powers", "Any other result on such a sensor", lambda p, _: p.adds_powers),
+    Sum("covariance", "Any other result of `speckle_cov`", lambda p, _: not p.settings.is_field),
+    Sum("separable", "A camera far from focus, if the pilot finds it accurate", lambda _, plan: plan.is_separable),
+    Sum("fourier", "Any other image, if the pilot finds it accurate", lambda _, plan: plan.tiling is not None),
+    Sum("spectrum", "Many wavelengths, without `times` or a camera", lambda p, _: _is_spectrum(p)),
+    Sum("matrix", "Many sources and views, by legs", lambda p, plan: has_large_matrix(p, plan.approach.photons)),
+    Sum("direct", "Any other field", lambda *_: True),
+)
+
+
+def choose_sum(problem: Problem, plan: Plan) -> str:
+    return next(one.name for one in SUMS if one.applies(problem, plan))
+
+
+def new_film(problem: Problem, plan: Plan, exposures: Exposures | None, seed: int) -> Film:
+    """An empty film for the sum that applies."""
+    name, inner, estimator = choose_sum(problem, plan), problem.before_optics, estimator_of(problem, plan.approach)
+    if name == "local":
+        return LocalField(problem, seed)
+    if name == "powers":
+        return Powers(problem, exposures)
+    if name == "covariance":
+        return Covariance(problem, estimator, plan.batches.block_size, plan.approach.photons is not None, exposures)
+    if plan.tiling is not None:
+        tiled: Any = SeparableField if plan.is_separable else FourierField
+        return tiled(inner, estimator, plan.batches.samples, inner.built(_tiling, plan))
+    return {"spectrum": Spectrum, "matrix": MatrixField, "direct": Field}[name](inner, estimator, plan.batches.samples)
+
+
+def estimator_of(problem: Problem, approach: Approach) -> Estimator | None:
+    """The estimator that an approach describes, or None if nothing scatters."""
+    return problem.before_optics.built(_estimator, approach)
+
+
+def has_large_matrix(problem: Problem, photons: Photons | None) -> bool:
+    """Whether a field is best summed by matrix products. Photons reach few views each, and have a sparse sum."""
+    inner = problem.before_optics
+    is_large = inner.pair_count >= tuning.PAIRS_OF_A_LARGE_MATRIX
+    return is_large and problem.settings.is_field and not inner.settings.paired and photons is None
+
+
 def choose_estimator(problem: Problem) -> Approach:
     """With the estimator's own pilots done, since only they prove that legs are found."""
-    if problem.views.has_many_modes:
+    if problem.adds_powers:
         return Approach("the sensor adds the powers of many modes", has_many_modes=True)
     if not problem.boundary.scatters:
         return Approach("nothing scatters")
@@ -46,15 +120,12 @@ def choose_estimator(problem: Problem) -> Approach:
 
 
 def usable_estimators(problem: Problem) -> list[str]:
-    """Those among which ``choose_estimator`` chooses, before any pilot. The manual's table is made from this."""
-    if problem.views.has_many_modes:
-        return ["guided photons"]
-    needs_legs = problem.sources.needs_legs or problem.views.needs_legs
-    return ["legs"] * (_obstacle_to_legs(problem) is None) + ["photons"] * (not needs_legs)
+    """The estimators among which ``choose_estimator`` chooses. The manual's table of combinations is made from this."""
+    return [name for name in ESTIMATORS if name not in problem.obstacles]
 
 
 def refuse_without_legs(problem: Problem, mend: str) -> None:
-    obstacle = _obstacle_to_legs(problem)
+    obstacle = problem.obstacles.get(LEGS)
     if obstacle is not None:
         raise SpeckleError(f"Legs cannot be solved for here: {obstacle}. {mend}")
 
@@ -63,28 +134,37 @@ def may_use_legs(problem: Problem, reason_for_photons: str) -> bool:
     """Whether ``method=legs`` is worth advising."""
     boundary = problem.boundary
     has_routes = boundary.has_curved_interfaces or boundary.interface_count <= FEW_INTERFACES
-    return has_routes and "legs" in usable_estimators(problem) and not reason_for_photons.startswith(_LEGS_FAILED)
+    return has_routes and LEGS not in problem.obstacles and not reason_for_photons.startswith(_LEGS_FAILED)
 
 
-def _obstacle_to_legs(problem: Problem) -> str | None:
-    boundary = problem.boundary
-    if problem.views.has_many_modes:
-        return "the sensor has many modes"
-    if boundary.is_rough:
-        return "a surface is rough"
-    if boundary.has_curved_interfaces and (problem.sources.is_confined or problem.views.is_confined):
-        return "beams and cameras have no legs through curved interfaces"
-    return None
+def _is_spectrum(problem: Problem) -> bool:
+    """Whether a field takes its wavelengths from the paths' lengths. A lens would differ for each wavelength."""
+    is_many = len(problem.settings.wavelengths) > tuning.MOST_TRACED_WAVELENGTHS
+    return is_many and not problem.settings.times and problem.before_optics.views is problem.views
+
+
+def _estimator(problem: Problem, approach: Approach) -> Estimator | None:
+    if approach.has_many_modes:
+        return ManyModeEstimator(problem)
+    if approach.photons is not None:
+        return PhotonEstimator(problem, approach.photons.layout, approach.photons.per_walk)
+    return None if approach.legs is None else NextEventEstimator(problem, approach.legs)
+
+
+def _tiling(problem: Problem, plan: Plan) -> Tiling | SeparableTiling:
+    estimator = problem.built(_estimator, plan.approach)
+    assert estimator is not None and plan.tiling is not None
+    return (SeparableTiling if plan.is_separable else Tiling)(estimator, *plan.tiling)
 
 
 class _Choice:
     def __init__(self, problem: Problem):
         self._problem, self._inner = problem, problem.before_optics
-        self._needs_legs = "photons" not in usable_estimators(problem)
+        self._needs_legs = PHOTONS in problem.obstacles
 
     def preferred(self) -> Approach:
         problem, settings, boundary = self._problem, self._problem.settings, self._problem.boundary
-        obstacle, is_curved = _obstacle_to_legs(problem), boundary.has_curved_interfaces
+        obstacle, is_curved = problem.obstacles.get(LEGS), boundary.has_curved_interfaces
         if settings.method == "legs":
             refuse_without_legs(problem, "Set method to auto.")
             return Approach("method is legs")

@@ -11,8 +11,8 @@ from mi_speckle.arrays import spaced_indices
 from mi_speckle.calibration.costs import pilot_size
 from mi_speckle.estimators.next_event import NextEventEstimator
 from mi_speckle.film.nufft.tiling import Tiling
-from mi_speckle.film.separable.tiling import SeparableTiling
-from mi_speckle.film.tiled_field import worst_error
+from mi_speckle.film.separable import SeparableTiling
+from mi_speckle.film.tiles import worst_error
 from mi_speckle.progress import stage
 from mi_speckle.terms.estimator import Estimator
 from mi_speckle.terms.terms import Terms

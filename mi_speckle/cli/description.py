@@ -31,7 +31,7 @@ def describe_problem(problem: Problem) -> str:
         f"{settings.integrator} in {settings.dimension}D, wavelength {settings.wavelength:g}"
         + (f" {settings.length_unit}" if settings.length_unit else ""),
         problem.sources.describe(settings, None if legs is None else legs.order),
-        problem.views.describe(problem),
+        problem.views.describe(problem.sources, boundary, settings),
         *(
             f"{name}: {len(values)} from {min(values):.8g} to {max(values):.8g}"
             for name, values in (("wavelengths", settings.wavelengths), ("times", settings.times))

@@ -21,6 +21,7 @@ from mi_speckle.paths.flight import flight_of
 from mi_speckle.problem.problem import Problem
 from mi_speckle.terms.estimator import Estimator
 from mi_speckle.terms.factors import Factors
+from mi_speckle.terms.imaging import optics_of
 from mi_speckle.terms.terms import Terms
 
 _ENTRIES_IN_MEMORY = 2**19
@@ -45,13 +46,14 @@ class CoherentSums:
     def __init__(self, problem: Problem, estimator: Estimator, groups: int):
         settings, pairs = problem.settings, problem.pair_count
         self._problem, self._estimator, self._groups = problem, estimator, groups
-        self._optics, self._amplitudes = problem.views.optics(problem), problem.pair_amplitudes.astype(np.float32)
+        self._optics, self._amplitudes = optics_of(problem.views, problem), problem.pair_amplitudes.astype(np.float32)
         self._views = len(problem.before_optics.views)
         # Photons would keep only the views near each, but derivatives need them all.
         self.views_at_a_time = None if settings.paired else self._views
         self.shapes = {
             variable.name: (pairs,) * (1 + settings.is_matrix(variable)) + settings.sizes_of(variable)
             for variable in settings.variables
+            if not variable.weighted_by
         }
 
     def rows_of(self, terms: Terms, first_walk: int) -> tuple[slice, Array]:
@@ -119,7 +121,7 @@ class CoherentSums:
             products = [
                 _Product(variable.name, place, variable.is_correlation, settings.is_matrix(variable))
                 for variable in settings.variables
-                if variable.along == frame.axis
+                if variable.along == frame.axis and variable.name in self.shapes
             ]
             yield _Frame(changed, frame.lag, products)
 
@@ -195,23 +197,8 @@ class _Weights:
         return self._traced.dense(rows) * self._amplitudes
 
     def add(self, rows: slice, terms: Array, weights: Array) -> None:
-        traced, factors = self._traced, self.factors
         self.logarithm[rows] += np.einsum("rp,rp->r", terms, weights)
-        weights, singles = weights * self._amplitudes, traced.rows.singles_in(rows)
-        factors.single[singles] += weights[traced.rows.singles[singles] - rows.start]
-        first = traced.rows.first[rows]
-        starts = np.flatnonzero(np.diff(first, prepend=-1))
-        weights = weights if traced.paired else weights.reshape(len(first), traced.source.shape[1], -1)
-        by_source, by_view = ("rp,rp->rp",) * 2 if traced.paired else ("rsv,rv->rs", "rsv,rs->rv")
-        forward, backward = traced.weight_root[rows], traced.weight_root[rows] * traced.twin[rows]
-        factors.source[rows] += np.einsum(by_source, weights, traced.view[first]) * backward
-        factors.view[rows] += np.einsum(by_view, weights, traced.source[first]) * forward
-        factors.source[first[starts]] += np.add.reduceat(
-            np.einsum(by_source, weights, traced.view[rows]) * forward, starts
-        )
-        factors.view[first[starts]] += np.add.reduceat(
-            np.einsum(by_view, weights, traced.source[rows]) * backward, starts
-        )
+        self._traced.add_transposed(rows, weights * self._amplitudes, replace(self._traced, **vars(self.factors)))
 
 
 def _summer(product: _Product, groups: Array) -> Any:

@@ -45,7 +45,7 @@ class Differentiation(Job):
         if problem.settings.is_field:
             raise SpeckleError(NO_DERIVATIVES_OF_FIELDS)
         for key in ("gates", "exposures"):
-            if getattr(problem.settings, key) and not problem.views.has_many_modes:
+            if getattr(problem.settings, key) and not problem.adds_powers:
                 raise SpeckleError(
                     f"{key} can be differentiated for fiber and camera, not {problem.views.name}. A derivative or a "
                     f"fit with {key} needs the sensor fiber or camera. Use one of those."
@@ -69,7 +69,7 @@ class Differentiation(Job):
         self.groups = groups_for(problem.pair_count ** (1 + problem.settings.is_full_covariance))
         self._summer: Any = (
             IncoherentSums(problem, self.groups, self.exposures)
-            if problem.views.has_many_modes
+            if problem.adds_powers
             else CoherentSums(problem, self.estimator, self.groups)
         )
         self.quantities = quantities_of(problem, self._summer.shapes, self.exposures)
@@ -118,7 +118,7 @@ class Differentiation(Job):
                 all_groups = np.zeros(marks, int)
                 for terms in self.estimator.evaluate(paths, seed, self._summer.views_at_a_time):
                     rows, groups = self._summer.rows_of(terms, start)
-                    own = groups if self.problem.views.has_many_modes else groups % mode.groups
+                    own = groups if self.problem.adds_powers else groups % mode.groups
                     for channel, part in self._summer.backward(mode, terms, own, adjoints).items():
                         weights[channel][rows] += part
                     all_groups[rows] = groups % mode.groups

@@ -8,33 +8,46 @@ from typing import Any
 import mitsuba as mi
 import numpy as np
 
+from mi_speckle import tuning
 from mi_speckle.arrays import Array
+from mi_speckle.calibration.leg_pilots import choose_probes, representatives, search_effort
+from mi_speckle.endpoints.beam.gaussian import GaussianBeams
+from mi_speckle.endpoints.beam.returned import returned_echoes
+from mi_speckle.endpoints.fibre.tips import Tips
 from mi_speckle.endpoints.layouts import FilmSize
-from mi_speckle.errors import SpeckleError
+from mi_speckle.endpoints.points import refuse_if_infinite, refuse_points_on_interfaces, sources_under_views
+from mi_speckle.errors import NoLegs, SpeckleError
 from mi_speckle.geometry.boundary import Boundary
 from mi_speckle.inputs.properties import Reader
+from mi_speckle.legs.audit import Audit
+from mi_speckle.legs.choice import view_legs
 from mi_speckle.legs.interface import Legs
-from mi_speckle.legs.mirrored import MirroredLegs
-from mi_speckle.problem.endpoints import Endpoints
-from mi_speckle.problem.problem import Problem
+from mi_speckle.legs.perturbation import MirroredLegs
+from mi_speckle.mean import unscattered
+from mi_speckle.mean.direct import direct_field, legs_for
+from mi_speckle.problem.endpoints import PHOTONS
+from mi_speckle.problem.problem import Problem, check_endpoints
 from mi_speckle.problem.sensor import Sensor
 from mi_speckle.problem.settings import Settings
 from mi_speckle.problem.source import Source
+from mi_speckle.run.coverage import Sight, sight_of
 
 
 @dataclass(frozen=True)
 class Confocal(Sensor):
     partners: Source | None = None  # unknown until the scene is read
 
-    name, is_confocal = "confocal", True
+    name = "confocal"
 
     def suited(self, settings: Settings) -> tuple[Sensor, Settings]:
         return super().suited(replace(settings, paired=True))
 
-    def facing(self, sources: Source, boundary: Boundary, settings: Settings) -> Confocal:
+    def facing(self, sources: Source, settings: Settings) -> Confocal:
         """A beam's view is scaled so that its squared field is the power that enters the beam's mode."""
         areas = sources.mode_areas(settings)
-        if sources.has_many_modes or np.ptp(sources.is_point + 2 * np.isfinite(areas)):
+        if any(isinstance(group, Tips) for _, group in sources.groups) or np.ptp(
+            sources.is_point + 2 * np.isfinite(areas)
+        ):
             raise SpeckleError(
                 "confocal needs sources of one kind: beams, wavefronts, plane waves or points. Give such."
             )
@@ -44,53 +57,84 @@ class Confocal(Sensor):
         )
 
     def take(self, rows: Array | slice) -> Confocal:
-        return replace(super().take(rows), partners=self._sources.take(rows))
+        return replace(super().take(rows), partners=self.sources.take(rows))
 
     @property
     def fingerprint_items(self) -> tuple[Any, ...]:
         return *super().fingerprint_items, self.name
 
     @property
-    def needs_legs(self) -> bool:
-        return self._sources.is_confined
-
-    @property
     def centres(self) -> Array | None:
-        return self._sources.centres
+        return self.sources.centres
 
     @property
     def place_count(self) -> int:
-        return self._sources.place_count
+        return self.sources.place_count
 
-    def describe(self, problem: Problem) -> str:
+    def obstacles(self, boundary: Boundary) -> dict[str, str]:
+        return super().obstacles(boundary) | ({PHOTONS: "a confocal beam needs legs"} if self.is_confined else {})
+
+    def exponent(self, settings: Settings) -> float:
+        """The power of the wavelength to which a view's field is proportional."""
+        return (settings.dimension - 1) / 2 * self.is_confined
+
+    def describe(self, sources: Source, boundary: Boundary, settings: Settings) -> str:
         return f"views: {len(self):,}, each confocal with its source"
 
-    def means(self, problem: Problem) -> Array | None:
-        found, ratios = (
-            problem.sources.returned(problem),
-            np.array(problem.settings.all_wavelengths) / problem.settings.wavelength,
-        )
-        return None if found is None else found * ratios[:, None] ** self._exponent(problem)
-
-    def legs(self, to_sources: Legs, open_views: Any, problem: Problem) -> Legs:
-        return MirroredLegs(to_sources, self._exponent(problem))
-
-    def as_emitters(self, problem: Problem) -> tuple[Endpoints, Array | float]:
-        return self._sources.reversed(), 1.0
-
-    def launches_views(self, problem: Problem) -> Array:
-        return np.ones(len(self), bool)
-
     @property
-    def _sources(self) -> Source:
+    def sources(self) -> Source:
         assert self.partners is not None
         return self.partners
-
-    def _exponent(self, problem: Problem) -> float:
-        return (problem.settings.dimension - 1) / 2 * self._sources.is_confined
 
 
 def read_confocal(props: mi.Properties, film: FilmSize) -> Confocal:
     if "to_world" in (reader := Reader(props)):
         raise reader.error("to_world has no effect, as the views follow the sources. Move those.")
     return Confocal.of(np.array([(0.0, 0, -1)]), points=False)
+
+
+@unscattered.register(Confocal)
+def _echoes(views: Confocal, problem: Problem) -> Array:
+    sources, settings = problem.sources, problem.settings
+    ratios = np.array(settings.all_wavelengths)[:, None] / settings.wavelength
+    if not (sources.is_point[0] or sources.is_confined):
+        return unscattered(sources, problem)
+    if not problem.boundary.refracts.any():
+        return np.zeros((len(ratios), len(views)), complex)
+    if sources.is_point[0]:  # the straight leg has no length, and is not found
+        return direct_field(problem, settings.all_wavelengths, sources, legs_for(sources, sources, problem), True)[:, 0]
+    if not isinstance(sources, GaussianBeams):
+        raise NoLegs("the echo of a wavefront or a tight focus into itself is not worked out")
+    return returned_echoes(sources, problem) * ratios ** views.exponent(settings)
+
+
+@view_legs.register(Confocal)
+def _legs(views: Confocal, problem: Problem, to_sources: Legs, open_views: Legs) -> Legs:
+    return MirroredLegs(to_sources, views.exponent(problem.settings))
+
+
+@search_effort.register(Confocal)
+def _effort(views: Confocal, problem: Problem) -> tuple[int, Audit]:
+    """The legs are those to the sources, which have been searched for."""
+    return 0, Audit()
+
+
+@choose_probes.register(Confocal)
+def _probes(views: Confocal, problem: Problem) -> tuple[Array, Array] | None:
+    rows = representatives(problem.launchers.ends, problem, 0.05)
+    legs = (problem.sources.leg_count + len(views)) * problem.settings.frame_count
+    pays = problem.settings.max_depth != 1 and len(rows) <= min(tuning.MOST_LAUNCHING_SOURCES, legs / 4)
+    return (rows, rows[:0]) if pays else None
+
+
+@sight_of.register(Confocal)
+def _sight(views: Confocal, problem: Problem, rows: Array) -> Sight:
+    return Sight(views.sources.take(rows).reversed(), 1.0, True, views.place_count)
+
+
+@check_endpoints.register(Confocal)
+def _check(views: Confocal, problem: Problem) -> None:
+    """A point's own direct wave does not count as an echo, so only its speckle can be infinite."""
+    for source in sources_under_views(problem):
+        refuse_if_infinite(problem, source, has_mean=False)
+    refuse_points_on_interfaces(views, problem)

@@ -10,12 +10,15 @@ import numpy as np
 from mi_speckle import tuning
 from mi_speckle.arrays import Array
 from mi_speckle.endpoints.layouts import FilmSize, point_grid, read_angles, ring_of
+from mi_speckle.endpoints.points import refuse_if_infinite, refuse_points_on_interfaces, sources_under_views
+from mi_speckle.errors import warn
+from mi_speckle.estimators.photons.layout import view_launchers
 from mi_speckle.geometry.boundary import Boundary
 from mi_speckle.geometry.nearest import nearest_on_surface
 from mi_speckle.inputs.properties import Reader
 from mi_speckle.problem.endpoints import Endpoints
 from mi_speckle.problem.pixels import grains_and_steps
-from mi_speckle.problem.problem import Problem
+from mi_speckle.problem.problem import Problem, check_endpoints
 from mi_speckle.problem.sensor import Sensor
 
 
@@ -57,9 +60,6 @@ class NearField(Sensor):
         gap = np.linalg.norm(middle - place) * np.sign(np.vdot(middle - place, outwards))
         return max(float(gap) - self._size / 2, 0.0)
 
-    def photon_launchers(self, problem: Problem, width: float) -> Endpoints | None:
-        return self
-
     def pixels_a_grain(self, wavelength: float, light_moments: Array) -> float:
         sides = [] if self.grid is None else grains_and_steps(self.grid, wavelength, light_moments)
         distance = float(np.linalg.norm(self.vectors[self.middle] - light_moments[3, :3]))
@@ -84,3 +84,19 @@ def read_nearfield(props: mi.Properties, film: FilmSize) -> NearField:
     else:
         points = reader.triples(layout)
     return NearField.of(points @ to_world[:3, :3].T + to_world[:3, 3], points=True, angles=angles, grid=grid)
+
+
+@view_launchers.register(NearField)
+def _launchers(views: NearField, problem: Problem, width: float) -> Endpoints:
+    return views
+
+
+@check_endpoints.register(NearField)
+def _check(views: NearField, problem: Problem) -> None:
+    for source in sources_under_views(problem):
+        refuse_if_infinite(problem, source, problem.settings.include_mean)
+        warn(
+            f"A view lies on point source {source}, at {problem.sources.vectors[source]}. Its speckle is right, but "
+            "its mean is infinite and is given as NaN."
+        )
+    refuse_points_on_interfaces(views, problem)

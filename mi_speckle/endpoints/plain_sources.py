@@ -5,21 +5,23 @@ They are e^(ik i.x) for an irradiance of 1, and e^(ikr) / r^((D - 1) / 2) for an
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import mitsuba as mi
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from mi_speckle import tuning
 from mi_speckle.arrays import Array
 from mi_speckle.endpoints.layouts import normalised, read_angles, read_rotation
 from mi_speckle.inputs.introspection import grey_property
 from mi_speckle.inputs.properties import Reader
-from mi_speckle.mean.at_once import FEW, are_many, unscattered_at_once
+from mi_speckle.mean import are_many, in_turn, unscattered
+from mi_speckle.mean.direct import direct_field, legs_for
 from mi_speckle.mean.rays import ray_mean
 from mi_speckle.mean.shadow import shadow_mean
 from mi_speckle.mean.specular import specular_mean
-from mi_speckle.mean.unscattered import legs_for, unscattered
 from mi_speckle.paths.flight import Flight, flight_of
 from mi_speckle.problem.endpoints import Endpoints, coincide
 from mi_speckle.problem.problem import Problem
@@ -28,52 +30,46 @@ from mi_speckle.problem.source import Source
 
 @dataclass(frozen=True)
 class PlainSources(Source):
-    def unscattered(self, problem: Problem, views: Endpoints) -> Array:
-        flight = problem.built(flight_of)
-        if views.is_point[0]:
-            direct = unscattered(problem, views, legs_for(views, self.reversed(), problem, flight))
-            return np.where(self.is_point & coincide(views.vectors, self.vectors[0]), np.nan, direct)
-        if self.is_point[0]:
-            return unscattered(problem, self, legs_for(self, views, problem, flight))
-        return _diffracted(problem, flight, self, views.vectors, np.array([problem.settings.wavelength]))[0]
+    """Each row is a plane wave or a point source."""
 
-    def means(self, problem: Problem) -> Array | None:
-        views, settings, flight = problem.views, problem.settings, problem.built(flight_of)
-        if not are_many(problem) or problem.boundary.has_curved_interfaces:
-            return None
-        if views.is_point[0]:
-            found = unscattered_at_once(
-                problem, views, legs_for(views, self.reversed(), problem, flight), settings.paired
+    @property
+    def family(self) -> str:
+        return "waves"
+
+
+@unscattered.register(PlainSources)
+def _unscattered(sources: PlainSources, problem: Problem) -> Array:
+    views, settings = problem.views, problem.settings
+    has_one_model = views.is_point[0] or sources.is_point.all()
+    has_one_model |= not sources.is_point.any() and len(settings.wavelengths) > tuning.FEW_IN_TURN
+    if has_one_model and are_many(problem) and not problem.boundary.has_curved_interfaces:
+        return _plain_mean(problem, sources, views, settings.all_wavelengths).reshape(-1, problem.pair_count)
+    return in_turn(problem, mean_of_plain_source)
+
+
+def mean_of_plain_source(problem: Problem, source: Source, rows: slice) -> Array:
+    """The model for ``in_turn``."""
+    return _plain_mean(problem, source, problem.views.take(rows), [problem.settings.wavelength]).ravel()
+
+
+def _plain_mean(problem: Problem, sources: Source, views: Endpoints, wavelengths: Sequence[float]) -> Array:
+    """Wavelengths x pairs, in one or two axes. Unless the views are points, the sources are all points or all waves."""
+    flight, is_paired = problem.built(flight_of), problem.settings.paired
+    if views.is_point[0]:
+        found = direct_field(problem, wavelengths, views, legs_for(views, sources.reversed(), problem), is_paired)
+        for row in np.flatnonzero(sources.is_point):
+            is_on_it = coincide(views.vectors, sources.vectors[row])
+            found[:, 0 if is_paired else row, is_on_it & (np.arange(len(views)) == row) if is_paired else is_on_it] = (
+                np.nan
             )
-            for row in np.flatnonzero(self.is_point):
-                is_on_it = coincide(views.vectors, self.vectors[row]) & (
-                    np.arange(len(views)) == row if settings.paired else True
-                )
-                found[:, 0 if settings.paired else row, is_on_it] = np.nan
-            return found.reshape(len(found), -1)
-        if self.is_point.all():
-            found = unscattered_at_once(problem, self, legs_for(self, views, problem, flight), settings.paired)
-            return found.swapaxes(1, 2).reshape(len(found), -1)
-        if self.is_point.any() or len(settings.wavelengths) <= FEW:
-            return None
-        rows, wavelengths = [slice(row, row + 1) for row in range(len(self))], np.array(settings.wavelengths)
-        seen = [views.vectors[row if settings.paired else slice(None)] for row in rows]
-        return np.hstack(
-            [
-                _diffracted(problem, flight, self.take(row), own, wavelengths)
-                for row, own in zip(rows, seen, strict=True)
-            ]
-        )
-
-    def returned(self, problem: Problem) -> Array | None:
-        if not self.is_point[0]:
-            return self.means(problem)
-        if not problem.boundary.refracts.any():
-            return np.zeros((len(problem.settings.all_wavelengths), len(self)), complex)
-        # A straight leg of no length is not found.
-        return unscattered_at_once(problem, self, legs_for(self, self, problem, problem.built(flight_of)), paired=True)[
-            :, 0
-        ]
+        return found
+    if sources.is_point[0]:
+        return direct_field(problem, wavelengths, sources, legs_for(sources, views, problem), is_paired).swapaxes(1, 2)
+    parts = []
+    for own in (slice(number, number + 1) for number in range(len(sources))):
+        seen = views.vectors[own] if is_paired else views.vectors
+        parts.append(_diffracted(problem, flight, sources.take(own), seen, np.array(wavelengths)))
+    return np.hstack(parts)
 
 
 def read_planewave(props: mi.Properties) -> PlainSources:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from functools import partial
-from typing import Any
+from functools import partial, singledispatch
+from typing import Any, Protocol
 
 import drjit as dr
 import mitsuba as mi
@@ -12,48 +12,79 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from mi_speckle import tuning
-from mi_speckle.arrays import Column, count_up, download, mapped
+from mi_speckle.arrays import Array, Column, count_up, download, mapped
 from mi_speckle.errors import SpeckleError
-from mi_speckle.paths.flight import Photon, flight_of
+from mi_speckle.paths.flight import Photon, flight_of, launched
+from mi_speckle.paths.free_waves import rays_of
 from mi_speckle.paths.guiding.branching import Branching, Keep, Records, Roots, Scorer
 from mi_speckle.paths.guiding.first_collisions import FirstCollisions, first_collisions
 from mi_speckle.paths.guiding.guide import Guide
 from mi_speckle.paths.guiding.lanes import Branch
-from mi_speckle.paths.guiding.launches import GuidedLaunches, launched, rays_of
+from mi_speckle.paths.guiding.launches import GuidedLaunches
 from mi_speckle.paths.launcher import tilted
+from mi_speckle.paths.probe import emitter_of
 from mi_speckle.paths.replay import Listener, Replay, Rerun, Sums
 from mi_speckle.paths.scattering import scattering_of
 from mi_speckle.paths.stepper import Stepper, lengthened
 from mi_speckle.paths.walk import PHOTON_STREAM, stream
-from mi_speckle.problem.endpoints import Endpoints
+from mi_speckle.problem.endpoints import LEGS, PHOTONS, Endpoints
 from mi_speckle.problem.problem import Problem
+from mi_speckle.problem.sensor import Sensor
 from mi_speckle.terms.estimator import Estimator
 from mi_speckle.terms.path_sums import PathSums
 
+MANY_MODES = dict.fromkeys((LEGS, PHOTONS), "the sensor has many modes")  # the obstacles of such a sensor
 
-def guide_of(problem: Problem) -> Guide:
-    """For ``problem.built``."""
+
+class Intake(Protocol):
+    """How the views of many modes take in light."""
+
+    windows: Array  # n x 3: where each one looks into a body
+    area: float  # by which the power in a view is divided
+    is_image: bool  # whether the views tile an area
+    is_small: bool  # whether it pays to aim at them
+    least_contribution: float  # weight x importance, below which an arrival faces Russian roulette
+
+    def each_taking(
+        self, photon: Photon, normal: mi.Vector3d, rng: mi.PCG32, note: Callable[[mi.UInt32, mi.Float64, mi.Bool], None]
+    ) -> None:
+        """Tell ``note`` of each view, its distance, and whether it takes a photon that has just left a body.
+
+        ``normal`` is the body's outward normal there.
+        """
+
+    def aim(self, view: mi.UInt32, point: mi.Vector3f) -> tuple[mi.Vector3f, mi.Float, mi.Float]:
+        """A cone that leads to a view: its axis, 1 - its cosine, and the way to the surface; infinite if none does."""
+
+    def importance_boost(self, photon: Photon, g: mi.Float, sigma_t: mi.Float) -> mi.Float:
+        """A factor on the importance at a collision, for what diffusion theory cannot know."""
+
+
+@singledispatch
+def intake_of(views: Sensor, problem: Problem) -> Intake:
+    """Hook, which every sensor with many modes registers."""
+    raise NotImplementedError
+
+
+def _guide(problem: Problem, intake: Intake) -> Guide:
 
     def collisions_of(endpoints: Endpoints) -> list[FirstCollisions | None]:
-        rays = rays_of(endpoints.stand_ins(), problem)
-
-        def collide(row: mi.UInt32, rng: mi.PCG32) -> tuple[Photon, mi.Bool]:
-            origin, direction, _ = rays.draw(row, rng)
-            return problem.built(flight_of).to_collision(launched(origin, direction, rng), rng, mi.Bool(True))
-
-        found = first_collisions(collide, len(rays.powers), rays if problem.settings.gates else None)
+        rays = rays_of(endpoints.take(endpoints.guiding_rows), problem)
+        found = first_collisions(problem, emitter_of(rays), rays)
         if not any(found):
             raise SpeckleError(
                 f"No {endpoints.role} meets a medium. Check its place, and its direction, which is that of the light."
             )
         return found
 
-    return Guide(problem, collisions_of(problem.sources), collisions_of(problem.views))
+    return Guide(
+        problem, collisions_of(problem.sources), collisions_of(problem.views), boosts_views=not intake.is_image
+    )
 
 
 class _Arrivals(Scorer):
-    def __init__(self, problem: Problem, guide: Guide):
-        self._settings, self._lattice, self._intake = problem.settings, guide.lattice, problem.views.intake(problem)
+    def __init__(self, problem: Problem, guide: Guide, intake: Intake):
+        self._settings, self._lattice, self._intake = problem.settings, guide.lattice, intake
         self._media, self._scattering = problem.built(flight_of).media, problem.built(scattering_of)
         self._view_count = dr.opaque(mi.UInt32, len(problem.views))
         nearest = KDTree(self._intake.windows).query(guide.lattice.points((0.5, 0.5, 0.5)))[1]
@@ -109,11 +140,12 @@ class _Arrivals(Scorer):
 
 class ManyModeEstimator(Estimator[PathSums]):
     def __init__(self, problem: Problem):
-        guide, sources = problem.built(guide_of), problem.sources
+        intake, sources = intake_of(problem.views, problem), problem.sources
+        guide = _guide(problem, intake)
         self.problem, self._launches, self._stepper = problem, GuidedLaunches(problem, guide), problem.built(Stepper)
-        self._branching = Branching(problem, guide, _Arrivals(problem, guide))
+        self._branching = Branching(problem, guide, _Arrivals(problem, guide, intake))
         views_a_source = problem.pair_count // len(sources)
-        self._launched_power = np.repeat(self._launches.rays.powers * len(sources) / problem.views.area, views_a_source)
+        self._launched_power = np.repeat(self._launches.rays.powers * len(sources) / intake.area, views_a_source)
 
     def sample_paths(self, walks: range, seed: int, note_cut: Callable[[int], None]) -> Iterator[PathSums]:
         return map(self._sums_of, self._branching.run(self._roots(walks, seed), len(walks), note_cut))

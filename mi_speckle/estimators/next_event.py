@@ -12,12 +12,10 @@ import numpy as np
 
 from mi_speckle import tuning
 from mi_speckle.arrays import Array, Column, count_up, download, phasor, take, upload, upload_vectors
-from mi_speckle.estimators.roulette import Roulette, Thresholds
+from mi_speckle.estimators.roulette import EnvelopeLegs, Roulette, Thresholds
 from mi_speckle.legs.audit import Audit
-from mi_speckle.legs.choice import legs_to_launchers, legs_to_sources, legs_to_views
-from mi_speckle.legs.dispersion import dispersed
-from mi_speckle.legs.envelope import EnvelopeLegs
-from mi_speckle.legs.interface import Legs
+from mi_speckle.legs.choice import legs_to_launchers, legs_to_views, source_legs, view_legs
+from mi_speckle.legs.perturbation import dispersed
 from mi_speckle.paths.flight import flight_of
 from mi_speckle.paths.guiding.walker import GuidedWalker
 from mi_speckle.paths.replay import Rerun
@@ -26,11 +24,11 @@ from mi_speckle.paths.starts import Launches, Starts
 from mi_speckle.paths.stepper import Stepper
 from mi_speckle.paths.walk import Vertex, Walker, Walks, ranges_within
 from mi_speckle.problem.problem import Problem
-from mi_speckle.problem.sensor import grains_within
 from mi_speckle.terms.connections import Connection, Connector
 from mi_speckle.terms.estimator import Estimator
+from mi_speckle.terms.factors import Rows
 from mi_speckle.terms.frames import Frames
-from mi_speckle.terms.rows import Rows
+from mi_speckle.terms.imaging import blurs_of
 from mi_speckle.terms.terms import Terms
 
 
@@ -61,11 +59,9 @@ class NextEventEstimator(Estimator[Walks]):
         self._launching_sources = problem.built(legs_to_launchers, tuned.efforts[0])
         self.open_views = problem.built(legs_to_views, tuned.efforts[1])
         self._launching_views = self.open_views.subset(self._starts.views) if len(self._starts.views) else None
-        self.shaped = problem.sources.shaped_legs(
-            partial(problem.built, legs_to_sources, tuned.efforts[0]), problem, tuned.order
-        )
+        self.shaped = source_legs(problem.sources, problem, tuned.efforts[0], tuned.order)
         self.sources = dispersed(self.shaped, problem)
-        self.views = problem.views.legs(self.sources, dispersed(self.open_views, problem), problem)
+        self.views = view_legs(problem.views, problem, self.sources, dispersed(self.open_views, problem))
         self.roulette = None if tuned.roulette is None else self._roulette_for(tuned.roulette)
 
     def sample_paths(self, walks: range, seed: int, note_cut: Callable[[int], None]) -> Iterator[Walks]:
@@ -133,17 +129,16 @@ class NextEventEstimator(Estimator[Walks]):
         sources = self._launching_sources.subset(source_rows)
         if problem.sources.is_confined:
             sources = EnvelopeLegs(sources, self._starts.launcher, source_rows)
-        views = sources if problem.views.is_confocal else self.probes(np.array(thresholds.views))
-        is_even = not (problem.views.is_confined or problem.sources.is_confined or self._launching_views)
+        views = self.probes(np.array(thresholds.views)) if thresholds.views else sources
+        is_even = not (problem.sources.is_confined or self._launching_views)
         densities = None if is_even else self._densities
         # About a tight focus, the few vertices that a camera sees sharply make most of the noise.
-        is_peaked = problem.sources.needs_legs and problem.views.is_confined and problem.settings.is_field
-        grains = partial(self._grains, self.probes(np.array([problem.views.middle]))) if is_peaked else None
-        return Roulette(sources, views, self._connector, problem, densities, thresholds, grains)
-
-    def _grains(self, legs: Legs, connector: Connector) -> Array:
-        blurs = self.problem.views.blurs(self.problem, connector, legs)
-        return np.ones(connector.size) if blurs is None else grains_within(blurs)
+        blurs, has_beamlets = blurs_of(problem.views, problem), problem.sources.leg_count > len(problem.sources)
+        is_peaked = has_beamlets and problem.settings.is_field
+        blurs_at = (
+            partial(blurs.of, legs=self.probes(np.array([problem.views.middle]))) if blurs and is_peaked else None
+        )
+        return Roulette(sources, views, self._connector, problem, densities, thresholds, blurs_at)
 
     def _connector(self, vertices: Vertex) -> Connector:
         return Connector(vertices, self._scattering, self._starts)

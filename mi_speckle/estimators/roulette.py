@@ -16,10 +16,13 @@ import numpy as np
 
 from mi_speckle import tuning
 from mi_speckle.arrays import Array, Column, count_up, download, power, split_lanes, take, upload
-from mi_speckle.legs.interface import Legs
+from mi_speckle.legs.interface import Leg, Legs, Sites, Visit, Wrapper
+from mi_speckle.paths.launcher import Launcher
 from mi_speckle.paths.walk import Vertex, Walks
 from mi_speckle.problem.problem import Problem
 from mi_speckle.terms.connections import Connector
+from mi_speckle.terms.factors import parts_of
+from mi_speckle.terms.imaging import grains_within
 
 Densities = Callable[[Connector], tuple[Any, Any]]  # of each vertex as a start: with its direction, and without
 
@@ -27,11 +30,11 @@ Densities = Callable[[Connector], tuple[Any, Any]]  # of each vertex as a start:
 @dataclass(frozen=True)
 class Thresholds:
     sources: tuple[int, ...]  # the probes' rows
-    views: tuple[int, ...]
+    views: tuple[int, ...]  # none where the views are the sources, reversed
     floor: float = 0.0  # of light, which stands for the walks that begin evenly
     inverses: tuple[float, ...] = ()  # for each probe view, 1 / the power above which every term is kept
     single_share: float = 1.0  # a factor on the chances of single scattering
-    # With ``grains``: the most chance over a vertex's sharpness, if the camera's axial leg finds it and if not.
+    # With ``blurs``: the most chance over a vertex's sharpness, if the camera's axial leg finds it and if not.
     caps: tuple[float, ...] = (1e30, 1e30)
 
 
@@ -44,17 +47,17 @@ class Roulette:
         problem: Problem,
         densities: Densities | None,
         thresholds: Thresholds,
-        grains: Callable[[Connector], Array] | None = None,
+        blurs: Callable[[Connector], Array] | None = None,
     ):
         """Without ``densities``, walks are taken to begin as the probe sources' light falls.
 
-        ``grains`` counts those of an image over which each vertex spreads its light, and so its noise.
+        ``blurs`` gives the part of an image over which each vertex spreads its light, and so its noise.
         """
-        self._grains = grains
+        self._blurs = blurs
         self._sources, self._views, self._connector, self._densities = sources, views, connector, densities
         self._min_depth, self._thresholds = problem.settings.min_depth, thresholds
-        self._harshness = tuning.IMAGE_HARSHNESS if problem.views.is_confined and problem.settings.is_field else 1.0
-        self._harshness *= 1 if grains is None else tuning.PEAK_HARSHNESS
+        self._harshness = problem.views.harshness if problem.settings.is_field else 1.0
+        self._harshness *= 1 if blurs is None else tuning.PEAK_HARSHNESS
         self._least_chance = tuning.LEAST_CHANCE / self._harshness
         if problem.settings.gates or len(problem.settings.wavelengths) > tuning.MOST_TRACED_WAVELENGTHS:
             self._harshness *= tuning.LENIENCY_FOR_ECHOES
@@ -78,14 +81,14 @@ class Roulette:
             moments[1] > 0, moments[0] / np.maximum(self._harshness * tuning.WEAK_TERM * moments[1], 1e-300), 1e30
         )
         thresholds = replace(self._thresholds, floor=floor, inverses=tuple(np.minimum(inverses, 1e30).tolist()))
-        if self._grains is None or not moments[1].all():
+        if self._blurs is None or not moments[1].all():
             return thresholds
         chances, is_seen = (np.concatenate(all_powers) * inverses).max(axis=1), np.concatenate(all_sharpness) < 1
         return replace(thresholds, caps=(_cap(chances[is_seen]), _cap(chances[~is_seen])))
 
     def prune(self, walks: Walks) -> Walks | None:
         factor, most, first = mi.Float(1), mi.Float(1), _first_rows(walks)
-        if self._grains is not None:
+        if self._blurs is not None:
             # One leg tells that most vertices have little chance, which spares them the probes' legs too.
             factor, (seen, unseen) = upload(mi.Float, self._sharpness(walks)), self._caps
             most = dr.clip(factor * dr.select(factor < 1, seen, unseen), self._least_chance, 1)
@@ -111,7 +114,11 @@ class Roulette:
 
     def _sharpness(self, walks: Walks) -> Array:
         """The factor on each term's power whose square then adds to the noise."""
-        return np.ones(walks.size) if self._grains is None else self._grains(self._connector(walks.vertices)) ** -0.5
+        return (
+            np.ones(walks.size)
+            if self._blurs is None
+            else grains_within(self._blurs(self._connector(walks.vertices))) ** -0.5
+        )
 
     def _powers(self, walks: Walks, first_rows: mi.UInt32) -> mi.Float:
         """Lanes of vertices x probe views: about the power of each term."""
@@ -121,9 +128,10 @@ class Roulette:
         start = light + self._floor / 2 if starts is None else starts[0]
         dr.eval(seen, starts)
         row, probe = split_lanes(connector.size, probes)
-        depth, own_light, start_row = take([walks.vertices.depth, light, first_rows], row)
-        first_light, first_seen = take(light, start_row), take(seen, start_row * probes + probe)
-        powers = (first_light * seen + own_light * first_seen) / (take(start, start_row) + take(start, row))
+        depth, start_row = take([walks.vertices.depth, first_rows], row)
+        parts = parts_of(row, start_row, 1, 1)
+        powers = sum(take(light, part.source_row) * take(seen, part.view_row * probes + probe) for part in parts)
+        powers /= take(start, start_row) + take(start, row)
         weight = walks.vertices.weight
         powers *= take(weight, row) / take(weight, start_row)  # which guided branches have made their own
         if self._min_depth > 1:
@@ -168,3 +176,24 @@ def _survivors(
     lengths = np.diff(np.flatnonzero(kept.depth.numpy() == 1), append=dr.width(rows))
     indices = walks.indices[download(alive, len(walks.indices))]
     return replace(walks, vertices=kept, indices=indices, lengths=lengths), rows
+
+
+class EnvelopeLegs(Wrapper):
+    """Each source is as bright as its launches are dense. So a beam covers the particles that will drift into it."""
+
+    def __init__(self, legs: Legs, launcher: Launcher, rows: Array):
+        """``rows`` are the endpoints' numbers in the launcher."""
+        super().__init__(legs)
+        self._launcher, self._rows, self._row = launcher, rows, Column(mi.UInt32, rows)
+
+    def subset(self, rows: Array) -> Legs:
+        return EnvelopeLegs(self._legs.subset(rows), self._launcher, self._rows[rows])
+
+    def fold(self, sites: Sites, row: mi.UInt32, endpoint: mi.UInt32, visit: Visit, state: Any) -> Any:
+        def visit_confined(state: Any, leg: Leg) -> Any:
+            return visit(
+                state,
+                replace(leg, value=leg.value * dr.sqrt(self._launcher.concentration(self._row[endpoint], leg.exit))),
+            )
+
+        return self._legs.fold(sites, row, endpoint, visit_confined, state)

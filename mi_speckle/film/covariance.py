@@ -8,17 +8,20 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from mi_speckle.arrays import Array
+from mi_speckle.arrays import Array, download
 from mi_speckle.film import products
 from mi_speckle.film.batch_means import BatchMeans, estimate, split_by_block
 from mi_speckle.film.exposures import Exposures
 from mi_speckle.film.film import Film
-from mi_speckle.film.gates import gated, gated_covariance
 from mi_speckle.problem.problem import Problem
 from mi_speckle.problem.variables import COVARIANCE, VARIANCE
+from mi_speckle.terms.echoes import echoes_of
 from mi_speckle.terms.estimator import Estimator
 from mi_speckle.terms.factors import Factors
+from mi_speckle.terms.imaging import optics_of
+from mi_speckle.terms.path_sums import gates_of
 from mi_speckle.terms.terms import Terms
 
 _FEWEST_BLOCKS = 24
@@ -44,10 +47,14 @@ class Covariance(Film):
     ):
         settings = self._settings = problem.settings
         self._estimator, self._block_size, self._full = estimator, block_size, settings.is_full_covariance
-        self._optics, self._exposures = problem.views.optics(problem), exposures
+        self._optics, self._exposures = optics_of(problem.views, problem), exposures
         if settings.gates and not settings.paired:
             self.views_at_a_time = problem.pair_count
-        self._variables = [variable for variable in settings.variables if variable.axes and not variable.is_ratio]
+        self._variables = [
+            variable
+            for variable in settings.variables
+            if variable not in (COVARIANCE, VARIANCE) and not variable.is_ratio
+        ]
         self._suffixes = ("", _BIAS) if with_bias else ("",)
         sums: dict[str, Array] = {"groups": np.zeros((), np.int64)}
         sums |= {_EXPOSED: exposures.blank()} if exposures else {}
@@ -139,6 +146,9 @@ class Covariance(Film):
                     summed = partial(gated_covariance, other, by_gate, pairs)
                 elif variable.is_correlation:
                     summed = partial(products.cross_covariance if self._full else products.cross_variance, first, own)
+                elif variable.weighted_by:
+                    values = download(getattr(terms.connector.vertices.history, variable.weighted_by), terms.rows.size)
+                    summed = partial(_real, partial(products.cross_variance, own, own.scaled(values)))
                 else:
                     summed = partial(products.variance, own)
                 yield variable.name, frame.number if frame.axis else ..., summed
@@ -159,5 +169,26 @@ def _for_each(summed: Product, blocks: list[tuple[int, slice]]) -> list[tuple[in
     return [(block, summed(rows)) for block, rows in blocks]
 
 
+def _real(summed: Product, rows: slice) -> Array:
+    return summed(rows).real
+
+
 def _extrapolated(wide: Product, narrow: Product, rows: slice) -> Array:
     return 2 * (wide(rows) - narrow(rows))
+
+
+def gated(terms: Terms, edges: tuple[float, ...], pairs: int) -> csr_array:
+    """Rows x (gates x pairs)."""
+    total = csr_array((terms.rows.size, (len(edges) - 1) * pairs), dtype=np.complex64)
+    for echoes in echoes_of(terms):
+        gate = gates_of(echoes.length, np.array(edges))
+        kept = gate >= 0
+        total += csr_array((echoes.value[kept], (echoes.row[kept], (gate * pairs + echoes.pair)[kept])), total.shape)
+    return total
+
+
+def gated_covariance(first: csr_array | None, second: csr_array, pairs: int, rows: slice) -> Array:
+    """Gates x pairs, between two frames. Without a ``first`` it is the variance of the second, which is real."""
+    products = (second if first is None else first)[rows] * second[rows].conj()
+    total = products.sum(axis=0, dtype=complex).reshape(-1, pairs)
+    return total.real if first is None else total

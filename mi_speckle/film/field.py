@@ -33,7 +33,7 @@ class Field(Film):
     def _add(self, walks: range, chunks: Iterable[Terms]) -> None:
         for terms in chunks:
             assert self._counter is not None
-            self.background.run(self._counter.probe(terms).moments, self._sums["moments"].__iadd__)
+            self.background.run(self._counter.powers_of(terms).moments, self._sums["moments"].__iadd__)
             self._add_chunk(terms)
 
     def _add_chunk(self, terms: Terms) -> None:

@@ -14,9 +14,10 @@ import numpy as np
 
 from mi_speckle.arrays import Array, download_matrix
 from mi_speckle.film.field import Field
-from mi_speckle.film.interpolation import node_weights
+from mi_speckle.film.tiles import node_weights
 from mi_speckle.geometry.triangles import groups
 from mi_speckle.problem.problem import Problem
+from mi_speckle.problem.variables import Frame
 from mi_speckle.terms.echoes import echoes_of
 from mi_speckle.terms.estimator import Estimator
 from mi_speckle.terms.terms import Terms
@@ -50,7 +51,8 @@ class Spectrum(Field):
     def _add_chunk(self, terms: Terms) -> None:
         assert self._estimator is not None
         phases = download_matrix(terms.phase, terms.rows.size, 1)[:, 0]
-        for node, changed in enumerate(self._estimator.frames.over_wavelength(terms, (1 / self._nodes).tolist())):
+        for node, wavelength in enumerate((1 / self._nodes).tolist()):
+            changed = self._estimator.frames.at(terms, Frame("wavelength", node, wavelength, 0.0))
             for echoes in echoes_of(changed):
                 key = terms.rows.walk[echoes.row] // self._samples * self._problem.pair_count + echoes.pair
                 self._held[node].append((key, echoes.value * phases[echoes.row], echoes.length))

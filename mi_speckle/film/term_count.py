@@ -9,15 +9,15 @@ import numpy as np
 
 from mi_speckle.arrays import Array
 from mi_speckle.problem.problem import Problem
-from mi_speckle.problem.sensor import grains_within
 from mi_speckle.problem.source import Source
 from mi_speckle.terms.estimator import Estimator
 from mi_speckle.terms.factors import Factors
+from mi_speckle.terms.imaging import blurs_of, grains_within
 from mi_speckle.terms.terms import Terms
 
 
 @dataclass
-class Probe:
+class ChunkPowers:
     """One chunk, as ``TermCounter`` sees it. Its work needs no Dr.Jit."""
 
     terms: Factors
@@ -49,15 +49,16 @@ class TermCounter:
     def __init__(self, estimator: Estimator):
         problem = self._problem = estimator.problem
         self._legs = None if problem.settings.paired else estimator.probes(np.array([problem.views.middle]))
+        self._blurs = blurs_of(problem.views, problem)
 
-    def probe(self, terms: Terms) -> Probe:
-        blurs = None if self._legs is None else self._problem.views.blurs(self._problem, terms.connector, self._legs)
-        return Probe(terms.on_host(self._legs), blurs, self._problem.sources)
+    def powers_of(self, terms: Terms) -> ChunkPowers:
+        blurs = self._blurs.of(terms.connector, self._legs) if self._blurs and self._legs else None
+        return ChunkPowers(terms.on_host(self._legs), blurs, self._problem.sources)
 
 
 def empty_moments(problem: Problem) -> Array:
     """By source, the sums of p and p^2; for a confined sensor also of p x and p x^2 along each side."""
-    sides = problem.settings.dimension - 1 if problem.views.is_confined else 0
+    sides = blurs.sides if (blurs := blurs_of(problem.views, problem)) else 0
     return np.zeros((2 + 2 * sides, problem.sources.summed(np.zeros((1, len(problem.sources)), complex)).size))
 
 

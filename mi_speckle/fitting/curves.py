@@ -20,8 +20,7 @@ from mi_speckle.problem.problem import Problem
 from mi_speckle.problem.sensor import Sensor
 from mi_speckle.problem.settings import Settings
 from mi_speckle.problem.source import Source
-from mi_speckle.scene.reading import read_problem
-from mi_speckle.scene.sources import read_sources
+from mi_speckle.reading import read_problem, read_sources
 
 
 class Curve(ABC):

@@ -198,7 +198,7 @@ class Search:
 
 
 def _is_image(problem: Problem) -> bool:
-    return problem.views.has_many_modes and problem.views.grid is not None
+    return problem.adds_powers and problem.views.grid is not None
 
 
 def _forward(job: Differentiation, tangents: list[Array] | None, seed: int) -> xr.Dataset:

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mi_speckle.errors import SpeckleError, warn
+from mi_speckle.errors import SpeckleError
+from mi_speckle.io.former_releases import warn_of_former_faults
 
 
 def merge(results: Iterable[xr.Dataset]) -> xr.Dataset:
@@ -34,11 +35,7 @@ def merge(results: Iterable[xr.Dataset]) -> xr.Dataset:
                 f"Seed {seed} occurs twice, and the same walks would count double. Render with another seed."
             )
 
-    faults = [part.attrs["former_fault"] for part in parts if "former_fault" in part.attrs]
-    older = [number for number, part in enumerate(parts, 1) if part.attrs.get("package_version") == "0.1.0"]
-    if faults and older:
-        warn(f"Result {older[0]} is from version 0.1.0, which {faults[0]}. Merge without it.")
-
+    warn_of_former_faults(parts)
     samples = np.array([part.attrs["samples"] for part in parts])
     fullest = max(parts, key=len)
     if "field" in fullest:

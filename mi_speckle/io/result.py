@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from mi_speckle.arrays import Array
+from mi_speckle.io.former_releases import attributes_for_merging
 from mi_speckle.problem.problem import Problem
 from mi_speckle.problem.variables import VARIABLES, Variable
 from mi_speckle.version import __version__
@@ -95,12 +96,7 @@ def assemble(problem: Problem, estimates: dict[str, Array], provenance: dict[str
         attributes["length_unit"] = settings.length_unit
     if settings.output != "auto":
         attributes["output"] = settings.output
-    has_beats = settings.exposures and any(kind.motion.top_speed for m in problem.boundary.media for kind in m.types)
-    if fault := views.former_fault(problem) or (has_beats and "could alias a flow's Doppler beat in the contrast"):
-        attributes["former_fault"] = fault
-    if problem.likely_former_fingerprints:
-        attributes["former_fingerprints"] = " ".join(problem.likely_former_fingerprints)
-    return xr.Dataset(variables, coordinates, attributes | provenance)
+    return xr.Dataset(variables, coordinates, attributes | attributes_for_merging(problem) | provenance)
 
 
 def main_quantity(result: xr.Dataset) -> xr.DataArray:

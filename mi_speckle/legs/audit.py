@@ -8,10 +8,11 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from mi_speckle.arrays import count_up, download, take, upload
+from mi_speckle.arrays import count_up, download, upload, upload_vectors
 from mi_speckle.legs.interface import Leg, Legs, Sites
 from mi_speckle.paths.flight import Flight
 from mi_speckle.paths.launcher import Launcher
+from mi_speckle.paths.probe import probe
 from mi_speckle.problem.endpoints import Endpoints
 from mi_speckle.problem.footprints import aimed_at_media
 
@@ -38,18 +39,17 @@ def audit(legs: Legs, endpoints: Endpoints, flight: Flight) -> Audit:
     chosen = np.linspace(0, len(endpoints) - 1, _PHOTONS).round().astype(int)
     distinct, source = np.unique(chosen, return_inverse=True)
     launcher = Launcher(aimed_at_media(endpoints.take(distinct).reversed(), flight.boundary), flight)
-    photon, collided = launcher.collide(upload(mi.UInt32, source), mi.PCG32(_PHOTONS, initstate=1), mi.Bool(True))
-    dr.eval(photon, collided)
-    rows = np.flatnonzero(download(collided, _PHOTONS))
+    rays = probe(flight, launcher.emit, source, mi.PCG32(_PHOTONS, initstate=1))
+    rows = np.flatnonzero(rays.found)
     if not len(rows):
         return Audit()
-    photon = take(photon, upload(mi.UInt32, rows))
-    dr.eval(photon)
+    arrival = mi.Vector3f(upload_vectors(rays.direction[rows]))
 
     def recognise(kept: mi.Float, leg: Leg) -> mi.Float:
-        same = leg.found & (dr.norm(leg.direction + photon.direction) < _SAME_DIRECTION)
+        same = leg.found & (dr.norm(leg.direction + arrival) < _SAME_DIRECTION)
         return dr.select(same, leg.uncapped, kept)
 
-    sites, endpoint = Sites(photon.position, photon.region), upload(mi.UInt32, source[rows])
+    sites = Sites(upload_vectors(rays.position[rows]), upload(mi.UInt32, rays.region[rows]))
+    endpoint = upload(mi.UInt32, source[rows])
     kept = download(legs.subset(distinct).fold(sites, count_up(len(rows)), endpoint, recognise, mi.Float(0)), len(rows))
     return Audit(len(rows), round(float(np.sum(1 - kept))))

@@ -14,7 +14,7 @@ from mi_speckle.arrays import phasor
 from mi_speckle.geometry.casting import Hit
 from mi_speckle.legs.interface import Leg
 from mi_speckle.paths.flight import Flight
-from mi_speckle.paths.targets import Target
+from mi_speckle.paths.free_waves import Target
 from mi_speckle.problem.settings import Settings
 
 _AIM = 1e-3  # radians by which the last stretch may miss; the phase is stationary in that error

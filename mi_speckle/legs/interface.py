@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol, runtime_checkable
 
@@ -49,6 +49,11 @@ class Sites:
 
 
 Visit = Callable[[Any, Leg], Any]
+
+
+def only_where(condition: mi.Bool, visit: Visit) -> Visit:
+    """A visit for which the legs of the other lanes count as not found."""
+    return lambda state, leg: visit(state, replace(leg, found=leg.found & condition))
 
 
 class Legs(Protocol):

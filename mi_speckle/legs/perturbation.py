@@ -1,4 +1,4 @@
-"""Legs at another wavelength, or from vertices that have moved a little."""
+"""Legs in another frame: at another wavelength, or from vertices that have moved a little."""
 
 from __future__ import annotations
 
@@ -10,6 +10,8 @@ import mitsuba as mi
 
 from mi_speckle.arrays import Array, phasor, take
 from mi_speckle.legs.interface import Leg, Legs, Sites, Visit, Wrapper
+from mi_speckle.paths.flight import Flight, flight_of
+from mi_speckle.problem.problem import Problem
 
 
 @dataclass
@@ -49,3 +51,51 @@ class Reshaped(Protocol):
 
 def perturbed(legs: Legs, perturbation: Perturbation) -> Legs:
     return legs.perturbed(perturbation) if isinstance(legs, Reshaped) else PerturbedLegs(legs, perturbation)
+
+
+class DispersedLegs(Wrapper):
+    """Their lengths are by the group index, which is what a change of wavelength feels."""
+
+    def __init__(self, legs: Legs, flight: Flight, perturbation: Perturbation | None = None):
+        super().__init__(legs)
+        self._flight, self._perturbation = flight, perturbation
+
+    def subset(self, rows: Array) -> Legs:
+        return DispersedLegs(self._legs.subset(rows), self._flight, self._perturbation)
+
+    def perturbed(self, perturbation: Perturbation) -> Legs:
+        return DispersedLegs(perturbed(self._legs, perturbation), self._flight, perturbation)
+
+    def fold(self, sites: Sites, row: mi.UInt32, endpoint: mi.UInt32, visit: Visit, state: Any) -> Any:
+        def visit_delayed(state: Any, leg: Leg) -> Any:
+            excess, value = self._flight.group_excess(leg.retrace), leg.value
+            if self._perturbation is not None:
+                value = value * phasor(excess * self._perturbation.detuning)
+            return visit(state, replace(leg, value=value, path=leg.path + excess))
+
+        return self._legs.fold(sites, row, endpoint, visit_delayed, state)
+
+
+def dispersed(legs: Legs, problem: Problem) -> Legs:
+    matters = problem.boundary.group_excesses.any() and problem.settings.needs_lengths
+    return DispersedLegs(legs, problem.built(flight_of)) if matters else legs
+
+
+class MirroredLegs(Wrapper):
+    def __init__(self, legs: Legs, exponent: float, gain: mi.Float | None = None):
+        """What a view takes in goes as the wavelength to the ``exponent``."""
+        super().__init__(legs)
+        self._exponent, self.gain = exponent, dr.opaque(mi.Float, 1) if gain is None else gain
+
+    def subset(self, rows: Array) -> Legs:
+        return MirroredLegs(self._legs.subset(rows), self._exponent, self.gain)
+
+    def perturbed(self, perturbation: Perturbation) -> Legs:
+        gain = mi.Float(1 - perturbation.detuning / perturbation.inverse_wavelength) ** self._exponent
+        return MirroredLegs(perturbed(self._legs, perturbation), self._exponent, gain)
+
+    def fold(self, sites: Sites, row: mi.UInt32, endpoint: mi.UInt32, visit: Visit, state: Any) -> Any:
+        def visit_scaled(state: Any, leg: Leg) -> Any:
+            return visit(state, replace(leg, value=leg.value * self.gain))
+
+        return self._legs.fold(sites, row, endpoint, visit_scaled, state)

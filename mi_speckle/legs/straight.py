@@ -11,7 +11,7 @@ import mitsuba as mi
 from mi_speckle.arrays import Array, phasor, take
 from mi_speckle.legs.interface import Leg, Sites, Visit
 from mi_speckle.paths.flight import Flight
-from mi_speckle.paths.targets import Targets
+from mi_speckle.paths.free_waves import Targets
 from mi_speckle.problem.endpoints import Endpoints
 from mi_speckle.problem.problem import Problem
 

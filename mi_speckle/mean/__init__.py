@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
+from functools import singledispatch
+from typing import Any
 
 import numpy as np
 
+from mi_speckle import tuning
 from mi_speckle.arrays import Array
 from mi_speckle.deadline import OutOfTime, seconds_left
 from mi_speckle.errors import warn
 from mi_speckle.geometry.boundary import FEW_INTERFACES
+from mi_speckle.problem.endpoints import LEGS, Endpoints
 from mi_speckle.problem.problem import Problem
 from mi_speckle.progress import stage
 
@@ -17,15 +22,34 @@ NOT_COMPUTED = complex(np.nan, np.nan)
 _MANY = 256
 
 
-def mean_field(problem: Problem) -> Array:
-    """Wavelengths x pairs, without ``problem.pair_amplitudes``. Motion does not change it.
+@singledispatch
+def unscattered(endpoints: Endpoints, problem: Problem) -> Array:
+    """Hook: the mean field as wavelengths x pairs, without ``problem.pair_amplitudes``.
 
-    Past the time limit, the sources and wavelengths that are left have NaN.
+    The sensor is asked first. Plain directions and points leave the answer to the source, so every source registers it.
+    """
+    return unscattered(problem.sources, problem)
+
+
+def mean_field(problem: Problem) -> Array:
+    """The mean field as wavelengths x pairs. Motion does not change it. What the time limit cuts off is NaN."""
+    stage("the mean field")
+    groups, settings = problem.sources.groups, problem.settings
+    if groups[0][1] is problem.sources:
+        return unscattered(problem.views, problem)
+    parts = [
+        problem.with_ends(settings, sources, problem.views.take(rows) if settings.paired else problem.views)
+        for rows, sources in groups
+    ]
+    return np.hstack([unscattered(part.views, part) for part in parts])
+
+
+def in_turn(problem: Problem, model: Callable[[Problem, Any, slice], Array]) -> Array:
+    """The mean field as wavelengths x pairs, from a model that takes one source at one wavelength.
+
+    The model gets the problem at that wavelength, the source, and the rows of the views that go with the source.
     """
     wavelengths, is_paired = problem.settings.all_wavelengths, problem.settings.paired
-    stage("the mean field")
-    if (at_once := problem.views.means(problem)) is not None:
-        return at_once
     if (count := len(wavelengths) * len(problem.sources)) > _MANY * (1 if problem.boundary.refracts.any() else 8):
         warn(
             f"The mean is worked out {count:,} times, once for each source and wavelength, at 0.01 to 0.5 s each. "
@@ -39,17 +63,20 @@ def mean_field(problem: Problem) -> Array:
                 if (colour or row) and seconds_left() < 0:
                     raise OutOfTime
                 own = slice(row, row + 1)
-                mean[colour, row] = problem.views.mean(
-                    coloured, problem.sources.take(own), own if is_paired else slice(None)
-                )
+                mean[colour, row] = model(coloured, problem.sources.take(own), own if is_paired else slice(None))
     return mean.reshape(len(wavelengths), -1)
+
+
+def are_many(problem: Problem) -> bool:
+    """Whether the sources or the wavelengths are too many to be taken in turn."""
+    return max(len(problem.sources), len(problem.settings.wavelengths)) > tuning.FEW_IN_TURN
 
 
 def mean_obstacle(problem: Problem, by_legs: bool) -> str | None:
     """Why the mean cannot be computed, if so. It adds up whole routes, which photons do without."""
     boundary = problem.boundary
     curved = boundary.refracts & boundary.faces.is_curved
-    if problem.views.has_many_modes:
+    if problem.adds_powers:
         return "the sensor takes in many modes, which have no one field"
     if not problem.settings.compute_mean:
         return "compute_mean is false"
@@ -57,7 +84,7 @@ def mean_obstacle(problem: Problem, by_legs: bool) -> str | None:
         return None
     if boundary.is_rough:
         return "a surface is rough"
-    if curved.any() and (problem.sources.is_confined or problem.views.is_confined):
+    if LEGS in problem.obstacles:
         return "a beam or a camera meets a curved interface"
     if (boundary.faces.radius[curved] == 0).any() or boundary.interface_count > FEW_INTERFACES:
         return "its phase needs the true surface to within a wavelength, which a mesh of facets does not give"

@@ -15,7 +15,7 @@ from mi_speckle.legs.specular.routes import RouteProgram, RouteTree, survey
 from mi_speckle.mean.fourier import aperture_sum, kirchhoff_factor
 from mi_speckle.mean.refinement import finest_shadow, refine
 from mi_speckle.paths.flight import Flight
-from mi_speckle.paths.targets import Targets
+from mi_speckle.paths.free_waves import Targets
 from mi_speckle.problem.endpoints import Endpoints
 from mi_speckle.problem.problem import Problem
 

@@ -13,7 +13,7 @@ from mi_speckle.arrays import Column
 from mi_speckle.geometry.boundary import Boundary
 from mi_speckle.geometry.casting import Caster, Hit
 from mi_speckle.paths.extinction import Extinction
-from mi_speckle.paths.optics import Interface
+from mi_speckle.paths.interfaces import Interface
 from mi_speckle.paths.replay import Segment
 from mi_speckle.problem.problem import Problem
 
@@ -89,11 +89,9 @@ class Flight:
         excess = retrace(self.measuring(lambda segment: self._excess[segment.region] * mi.Float(segment.length))).real
         return mi.Float64(dr.select(dr.isfinite(excess), excess, 0))
 
-    def step(self, photon: Photon, rng: mi.PCG32, active: mi.Bool) -> tuple[Photon, mi.Bool, mi.Bool]:
-        """A ray's move to its first collision or past the next face. Also returns: collided, still in the scene."""
-        move = self.move(photon, active)
-        moved = move.leaving(photon, *self.refract(photon, move, rng.next_float32() if self.refracts else mi.Float(0)))
-        return moved, move.collided & move.remains, move.remains & self.may_meet_more(moved)
+    def past(self, photon: Photon, move: Move, rng: mi.PCG32) -> Photon:
+        """The photon at its move's collision, or else past the move's face, which is taken as smooth."""
+        return move.leaving(photon, *self.refract(photon, move, rng.next_float32() if self.refracts else mi.Float(0)))
 
     def move(self, photon: Photon, active: mi.Bool) -> Move:
         direction = mi.Vector3d(photon.direction)
@@ -120,16 +118,14 @@ class Flight:
         unhindered = Move(is_free, origin + reach * direction, depth, mi.Bool(True), remains)
         return dr.if_stmt((), active & meets, lambda: self.move(photon, mi.Bool(True)), lambda: unhindered)
 
+    @dr.syntax
     def to_collision(self, photon: Photon, rng: mi.PCG32, active: mi.Bool) -> tuple[Photon, mi.Bool]:
-        """Through any interfaces. Also returns whether it has one."""
-
-        def fly(flying: mi.Bool, rng: mi.PCG32, photon: Photon, collided: mi.Bool) -> tuple:
-            photon, collided, remains = self.step(photon, rng, flying)
-            return remains & ~collided, rng, photon, collided
-
-        start = (active, rng, photon, mi.Bool(False))
-        _, after, photon, collided = dr.while_loop(start, lambda flying, *_: flying, fly, label="launch")
-        rng.state = after.state
+        """The photon at its first collision, through any interfaces, and whether it has a collision."""
+        flying, collided = mi.Bool(active), mi.Bool(False)
+        while dr.hint(flying, label="launch"):
+            move = self.move(photon, flying)
+            photon, collided = self.past(photon, move, rng), move.collided & move.remains
+            flying = move.remains & ~collided & self.may_meet_more(photon)
         return photon, collided
 
     def may_meet_more(self, photon: Photon) -> mi.Bool:
@@ -238,3 +234,7 @@ def flight_of(problem: Problem) -> Flight:
     """For ``problem.built``."""
     settings = problem.settings
     return Flight(problem.boundary, problem.caster, 1 / settings.wavelength - 1 / settings.all_wavelengths[0])
+
+
+def launched(origin: mi.Vector3d, direction: mi.Vector3d, rng: mi.PCG32) -> Photon:
+    return Photon(origin, mi.Vector3f(direction), mi.Vector3f(0), mi.UInt32(0), free_path(rng), mi.UInt32(0))

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, singledispatch
 from itertools import product
 from typing import Protocol
 
@@ -18,7 +18,6 @@ import numpy as np
 from mi_speckle.arrays import Array, Column, plane_basis, unit
 from mi_speckle.geometry.boundary import Boundary
 from mi_speckle.paths.launcher import Cones
-from mi_speckle.paths.targets import Targets
 from mi_speckle.problem.endpoints import Endpoints
 from mi_speckle.problem.problem import Problem
 
@@ -58,10 +57,22 @@ class Rays(Protocol):
         """The optical length that a ray has at its origin."""
 
 
+@singledispatch
+def profile_of(endpoints: Endpoints, problem: Problem) -> Profile | None:
+    """Hook: how the endpoints' waves differ from plane and spherical waves."""
+    return None
+
+
+@singledispatch
+def rays_of(endpoints: Endpoints, problem: Problem) -> Rays:
+    """Hook: the rays that sources send towards the bodies. Views with many modes have such rays too."""
+    return FreeRays(endpoints.reversed(), problem)
+
+
 class Waves:
     def __init__(self, endpoints: Endpoints, problem: Problem):
         self._targets, self._sides = Targets(endpoints, problem), problem.settings.dimension - 1
-        self._profile = endpoints.profile(problem)
+        self._profile = profile_of(endpoints, problem)
 
     def at(self, endpoint: mi.UInt32, point: mi.Vector3d) -> Wave:
         target = self._targets[endpoint]
@@ -82,7 +93,7 @@ class FreeRays:
         directions = np.where(sources.is_point[:, None], (0, 0, 1), sources.vectors)
         centres, axes, half_sizes = _shadows(boundary, directions)
         self.powers = np.where(sources.is_point, self._cones.angles, (2 * half_sizes).prod(axis=1))
-        self._profile, self._waves = endpoints.profile(problem), cache(lambda: Waves(endpoints, problem))
+        self._profile, self._waves = profile_of(endpoints, problem), cache(lambda: Waves(endpoints, problem))
         if self._profile is not None:
             self.powers, centres = self._profile.powers(self.powers), self._profile.centres(centres)
         self._vector, self._is_point = Column(mi.Vector3d, sources.vectors), Column(mi.Bool, sources.is_point)
@@ -134,3 +145,36 @@ def _shadows(boundary: Boundary, directions: Array) -> tuple[Array, Array, Array
         frames.append(frame)
         half_sizes.append((high - low) / 2)
     return np.array(centres), np.array(frames), np.array(half_sizes)
+
+
+@dataclass
+class Target:
+    """One endpoint a lane."""
+
+    vector: mi.Vector3d
+    is_point: mi.Bool
+    index: mi.Float64
+
+    def seen_from(self, point: mi.Vector3d) -> tuple[mi.Vector3d, mi.Float64]:
+        """Direction and distance."""
+        offset = self.vector - point
+        distance = dr.norm(offset)
+        direction = dr.select(self.is_point, offset * dr.rcp(distance), self.vector)
+        return direction, dr.select(self.is_point, distance, dr.inf)
+
+    def path_from(self, point: mi.Vector3d) -> mi.Float64:
+        """Optical length of a straight line; to a direction, counted from the origin's wavefront."""
+        return dr.select(self.is_point, self.index * dr.norm(self.vector - point), -dr.dot(self.vector, point))
+
+
+class Targets:
+    def __init__(self, endpoints: Endpoints, problem: Problem):
+        self._kinds = {bool(endpoints.is_point.any()), bool(endpoints.is_point.all())}
+        self._vectors, self._is_point = Column(mi.Vector3d, endpoints.vectors), Column(mi.Bool, endpoints.is_point)
+        self.indices = problem.indices_at(endpoints)
+        self._index = Column(mi.Float64, self.indices) if (self.indices != 1).any() else None
+
+    def __getitem__(self, row: mi.UInt32) -> Target:
+        # Constants let the compiler drop the branch that no endpoint takes.
+        is_point = self._is_point[row] if len(self._kinds) > 1 else mi.Bool(True in self._kinds)
+        return Target(self._vectors[row], is_point, mi.Float64(1) if self._index is None else self._index[row])

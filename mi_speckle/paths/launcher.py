@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 
 import drjit as dr
@@ -13,9 +14,13 @@ from mi_speckle.arrays import Array, Column, tangents
 from mi_speckle.geometry.boundary import Boundary
 from mi_speckle.geometry.sampling import SurfacePoints
 from mi_speckle.media.phase_functions import rotate_in_plane
-from mi_speckle.paths.flight import Flight, Photon, free_path
-from mi_speckle.paths.footprints import Footprints
+from mi_speckle.paths.flight import Flight, Photon, launched
 from mi_speckle.problem.endpoints import Endpoints
+from mi_speckle.problem.footprints import Footprint
+
+_RADII = 4
+# A kernel is a box and a logistic of these sizes, over its radius. It then spreads as a beam of that radius does.
+_BOX, _LOGISTIC = 0.5, 0.22
 
 
 class Cones:
@@ -87,18 +92,22 @@ class Launcher:
         depth *= max(1, own / boundary.mean_optical_chord)
         return Column(mi.Float, np.maximum(1, tuning.LEAST_LAUNCH_DEPTH / depth))
 
-    def emit(
-        self, source: mi.UInt32, rng: mi.PCG32, active: mi.Bool
-    ) -> tuple[mi.Vector3d, mi.Vector3d, mi.Vector3f, mi.Bool]:
+    def ray(self, source: mi.UInt32, rng: mi.PCG32) -> tuple[mi.Vector3d, mi.Vector3d, mi.Vector3f, mi.Bool]:
         """A ray's origin, direction and offset, and whether the light gets that far."""
         vector, is_point = self._vectors[source], self._is_point[source]
         origin, in_open = vector, is_point
         if self._footprints is not None:
             origin = dr.select(is_point, vector, self._footprints.origin(source, vector, rng))
             in_open = is_point | self._footprints.confines[source]
-        entry, ray_offset, lit = self._entry_point(vector, rng, active & ~in_open)
+        entry, ray_offset, lit = self._entry_point(vector, rng, ~in_open)
         direction = dr.select(is_point, self._cones.draw(source, rng), vector)
-        return dr.select(in_open, origin, entry), direction, dr.select(in_open, 0, ray_offset), active & (in_open | lit)
+        return dr.select(in_open, origin, entry), direction, dr.select(in_open, 0, ray_offset), in_open | lit
+
+    def emit(self, source: mi.UInt32, rng: mi.PCG32) -> tuple[Photon, mi.Bool]:
+        """A photon on a new ray, and whether the light gets that far."""
+        origin, direction, ray_offset, is_lit = self.ray(source, rng)
+        photon = launched(origin, direction, rng)
+        return replace(photon, ray_offset=ray_offset, depth_left=photon.depth_left / self.thickening[source]), is_lit
 
     def concentration(self, source: mi.UInt32, point: mi.Vector3d) -> mi.Float:
         """How dense the rays are about one that passes a point, against an even spread over the aperture."""
@@ -107,13 +116,6 @@ class Launcher:
         return dr.select(
             self._footprints.confines[source], self._footprints.density(source, point) * self._aperture[source], 1
         )
-
-    def collide(self, source: mi.UInt32, rng: mi.PCG32, active: mi.Bool) -> tuple[Photon, mi.Bool]:
-        """Follow a ray, through any interfaces, to its first collision if it has one."""
-        origin, direction, ray_offset, active = self.emit(source, rng, active)
-        depth_left = free_path(rng) / self.thickening[source]
-        photon = Photon(origin, mi.Vector3f(direction), ray_offset, mi.UInt32(0), depth_left, mi.UInt32(0))
-        return self._flight.to_collision(photon, rng, active)
 
     def _entry_point(
         self, direction: mi.Vector3d, rng: mi.PCG32, active: mi.Bool
@@ -132,3 +134,49 @@ class Launcher:
         lit = ~caster.cast(point, -direction, ray_offset, active).found
         lit &= ~caster.meets_mask(point + mi.Vector3d(ray_offset), -direction, mi.Float64(dr.inf), active)
         return point, ray_offset, lit
+
+
+class Footprints:
+    """Launches that keep to a footprint: parallel rays through a rectangle, blurred by a mixture of logistic kernels.
+
+    A focused beam is launched in this way too, since legs could not tell the density of its true rays exactly.
+    """
+
+    def __init__(self, footprints: Array, shadows: Array, boundary: Boundary):
+        """A Footprint or None for each source. One that exceeds the bodies' shadow is of no use."""
+        self._boundary, self._sides = boundary, boundary.dimension - 1
+        blank = Footprint(np.zeros(3), np.eye(3)[:2], np.zeros(2), (1, 1))
+        filled = [footprint or blank for footprint in footprints]
+        areas = np.array(
+            [np.prod((2 * footprint.half_size + 2 * footprint.radii[0])[: self._sides]) for footprint in filled]
+        )
+        self.confines = Column(mi.Bool, footprints.astype(bool) & (areas < shadows))
+        self._centre = Column(mi.Vector3d, [footprint.centre for footprint in filled])
+        self._axes = [Column(mi.Vector3d, [footprint.axes[n] for footprint in filled]) for n in range(2)]
+        self._half_size = Column(mi.Vector2d, [footprint.half_size for footprint in filled])
+        self._radius = Column(
+            mi.Float64, np.ravel([np.geomspace(footprint.radii[0], footprint.radii[1], _RADII) for footprint in filled])
+        )
+
+    def origin(self, source: mi.UInt32, direction: mi.Vector3d, rng: mi.PCG32) -> mi.Vector3d:
+        """Of a ray, before any body or mask."""
+        point, radius = self._centre[source], self._radius[source * _RADII + rng.next_uint32() % _RADII]
+        for side in range(self._sides):
+            box, sample1 = self._half_size[source][side] + _BOX * radius, dr.maximum(rng.next_float64(), 1e-12)
+            offset = box * (2 * rng.next_float64() - 1) + _LOGISTIC * radius * dr.log(sample1 / (1 - sample1))
+            point += self._axes[side][source] * offset
+        middle = mi.Vector3d(self._boundary.bounding_sphere[0].tolist())
+        return point - direction * (dr.dot(point - middle, direction) + self._boundary.clear_radius)
+
+    def density(self, source: mi.UInt32, point: mi.Vector3d) -> mi.Float:
+        """Of the rays along the footprint's normal, at any point of one of them."""
+        offsets = [dr.abs(dr.dot(point - self._centre[source], axis[source])) for axis in self._axes]
+        total = mi.Float(0)
+        for number in range(_RADII):
+            radius, part = self._radius[source * _RADII + number], mi.Float(1 / _RADII)
+            for side in range(self._sides):
+                box, rate = self._half_size[source][side] + _BOX * radius, 1 / (_LOGISTIC * radius)
+                near, far, across = (dr.exp(mi.Float((sign * offsets[side] - box) * rate)) for sign in (1, -1, 0))
+                part *= (1 - across * across) / ((1 + near) * (1 + far) * mi.Float(2 * box))
+            total += part
+        return total

@@ -9,7 +9,7 @@ from mi_speckle.arrays import Column, tangents
 from mi_speckle.geometry.boundary import Boundary
 from mi_speckle.geometry.casting import Hit
 from mi_speckle.paths.flight import Flight
-from mi_speckle.paths.optics import Interface
+from mi_speckle.paths.interfaces import Interface
 
 _LEVEL = 1e-4  # the least roughness that Mitsuba takes; in 2D, that along y
 

@@ -101,7 +101,8 @@ class Starts:
         tries, weight_each = dr.opaque(mi.UInt32, self._tries), dr.opaque(mi.Float, 1 / (self._tries * self._yield))
 
         def attempt(tried: mi.UInt32, rng: mi.PCG32, kept: Start) -> tuple[mi.UInt32, mi.PCG32, Start]:
-            photon, collided = self.launcher.collide(launcher, rng, mi.Bool(True))
+            photon, is_lit = self.launcher.emit(launcher, rng)
+            photon, collided = self._flight.to_collision(photon, rng, is_lit)
             found = Start(kept.weight + weight_each, photon.position, photon.direction, photon.region, kept.kind)
             return tried + 1, rng, dr.select(collided, found, kept)
 

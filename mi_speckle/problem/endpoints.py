@@ -1,14 +1,16 @@
 """Lists of the places where paths begin and end.
 
-Legs know two kinds of endpoint: a direction, at infinity, and a point. A source or sensor is a list of those. Where it
-is more, as a beam or a camera is, its class overrides what differs, and no other code asks for its kind.
+Legs know two kinds of endpoint: a direction, at infinity, and a point. A source or sensor is a list of those. The
+classes here hold that data. Each part of the renderer that needs more has a *hook*: a ``functools.singledispatch``
+function whose body serves plain directions and points. A beam, camera or fibre in ``endpoints`` registers its own
+version of the hook, so no other code asks for its kind.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -20,9 +22,7 @@ from mi_speckle.geometry.boundary import Boundary
 from mi_speckle.problem.pixels import Grid
 from mi_speckle.problem.settings import Settings
 
-if TYPE_CHECKING:
-    from mi_speckle.paths.free_waves import Profile, Rays
-    from mi_speckle.problem.problem import Problem
+ESTIMATORS = LEGS, PHOTONS, GUIDED_PHOTONS = "legs", "photons", "guided photons"
 
 Kind = TypeVar("Kind", bound="Endpoints")
 
@@ -37,7 +37,6 @@ class Endpoints:
     footprint: Array | None = None  # for each, None or the Footprint to which its launches keep
 
     role: ClassVar[str] = "endpoint"
-    has_many_modes: ClassVar[bool] = False  # whose powers add, so that it has rays but no one wave
 
     @classmethod
     def of(cls: type[Kind], vectors: Array, *, points: bool, amplitude: float = 1.0, **others: Any) -> Kind:
@@ -93,9 +92,6 @@ class Endpoints:
         vectors[:, 1] = 0
         return replace(self, vectors=vectors)
 
-    def check(self, problem: Problem) -> None:
-        """Refuses what only the whole problem shows."""
-
     def variables(self) -> dict[str, Any]:
         """Further variables of a result, by row: arrays of numbers or vectors, or each with its further axes."""
         return {}
@@ -114,13 +110,12 @@ class Endpoints:
 
     @property
     def is_confined(self) -> bool:
-        """Whether it lights or sees only a part of the bodies. Such endpoints have no legs through curved faces."""
-        return False
+        """Whether some rows light or see only a part of the bodies."""
+        return self.footprint is not None or self.centres is not None
 
-    @property
-    def needs_legs(self) -> bool:
-        """Whether photons cannot stand for its waves."""
-        return False
+    def obstacles(self, boundary: Boundary) -> dict[str, str]:
+        """The estimators that cannot serve these endpoints, each with the reason."""
+        return {}
 
     @property
     def positions(self) -> Array:
@@ -141,17 +136,10 @@ class Endpoints:
         """For each, the spread of its light about its own direction, in radians."""
         return np.zeros(len(self))
 
-    def profile(self, problem: Problem) -> Profile | None:
-        """How its waves differ from plane and spherical ones."""
-        return None
-
-    def stand_ins(self) -> Endpoints:
-        """Whose rays stand for those of all in the guide."""
-        return self.take(spaced_indices(len(self), tuning.MOST_GUIDING_ENDS))
-
-    def own_rays(self, problem: Problem) -> Rays | None:
-        """Towards the bodies, if they are not those of its waves."""
-        return None
+    @property
+    def guiding_rows(self) -> Array:
+        """The rows whose rays stand for all rows when walks are guided."""
+        return spaced_indices(len(self), tuning.MOST_GUIDING_ENDS)
 
 
 def coincide(points: np.ndarray, position: np.ndarray) -> np.ndarray:

@@ -1,51 +1,43 @@
 """A digest of everything that decides what a render converges to.
 
 Checkpoints and results of earlier releases hold it, so they must be able to find it again: a new parameter enters only
-when it differs from its default, and where the digest of a scene has changed, ``former_fingerprints`` has the old one.
+when it differs from its default, and where the digest of a scene has changed, ``io.former_releases`` has the old one.
 """
 
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from mi_speckle.arrays import Array
 from mi_speckle.geometry.boundary import Boundary
 from mi_speckle.media.grids import Voxels
+from mi_speckle.problem.endpoints import Endpoints
+from mi_speckle.problem.settings import Settings
 
-if TYPE_CHECKING:
-    from mi_speckle.problem.problem import Problem
 
-
-def fingerprint(problem: Problem) -> str:
-    masks = problem.boundary.masks
+def fingerprint(settings: Settings, sources: Endpoints, views: Endpoints, boundary: Boundary) -> str:
+    masks = boundary.masks
     # As one sorted list, so that it does not matter which masks were merged.
     rows = [np.concatenate(masks.triangles).reshape(-1, 9)] if masks else []
-    return _finished(_of_ends(problem), problem, problem.boundary, [part[np.lexsort(part.T)] for part in rows])
+    ends = digest_of_ends(settings, sources, views)
+    return digest_with_bodies(ends, settings, boundary, [part[np.lexsort(part.T)] for part in rows])
 
 
-def former_fingerprints(problem: Problem) -> Iterator[str]:
-    """Those that the first release may have given the scene. They depended on the order of its shapes."""
-    ends = _of_ends(problem)
-    for boundary in problem.former_boundaries():
-        yield _finished(ends.copy(), problem, boundary, boundary.masks.triangles if boundary.masks else [])
-
-
-def _of_ends(problem: Problem) -> Any:
-    digest, settings = hashlib.sha256(), problem.settings
+def digest_of_ends(settings: Settings, sources: Endpoints, views: Endpoints) -> Any:
+    digest = hashlib.sha256()
     _add(digest, settings.integrator, settings.wavelength, settings.dimension, settings.reverse_paths, settings.paired)
     _add(
         digest, settings.min_depth, settings.max_depth, settings.leg_threshold, settings.entries, settings.include_mean
     )
-    _add(digest, *problem.sources.fingerprint_items, *problem.views.fingerprint_items)
+    _add(digest, *sources.fingerprint_items, *views.fingerprint_items)
     return digest
 
 
-def _finished(digest: Any, problem: Problem, boundary: Boundary, masks: list[Array]) -> str:
-    faces, settings = boundary.faces, problem.settings
+def digest_with_bodies(digest: Any, settings: Settings, boundary: Boundary, masks: list[Array]) -> str:
+    faces = boundary.faces
     _add(digest, faces.corners, faces.radius, faces.sides, faces.normals, boundary.indices, *masks)
     if boundary.finishes:
         _add(digest, "rough", faces.finish, *(part for rough in boundary.finishes for part in vars(rough).values()))

@@ -2,13 +2,9 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 from mi_speckle.errors import SpeckleError
 from mi_speckle.memory import memory_at_hand, refuse_beyond_memory
-
-if TYPE_CHECKING:
-    from mi_speckle.problem.problem import Problem
+from mi_speckle.problem.problem import Problem
 
 # Peak use against the largest variable: running sums, a partial sum and the copies that finish them.
 _COPIES = 5

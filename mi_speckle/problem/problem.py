@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from itertools import islice
+from functools import cached_property, singledispatch
 from typing import Any, TypeVar
 
 import mitsuba as mi
@@ -15,13 +14,11 @@ from mi_speckle.arrays import Array, download, upload_vectors
 from mi_speckle.geometry.boundary import Boundary
 from mi_speckle.geometry.casting import Caster
 from mi_speckle.media.medium import Medium
-from mi_speckle.problem.endpoints import Endpoints
-from mi_speckle.problem.fingerprint import fingerprint, former_fingerprints
+from mi_speckle.problem.endpoints import GUIDED_PHOTONS, LEGS, Endpoints
+from mi_speckle.problem.fingerprint import fingerprint
 from mi_speckle.problem.sensor import Sensor
 from mi_speckle.problem.settings import Settings
 from mi_speckle.problem.source import Launchers, Source
-
-_FEW_FORMER_ORDERS, _MOST_FORMER_ORDERS, _FEW_FACES = 7, 5041, 20_000
 
 Built = TypeVar("Built")
 
@@ -49,19 +46,7 @@ class Problem:
 
     @cached_property
     def fingerprint(self) -> str:
-        return fingerprint(self)
-
-    def answers_to(self, digest: str) -> bool:
-        """Whether a stored fingerprint is this scene's, in this release or an earlier one."""
-        return digest == self.fingerprint or digest in islice(former_fingerprints(self), _MOST_FORMER_ORDERS)
-
-    @cached_property
-    def likely_former_fingerprints(self) -> list[str]:
-        """The few that cost next to nothing, for a result to carry."""
-        boundary = self.boundary
-        if len(boundary.faces) > _FEW_FACES or (len(boundary.regions) == 2 and boundary.masks is None):
-            return []
-        return sorted(set(islice(former_fingerprints(self), _FEW_FORMER_ORDERS)) - {self.fingerprint})
+        return fingerprint(self.settings, self.sources, self.views, self.boundary)
 
     def built(self, make: Callable[..., Built], *arguments: Any) -> Built:
         """``make(self, *arguments)``, made once, so that the pilots and the render share what is slow to build."""
@@ -84,6 +69,17 @@ class Problem:
         if sources is self.sources and views is self.views:
             return None
         return self.with_ends(replace(self.settings, paired=False), sources, views)
+
+    @cached_property
+    def obstacles(self) -> dict[str, str]:
+        """The estimators that cannot render the problem, each with the reason."""
+        rough = {LEGS: "a surface is rough"} if self.boundary.is_rough else {}
+        return self.sources.obstacles(self.boundary) | self.views.obstacles(self.boundary) | rough
+
+    @property
+    def adds_powers(self) -> bool:
+        """Whether the result is a sum of the paths' powers, which guided photons gather, and not of their fields."""
+        return GUIDED_PHOTONS not in self.obstacles
 
     @property
     def pair_count(self) -> int:
@@ -132,3 +128,8 @@ class Problem:
             return 8 * self.pair_count * max(2, settings.realizations * settings.frame_count)
         frames = settings.frame_count * max(1, len(settings.gates)) + (1000 if settings.exposures else 0)
         return 16 * self.pair_count ** (1 + settings.is_full_covariance) * frames
+
+
+@singledispatch
+def check_endpoints(endpoints: Endpoints, problem: Problem) -> None:
+    """Hook: refuses a source or sensor for a fault that only the whole problem shows."""

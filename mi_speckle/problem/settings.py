@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections import Counter
 from dataclasses import dataclass
+from itertools import product
 
 import mitsuba as mi
 
@@ -93,12 +94,22 @@ class Settings:
 
     @property
     def keeps_history(self) -> bool:
-        return self.needs_lengths or self.has_lags
+        return self.needs_lengths or self.has_lags or any(variable.weighted_by for variable in self.variables)
 
     @property
     def frame_count(self) -> int:
         """A field has every wavelength at every time; a covariance has each of them against the first."""
         return math.prod(self.frame_axes.values()) if self.is_field else 1 + sum(self.frame_axes.values())
+
+    @property
+    def lags(self) -> list[float]:
+        """Of each time from the first."""
+        return [time - self.times[0] for time in self.times] or [0.0]
+
+    @property
+    def field_frames(self) -> list[Frame]:
+        """Every wavelength at every time."""
+        return [Frame("field", n, *own) for n, own in enumerate(product(self.all_wavelengths, self.lags))]
 
     @property
     def covariance_frames(self) -> list[Frame]:

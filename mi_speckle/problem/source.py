@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -14,12 +13,6 @@ from mi_speckle.arrays import Array, grid_clusters
 from mi_speckle.geometry.boundary import Boundary
 from mi_speckle.problem.endpoints import Endpoints
 from mi_speckle.problem.settings import Settings
-
-if TYPE_CHECKING:
-    from mi_speckle.legs.interface import Legs
-    from mi_speckle.problem.problem import Problem
-    from mi_speckle.terms.connections import Connector
-
 
 _ALIKE = 0.05  # radians: well within the lobe of tissue
 
@@ -39,9 +32,19 @@ class Source(Endpoints):
     role = "source"
     follows_its_vector = True  # so that another vector is the same source, tilted or moved
 
+    @property
+    def family(self) -> str | None:
+        """Emitters of one family can be ``joined``. An emitter without a family is a group by itself."""
+        return None
+
     def joined(self, parts: Sequence[Source]) -> Source:
-        """Several emitters' sources as one list of this kind, which is the richest among them."""
+        """Several emitters of this family as one list of this kind, which is the richest among them."""
         return type(self)(**vars(Endpoints.join(parts)))
+
+    @property
+    def groups(self) -> list[tuple[Array, Source]]:
+        """The runs of rows that are of one kind, in their order: each run's rows, and its sources."""
+        return [(np.arange(len(self)), self)]
 
     def launchers(self, boundary: Boundary, settings: Settings) -> Launchers:
         """Each of those costs a leg at every vertex, so a long list of plane waves has a few that stand for all."""
@@ -52,18 +55,6 @@ class Source(Endpoints):
             step *= 1.3
         rows = np.unique(KDTree(self.vectors).query(centres)[1])
         return Launchers(self.take(rows), rows)
-
-    def unscattered(self, problem: Problem, views: Endpoints) -> Array:
-        """The mean field of its only row at each view, for an amplitude of 1."""
-        raise NotImplementedError
-
-    def means(self, problem: Problem) -> Array | None:
-        """The same for wavelengths x pairs, where that can be done at once."""
-        return None
-
-    def returned(self, problem: Problem) -> Array | None:
-        """Likewise for confocal views."""
-        return self.means(problem)
 
     def mode_areas(self, settings: Settings) -> Array:
         """Each one's power for an amplitude of 1, if it has a mode of finite size; else infinite."""
@@ -90,17 +81,6 @@ class Source(Endpoints):
         """``terms_a_walk`` is a pilot's, for each source that it lit and then for all of them pooled."""
         return terms_wanted / terms_a_walk[:-1].min()
 
-    def shaped_legs(self, plain: Callable[[], Legs], problem: Problem, order: int) -> Legs:
-        """The legs to these sources, from those to their directions and points. ``order`` sets their accuracy."""
-        return plain()
-
-    def choose_order(self, legs: Legs, starts: Connector, weights: Array) -> int:
-        """For a confined source: what ``shaped_legs`` needs at a pilot's first vertices, which have ``weights``."""
-        return 1
-
     def describe(self, settings: Settings, order: int | None) -> str:
         points = int(self.is_point.sum())
         return f"sources: {len(self) - points} plane waves, {points} points"
-
-    def warn_of_limits(self, problem: Problem) -> None:
-        """Of what is approximate about it in a scene."""

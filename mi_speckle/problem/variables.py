@@ -11,7 +11,7 @@ class Frame:
 
     Attributes:
         axis: The result's axis along which it lies, "time" or "wavelength"; None for the first frame. The lags
-            over which exposures are integrated have "exposure".
+            over which exposures are integrated have "exposure". The frames of a field have "field".
         number: Its place along that axis.
         wavelength: In scene units.
         lag: The time since the first frame.
@@ -34,6 +34,7 @@ class Variable:
             With ``entries=all`` it is a matrix between the pairs. Otherwise it is each frame's own power.
         is_gated: Whether it has an entry for each gate of optical length.
         is_ratio: Whether it is the same for any strength of the source.
+        weighted_by: The name of a sum in a path's ``History``, by which the path's power is multiplied.
     """
 
     name: str
@@ -41,6 +42,7 @@ class Variable:
     is_correlation: bool = False
     is_gated: bool = False
     is_ratio: bool = False
+    weighted_by: str | None = None
 
     @property
     def axes(self) -> tuple[str, ...]:

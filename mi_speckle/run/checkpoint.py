@@ -4,19 +4,18 @@ from __future__ import annotations
 
 import json
 import zipfile
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 from time import monotonic
-from typing import Any
 
 import numpy as np
 
 from mi_speckle.calibration.calibrate import calibrate
-from mi_speckle.calibration.leg_pilots import tune_legs
-from mi_speckle.calibration.plan import Approach, Batches, Plan
-from mi_speckle.errors import SpeckleError, warn
+from mi_speckle.calibration.plan import Plan
+from mi_speckle.errors import SpeckleError
 from mi_speckle.film.film import Film
 from mi_speckle.io.files import check_writable, replacing
+from mi_speckle.io.former_releases import answers_to, plan_of_checkpoint
 from mi_speckle.problem.problem import Problem
 from mi_speckle.run.job import Job
 
@@ -53,14 +52,16 @@ class Checkpoint:
             raise SpeckleError(f"The checkpoint {self._path} is from a later release. Upgrade mi-speckle.")
         for what, value in self._identity.items():
             stored = header["identity"][what]
-            if stored != value and not (what == "scene or mesh" and self._problem.answers_to(stored)):
+            if stored != value and not (what == "scene or mesh" and answers_to(self._problem, stored)):
                 raise SpeckleError(
                     f"The checkpoint {self._path} is for another {_WORDS.get(what, what)}. "
                     "Give another path, or delete it."
                 )
-        if header["format_version"] < 3 and (fault := self._problem.views.former_fault(self._problem)):
-            warn(f"The checkpoint {self._path} is from version 0.1.0, which {fault}. Delete it, and render again.")
-        self._job = Job(self._problem, self._plan_of(header))
+        if header["format_version"] < FORMAT_VERSION:
+            plan = plan_of_checkpoint(self._problem, self._path, header["format_version"], header["plan"])
+        else:
+            plan = Plan.from_record(header["plan"])
+        self._job = Job(self._problem, plan)
         film = self._job.film(self._seed)
         film.state.update(state)
         return self._job, film
@@ -74,12 +75,3 @@ class Checkpoint:
             np.savez(file, allow_pickle=False, checkpoint=json.dumps(header), **film.state)
         # A large state is saved less often, so that writing stays a small part of the run.
         self._due = monotonic() + max(_INTERVAL, 5 * (monotonic() - began))
-
-    def _plan_of(self, header: dict[str, Any]) -> Plan:
-        if header["format_version"] > 1:
-            return Plan.from_record(header["plan"])
-        # Version 1 had legs alone, and held only the batches.
-        problem, stored = self._problem, header["plan"]
-        legs = tune_legs(problem.before_optics) if problem.boundary.scatters else None
-        plan = calibrate(problem, Approach("the checkpoint began with them", legs=legs))
-        return replace(plan, batches=Batches(stored["samples"], stored["batch_size"], stored["group_size"]))

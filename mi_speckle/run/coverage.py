@@ -9,21 +9,22 @@ diffusion theory's. A pair is undersampled while the light that chance may still
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, singledispatch
 
-import drjit as dr
 import mitsuba as mi
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from mi_speckle.arrays import Array, Column, count_up, download, power, spaced_indices
+from mi_speckle.arrays import Array, download, power, spaced_indices, upload, upload_vectors
 from mi_speckle.estimators.photons.cone_legs import cone_angle
 from mi_speckle.estimators.photons.layout import Layout, distinct_launchers
-from mi_speckle.paths.flight import Photon, flight_of, free_path
+from mi_speckle.paths.flight import flight_of
 from mi_speckle.paths.free_waves import FreeRays, Waves
-from mi_speckle.paths.guiding.walker import guidance_of
+from mi_speckle.paths.guiding.walker import guide_for_legs
+from mi_speckle.paths.probe import emitter_of, probe, rays_each
 from mi_speckle.problem.endpoints import Endpoints
 from mi_speckle.problem.problem import Problem
+from mi_speckle.problem.sensor import Sensor
 
 _MOST_SOURCES, _MOST_VIEWS, _RAYS, _POINTS = 16, 64, 512, 48
 # Strong terms that chance may withhold. Against two errors, this asks for twenty of them.
@@ -47,6 +48,28 @@ def has_few_walks(variance: Array, error: Array) -> Array:
 
 
 @dataclass
+class Sight:
+    """What some views see, in the form of light that they would send out."""
+
+    waves: Endpoints  # that shine where the views see
+    gain: float  # on the power of those waves
+    launches: Array | bool  # for each view, whether walks begin in its sight
+    places: float  # how many separate places all the sensor's views see, among which their launches are shared out
+
+
+@singledispatch
+def sight_of(views: Sensor, problem: Problem, rows: Array) -> Sight:
+    """Hook: the sight of some rows of a sensor with one mode in each view."""
+    return Sight(views.take(rows), 1.0, np.isin(rows, views.launching_rows(problem.boundary)), views.place_count)
+
+
+@singledispatch
+def sees_bodies(views: Sensor, problem: Problem) -> Array:
+    """Hook, for a sensor with many modes: false for each view that may well be dark."""
+    return np.ones(len(views), bool)
+
+
+@dataclass
 class _Reach:
     """Where some endpoints' light first collides."""
 
@@ -60,7 +83,7 @@ class CountedCoverage:
     """Of a sensor with many modes. Guiding gives its paths like weights, so their number tells."""
 
     def __init__(self, problem: Problem):
-        self._should_be_lit = np.resize(problem.views.sees_bodies(problem), problem.pair_count)
+        self._should_be_lit = np.resize(sees_bodies(problem.views, problem), problem.pair_count)
 
     def of_covariance(self, variance: Array, error: Array, walks: int) -> Array:
         return has_few_walks(variance, error) & (self._should_be_lit | (variance > 0))
@@ -137,14 +160,18 @@ class Coverage:
     def _bounds(self) -> tuple[Array, Array]:
         """By probed pair: what a strong term adds to its walk, and a generous guess at the diffuse light."""
         problem, layout = self._problem, self._layout
-        sources, views = self._reach(self._sources, self._source_rays), self._reach_of_views()
+        sight = sight_of(problem.views, problem, self._view_rows)
+        sources, views = (
+            self._reach(self._sources, self._source_rays),
+            self._reach(sight.waves, FreeRays(sight.waves, problem)),
+        )
+        views = replace(views, powers=views.powers * sight.gain, brightnesses=views.brightnesses * sight.gain)
         from_sources = np.outer(sources.powers, views.brightnesses) * self._source_shares
-        from_views = np.outer(sources.brightnesses, views.powers) * problem.views.sights(problem.settings.wavelength)
+        from_views = np.outer(sources.brightnesses, views.powers) * sight.places
         if layout is not None:
             strongest = (from_views if layout.from_views else from_sources) / self._photons
         else:
-            launches = problem.views.launches_views(problem)[self._view_rows]
-            strongest = np.where(launches, 2 * np.minimum(from_sources, from_views), from_sources)
+            strongest = np.where(sight.launches, 2 * np.minimum(from_sources, from_views), from_sources)
         if self._is_guided:
             strongest = strongest * self._arriving_weights()
         if problem.settings.paired:
@@ -157,15 +184,15 @@ class Coverage:
     def _arriving_weights(self) -> Array:
         """Probed sources x views: the most with which a guided branch comes near a view."""
         inner = self._problem.before_optics
-        guidance = inner.built(guidance_of)
-        assert guidance is not None
-        weights = 2 * guidance.guide.arriving_weights
+        guide = inner.built(guide_for_legs)
+        assert guide is not None
+        weights = 2 * guide.arriving_weights
         if inner.sources is not self._problem.sources:
             return weights.max(keepdims=True)
-        weights = weights[inner.sources.nearest_among(guidance.source_rows)[self._source_rows]]
+        weights = weights[inner.sources.nearest_among(inner.sources.guiding_rows)[self._source_rows]]
         if inner is not self._problem:
             return weights.max(axis=1, keepdims=True)
-        return weights[:, inner.views.nearest_among(guidance.view_rows)[self._view_rows]]
+        return weights[:, inner.views.nearest_among(inner.views.guiding_rows)[self._view_rows]]
 
     def _diffuse(self, sources: _Reach, source: int, views: _Reach, view: int) -> float:
         """By the Green's function of an endless medium, which boundaries can only lower."""
@@ -205,45 +232,19 @@ class Coverage:
     def _source_rays(self) -> FreeRays:
         return FreeRays(self._sources, self._problem)
 
-    def _reach_of_views(self) -> _Reach:
-        emitters, scale = self._problem.views.take(self._view_rows).as_emitters(self._problem)
-        reach = self._reach(emitters, FreeRays(emitters, self._problem))
-        return replace(reach, powers=reach.powers * scale, brightnesses=reach.brightnesses * scale)
-
     def _reach(self, endpoints: Endpoints, rays: FreeRays) -> _Reach:
         """For photons, a ray gets as far as its first turn."""
-        problem, size = self._problem, len(endpoints) * _RAYS
-        flight, rng, endpoint = problem.built(flight_of), mi.PCG32(size), count_up(size) // _RAYS
-        origin, direction, _ = rays.draw(endpoint, rng)
-        stops = Column(mi.Bool, problem.boundary.refracts & (self._layout is not None))
-
-        def fly(flying: mi.Bool, rng: mi.PCG32, photon: Photon, arrived: mi.Bool, slant: mi.Float) -> tuple:
-            move = flight.move(photon, flying)
-            moved, collided, remains = flight.step(photon, rng, flying)
-            arrived = collided | (move.remains & stops[move.hit.face])
-            bends = ~arrived & flight.caster.refracts(move.hit)
-            slant = dr.select(
-                bends, dr.minimum(slant, dr.abs(dr.dot(mi.Vector3f(move.hit.normal), photon.direction))), slant
-            )
-            return remains & ~arrived, rng, moved, arrived, slant
-
-        photon = Photon(origin, mi.Vector3f(direction), mi.Vector3f(0), mi.UInt32(0), free_path(rng), mi.UInt32(0))
-        start = (dr.ones(mi.Bool, size), rng, photon, mi.Bool(False), mi.Float(1))
-        _, _, photon, arrived, slant = dr.while_loop(start, lambda flying, *_: flying, fly, label="reach")
+        problem, rows = self._problem, rays_each(len(endpoints), _RAYS)
+        probed = probe(problem.built(flight_of), emitter_of(rays), rows, mi.PCG32(rows.size), self._layout is not None)
         # Refraction moves a beam, so its brightness is taken where it would have been.
-        unbent = origin + direction * dr.norm(photon.position - origin)
-        brightness = Waves(endpoints, problem).at(endpoint, unbent).amplitude ** 2 * slant
-        dr.eval(photon, arrived, brightness)
-        found, brightness, points, regions = (
-            download(part, size).reshape(len(endpoints), _RAYS, *shape)
-            for part, shape in ((arrived, ()), (brightness, ()), (photon.position, (3,)), (photon.region, ()))
-        )
+        wave = Waves(endpoints, problem).at(upload(mi.UInt32, rows), upload_vectors(probed.unbent.reshape(-1, 3)))
+        found, brightness = probed.found, download(wave.amplitude**2, rows.size).reshape(rows.shape) * probed.slant
         shares = found.mean(axis=1) if self._layout is None else found.any(axis=1)
         return _Reach(
             powers=rays.powers * shares,
             brightnesses=np.array(
                 [np.median(own[hit]) if hit.any() else 0 for own, hit in zip(brightness, found, strict=True)]
             ),
-            points=[own[hit][:_POINTS] for own, hit in zip(points, found, strict=True)],
-            regions=[own[hit][:_POINTS] for own, hit in zip(regions, found, strict=True)],
+            points=[own[hit][:_POINTS] for own, hit in zip(probed.position, found, strict=True)],
+            regions=[own[hit][:_POINTS] for own, hit in zip(probed.region, found, strict=True)],
         )

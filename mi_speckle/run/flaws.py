@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+from functools import singledispatch
+
 import numpy as np
 import xarray as xr
 
 from mi_speckle.arrays import Array
-from mi_speckle.calibration.cone_bias import judge_bias
+from mi_speckle.calibration.cone_pilot import judge_bias
 from mi_speckle.calibration.lag_pilot import has_fewer_lags_for_its_views, most_added_lags
-from mi_speckle.calibration.matrices import excess_of_one_walk
+from mi_speckle.calibration.walk_counts import excess_of_one_walk
 from mi_speckle.errors import warn
 from mi_speckle.mean.accuracy import warn_of_far_mean, warn_of_lost_echoes
+from mi_speckle.problem.endpoints import Endpoints
+from mi_speckle.problem.problem import Problem
 from mi_speckle.run.advice import against_cone_bias, more_walks
 from mi_speckle.run.coverage import intensities_of
 from mi_speckle.run.job import Job
@@ -18,6 +22,11 @@ from mi_speckle.run.job import Job
 _FEWEST_TERMS = 100
 _FAINT_GATE = 0.01  # of a pair's power
 _EIGENVALUE_EXCESS = 0.2
+
+
+@singledispatch
+def warn_of_limits(endpoints: Endpoints, problem: Problem) -> None:
+    """Hook: warns of what is approximate about a source in the scene, or about a sensor's mean."""
 
 
 def warn_before(job: Job) -> None:
@@ -31,7 +40,7 @@ def warn_before(job: Job) -> None:
         warn(
             f"include_mean is true, but the mean is not computed: {job.mean_obstacle}. The field is its speckle alone."
         )
-    job.problem.sources.warn_of_limits(job.problem)
+    warn_of_limits(job.problem.sources, job.problem)
     if job.problem.boundary.is_rough and len(settings.wavelengths) > 1:
         warn(
             "A rough surface is taken as a screen without height, so the correlation between wavelengths is too high "
@@ -53,7 +62,7 @@ def warn_of_estimates(job: Job, estimates: dict[str, Array], walks: int) -> None
     if job.mean_obstacle is None:
         warn_of_far_mean(problem, job.mean[0], _intensity(estimates))
         warn_of_lost_echoes(problem)
-        problem.views.warn_of_mean(problem)
+        warn_of_limits(problem.views, problem)
 
 
 def walks_needed(job: Job, estimates: dict[str, Array]) -> float:
@@ -78,7 +87,7 @@ def _warn_of_sampling(job: Job, estimates: dict[str, Array], walks: int) -> None
         finding = f"{describe_undersampled(job, estimates, walks)} The result marks them as `undersampled`."
         findings[finding] = walks_needed(job, estimates)
     if not _intensity(estimates).any():
-        if not findings and (problem.sources.is_confined or problem.views.is_confined):
+        if not findings and (problem.sources.is_confined or problem.before_optics.views.is_confined):
             warn("No scattered light reaches the views. Check that each beam, and the camera's view, meets a medium.")
     elif problem.settings.is_field:
         findings |= _few_terms(job, estimates, walks)

@@ -12,28 +12,20 @@ import xarray as xr
 
 from mi_speckle.arrays import Array
 from mi_speckle.calibration.calibrate import ENDLESS
-from mi_speckle.calibration.cone_bias import judge_bias
-from mi_speckle.calibration.plan import Plan, has_large_matrix, is_spectrum
+from mi_speckle.calibration.cone_pilot import judge_bias
+from mi_speckle.calibration.plan import Plan
+from mi_speckle.calibration.selection import choose_sum, estimator_of, new_film
 from mi_speckle.deadline import OutOfTime, seconds_left
 from mi_speckle.errors import NoLegs
-from mi_speckle.film.covariance import Covariance
 from mi_speckle.film.exposures import Exposures
-from mi_speckle.film.field import Field
 from mi_speckle.film.film import Film
-from mi_speckle.film.local_field import LocalField
-from mi_speckle.film.matrix_field import MatrixField
-from mi_speckle.film.nufft.fourier_field import FourierField
-from mi_speckle.film.nufft.tiling import Tiling
-from mi_speckle.film.powers import Powers
-from mi_speckle.film.separable.field import SeparableField
-from mi_speckle.film.separable.tiling import SeparableTiling
-from mi_speckle.film.spectrum import Spectrum
 from mi_speckle.integrator import add_walks
 from mi_speckle.io.result import assemble
 from mi_speckle.mean import NOT_COMPUTED, mean_field, mean_obstacle
 from mi_speckle.problem.problem import Problem
 from mi_speckle.problem.settings import CONE_MARGIN
 from mi_speckle.run.coverage import CountedCoverage, Coverage, has_few_walks, intensities_of
+from mi_speckle.terms.imaging import optics_of
 
 _MEAN_IS_LATE = "time_limit was reached before the last of its sources and wavelengths"
 
@@ -41,18 +33,16 @@ _MEAN_IS_LATE = "time_limit was reached before the last of its sources and wavel
 class Job:
     def __init__(self, problem: Problem, plan: Plan):
         self.problem, self.plan = problem, plan
-        self.estimator = plan.approach.estimator(problem)
+        self.estimator = estimator_of(problem, plan.approach)
         self.is_open_ended = plan.batches.samples == ENDLESS
         self.walks = plan.batches.samples * problem.settings.realizations
         self.mean_obstacle = mean_obstacle(problem, by_legs=plan.approach.photons is None)
 
     @property
     def method(self) -> str:
-        if self.plan.approach.has_many_modes and self.problem.settings.is_field:
-            return "local"
-        if self.plan.tiling is None:
-            return "direct"
-        return "separable" if self.plan.is_separable else "fourier"
+        """The sum, as a result names it. Every sum without an approximation counts as direct."""
+        name = choose_sum(self.problem, self.plan)
+        return name if name in ("local", "separable", "fourier") else "direct"
 
     def batches(self, start: int) -> Iterator[range]:
         size = self.plan.batches.batch_size
@@ -60,25 +50,7 @@ class Job:
 
     def film(self, seed: int) -> Film:
         """An empty film for the run with that seed."""
-        problem, batches = self.problem, self.plan.batches
-        if problem.views.has_many_modes:
-            return LocalField(problem, seed) if problem.settings.is_field else Powers(problem, self.exposures)
-        if not problem.settings.is_field:
-            return Covariance(
-                problem, self.estimator, batches.block_size, self.plan.approach.photons is not None, self.exposures
-            )
-        if self.plan.tiling is None or self.estimator is None:
-            kind = (
-                Spectrum
-                if is_spectrum(problem)
-                else MatrixField
-                if has_large_matrix(problem, self.plan.approach.photons)
-                else Field
-            )
-            return kind(problem.before_optics, self.estimator, batches.samples)
-        if isinstance(self._tiling, SeparableTiling):
-            return SeparableField(problem.before_optics, self.estimator, batches.samples, self._tiling)
-        return FourierField(problem.before_optics, self.estimator, batches.samples, self._tiling)
+        return new_film(self.problem, self.plan, self.exposures, seed)
 
     def add(self, film: Film, walks: range, seed: int) -> None:
         if self.estimator is None:
@@ -89,7 +61,7 @@ class Job:
     def estimates(self, film: Film) -> dict[str, Array]:
         """The film's results behind the sensor's optics, with the pairs and gates that are undersampled."""
         problem, estimates = self.problem, film.results()
-        if "field" in estimates and (optics := problem.views.optics(problem)) is not None:
+        if "field" in estimates and (optics := optics_of(problem.views, problem)) is not None:
             wavelengths = problem.settings.all_wavelengths
             colours = zip(np.split(estimates["field"], len(wavelengths), axis=1), wavelengths, strict=True)
             estimates["field"] = np.concatenate([optics.pairs(*colour) for colour in colours], axis=1)
@@ -155,8 +127,3 @@ class Job:
         if not settings.exposures:
             return None
         return Exposures(settings.exposures, self.plan.added_lags, settings.wavelength, self.problem.pair_count)
-
-    @cached_property
-    def _tiling(self) -> Tiling | SeparableTiling:
-        assert self.estimator is not None and self.plan.tiling is not None
-        return (SeparableTiling if self.plan.is_separable else Tiling)(self.estimator, *self.plan.tiling)

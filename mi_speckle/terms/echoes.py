@@ -11,9 +11,10 @@ import numpy as np
 
 from mi_speckle.arrays import Array, download, download_matrix, split_lanes, take, upload
 from mi_speckle.legs.interface import Legs
-from mi_speckle.legs.mirrored import MirroredLegs
+from mi_speckle.legs.perturbation import MirroredLegs
 from mi_speckle.paths.walk import ranges_within
 from mi_speckle.terms.connections import LegTable
+from mi_speckle.terms.factors import parts_of
 from mi_speckle.terms.terms import Terms
 
 _ECHOES_IN_MEMORY = 2**21
@@ -53,13 +54,15 @@ def echoes_of(terms: Terms) -> Iterator[Echoes]:
     gain = float(terms.views.gain[0]) if isinstance(terms.views, MirroredLegs) else 1.0
     root, twin = (download_matrix(part, rows.size, 1)[:, 0] for part in (terms.weight_root * gain, terms.twin))
     lengths = download(history.length, rows.size)
-    for at_end, at_start, factor, is_forward in ((views, sources, root, True), (sources, views, root * twin, False)):
-        at_end = at_end.take(np.flatnonzero(factor[at_end.row]))
+    own = np.arange(rows.size)
+    for part in parts_of(own, rows.first, root, twin):
+        is_forward = part.view_row is own
+        at_end, at_start = (views, sources) if is_forward else (sources, views)
+        at_end = at_end.take(np.flatnonzero(part.factor[at_end.row]))
         for end, start in _joined(at_end, rows.first[at_end.row], at_start, terms):
             pair = _pair(*((start, end) if is_forward else (end, start)), terms)
-            yield Echoes(
-                end.row, pair, end.value * start.value * factor[end.row], end.path + start.path + lengths[end.row]
-            )
+            value = end.value * start.value * part.factor[end.row]
+            yield Echoes(end.row, pair, value, end.path + start.path + lengths[end.row])
     outgoing = views.take(np.flatnonzero(np.isin(views.row, rows.singles)))
     for out, back in _joined(outgoing, outgoing.row, sources, terms):
         row, way_in, way_out = (upload(mi.UInt32, part) for part in (out.row, back.entry, out.entry))

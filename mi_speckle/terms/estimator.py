@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import Generic, TypeVar
 
 from mi_speckle.arrays import Array
+from mi_speckle.legs.choice import through_stop
 from mi_speckle.legs.interface import Legs
 from mi_speckle.paths.replay import Rerun
 from mi_speckle.problem.problem import Problem
@@ -51,4 +52,4 @@ class Estimator(ABC, Generic[Paths]):
 
     def probes(self, rows: Array) -> Legs:
         """The legs to some views, to judge terms by."""
-        return self.problem.views.probe(rows).filtered(self.open_views.subset(rows), self.problem)
+        return through_stop(self.problem.views.probe(rows), self.problem, self.open_views.subset(rows))

@@ -1,20 +1,76 @@
-"""Terms as NumPy arrays, with all their legs, for threads that may not call Dr.Jit."""
+"""The term of a path as a sum of (source factor) x (view factor), and chunks of such terms as NumPy arrays.
+
+The arrays hold all their legs, so threads that may not call Dr.Jit can sum them.
+"""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from operator import iadd
 from typing import Any
 
+import mitsuba as mi
 import numpy as np
 from scipy.sparse import csr_array
 
-from mi_speckle.arrays import Array, power
-from mi_speckle.terms.rows import Rows
+from mi_speckle.arrays import Array, power, upload
 
 Parts = list[tuple[Array, Any]]  # each is (vertices x sources, vertices x views)
+
+
+@dataclass
+class Rows:
+    walk: Array
+    first: Array  # the row of its walk's first vertex
+    later: Array  # the rows that have a term of multiple scattering ...
+    singles: Array  # ... and of single scattering
+    start: int  # the number of row 0 among the rows of its paths
+
+    @property
+    def size(self) -> int:
+        return len(self.walk)
+
+    def later_in(self, rows: slice) -> Array:
+        return self.later[slice(*np.searchsorted(self.later, [rows.start, rows.stop]))]
+
+    def singles_in(self, rows: slice) -> slice:
+        """Of ``singles``."""
+        return slice(*np.searchsorted(self.singles, [rows.start, rows.stop]))
+
+    @cached_property
+    def edges(self) -> mi.UInt32:
+        """The row at which each walk begins, and the end."""
+        return upload(mi.UInt32, np.concatenate([[0], 1 + np.flatnonzero(np.diff(self.first)), [self.size]]))
+
+    @cached_property
+    def single_number(self) -> mi.UInt32:
+        """Each row's place in ``singles``, if it has one."""
+        number = np.zeros(self.size, np.uint32)
+        number[self.singles] = np.arange(len(self.singles))
+        return upload(mi.UInt32, number)
+
+
+@dataclass
+class Part:
+    """One product in a term: factor x P(x, i) at ``source_row`` x P(x, v) at ``view_row``. It may be on the host."""
+
+    source_row: Any
+    view_row: Any
+    factor: Any
+
+
+def parts_of(row: Any, first: Any, weight_root: Any, twin: Any) -> list[Part]:
+    """The term of multiple scattering at some vertices: the forward path, and then the reversed path.
+
+    Args:
+        row: The vertices' rows.
+        first: The row of the first vertex of each one's walk.
+        weight_root: The root of each term's weight.
+        twin: The factor on the reversed path.
+    """
+    return [Part(first, row, weight_root), Part(row, first, weight_root * twin)]
 
 
 @dataclass
@@ -39,12 +95,25 @@ class Factors:
     single: Array
 
     def parts(self, vertices: Array | slice) -> Parts:
-        """The forward paths that end at some vertices, and then their reversed paths."""
-        first, weight_root = self.rows.first[vertices], self.weight_root[vertices]
-        return [
-            (self.source[first] * weight_root, self.view[vertices]),
-            (self.source[vertices] * (weight_root * self.twin[vertices]), self.view[first]),
-        ]
+        """The factors of each part of the terms at some vertices."""
+        return [(self.source[part.source_row] * part.factor, self.view[part.view_row]) for part in self._at(vertices)]
+
+    def add_transposed(self, rows: slice, weights: Array, onto: Factors) -> None:
+        """The transpose of ``dense``: adds weights on the terms (rows x pairs) to the weights on their factors."""
+        singles, numbers = self.rows.singles_in(rows), np.arange(rows.start, rows.stop)
+        onto.single[singles] += weights[self.rows.singles[singles] - rows.start]
+        weights = weights if self.paired else weights.reshape(len(numbers), self.source.shape[1], -1)
+        by_source, by_view = ("rp,rp->rp",) * 2 if self.paired else ("rsv,rv->rs", "rsv,rs->rv")
+        for part in self._at(numbers):
+            _add_rows(
+                onto.source, part.source_row, np.einsum(by_source, weights, self.view[part.view_row]) * part.factor
+            )
+            _add_rows(onto.view, part.view_row, np.einsum(by_view, weights, self.source[part.source_row]) * part.factor)
+
+    def scaled(self, factors: Array) -> Factors:
+        """The same terms, each times the factor for its vertex."""
+        column = factors.astype(np.float32)[:, None]
+        return replace(self, weight_root=self.weight_root * column, single=self.single * column[self.rows.singles])
 
     def later_parts(self, rows: slice) -> Parts:
         """Those of the vertices among some rows that have a term of multiple scattering."""
@@ -77,6 +146,15 @@ class Factors:
         powers[self.rows.later] = power(self.multiplied(self.parts(self.rows.later)))
         powers[self.rows.singles] = power(self.single)
         return powers
+
+    def _at(self, vertices: Array | slice) -> list[Part]:
+        return parts_of(vertices, self.rows.first[vertices], self.weight_root[vertices], self.twin[vertices])
+
+
+def _add_rows(table: Array, rows: Array, values: Array) -> None:
+    """``rows`` do not fall, and may repeat."""
+    starts = np.flatnonzero(np.diff(rows, prepend=-1))
+    table[rows[starts]] += values if len(starts) == len(rows) else np.add.reduceat(values, starts)
 
 
 def _outer_by_row(source: Array, view: csr_array) -> csr_array:

@@ -37,8 +37,7 @@ class Frames:
         """``motions`` are those of the vertices at the legs' ends."""
         self._settings, self._motions = problem.settings, motions
         self._index = Column(mi.Float64, problem.boundary.indices)
-        self._lags = [time - self._settings.times[0] for time in self._settings.times] or [0.0]
-        self._wavelengths = self._settings.all_wavelengths
+        self._lags, self._frames = self._settings.lags, self._settings.field_frames if self._settings.is_field else []
         self._clocks = problem.built(scattering_of).motions.clocks if self._settings.has_lags else []
 
     def of_field(self, terms: Terms) -> Iterator[tuple[int, Terms]]:
@@ -47,24 +46,21 @@ class Frames:
             yield 0, terms
             return
         for moment, jitter in self._courses(terms, self._lags):
-            for colour, wavelength in enumerate(self._wavelengths):
-                yield colour * len(self._lags) + moment, self._at(terms, wavelength, self._lags[moment], jitter)
+            for frame in self._frames[moment :: len(self._lags)]:
+                yield frame.number, self.at(terms, frame, jitter)
 
     def farthest(self, terms: Terms) -> Terms:
         """Like the frame of a field whose phases vary fastest from view to view."""
         if not self._settings.has_frames:
             return terms
         *_, (_, jitter) = self._courses(terms, [min(self._lags), max(self._lags)])
-        return self._at(terms, min(self._wavelengths), max(self._lags, key=abs), jitter)
+        return self.at(terms, Frame("field", 0, min(self._settings.all_wavelengths), max(self._lags, key=abs)), jitter)
 
     def of_covariance(self, terms: Terms, exposed_lags: Iterable[float] = ()) -> Iterator[tuple[Frame, Terms]]:
         """The terms in each frame, averaged over the Brownian motion, which is all that a covariance needs."""
         exposed = [Frame("exposure", n, self._settings.wavelength, float(lag)) for n, lag in enumerate(exposed_lags)]
         for frame in self._settings.covariance_frames + exposed:
-            yield frame, terms if frame.axis is None else self._at(terms, frame.wavelength, frame.lag, None)
-
-    def over_wavelength(self, terms: Terms, wavelengths: Sequence[float]) -> Iterator[Terms]:
-        return (self._at(terms, wavelength, 0.0, None) for wavelength in wavelengths)
+            yield frame, terms if frame.axis is None else self.at(terms, frame)
 
     def _courses(self, terms: Terms, lags: Sequence[float]) -> Iterator[tuple[int, _Jitter]]:
         """In the order of time. A vertex's course depends on the seed, its walk and its depth alone."""
@@ -86,8 +82,9 @@ class Frames:
                 dr.eval(jitter, rng)
             yield moment, jitter
 
-    def _at(self, terms: Terms, wavelength: float, lag: float, jitter: _Jitter | None) -> Terms:
-        vertices = terms.connector.vertices
+    def at(self, terms: Terms, frame: Frame, jitter: _Jitter | None = None) -> Terms:
+        """The terms in one frame: after a Brownian ``jitter``, or else averaged over the Brownian motion."""
+        vertices, wavelength, lag = terms.connector.vertices, frame.wavelength, frame.lag
         history, index, time = vertices.history, self._index[vertices.region], dr.opaque(mi.Float64, lag)
         assert history is not None
         inverse_wavelength, detuning = (

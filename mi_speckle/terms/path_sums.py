@@ -42,6 +42,8 @@ class PathSums:
     def factors(self, variable: Variable, settings: Settings) -> Array:
         """Paths x frames: the factor on each path's power in a variable."""
         frames = frames_of(variable, settings)
+        if variable.weighted_by:
+            return getattr(self.history, variable.weighted_by)[:, None]
         if not variable.is_correlation:
             return np.ones((len(self.walk), len(frames)), np.float32)
         if variable.along == "time":

@@ -15,12 +15,11 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from mi_speckle.arrays import Array, download_matrix, split_lanes, take, upload
+from mi_speckle.arrays import Array, count_up, download_matrix, split_lanes, take, upload
 from mi_speckle.legs.interface import Leg, Legs
 from mi_speckle.legs.perturbation import Perturbation
 from mi_speckle.terms.connections import Connector, LegTable
-from mi_speckle.terms.factors import Factors
-from mi_speckle.terms.rows import Rows
+from mi_speckle.terms.factors import Factors, Rows, parts_of
 
 
 @dataclass
@@ -73,8 +72,8 @@ class Terms:
         A later vertex carries its own forward path; a first vertex carries all reversed paths of its walk.
         """
         sources, edges = self.sources.size, self.rows.edges
-        forward = self.weight_root * self.phase
-        backward = forward * self.twin
+        parts = parts_of(count_up(self.rows.size), self.first, self.weight_root * self.phase, self.twin)
+        forward, backward = (part.factor for part in parts)
         dr.eval(forward, backward)
         walk, source = split_lanes(dr.width(edges) - 1, sources)
         start, stop = take(edges, walk), take(edges, walk + 1)

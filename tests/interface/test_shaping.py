@@ -78,7 +78,6 @@ REFUSALS = {
     "Give more pixels": {"sources": PUPIL | {"amplitude": np.ones((2, 2))}},
     "polarisation matters": {"sources": PUPIL | {"numerical_aperture": 0.7}},
     "Crop them to a square": {"sources": PUPIL | {"amplitude": np.ones((16, 20))}},
-    "cannot share its scene": {"sources": [PUPIL, waves()]},
     "Give the bodies few interfaces": {"sources": PUPIL, "shapes": sphere(300.0, medium(0.01), index=1.3)},
     "sources of one kind": {"sources": [beam(5.0), waves()], "sensor": {"type": "confocal"}},
     "GiB are at hand": {

@@ -21,7 +21,6 @@ from helpers import (
     waves,
 )
 from mi_speckle import analysis, tuning
-from mi_speckle.mean import at_once
 from mi_speckle.paths.guiding.gates import GateGuide
 from tissues import PENCIL, fibres
 
@@ -60,7 +59,7 @@ def test_a_spectrum_is_what_tracing_each_wavelength_gives(name, options, monkeyp
     )
     found = mi_speckle.render(scene)
     monkeypatch.setattr(tuning, "MOST_TRACED_WAVELENGTHS", 100)
-    monkeypatch.setattr(at_once, "FEW", 100)
+    monkeypatch.setattr(tuning, "FEW_IN_TURN", 100)
     expected = mi_speckle.render(scene)
     assert relative_distance(found["field"], expected["field"].values) < 0.005
     assert relative_distance(found["mean"], expected["mean"].values) < 0.005

@@ -37,7 +37,7 @@ from helpers import (
 )
 from mi_speckle import SpeckleError, SpeckleWarning, analysis, backend, deadline, tuning
 from mi_speckle import memory as limits
-from mi_speckle.calibration import field_pilot
+from mi_speckle.calibration import walk_counts
 from mi_speckle.mean import fourier
 from mi_speckle.rendering import prepare
 from mi_speckle.run import runner
@@ -97,7 +97,7 @@ def test_a_field_with_few_terms_is_not_sent_to_a_default_with_too_few(monkeypatc
     options = {"integrator": "speckle_field", "samples": 20}
     with warned("Raise samples to 1,000 or more"):  # the default
         render(slab(medium(2.0)), waves(), far(ring([20])), **options)
-    monkeypatch.setattr(field_pilot, "_MOST_WALKS", 40)
+    monkeypatch.setattr(walk_counts, "_MOST_WALKS", 40)
     with warned(r"Raise samples to (8\d|\d{3}) or more"):
         render(slab(medium(2.0)), waves(), far(ring([20])), **options)
 

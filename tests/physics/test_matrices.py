@@ -27,10 +27,10 @@ from helpers import (
 from mi_speckle import analysis, tuning
 from mi_speckle.calibration.leg_pilots import tune_legs
 from mi_speckle.estimators.next_event import NextEventEstimator
-from mi_speckle.film.interpolation import node_weights
 from mi_speckle.film.products import transposed_product
-from mi_speckle.film.separable.field import SeparableField
+from mi_speckle.film.separable import SeparableField
 from mi_speckle.film.term_count import TermCounter
+from mi_speckle.film.tiles import node_weights
 from mi_speckle.rendering import prepare
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*undersampled", "ignore:A speckle grain")

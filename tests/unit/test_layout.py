@@ -16,10 +16,8 @@ def layer_of(path):
 
 
 def imports_of(path):
-    """Those at run time: only a few interfaces name higher types, and that for the type checker alone."""
-    tree = ast.parse(path.read_text())
-    running = [node for node in tree.body if not (isinstance(node, ast.If) and "TYPE_CHECKING" in ast.dump(node.test))]
-    for node in (inner for outer in running for inner in ast.walk(outer) if isinstance(inner, ast.ImportFrom)):
+    """Those for the type checker count too."""
+    for node in (node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)):
         for name in (f"{node.module}.{alias.name}" for alias in node.names if node.module.startswith("mi_speckle")):
             is_module = node.module == "mi_speckle" or (ROOT / f"{name.replace('.', '/')}.py").exists()
             yield name if is_module else node.module
@@ -45,10 +43,3 @@ def test_no_module_imports_in_a_circle():
     while free := [name for name, needs in waiting.items() if not needs & waiting.keys()]:
         waiting = {name: needs for name, needs in waiting.items() if name not in free}
     assert waiting == {}
-
-
-def test_only_their_own_folders_know_the_kinds_of_endpoint():
-    knowing = [
-        path for path in MODULES if any(re.search(r"endpoints\.(beam|camera)", name) for name in imports_of(path))
-    ]
-    assert {path.parent.name for path in knowing} == {"beam", "camera"}

@@ -7,16 +7,15 @@ import pytest
 from scipy.sparse import csr_array
 
 from helpers import box, estimator_of, far, load, medium, moving, ring, waves
-from mi_speckle.film import products, sparse_products
+from mi_speckle.film import products
 from mi_speckle.film.covariance import Covariance
 from mi_speckle.film.field import Field
 from mi_speckle.film.powers import Powers
 from mi_speckle.media.motion import Clock
 from mi_speckle.paths.stepper import History
 from mi_speckle.rendering import prepare
-from mi_speckle.terms.factors import Factors
+from mi_speckle.terms.factors import Factors, Rows
 from mi_speckle.terms.path_sums import PathSums
-from mi_speckle.terms.rows import Rows
 from tissues import PENCIL, fibres
 
 VERTICES = np.array([3, 1, 4, 2, 1, 5])  # of each walk

@@ -92,7 +92,7 @@ class Parameter(ABC):
     def _retardation(self, problem: Problem, step: float) -> float:
         """The derivative of sigma_t x delay, which only legs feel. ``step`` leads to a valid value."""
         medium = self._medium(problem)
-        if problem.views.has_many_modes or not any(kind.amplitude and kind.amplitude.delay for kind in medium.types):
+        if problem.adds_powers or not any(kind.amplitude and kind.amplitude.delay for kind in medium.types):
             return 0.0
         if not (self.is_number and np.isfinite(self.value) and medium.bounds is None):
             raise SpeckleError(

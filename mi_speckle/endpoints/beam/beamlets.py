@@ -10,15 +10,17 @@ from scipy.sparse import csr_array
 
 from mi_speckle import tuning
 from mi_speckle.arrays import Array
+from mi_speckle.calibration.leg_pilots import choose_order
 from mi_speckle.endpoints.beam.gaussian import GaussianBeams
 from mi_speckle.endpoints.beam.launchers import shared_launchers
 from mi_speckle.endpoints.beam.order import least_order
 from mi_speckle.endpoints.beam.passing import PassingBeams, mixed
 from mi_speckle.geometry.boundary import Boundary
 from mi_speckle.legs.interface import Legs
+from mi_speckle.mean import unscattered
 from mi_speckle.problem.problem import Problem
 from mi_speckle.problem.settings import Settings
-from mi_speckle.problem.source import Launchers
+from mi_speckle.problem.source import Launchers, Source
 from mi_speckle.terms.connections import Connector
 
 
@@ -42,12 +44,16 @@ class Beamlets(GaussianBeams):
             return super().walks_for_field(terms_wanted, terms_a_walk)
         return max(terms_wanted / len(self), min(terms_wanted, tuning.TERMS_FOR_AN_INPUT)) / terms_a_walk[-1]
 
-    def choose_order(self, legs: Legs, starts: Connector, weights: Array) -> int:
-        return least_order(legs, starts, weights, of_beamlets=True)
-
-    def means(self, problem: Problem) -> Array:
-        return PassingBeams(self, problem).at_views()
-
     def variables(self) -> dict[str, Any]:
         assert self.pixels is not None
         return super().variables() | {"source_row": self.pixels[:, 0], "source_column": self.pixels[:, 1]}
+
+
+@choose_order.register(Beamlets)
+def order_of_beamlets(sources: Source, legs: Legs, starts: Connector, weights: Array) -> int:
+    return least_order(legs, starts, weights, of_beamlets=True)
+
+
+@unscattered.register(Beamlets)
+def _unscattered(beamlets: Beamlets, problem: Problem) -> Array:
+    return PassingBeams(beamlets, problem).at_views()

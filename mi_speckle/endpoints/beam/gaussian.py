@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
@@ -11,26 +11,27 @@ import numpy as np
 
 from mi_speckle import tuning
 from mi_speckle.arrays import Array, count_up, download
-from mi_speckle.endpoints.beam.axes import BeamAxes, beam_footprints, gaussian_areas
+from mi_speckle.calibration.leg_pilots import choose_order
+from mi_speckle.endpoints.beam.axes import BeamAxes, beam_footprints, gaussian_areas, joined_axes
 from mi_speckle.endpoints.beam.launchers import shared_launchers
 from mi_speckle.endpoints.beam.legs import BeamLegs, BeamRoutes
 from mi_speckle.endpoints.beam.mean import RAY_DIVERGENCE, PassingBeam
 from mi_speckle.endpoints.beam.order import least_order
 from mi_speckle.endpoints.beam.passing import PassingBeams
-from mi_speckle.endpoints.beam.returned import returned_echoes
-from mi_speckle.endpoints.plain_sources import PlainSources
+from mi_speckle.endpoints.plain_sources import PlainSources, mean_of_plain_source
 from mi_speckle.errors import SpeckleError, warn
 from mi_speckle.geometry.boundary import Boundary
+from mi_speckle.legs.choice import legs_to_sources, source_legs
 from mi_speckle.legs.interface import Legs
-from mi_speckle.mean.at_once import FEW, are_many
-from mi_speckle.mean.unscattered import unscattered
+from mi_speckle.mean import are_many, in_turn, unscattered
+from mi_speckle.mean.direct import direct_field
 from mi_speckle.paths.flight import flight_of
 from mi_speckle.paths.free_waves import FreeRays
-from mi_speckle.problem.endpoints import Endpoints
 from mi_speckle.problem.footprints import drift_of
 from mi_speckle.problem.problem import Problem
 from mi_speckle.problem.settings import Settings
 from mi_speckle.problem.source import Launchers, Source
+from mi_speckle.run.flaws import warn_of_limits
 from mi_speckle.terms.connections import Connector
 
 _CLIPPED = 0.02  # of a beam, that a mask may take off without diffracting it notably
@@ -42,9 +43,7 @@ Kind = TypeVar("Kind", bound="GaussianBeams")
 @dataclass(frozen=True, kw_only=True)
 class GaussianBeams(BeamAxes, PlainSources):
     def joined(self, parts: Sequence[Source]) -> GaussianBeams:
-        waist = np.concatenate([getattr(part, "waist", np.zeros(len(part))) for part in parts])
-        focus = np.concatenate([getattr(part, "focus", 0 * part.vectors) for part in parts])
-        return type(self)(**vars(Endpoints.join(parts)), waist=waist, focus=focus)
+        return type(self)(**vars(joined_axes(parts)))
 
     def in_scene(self: Kind, boundary: Boundary, settings: Settings) -> Kind:
         """Each beam gets the footprint within which its walks are launched."""
@@ -58,33 +57,6 @@ class GaussianBeams(BeamAxes, PlainSources):
         drift = drift_of(boundary, settings) if settings.is_field else 0.0
         return replace(beams, footprint=beam_footprints(beams, max(settings.all_wavelengths), boundary, drift))
 
-    def unscattered(self, problem: Problem, views: Endpoints) -> Array:
-        if not self.is_confined:
-            return super().unscattered(problem, views)
-        beam = PassingBeam(self, problem)
-        if views.is_point[0]:
-            return unscattered(problem, views, beam.legs)
-        return sum((field for field, _ in beam.far_fields(views.vectors)), np.zeros(len(views), complex))
-
-    def means(self, problem: Problem) -> Array | None:
-        if not (are_many(problem) and self.waist.all()):
-            return None
-        views, passing = problem.views, PassingBeams(self, problem)
-        if views.is_point[0] or self.divergences(problem.settings.wavelength).min() >= RAY_DIVERGENCE:
-            return passing.at_views()
-        if len(self) > FEW:
-            return None
-        # An edge that clips so wide a beam would diffract it. One wavelength shows whether any does.
-        found, is_paired = passing.at_views(), problem.settings.paired
-        own = [views.take(slice(row, row + 1) if is_paired else slice(None)) for row in range(len(self))]
-        exact = np.concatenate(
-            [self.take(slice(row, row + 1)).unscattered(problem, seen) for row, seen in enumerate(own)]
-        )
-        return found if np.abs(found[0] - exact).max() <= _UNCLIPPED * np.abs(exact).max() else None
-
-    def returned(self, problem: Problem) -> Array | None:
-        return returned_echoes(self, problem)
-
     def mode_areas(self, settings: Settings) -> Array:
         return gaussian_areas(self.waist, settings.dimension)
 
@@ -92,13 +64,6 @@ class GaussianBeams(BeamAxes, PlainSources):
         if len(self) > tuning.MOST_LAUNCHING_SOURCES and self.waist.all():
             return shared_launchers(self, np.ones(len(self)), boundary, settings)
         return super().launchers(boundary, settings)
-
-    def shaped_legs(self, plain: Callable[[], Legs], problem: Problem, order: int) -> Legs:
-        routes = problem.built(_routes_to_scatterers)
-        return BeamLegs(self.reversed(), routes, routes.of_endpoint, None if self.waist.all() else plain(), order)
-
-    def choose_order(self, legs: Legs, starts: Connector, weights: Array) -> int:
-        return least_order(legs, starts, weights)
 
     def variables(self) -> dict[str, Any]:
         return {"source_waist": self.waist, "source_focus": self.focus}
@@ -110,29 +75,67 @@ class GaussianBeams(BeamAxes, PlainSources):
             return line
         return f"{line}\nplane waves for a beam at each vertex: {order ** (settings.dimension - 1)}"
 
-    def warn_of_limits(self, problem: Problem) -> None:
-        """Masks cast sharp shadows, which is wrong once a clipped beam has gone a Rayleigh range."""
-        boundary = problem.boundary
-        if boundary.masks is None:
-            return
-        rayleigh = np.pi * self.waist**2 / problem.settings.wavelength
-        rows = np.flatnonzero((self.waist > 0) & (rayleigh < 10 * boundary.clear_radius))[:16]
-        if not len(rows):
-            return
-        size, rays = 1024 * len(rows), FreeRays(self.take(rows).reversed(), problem)
-        origin, direction, _ = rays.draw(count_up(size) // 1024, mi.PCG32(size))
-        reach = problem.caster.cast(origin, direction, mi.Vector3f(0), mi.Bool(True)).distance
-        blocked = download(problem.caster.meets_mask(origin, direction, reach * 1.001, mi.Bool(True)), size)
-        shares = blocked.reshape(len(rows), -1).mean(axis=1)
-        for row, share in zip(rows, shares, strict=True):
-            if _CLIPPED < share < 1:
-                warn(
-                    f"A mask takes {share:.0%} off beam {row}, and its shadow is rendered sharp. So narrow a beam "
-                    "would be diffracted by that edge. Model the light behind the mask as a beam of its own."
-                )
-                return
-
 
 def _routes_to_scatterers(problem: Problem) -> BeamRoutes:
     assert isinstance(problem.sources, BeamAxes)
     return BeamRoutes(problem.sources.reversed(), problem, problem.built(flight_of), to_scatterers=True)
+
+
+@source_legs.register(GaussianBeams)
+def _legs(beams: GaussianBeams, problem: Problem, effort: int, order: int) -> Legs:
+    routes = problem.built(_routes_to_scatterers)
+    plain = None if beams.waist.all() else problem.built(legs_to_sources, effort)
+    return BeamLegs(beams.reversed(), routes, routes.of_endpoint, plain, order)
+
+
+@choose_order.register(GaussianBeams)
+def _order(beams: GaussianBeams, legs: Legs, starts: Connector, weights: Array) -> int:
+    return least_order(legs, starts, weights)
+
+
+@unscattered.register(GaussianBeams)
+def _unscattered(beams: GaussianBeams, problem: Problem) -> Array:
+    views = problem.views
+    rays_suffice = views.is_point[0] or beams.divergences(problem.settings.wavelength).min() >= RAY_DIVERGENCE
+    if not (are_many(problem) and beams.waist.all() and (rays_suffice or len(beams) <= tuning.FEW_IN_TURN)):
+        return in_turn(problem, _mean_of_one)
+    by_rays = PassingBeams(beams, problem).at_views()
+    if rays_suffice:
+        return by_rays
+    # An edge that clips so wide a beam would diffract it. One wavelength shows whether any does.
+    exact = in_turn(problem.with_ends(replace(problem.settings, wavelengths=()), beams, views), _mean_of_one)
+    is_clipped = np.abs(by_rays[0] - exact).max() > _UNCLIPPED * np.abs(exact).max()
+    return in_turn(problem, _mean_of_one) if is_clipped else by_rays
+
+
+def _mean_of_one(problem: Problem, source: GaussianBeams, rows: slice) -> Array:
+    if not source.waist[0]:
+        return mean_of_plain_source(problem, source, rows)
+    beam, views = PassingBeam(source, problem), problem.views.take(rows)
+    if views.is_point[0]:
+        return direct_field(problem, [problem.settings.wavelength], views, beam.legs).ravel()
+    return sum((field for field, _ in beam.far_fields(views.vectors)), np.zeros(len(views), complex))
+
+
+@warn_of_limits.register(GaussianBeams)
+def _warn_of_limits(beams: GaussianBeams, problem: Problem) -> None:
+    """Masks cast sharp shadows, which is wrong once a clipped beam has gone a Rayleigh range."""
+    boundary = problem.boundary
+    if boundary.masks is None:
+        return
+    rayleigh = np.pi * beams.waist**2 / problem.settings.wavelength
+    rows = np.flatnonzero((beams.waist > 0) & (rayleigh < 10 * boundary.clear_radius))[:16]
+    if not len(rows):
+        return
+    size, rays = 1024 * len(rows), FreeRays(beams.take(rows).reversed(), problem)
+    origin, direction, _ = rays.draw(count_up(size) // 1024, mi.PCG32(size))
+    reach = problem.caster.cast(origin, direction, mi.Vector3f(0), mi.Bool(True)).distance
+    blocked = download(problem.caster.meets_mask(origin, direction, reach * 1.001, mi.Bool(True)), size)
+    shares = blocked.reshape(len(rows), -1).mean(axis=1)
+    for row, share in zip(rows, shares, strict=True):
+        if _CLIPPED < share < 1:
+            warn(
+                f"A mask takes {share:.0%} off beam {row}, and its shadow is rendered sharp. So narrow a beam "
+                "would be diffracted by that edge. Model the light behind the mask as a beam of its own."
+            )
+            return

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import mitsuba as mi
@@ -36,11 +35,6 @@ class Images(Source):
     step: float  # from pixel to pixel: a length, or in a pupil that of the direction's cosines
     is_pupil: bool
     spot: float
-
-    def joined(self, parts: Sequence[Source]) -> Source:
-        raise SpeckleError(
-            "A wavefront cannot share its scene with other emitters. Stack the images in one, or render apart."
-        )
 
     def in_scene(self, boundary: Boundary, settings: Settings) -> Source:  # type: ignore[override]
         wavelength, sides, axis = settings.wavelength, settings.dimension - 1, self.vectors[0]

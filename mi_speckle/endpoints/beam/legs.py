@@ -17,12 +17,12 @@ from mi_speckle.endpoints.beam.rules import GridRule, HermiteRule, rule_of
 from mi_speckle.endpoints.beam.saddle import find_saddle
 from mi_speckle.endpoints.beam.wavefronts import Beams, Wavefront, Wavefronts
 from mi_speckle.legs.following import Followed, Follower, Trace
-from mi_speckle.legs.interface import Leg, Legs, Sites, Visit
+from mi_speckle.legs.interface import Leg, Legs, Sites, Visit, only_where
 from mi_speckle.legs.perturbation import Perturbation, PerturbedLegs
 from mi_speckle.legs.specular.planar import find_routes
 from mi_speckle.legs.specular.routes import RouteProgram, RouteTree
 from mi_speckle.paths.flight import Flight
-from mi_speckle.paths.targets import Target
+from mi_speckle.paths.free_waves import Target
 from mi_speckle.problem.problem import Problem
 
 _TILTS = 16  # of a beam, by which its routes are surveyed
@@ -136,10 +136,7 @@ class BeamLegs:
     ) -> Any:
         settings = self.routes.problem.settings
         if self.others is not None and visit is not None and not np.all(self.endpoints.waist):
-            plain = beams.waist[endpoint] == 0
-            state = self.others.fold(
-                sites, row, endpoint, lambda state, leg: visit(state, replace(leg, found=leg.found & plain)), state
-            )
+            state = self.others.fold(sites, row, endpoint, only_where(beams.waist[endpoint] == 0, visit), state)
         site, beam, end = take(sites, row), beams.at(endpoint, inverse_wavelength), first[endpoint + 1]
         moved = site.position + take(self.perturbation.shift, row) if self.perturbation else site.position
 

@@ -5,7 +5,6 @@ Each beamlet refracts and diffracts by itself, so their sum has every aberration
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,21 +15,24 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from mi_speckle.arrays import Array, Column
+from mi_speckle.calibration.leg_pilots import choose_order
 from mi_speckle.endpoints.beam.axes import BeamAxes, beam_footprints, gaussian_areas
-from mi_speckle.endpoints.beam.beamlets import Beamlets
+from mi_speckle.endpoints.beam.beamlets import Beamlets, order_of_beamlets
 from mi_speckle.endpoints.beam.launchers import shared_launchers
 from mi_speckle.endpoints.beam.legs import BeamLegs, BeamRoutes
-from mi_speckle.endpoints.beam.order import least_order
 from mi_speckle.endpoints.beam.passing import PassingBeams, mixed
-from mi_speckle.errors import NoLegs, SpeckleError, warn
+from mi_speckle.errors import SpeckleError, warn
 from mi_speckle.geometry.boundary import Boundary
+from mi_speckle.legs.choice import source_legs
 from mi_speckle.legs.interface import Leg, Legs, Sites, Visit
 from mi_speckle.legs.perturbation import Perturbation
+from mi_speckle.mean import unscattered
 from mi_speckle.paths.flight import flight_of
-from mi_speckle.problem.problem import Problem
+from mi_speckle.problem.endpoints import GUIDED_PHOTONS, PHOTONS
+from mi_speckle.problem.problem import Problem, check_endpoints
 from mi_speckle.problem.settings import Settings
 from mi_speckle.problem.source import Launchers, Source
-from mi_speckle.terms.connections import Connector
+from mi_speckle.run.flaws import warn_of_limits
 
 _MIXED_IN_KERNELS = 8  # times that a beamlet is used, from which a field is summed by beamlet and mixed afterwards
 _PARTS = 32  # neighbouring beamlets then share a SIMD packet, and are mostly all dark or all lit
@@ -45,9 +47,8 @@ class Mixtures(BeamAxes, Source):
     mixing: sparse.csr_array  # sources x beamlets
     images: Array | None = None  # as they were given
 
-    @property
-    def needs_legs(self) -> bool:
-        return True
+    def obstacles(self, boundary: Boundary) -> dict[str, str]:
+        return super().obstacles(boundary) | dict.fromkeys((PHOTONS, GUIDED_PHOTONS), "a sum of beamlets has no rays")
 
     def take(self, rows: Array | slice) -> Mixtures:
         return replace(super().take(rows), mixing=self.mixing[rows], images=None)
@@ -82,21 +83,6 @@ class Mixtures(BeamAxes, Source):
         by_beamlet = values.reshape(-1, len(self.beamlets), values.shape[-1] // len(self.beamlets))
         return mixed(self.mixing, by_beamlet).reshape(*values.shape[:-1], -1)
 
-    def shaped_legs(self, plain: Callable[[], Legs], problem: Problem, order: int) -> Legs:
-        routes = problem.built(_routes_to_scatterers)
-        return MixedLegs(BeamLegs(self.beamlets.reversed(), routes, routes.of_endpoint, None), self.mixing, order)
-
-    def choose_order(self, legs: Legs, starts: Connector, weights: Array) -> int:
-        return least_order(legs, starts, weights, of_beamlets=True)
-
-    def means(self, problem: Problem) -> Array:
-        return PassingBeams(self.beamlets, problem).at_views(self.mixing)
-
-    def returned(self, problem: Problem) -> Array | None:
-        if problem.boundary.refracts.any():
-            raise NoLegs("the echo of a wavefront or a tight focus into itself is not worked out")
-        return np.zeros((len(problem.settings.all_wavelengths), len(self)), complex)
-
     def mode_areas(self, settings: Settings) -> Array:
         return gaussian_areas(self.waist, settings.dimension)
 
@@ -112,13 +98,6 @@ class Mixtures(BeamAxes, Source):
             if order is None
             else f"{line}\nplane waves for a beamlet at each vertex: {order ** (settings.dimension - 1)}"
         )
-
-    def warn_of_limits(self, problem: Problem) -> None:
-        if (legs := problem.before_optics.sources.leg_count) > _SLOW_LEGS:
-            warn(
-                f"Each vertex is lit by {legs:,} beamlets, and two cores trace about 1e7 a second. Use fewer pixels or "
-                "tight foci; for many images, use speckle_field, which mixes them afterwards."
-            )
 
 
 def mixtures_of(beamlets: Beamlets, mixing: sparse.csr_array, like: BeamAxes, settings: Settings) -> Mixtures:
@@ -177,3 +156,35 @@ class MixedLegs:
 def _routes_to_scatterers(problem: Problem) -> BeamRoutes:
     assert isinstance(problem.sources, Mixtures)
     return BeamRoutes(problem.sources.beamlets.reversed(), problem, problem.built(flight_of), to_scatterers=True)
+
+
+choose_order.register(Mixtures, order_of_beamlets)
+
+
+@source_legs.register(Mixtures)
+def _legs(sources: Mixtures, problem: Problem, effort: int, order: int) -> Legs:
+    routes = problem.built(_routes_to_scatterers)
+    return MixedLegs(BeamLegs(sources.beamlets.reversed(), routes, routes.of_endpoint, None), sources.mixing, order)
+
+
+@unscattered.register(Mixtures)
+def _unscattered(sources: Mixtures, problem: Problem) -> Array:
+    return PassingBeams(sources.beamlets, problem).at_views(sources.mixing)
+
+
+@check_endpoints.register(Mixtures)
+def _check(sources: Mixtures, problem: Problem) -> None:
+    if GUIDED_PHOTONS not in problem.views.obstacles(problem.boundary):
+        raise SpeckleError(
+            f"A wavefront or a tight focus has no rays, which {problem.views.name} needs to gather power. Use a "
+            "gaussianbeam of aperture 0.2 or less, or a sensor and a method that give fields."
+        )
+
+
+@warn_of_limits.register(Mixtures)
+def _warn_of_limits(sources: Mixtures, problem: Problem) -> None:
+    if (legs := problem.before_optics.sources.leg_count) > _SLOW_LEGS:
+        warn(
+            f"Each vertex is lit by {legs:,} beamlets, and two cores trace about 1e7 a second. Use fewer pixels or "
+            "tight foci; for many images, use speckle_field, which mixes them afterwards."
+        )

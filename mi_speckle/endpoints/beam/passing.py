@@ -19,7 +19,7 @@ from mi_speckle.endpoints.beam.axes import BeamAxes
 from mi_speckle.endpoints.beam.legs import BeamLegs, BeamRoutes
 from mi_speckle.endpoints.beam.saddle import STENCIL
 from mi_speckle.endpoints.beam.wavefronts import Beam, Beams, Wavefront
-from mi_speckle.mean.at_once import unscattered_at_once
+from mi_speckle.mean.direct import direct_field
 from mi_speckle.mean.fourier import kirchhoff_factor
 from mi_speckle.paths.flight import flight_of
 from mi_speckle.problem.problem import Problem
@@ -47,7 +47,9 @@ class PassingBeams:
         problem, views, is_paired = self._problem, self._problem.views, self._problem.settings.paired
         if views.is_point[0]:
             is_direct = is_paired and mixing is None
-            found = unscattered_at_once(problem, views, self.legs, is_direct, partial(mixed, mixing))
+            found = direct_field(
+                problem, problem.settings.all_wavelengths, views, self.legs, is_direct, partial(mixed, mixing)
+            )
             return (found if is_direct or not is_paired else found.diagonal(axis1=1, axis2=2)).reshape(len(found), -1)
         return np.array(
             [

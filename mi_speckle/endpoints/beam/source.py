@@ -13,11 +13,13 @@ from mi_speckle.endpoints.beam.axes import WIDEST_APERTURE, WIDEST_DIVERGENCE
 from mi_speckle.endpoints.beam.beamlets import Beamlets
 from mi_speckle.endpoints.beam.gaussian import GaussianBeams
 from mi_speckle.endpoints.beam.mixtures import Mixtures
+from mi_speckle.endpoints.groups import SourceGroups
 from mi_speckle.endpoints.layouts import read_rotation
-from mi_speckle.endpoints.plain_sources import read_planewave
+from mi_speckle.endpoints.plain_sources import PlainSources, read_planewave
 from mi_speckle.errors import SpeckleError
 from mi_speckle.geometry.boundary import Boundary
 from mi_speckle.inputs.properties import Reader
+from mi_speckle.problem.endpoints import Endpoints
 from mi_speckle.problem.settings import Settings
 from mi_speckle.problem.source import Source
 
@@ -41,9 +43,10 @@ class StatedBeams(GaussianBeams):
                 f"{WIDEST_APERTURE} is the limit. Give {least:.4g} or more."
             )
         if not self.waist.all():
-            raise SpeckleError(
-                "gaussianbeam: a tight focus cannot share its scene with plane waves or points. Render it apart."
-            )
+            runs = np.split(np.arange(len(self)), 1 + np.flatnonzero(np.diff(self.waist > 0)))
+            plain = PlainSources(**vars(Endpoints.join([self])))
+            groups = [(self if self.waist[rows[0]] else plain).take(rows) for rows in runs]
+            return SourceGroups.holding(groups).in_scene(boundary, settings)
         parts = [_beamlets(*beam, settings.dimension) for beam in zip(self.vectors, divergences, strict=True)]
         directions, own, weights = (np.concatenate(part) for part in zip(*parts, strict=True))
         owner = np.repeat(np.arange(len(self)), [len(part[0]) for part in parts])

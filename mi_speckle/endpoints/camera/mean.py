@@ -17,10 +17,9 @@ from mi_speckle.endpoints.beam.passing import PassingBeams, mixed
 from mi_speckle.endpoints.camera.lens import Lens
 from mi_speckle.endpoints.camera.stopped_legs import FocalPlane, StoppedLegs
 from mi_speckle.endpoints.camera.stops import Stop, pupil_of
-from mi_speckle.mean.at_once import unscattered_at_once
+from mi_speckle.mean import in_turn
+from mi_speckle.mean.direct import direct_field, legs_for
 from mi_speckle.mean.fourier import kirchhoff_factor
-from mi_speckle.mean.unscattered import legs_for, unscattered
-from mi_speckle.paths.flight import Flight
 from mi_speckle.problem.endpoints import Endpoints
 from mi_speckle.problem.footprints import Footprint
 from mi_speckle.problem.problem import Problem
@@ -31,13 +30,20 @@ _SAMPLES = 2**21  # of the focal plane, at a time
 _MOST_SAMPLES_A_GRAIN = {2: 64, 3: 8}
 
 
-def imaged(problem: Problem, flight: Flight, source: Endpoints) -> Array:
+def imaged(problem: Problem) -> Array:
+    """The mean as wavelengths x pairs."""
+    if isinstance(problem.sources, Beamlets | Mixtures):
+        return _image_of_beamlets(problem, problem.sources)
+    return in_turn(problem, lambda coloured, source, rows: _image_of_one(coloured, source)[rows])
+
+
+def _image_of_one(problem: Problem, source: Endpoints) -> Array:
     directions, wavelength = problem.before_optics.views, problem.settings.wavelength
     stop, camera = pupil_of(problem).stop, pupil_of(problem).camera
     if source.is_point[0]:
-        legs = StoppedLegs(legs_for(source, directions, problem, flight), directions.vectors, stop, problem.caster)
-        return Lens(problem).image(unscattered(problem, source, legs), wavelength)
-    is_beam = isinstance(source, BeamAxes) and source.is_confined
+        legs = StoppedLegs(legs_for(source, directions, problem), directions.vectors, stop, problem.caster)
+        return Lens(problem).image(direct_field(problem, [wavelength], source, legs).ravel(), wavelength)
+    is_beam = isinstance(source, BeamAxes) and source.waist[0] > 0
     beam = PassingBeam(cast(BeamAxes, source) if is_beam else _as_beam(source, problem, stop), problem)
     if beam.divergence < _NARROW * camera.numerical_aperture:
         return Lens(problem).image(_through_focal_plane(beam, directions, problem), wavelength)
@@ -49,11 +55,8 @@ def imaged(problem: Problem, flight: Flight, source: Endpoints) -> Array:
     return Lens(problem).image(total, wavelength)
 
 
-def imaged_at_once(problem: Problem) -> Array | None:
-    """Wavelengths x pairs, for beamlets."""
-    sources, pupil = problem.sources, pupil_of(problem)
-    if not isinstance(sources, Beamlets | Mixtures):
-        return None
+def _image_of_beamlets(problem: Problem, sources: Beamlets | Mixtures) -> Array:
+    pupil = pupil_of(problem)
     beamlets, mixing = (sources.beamlets, sources.mixing) if isinstance(sources, Mixtures) else (sources, None)
     passing, camera, wavelengths = PassingBeams(beamlets, problem), pupil.camera, problem.settings.all_wavelengths
     if (
@@ -65,7 +68,7 @@ def imaged_at_once(problem: Problem) -> Array | None:
             replace(passing.legs, chosen=passing.leaving, is_virtual=True),
             leaving_within(camera.grid.axes[:, 2], camera.numerical_aperture),
         )
-        images = unscattered_at_once(problem, problem.views, legs, False, partial(mixed, mixing), within)
+        images = direct_field(problem, wavelengths, problem.views, legs, False, partial(mixed, mixing), within)
     else:
         lens, passed = Lens(problem), partial(FocalPlane(camera).passed, pupil.stop)
         fields = zip(passing.far_fields(problem.before_optics.views.vectors, mixing, passed), wavelengths, strict=True)

@@ -13,16 +13,19 @@ from scipy.ndimage import distance_transform_edt, maximum_filter, minimum_filter
 
 from mi_speckle import tuning
 from mi_speckle.arrays import Array, Column, download, index_within, upload_vectors
-from mi_speckle.endpoints.camera.pixels import Pixels
 from mi_speckle.endpoints.camera.stopped_legs import FocalPlane
-from mi_speckle.endpoints.camera.stops import Camera
+from mi_speckle.endpoints.camera.stops import Camera, Pixels
 from mi_speckle.errors import SpeckleError
+from mi_speckle.estimators.many_modes import MANY_MODES, intake_of
 from mi_speckle.film.local_field import lags_between
 from mi_speckle.geometry.boundary import Boundary
 from mi_speckle.paths.flight import Photon, flight_of
-from mi_speckle.problem.problem import Problem
-from mi_speckle.problem.sensor import Intake, Sensor
+from mi_speckle.paths.free_waves import rays_of
+from mi_speckle.problem.problem import Problem, check_endpoints
+from mi_speckle.problem.sensor import Sensor
 from mi_speckle.problem.settings import Settings
+from mi_speckle.problem.source import Source
+from mi_speckle.run.coverage import sees_bodies
 
 _AIRY_DEVIATION = 0.21  # of the Gaussian that fits a point's image, in wavelength / aperture
 _TILES, _WINDOWS = 4, 96  # along each side: parts that the guide balances, and chief rays that lead the aim
@@ -36,16 +39,10 @@ class PixelPowers(Pixels):
 
     cell: int = 1  # pixels along a side
 
-    has_many_modes = is_image = True
-
     @property
     def fingerprint_items(self) -> tuple[Any, ...]:
         lens = self.camera.numerical_aperture, self.camera.grid.axes, self.camera.pitch
         return *super().fingerprint_items, "pixel powers", *lens
-
-    @property
-    def area(self) -> float:
-        return float(np.prod(self.camera.pitch)) * self.cell**2
 
     @property
     def cells(self) -> tuple[int, int]:
@@ -53,7 +50,7 @@ class PixelPowers(Pixels):
         height, width = self.camera.grid.shape
         return -(-height // self.cell), -(-width // self.cell)
 
-    def describe(self, problem: Problem) -> str:
+    def describe(self, sources: Source, boundary: Boundary, settings: Settings) -> str:
         return f"views: {len(self):,} pixels at numerical aperture {self.camera.numerical_aperture:g}"
 
     def before_optics(self, boundary: Boundary, settings: Settings) -> Sensor:
@@ -65,29 +62,36 @@ class PixelPowers(Pixels):
         cells = replace(self, cell=max(1, round(side / max(self.camera.pitch))), grid=None)
         return cells.take(np.arange(np.prod(cells.cells)))
 
-    def check(self, problem: Problem) -> None:
-        if problem.settings.is_field and len(problem.sources) > 1:
-            raise SpeckleError("camera: the method local leaves out how sources correlate. Give one, or use auto.")
-        if problem.settings.is_field and len(lags_between(problem.settings.times[: _MOST_LAGS + 1])[0]) > _MOST_LAGS:
-            raise SpeckleError(
-                f"camera: the method local takes up to {_MOST_LAGS} different lags between frames. Give even steps, "
-                "and fewer frames; for a series of exposures, raise realizations."
-            )
+    @property
+    def guiding_rows(self) -> Array:
+        """Any row will do, since the rays of a camera are those of its tiles."""
+        return np.zeros(1, int)
 
-    def sees_bodies(self, problem: Problem) -> Array:
-        axis, starts = self.camera.grid.axes[:, 2], self.vectors + _beyond_bodies(self.camera, problem.boundary)
-        origin, direction, caster = upload_vectors(starts), upload_vectors(-axis[None]), problem.caster
-        hit = caster.cast(origin, direction, mi.Vector3f(0), mi.Bool(True))
-        return download(hit.found & ~caster.meets_mask(origin, direction, hit.distance, hit.found), len(self))
+    @property
+    def terms_wanted(self) -> int:
+        return tuning.WALKS_FOR_A_CELL if self.grid is None else tuning.WALKS_FOR_A_PIXEL
 
-    def stand_ins(self) -> PixelPowers:
-        return self
+    def obstacles(self, boundary: Boundary) -> dict[str, str]:
+        return MANY_MODES
 
-    def own_rays(self, problem: Problem) -> _TileRays:
-        return _TileRays(self.camera, problem)
 
-    def intake(self, problem: Problem) -> Intake:
-        return _PixelIntake(self, problem)
+@check_endpoints.register(PixelPowers)
+def _check(pixels: PixelPowers, problem: Problem) -> None:
+    if problem.settings.is_field and len(problem.sources) > 1:
+        raise SpeckleError("camera: the method local leaves out how sources correlate. Give one, or use auto.")
+    if problem.settings.is_field and len(lags_between(problem.settings.times[: _MOST_LAGS + 1])[0]) > _MOST_LAGS:
+        raise SpeckleError(
+            f"camera: the method local takes up to {_MOST_LAGS} different lags between frames. Give even steps, "
+            "and fewer frames; for a series of exposures, raise realizations."
+        )
+
+
+@sees_bodies.register(PixelPowers)
+def _sees_bodies(pixels: PixelPowers, problem: Problem) -> Array:
+    axis, starts = pixels.camera.grid.axes[:, 2], pixels.vectors + _beyond_bodies(pixels.camera, problem.boundary)
+    origin, direction, caster = upload_vectors(starts), upload_vectors(-axis[None]), problem.caster
+    hit = caster.cast(origin, direction, mi.Vector3f(0), mi.Bool(True))
+    return download(hit.found & ~caster.meets_mask(origin, direction, hit.distance, hit.found), len(pixels))
 
 
 def _beyond_bodies(camera: Camera, boundary: Boundary) -> Array:
@@ -96,11 +100,12 @@ def _beyond_bodies(camera: Camera, boundary: Boundary) -> Array:
     return axis * ((boundary.bounding_sphere[0] - camera.centre) @ axis + boundary.clear_radius)
 
 
+@rays_of.register(PixelPowers)
 class _TileRays:
     """From the lens, through the tiles of the field of view."""
 
-    def __init__(self, camera: Camera, problem: Problem):
-        self._camera, self._boundary, self.powers = camera, problem.boundary, np.ones(_TILES**2)
+    def __init__(self, pixels: PixelPowers, problem: Problem):
+        self._camera, self._boundary, self.powers = pixels.camera, problem.boundary, np.ones(_TILES**2)
 
     def draw(self, tile: mi.UInt32, rng: mi.PCG32) -> tuple[mi.Vector3d, mi.Vector3d, mi.Float]:
         x, y = ((mi.Float64(number) + rng.next_float64()) / _TILES for number in (tile % _TILES, tile // _TILES))
@@ -121,8 +126,9 @@ class _TileRays:
         )
 
 
+@intake_of.register(PixelPowers)
 class _PixelIntake:
-    is_small = True
+    is_small = is_image = True
     least_contribution = 0.5 / (tuning.BOOST_BEFORE_A_LENS * _SHARPEST_LOBE)
 
     def __init__(self, pixels: PixelPowers, problem: Problem):
@@ -131,8 +137,8 @@ class _PixelIntake:
         self._centre, self._axis = (upload_vectors(row[None]) for row in (camera.centre, camera.grid.axes[:, 2]))
         self._side = (np.array(camera.pitch) * pixels.cell).tolist()
         self._blur = _AIRY_DEVIATION * problem.settings.wavelength / camera.numerical_aperture
-        self.windows = camera.centre[None]
-        self._find_windows(problem)
+        self.windows, self.area = camera.centre[None], float(np.prod(camera.pitch)) * pixels.cell**2
+        self._find_windows(_TileRays(pixels, problem), problem)
 
     def each_taking(
         self, photon: Photon, normal: mi.Vector3d, rng: mi.PCG32, note: Callable[[mi.UInt32, mi.Float64, mi.Bool], None]
@@ -181,12 +187,10 @@ class _PixelIntake:
         column, row = (index_within((part + 1) * (_WINDOWS / 2), _WINDOWS) for part in (x, y))
         return row * _WINDOWS + column, (dr.abs(x) < self._sight[0]) & (dr.abs(y) < self._sight[1])
 
-    def _find_windows(self, problem: Problem) -> None:
+    def _find_windows(self, rays: _TileRays, problem: Problem) -> None:
         """Where chief rays meet a body, and their directions within it."""
         camera, size, line = self._camera, _WINDOWS**2, (2 * np.arange(_WINDOWS) + 1) / _WINDOWS - 1
-        origin, direction = _TileRays(camera, problem).through(
-            *(mi.Float64(p.ravel()) for p in np.meshgrid(line, line))
-        )
+        origin, direction = rays.through(*(mi.Float64(p.ravel()) for p in np.meshgrid(line, line)))
         hit = problem.caster.cast(origin, direction, mi.Vector3f(0), mi.Bool(True))
         point = origin + direction * dr.select(hit.found, hit.distance, 0)
         interface = problem.built(flight_of).interface(hit, point, direction)

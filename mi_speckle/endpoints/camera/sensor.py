@@ -9,23 +9,24 @@ import mitsuba as mi
 import numpy as np
 
 from mi_speckle.arrays import Array
-from mi_speckle.endpoints.beam.axes import WIDEST_APERTURE, BeamAxes
+from mi_speckle.endpoints.beam.axes import NO_CURVED_LEGS, WIDEST_APERTURE, BeamAxes
 from mi_speckle.endpoints.camera.lens import Lens
-from mi_speckle.endpoints.camera.mean import imaged, imaged_at_once
+from mi_speckle.endpoints.camera.mean import imaged
 from mi_speckle.endpoints.camera.pixel_powers import PixelPowers
-from mi_speckle.endpoints.camera.pixels import Pixels
 from mi_speckle.endpoints.camera.pupil import pupil_directions
-from mi_speckle.endpoints.camera.stops import Camera
+from mi_speckle.endpoints.camera.stops import Camera, Pixels
 from mi_speckle.endpoints.layouts import FilmSize, pixel_centres, point_grid, read_rotation
 from mi_speckle.errors import SpeckleError, warn
 from mi_speckle.geometry.boundary import Boundary
 from mi_speckle.inputs.properties import Reader
-from mi_speckle.paths.flight import flight_of
-from mi_speckle.problem.endpoints import Endpoints
+from mi_speckle.mean import unscattered
 from mi_speckle.problem.problem import Problem
-from mi_speckle.problem.sensor import Optics, Sensor
+from mi_speckle.problem.sensor import Sensor
 from mi_speckle.problem.settings import Settings
 from mi_speckle.problem.source import Source
+from mi_speckle.run.coverage import Sight, sight_of
+from mi_speckle.run.flaws import warn_of_limits
+from mi_speckle.terms.imaging import optics_of
 
 _SLOW_PIXELS, _SLOW_FRAMES = 128**2, 50
 
@@ -68,51 +69,17 @@ class CameraPixels(Pixels):
     def fingerprint_items(self) -> tuple[Any, ...]:
         return *super().fingerprint_items, "camera", self.camera.numerical_aperture, self.camera.grid.axes
 
-    @property
-    def is_confined(self) -> bool:
-        return True
+    def obstacles(self, boundary: Boundary) -> dict[str, str]:
+        return super().obstacles(boundary) | (NO_CURVED_LEGS if boundary.has_curved_interfaces else {})
 
-    def describe(self, problem: Problem) -> str:
+    def describe(self, sources: Source, boundary: Boundary, settings: Settings) -> str:
         return (
             f"views: {len(self):,} pixels at numerical aperture {self.camera.numerical_aperture:g}, "
-            f"from {len(problem.before_optics.views):,} directions"
+            f"from {len(self.before_optics(boundary, settings)):,} directions"
         )
-
-    def mean(self, problem: Problem, source: Source, rows: slice) -> Array:
-        return imaged(problem, problem.built(flight_of), source)[rows]
-
-    def means(self, problem: Problem) -> Array | None:
-        return imaged_at_once(problem)
-
-    def warn_of_mean(self, problem: Problem) -> None:
-        cosines = problem.sources.vectors[~problem.sources.is_point] @ self.camera.grid.axes[:, 2]
-        if problem.boundary.masks and ((cosines > 0) & (1 - cosines**2 > self.camera.numerical_aperture**2)).any():
-            warn(
-                "A source passes the masks outside the camera's aperture. The mean leaves out what their edges "
-                "diffract into it, as in a dark field. The speckle is not affected."
-            )
 
     def before_optics(self, boundary: Boundary, settings: Settings) -> Sensor:
         return pupil_directions(self.camera, boundary, settings).in_scene(boundary, settings)
-
-    def optics(self, problem: Problem) -> Optics | None:
-        return Lens(problem)
-
-    def as_emitters(self, problem: Problem) -> tuple[Endpoints, Array | float]:
-        """A pixel sees as a focused beam shines, and takes in the aperture's solid angle."""
-        sides, aperture = problem.settings.dimension - 1, self.camera.numerical_aperture
-        waist, axes = (
-            0.45 * problem.settings.wavelength / aperture,
-            np.tile(self.camera.grid.axes[:, 2], (len(self), 1)),
-        )
-        beams = BeamAxes.of(axes, points=False, waist=np.full(len(self), waist), focus=self.vectors)
-        return beams, (np.pi * aperture**2 if sides == 2 else 2 * aperture) / (np.sqrt(np.pi / 2) * waist) ** sides
-
-    def launches_views(self, problem: Problem) -> Array:
-        return np.ones(len(self), bool)
-
-    def sights(self, wavelength: float) -> float:
-        return float((1 + 2 * self.camera.half_size * self.camera.numerical_aperture / wavelength).prod())
 
 
 def read_camera(props: mi.Properties, film: FilmSize) -> CameraPixels:
@@ -152,3 +119,34 @@ def _read_lens(reader: Reader, film: FilmSize) -> tuple[float, Array]:
     if "to_world" not in reader:
         raise reader.error("to_world is missing. Give one that scales the square from -1 to 1 to the field of view.")
     return aperture, to_world
+
+
+@optics_of.register(CameraPixels)
+def _lens(pixels: CameraPixels, problem: Problem) -> Lens:
+    return Lens(problem)
+
+
+@unscattered.register(CameraPixels)
+def _unscattered(pixels: CameraPixels, problem: Problem) -> Array:
+    return imaged(problem)
+
+
+@sight_of.register(CameraPixels)
+def _sight(pixels: CameraPixels, problem: Problem, rows: Array) -> Sight:
+    """A pixel sees as a focused beam shines, and takes in the aperture's solid angle."""
+    camera, wavelength, sides = pixels.camera, problem.settings.wavelength, problem.settings.dimension - 1
+    aperture, axes = camera.numerical_aperture, np.tile(camera.grid.axes[:, 2], (len(rows), 1))
+    waist = 0.45 * wavelength / aperture
+    beams = BeamAxes.of(axes, points=False, waist=np.full(len(rows), waist), focus=pixels.vectors[rows])
+    gain = (np.pi * aperture**2 if sides == 2 else 2 * aperture) / (np.sqrt(np.pi / 2) * waist) ** sides
+    return Sight(beams, gain, True, float((1 + 2 * camera.half_size * aperture / wavelength).prod()))
+
+
+@warn_of_limits.register(CameraPixels)
+def _warn_of_limits(pixels: CameraPixels, problem: Problem) -> None:
+    cosines = problem.sources.vectors[~problem.sources.is_point] @ pixels.camera.grid.axes[:, 2]
+    if problem.boundary.masks and ((cosines > 0) & (1 - cosines**2 > pixels.camera.numerical_aperture**2)).any():
+        warn(
+            "A source passes the masks outside the camera's aperture. The mean leaves out what their edges "
+            "diffract into it, as in a dark field. The speckle is not affected."
+        )

@@ -1,4 +1,4 @@
-"""A camera, and its stops, as data."""
+"""A camera as data: its pixels, its pupil and its field stops."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ import numpy as np
 from mi_speckle.arrays import Array
 from mi_speckle.problem.pixels import Grid
 from mi_speckle.problem.problem import Problem
+from mi_speckle.problem.sensor import Sensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,3 +53,19 @@ class Pupil:
 def pupil_of(problem: Problem) -> Pupil:
     views: Any = problem.before_optics.views
     return views.pupil
+
+
+@dataclass(frozen=True, kw_only=True)
+class Pixels(Sensor):
+    camera: Camera
+
+    name = "camera"
+
+    @property
+    def positions(self) -> Array:
+        """None: the pixels are seen from outside, wherever their plane lies."""
+        return np.empty((0, 3))
+
+    @property
+    def attributes(self) -> dict[str, Any]:
+        return super().attributes | {"numerical_aperture": self.camera.numerical_aperture}

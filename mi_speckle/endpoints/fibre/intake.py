@@ -18,6 +18,7 @@ _MARGIN = 1.2  # on a cone towards a tip, whose image is not quite round
 
 
 class TipIntake:
+    area, is_image = 1.0, False
     least_contribution = 1e-30  # arrivals are few, so all are kept
 
     def __init__(self, tips: Tips, problem: Problem):

@@ -16,6 +16,7 @@ from mi_speckle.geometry.boundary import Boundary
 from mi_speckle.geometry.nearest import nearest_on_surface
 from mi_speckle.geometry.sampling import SurfacePoints
 from mi_speckle.inputs.properties import Reader
+from mi_speckle.paths.free_waves import rays_of
 from mi_speckle.problem.endpoints import Endpoints
 from mi_speckle.problem.problem import Problem
 from mi_speckle.problem.settings import Settings
@@ -43,8 +44,6 @@ class Tips(Endpoints):
     inner_radius: Array
     aperture: Array
     snaps: bool  # to the nearest point of the bodies' surface, along whose normal it then looks
-
-    has_many_modes = True
 
     def take(self: Kind, rows: Array | slice) -> Kind:
         own = {name: getattr(self, name)[rows] for name in ("places", "radius", "inner_radius", "aperture")}
@@ -82,7 +81,7 @@ class Tips(Endpoints):
             )
         return replace(self, places=points, vectors=-normals if self.role == "source" else normals)
 
-    def check(self, problem: Problem) -> None:
+    def check_places(self, problem: Problem) -> None:
         if self.snaps:
             self._warn_of_bent_rings(problem)
         elif (misplaced := self._is_behind_a_surface(problem)).any():
@@ -130,14 +129,12 @@ class Tips(Endpoints):
                 warn(f"The surface bends away under the ring of {self.role} {row}. {_BENT_RING[self.role]}")
                 return
 
-    def own_rays(self, problem: Problem) -> TipRays:
-        return TipRays(self)
 
-
+@rays_of.register(Tips)
 class TipRays:
     """Of even radiance over each tip, and within its numerical aperture. Each tip has the power 1."""
 
-    def __init__(self, tips: Tips):
+    def __init__(self, tips: Tips, problem: Problem):
         self.powers = np.ones(len(tips))
         self._point, self._axis = Column(mi.Vector3d, tips.places), Column(mi.Vector3d, tips.inwards)
         self._sizes = Column(mi.Vector3d, np.column_stack([tips.inner_radius, tips.radius, tips.aperture]))

@@ -26,10 +26,11 @@ from mi_speckle.arrays import (
 )
 from mi_speckle.estimators.photons.cone_legs import CUTOFF, ConeLegs, Turn, TurnConnector
 from mi_speckle.estimators.photons.layout import Layout, launchers
-from mi_speckle.estimators.photons.neighbours import Neighbours
+from mi_speckle.estimators.photons.reception import Neighbours
 from mi_speckle.estimators.photons.tracer import Received, Tracer
-from mi_speckle.legs.dispersion import dispersed
+from mi_speckle.legs.choice import through_stop
 from mi_speckle.legs.interface import Legs
+from mi_speckle.legs.perturbation import dispersed
 from mi_speckle.media.motion import Motion
 from mi_speckle.paths.flight import flight_of
 from mi_speckle.paths.motions import Motions
@@ -38,9 +39,8 @@ from mi_speckle.paths.scattering import scattering_of
 from mi_speckle.paths.walk import ranges_within
 from mi_speckle.problem.problem import Problem
 from mi_speckle.terms.estimator import Estimator
-from mi_speckle.terms.factors import Factors
+from mi_speckle.terms.factors import Factors, Rows
 from mi_speckle.terms.frames import Frames
-from mi_speckle.terms.rows import Rows
 from mi_speckle.terms.terms import Terms
 
 _RETRACE = 5  # widths within which a single scattering counts as going back the way that it came
@@ -135,7 +135,10 @@ class PhotonEstimator(Estimator[Received]):
         sources = ConeLegs(problem.sources.reversed(), problem, self._flight, source_width)
         views = ConeLegs(problem.views, problem, self._flight, self._view_width(layout))
         return _Ends(
-            dispersed(sources, problem), views, problem.views.filtered(dispersed(views, problem), problem), layout.width
+            dispersed(sources, problem),
+            views,
+            through_stop(problem.views, problem, dispersed(views, problem)),
+            layout.width,
         )
 
     def _chunk(self, turns: Turn, walk: Array, start: int, seed: int) -> Terms:

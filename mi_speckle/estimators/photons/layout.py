@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import singledispatch
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -12,6 +13,7 @@ from mi_speckle.arrays import Array, grid_clusters
 from mi_speckle.estimators.photons.cone_legs import CUTOFF
 from mi_speckle.problem.endpoints import Endpoints
 from mi_speckle.problem.problem import Problem
+from mi_speckle.problem.sensor import Sensor
 
 _HAIRLINE = 1e-5  # radians: a cone that only single precision can tell from a line
 _WIDTHS_A_SEPARATION = 8  # the correlation between two launchers then loses 0.2% at most
@@ -37,16 +39,22 @@ def lay_out(problem: Problem, width: float, from_views: bool) -> Layout:
     return Layout(width, shared, from_views, reverses)
 
 
+@singledispatch
+def view_launchers(views: Sensor, problem: Problem, width: float) -> Endpoints | None:
+    """Hook: the waves that can launch photons from the views' side, for cones of a width."""
+    return None
+
+
 def can_launch_from_views(problem: Problem, width: float) -> bool:
     """That pays where views see little of what is lit. The cone must then hold a beam's own spread of directions."""
     if (problem.sources.divergences(problem.settings.wavelength) > width / (4 * np.pi)).any():
         return False
-    own = problem.views.photon_launchers(problem, width)
+    own = view_launchers(problem.views, problem, width)
     return own is not None and len(own) <= tuning.MOST_PHOTON_LAUNCHERS
 
 
 def launchers(problem: Problem, width: float, from_views: bool) -> Endpoints:
-    ends = problem.views.photon_launchers(problem, width) if from_views else problem.sources.reversed()
+    ends = view_launchers(problem.views, problem, width) if from_views else problem.sources.reversed()
     assert ends is not None
     return ends
 

@@ -14,7 +14,7 @@ import mitsuba as mi
 import numpy as np
 
 from mi_speckle.arrays import Array, count_up, download, download_matrix, power, split_lanes, take, upload
-from mi_speckle.film.tile_axes import Tile
+from mi_speckle.film.tiles import Tile
 from mi_speckle.legs.interface import Leg, Legs
 from mi_speckle.terms.estimator import Estimator
 from mi_speckle.terms.terms import Terms

@@ -8,8 +8,7 @@ from itertools import islice, product
 from mi_speckle.arrays import Array
 from mi_speckle.film.nufft.edge_vertices import EdgeVertices
 from mi_speckle.film.nufft.tiling import Tiling
-from mi_speckle.film.tile_axes import Patch, Tile
-from mi_speckle.film.tiled_field import TiledField
+from mi_speckle.film.tiles import Patch, Tile, TiledField
 from mi_speckle.problem.problem import Problem
 from mi_speckle.terms.estimator import Estimator
 from mi_speckle.terms.terms import Terms

@@ -25,7 +25,7 @@ from mi_speckle.legs.specular.newton import Trial, solve
 from mi_speckle.legs.specular.seeds import fan_size, trace_seeds
 from mi_speckle.legs.specular.tubes import Tube
 from mi_speckle.paths.flight import Flight
-from mi_speckle.paths.targets import Target, Targets
+from mi_speckle.paths.free_waves import Target, Targets
 from mi_speckle.problem.endpoints import Endpoints
 from mi_speckle.problem.problem import Problem
 

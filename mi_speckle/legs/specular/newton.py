@@ -16,8 +16,8 @@ import mitsuba as mi
 from mi_speckle.arrays import tangents
 from mi_speckle.legs.following import Focus
 from mi_speckle.legs.specular.tubes import OPENING, Tube
-from mi_speckle.paths.optics import Interface
-from mi_speckle.paths.targets import Target
+from mi_speckle.paths.free_waves import Target
+from mi_speckle.paths.interfaces import Interface
 
 _TOLERANCE = 1e-7
 _LONGEST_STEP = 0.5

@@ -23,8 +23,8 @@ from mi_speckle.legs.specular.newton import Trial, solve
 from mi_speckle.legs.specular.routes import RouteProgram, Survey, route_bounds, survey
 from mi_speckle.legs.specular.tubes import Tube
 from mi_speckle.paths.flight import Flight
-from mi_speckle.paths.optics import Interface
-from mi_speckle.paths.targets import Target, Targets
+from mi_speckle.paths.free_waves import Target, Targets
+from mi_speckle.paths.interfaces import Interface
 from mi_speckle.problem.endpoints import Endpoints
 from mi_speckle.problem.problem import Problem
 

@@ -111,7 +111,7 @@ def survey(
         count = min(step, len(members) - start)
         lane = np.arange(count * rays_each)
         source = upload(mi.UInt32, (start + lane // rays_each) * _MEMBERS_TRIED + lane % _MEMBERS_TRIED)
-        origin, direction, ray_offset, lit = launcher.emit(source, mi.PCG32(len(lane)), mi.Bool(True))
+        origin, direction, ray_offset, lit = launcher.ray(source, mi.PCG32(len(lane)))
         dr.eval(origin, direction, ray_offset, lit)
         lane = lane[download(lit, len(lane))]
         power: dict[int, Array] = {0: np.zeros(count)}

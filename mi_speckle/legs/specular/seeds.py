@@ -17,7 +17,7 @@ from mi_speckle.legs.specular.newton import newton_step
 from mi_speckle.legs.specular.tubes import OPENING, BranchedRays, Tube, branch, tube_at_hit
 from mi_speckle.media.phase_functions import rotate_in_plane
 from mi_speckle.paths.flight import Flight
-from mi_speckle.paths.targets import Target
+from mi_speckle.paths.free_waves import Target
 
 _MOST_EVENTS = 16
 _MOST_REFLECTIONS = (2, 4, 10)  # by effort

@@ -15,7 +15,7 @@ import numpy as np
 
 from mi_speckle.arrays import Array, download, take, tangents, upload
 from mi_speckle.paths.flight import Flight, Stretch
-from mi_speckle.paths.optics import Interface
+from mi_speckle.paths.interfaces import Interface
 from mi_speckle.problem.settings import LEG_THRESHOLD
 
 OPENING = 1e-6  # radians between a tube's rays

@@ -126,27 +126,34 @@ class Branching:
         dr.eval(chosen)
         self._launch(chosen, range(len(replay.walks)), lambda *_: None, SpanReplay(spans, replay, progress))
 
+    @dr.syntax
     def _launch(self, roots: Roots, walks: range, keep: Keep, tracker: Tracker) -> int:
-        """Returns how many walks were cut."""
+        """Runs some walks to their ends, and returns how many of them were ended by force."""
         queue, cut, end = (dr.opaque(mi.UInt32, n) for n in (walks.start, 0, walks.stop))
         first = dr.zeros(mi.UInt32, lane_count())
 
-        def begin(lane: Lane) -> Lane:
+        def next_walk() -> Lane:
             walk = dr.scatter_inc(queue, first)
             return self._lane_of(roots, walk, walk < end, tracker)
 
-        def advance(lane: Lane, stack: Sums) -> tuple[Lane, Sums]:
-            resumes = ~lane.is_alive & (lane.waiting > 0)
-            lane, stack = dr.if_stmt((lane, stack), resumes, partial(pop, tracker=tracker), _unchanged)
-            lane = dr.if_stmt((lane,), ~lane.is_alive, begin, lambda lane: lane)
-            lane, copies, is_cut = self._step(lane, keep, tracker)
+        def count(is_cut: mi.Bool) -> None:
             dr.scatter_inc(cut, first, is_cut)
-            lane, split = tracker.hurried(lane), partial(push, copies=copies - 1, tracker=tracker)
-            return dr.if_stmt((lane, stack), lane.is_alive & (copies > 1), split, _unchanged)
 
-        idle = self._lane_of(roots, first, mi.Bool(False), tracker)
-        state = (idle, empty_stack(idle, tracker))
-        dr.eval(dr.while_loop(state, lambda lane, _: lane.walk < end, advance, label="branches")[0].walk)
+        lane = self._lane_of(roots, first, mi.Bool(False), tracker)
+        stack = empty_stack(lane, tracker)
+        while dr.hint(lane.walk < end, label="branches", exclude=[end]):
+            # A lane whose branch has ended takes the last copy that waits, or else the next walk.
+            if ~lane.is_alive & (lane.waiting > 0):
+                lane, stack = pop(lane, stack, tracker)
+            if ~lane.is_alive:
+                lane = next_walk()
+            lane, copies, is_cut = self._step(lane, keep, tracker)
+            count(is_cut)
+            lane = tracker.hurried(lane)
+            # After a split, all copies but one wait on the stack.
+            if lane.is_alive & (copies > 1):
+                lane, stack = push(lane, stack, copies - 1, tracker)
+        dr.eval(lane.walk)
         return int(cut[0])
 
     def _lane_of(self, roots: Roots, walk: mi.UInt32, exists: mi.Bool, tracker: Tracker) -> Lane:

@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from mi_speckle.arrays import Array, count_up, download
-from mi_speckle.paths.flight import Photon
+from mi_speckle.arrays import Array, download, upload, upload_vectors
+from mi_speckle.paths.flight import flight_of
 from mi_speckle.paths.free_waves import Rays
+from mi_speckle.paths.probe import Emit, probe, rays_each
+from mi_speckle.problem.problem import Problem
 
 _RAYS, _FEWEST_RAYS = 2**16, 2**13
-
-Collide = Callable[["mi.UInt32", "mi.PCG32"], "tuple[Photon, mi.Bool]"]  # follows one ray of an endpoint
 
 
 @dataclass(frozen=True)
@@ -39,16 +37,18 @@ class FirstCollisions:
         return float(np.median(np.linalg.norm(self.points - self.middle, axis=1)))
 
 
-def first_collisions(collide: Collide, count: int, timed: Rays | None) -> list[FirstCollisions | None]:
-    """None for an endpoint whose rays miss the media. ``timed`` gives their optical lengths, if those are wanted."""
-    rays = max(_FEWEST_RAYS, _RAYS // count)
-    size = rays * count
-    endpoint = count_up(size) // rays
-    photon, collided = collide(endpoint, mi.PCG32(size))
-    path = mi.Float64(0) if timed is None else timed.path_at(endpoint, photon.position, mi.Vector3d(photon.direction))
-    dr.eval(photon.position, photon.direction, path, collided)
-    parts = (np.split(download(part, size), count) for part in (photon.position, photon.direction, path, collided))
+def first_collisions(problem: Problem, emit: Emit, rays: Rays) -> list[FirstCollisions | None]:
+    """For each endpoint of ``rays``, or None if its light misses the media. ``emit`` starts the photons."""
+    count = len(rays.powers)
+    endpoints = rays_each(count, max(_FEWEST_RAYS, _RAYS // count))
+    probed, paths = (
+        probe(problem.built(flight_of), emit, endpoints, mi.PCG32(endpoints.size)),
+        np.zeros(endpoints.shape),
+    )
+    if problem.settings.gates:
+        ends = (upload_vectors(part.reshape(-1, 3)) for part in (probed.position, probed.direction))
+        paths = download(rays.path_at(upload(mi.UInt32, endpoints), *ends), paths.size).reshape(paths.shape)
     return [
-        FirstCollisions(at[found], way[found], path=float(np.median(paths[found]))) if found.any() else None
-        for at, way, paths, found in zip(*parts, strict=True)
+        FirstCollisions(points[found], directions[found], path=float(np.median(own[found]))) if found.any() else None
+        for points, directions, own, found in zip(probed.position, probed.direction, paths, probed.found, strict=True)
     ]

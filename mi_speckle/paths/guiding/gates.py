@@ -68,7 +68,7 @@ class GateGuide:
         self.gain = 1 + float(np.max(boosts))
         self._table, self._cells = Column(mi.Float, np.ravel(factors)), dr.opaque(mi.UInt32, lights.shape[1])
         # A walk with legs begins at its first collision. Any other begins at its source.
-        self._origin = dr.opaque(mi.Float64, lead * problem.views.has_many_modes)
+        self._origin = dr.opaque(mi.Float64, lead * problem.adds_powers)
         self._steps_a_length = dr.opaque(mi.Float, 1 / self._step)
 
     def factor(self, table: mi.UInt32, point: mi.Vector3f, length: mi.Float64) -> mi.Float:

@@ -39,16 +39,23 @@ class Guide:
     """
 
     def __init__(
-        self, problem: Problem, sources: Sequence[FirstCollisions | None], views: Sequence[FirstCollisions | None]
+        self,
+        problem: Problem,
+        sources: Sequence[FirstCollisions | None],
+        views: Sequence[FirstCollisions | None],
+        boosts_views: bool = True,
     ):
-        """Each list has None for an endpoint whose light meets no medium, and at least one other."""
+        """Each list has None for an endpoint whose light meets no medium, and at least one other.
+
+        With ``boosts_views``, walks are split further near each view.
+        """
         stage("solving for the guide")
         all_collisions = [collisions for collisions in (*sources, *views) if collisions is not None]
         lit = np.concatenate([collisions.points[:256] for collisions in all_collisions])
         _, sigma_t, absorption, transport = coefficients_at(problem, lit)
         step = 1 / max(float(np.median(transport)), 1 / problem.boundary.bounding_sphere[1])
         decay = float(np.sqrt(3 * np.median(absorption) / step))
-        finest = step / 2 if problem.views.has_many_modes else min(step / 2, 1 / np.median(sigma_t))
+        finest = step / 2 if problem.adds_powers else min(step / 2, 1 / np.median(sigma_t))
         lattice_of = partial(Lattice, problem.boundary, all_collisions, finest, max(step, 0.5 / max(decay, 1e-30)))
         self.lattice = lattice_of(tuning.MOST_GUIDE_CELLS)
         self._diffusion = DiffusionSolver(problem, self.lattice, step, lit)
@@ -56,7 +63,7 @@ class Guide:
         seen = np.array([self._diffusion.powers_of(collisions) for collisions in views])
         landings = np.array([self._diffusion.powers_of(collisions, onward=False) for collisions in views])
         bright = np.array([self._diffusion.powers_of(collisions, onward=False, dimmed=True) for collisions in views])
-        last_steps = self._boost_near([] if problem.views.is_image else views, step)
+        last_steps = self._boost_near(views if boosts_views else [], step)
         tables, chances, gains, arriving, back = [], [], [], [], 0.0
         with threadpool_limits(1):  # so that a seed fixes every digit
             for leader in leaders:
@@ -70,7 +77,7 @@ class Guide:
                 table, chance = importance / start, self._chances(strengths @ landings, importance)
                 # Dim views would leave those that need no guiding with few, heavy terms.
                 easy = strengths * (seen @ table < _EASY_GAIN)
-                if easy.any() and not problem.views.has_many_modes:
+                if easy.any() and not problem.adds_powers:
                     own = self._diffusion.solve(easy @ seen)
                     table = np.maximum(table, np.sqrt(own / (lit_cells @ own)))  # the root makes roulette gentler
                     chance = np.maximum(chance, self._chances(easy @ landings, own))

@@ -8,23 +8,15 @@ import numpy as np
 from scipy.ndimage import maximum_filter
 
 from mi_speckle import tuning
-from mi_speckle.arrays import Column, count_up, download, spaced_indices
+from mi_speckle.arrays import Column, download, upload, upload_vectors
 from mi_speckle.geometry.sampling import DiscreteSampler
-from mi_speckle.paths.flight import Photon, flight_of, free_path
-from mi_speckle.paths.free_waves import FreeRays, Rays
+from mi_speckle.paths.flight import Photon, flight_of, launched
+from mi_speckle.paths.free_waves import FreeRays, rays_of
 from mi_speckle.paths.guiding.guide import Guide
-from mi_speckle.problem.endpoints import Endpoints
+from mi_speckle.paths.probe import probe
 from mi_speckle.problem.problem import Problem
 
 _MOST_PATCHES = 2**17  # of all the waves' cross-sections
-
-
-def rays_of(endpoints: Endpoints, problem: Problem) -> Rays:
-    return endpoints.own_rays(problem) or FreeRays(endpoints.reversed(), problem)
-
-
-def launched(origin: mi.Vector3d, direction: mi.Vector3d, rng: mi.PCG32) -> Photon:
-    return Photon(origin, mi.Vector3f(direction), mi.Vector3f(0), mi.UInt32(0), free_path(rng), mi.UInt32(0))
 
 
 class GuidedLaunches:
@@ -33,19 +25,16 @@ class GuidedLaunches:
     def __init__(self, problem: Problem, guide: Guide):
         sources = problem.sources
         self.rays, self._count = rays_of(sources, problem), len(sources)
-        stand_ins = sources.nearest_among(spaced_indices(len(sources), tuning.MOST_GUIDING_ENDS))
+        stand_ins = sources.nearest_among(sources.guiding_rows)
         self.tables = Column(mi.UInt32, guide.groups[stand_ins])
         is_endless = sources.centres is None and not sources.is_point.any()
         self._side = int((_MOST_PATCHES / len(sources)) ** 0.5) if is_endless else 0
         if self._side:
-            patch = count_up(len(sources) * self._side**2)
-            rng = mi.PCG32(dr.width(patch))
-            source, origin, direction = self._through(patch, rng)
-            photon, collided = problem.built(flight_of).to_collision(
-                launched(origin, direction, rng), rng, mi.Bool(True)
-            )
-            importance = guide.importance_at(self.tables[source], mi.Vector3f(photon.position), None)
-            found = download(dr.select(collided, importance, 0), dr.width(patch)).astype(float)
+            patches = np.arange(len(sources) * self._side**2)
+            probed = probe(problem.built(flight_of), self._emit, patches, mi.PCG32(patches.size))
+            tables = self.tables[upload(mi.UInt32, patches // self._side**2)]
+            importance = guide.importance_at(tables, mi.Vector3f(upload_vectors(probed.position)), None)
+            found = np.where(probed.found, download(importance, patches.size), 0).astype(float)
             importances = maximum_filter(found.reshape(-1, self._side, self._side), (1, 3, 3)).reshape(len(sources), -1)
             importances = np.maximum(
                 importances / np.maximum(importances.mean(axis=1, keepdims=True), 1e-300), tuning.DEFENSIVE_SHARE
@@ -63,6 +52,9 @@ class GuidedLaunches:
             return *self._through(patch, rng), self._weights[patch]
         source = rng.next_uint32() % dr.opaque(mi.UInt32, self._count)
         return source, *self.rays.draw(source, rng)
+
+    def _emit(self, patch: mi.UInt32, rng: mi.PCG32) -> tuple[Photon, mi.Bool]:
+        return launched(*self._through(patch, rng)[1:], rng), mi.Bool(True)
 
     def _through(self, patch: mi.UInt32, rng: mi.PCG32) -> tuple[mi.UInt32, mi.Vector3d, mi.Vector3d]:
         assert isinstance(self.rays, FreeRays)

@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
 
 import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from mi_speckle import tuning
-from mi_speckle.arrays import Array, Column, count_up, download, put, spaced_indices, take, upload
+from mi_speckle.arrays import Array, Column, count_up, download, put, take, upload
 from mi_speckle.paths.flight import Photon, flight_of, free_path
 from mi_speckle.paths.free_waves import FreeRays
 from mi_speckle.paths.guiding.branching import Branching, Keep, Records, Roots, Scorer
@@ -35,19 +33,9 @@ from mi_speckle.problem.endpoints import Endpoints
 from mi_speckle.problem.problem import Problem
 
 
-@dataclass(frozen=True)
-class Guidance:
-    guide: Guide
-    source_rows: Array  # that stand for all
-    view_rows: Array
-
-
-def guidance_of(problem: Problem) -> Guidance | None:
+def guide_for_legs(problem: Problem) -> Guide | None:
     """For ``problem.built``. None if the sources or the views miss the media."""
     sources, views = problem.sources, problem.views
-    source_rows = spaced_indices(len(sources), tuning.MOST_GUIDING_ENDS)
-    view_rows = views.launching_rows(problem.boundary) if views.is_confined else np.arange(len(views))
-    view_rows = view_rows[spaced_indices(len(view_rows), tuning.MOST_GUIDING_ENDS)]
 
     def collisions_of(endpoints: Endpoints) -> list[FirstCollisions | None]:
         plain = Endpoints.join([endpoints])
@@ -55,16 +43,15 @@ def guidance_of(problem: Problem) -> Guidance | None:
             cores = [part and replace(part, radii=(part.radii[0],) * 2) for part in plain.footprint]
             plain = replace(plain, footprint=np.array(cores))
         launcher = Launcher(plain, problem.built(flight_of))
-        timed = FreeRays(plain.reversed(), problem) if problem.settings.gates else None
-        found = first_collisions(partial(launcher.collide, active=mi.Bool(True)), len(endpoints), timed)
+        found = first_collisions(problem, launcher.emit, FreeRays(plain.reversed(), problem))
         rows = zip(found, plain.vectors, plain.is_point, strict=True)
         return [
             collisions.from_point(vector) if collisions and is_point else collisions
             for collisions, vector, is_point in rows
         ]
 
-    ends = collisions_of(sources.take(source_rows)), collisions_of(views.take(view_rows).reversed())
-    return Guidance(Guide(problem, *ends), source_rows, view_rows) if all(map(any, ends)) else None
+    ends = collisions_of(sources.take(sources.guiding_rows)), collisions_of(views.take(views.guiding_rows).reversed())
+    return Guide(problem, *ends) if all(map(any, ends)) else None
 
 
 class _Vertices(Scorer):
@@ -87,12 +74,12 @@ class GuidedWalker:
     """As ``Walker``, but a vertex's ``depth`` is only its number within its walk."""
 
     def __init__(self, problem: Problem, starts: Starts):
-        guidance = problem.built(guidance_of)
-        assert guidance is not None
-        guide, self._starts, self._has_history = guidance.guide, starts, problem.settings.keeps_history
+        guide = problem.built(guide_for_legs)
+        assert guide is not None
+        self._starts, self._has_history = starts, problem.settings.keeps_history
         self._stepper, self._branching = problem.built(Stepper), Branching(problem, guide, _Vertices(guide))
         # A walk that a view launches gathers the sources' light. An even start may count at either end.
-        to_views = guide.groups[problem.sources.nearest_among(guidance.source_rows)[problem.launchers.sources]]
+        to_views = guide.groups[problem.sources.nearest_among(problem.sources.guiding_rows)[problem.launchers.sources]]
         self._tables = Column(
             mi.UInt32, np.concatenate([[guide.unguided], to_views, np.full(len(starts.views), guide.way_back)])
         )

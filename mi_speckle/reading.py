@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 import mitsuba as mi
+import numpy as np
 
+from mi_speckle.arrays import unit
 from mi_speckle.backend import require_usable
+from mi_speckle.endpoints.groups import grouped_sources
+from mi_speckle.endpoints.plain_sources import PlainSources
 from mi_speckle.errors import SpeckleError
 from mi_speckle.geometry.casting import Caster
 from mi_speckle.geometry.labelling import refuse_overlaps
 from mi_speckle.geometry.section import section
-from mi_speckle.inputs.introspection import coloured
+from mi_speckle.inputs.introspection import coloured, describe, grey_texture, members
+from mi_speckle.io.former_releases import former_boundaries
 from mi_speckle.problem.memory import refuse_too_large
-from mi_speckle.problem.problem import Problem
+from mi_speckle.problem.problem import Problem, check_endpoints
 from mi_speckle.problem.sensor import Sensor
 from mi_speckle.problem.settings import Settings
 from mi_speckle.problem.source import Source
@@ -24,15 +28,11 @@ from mi_speckle.scene.checks import (
     check_assumptions,
     check_attached_media,
     check_clocks,
-    check_coincident_points,
     check_frames,
     check_linear_motion,
-    refuse_points_on_interfaces,
 )
-from mi_speckle.scene.former_orders import former_boundaries
 from mi_speckle.scene.loaders import Declarations
 from mi_speckle.scene.plugin_units import renew_unit
-from mi_speckle.scene.sources import read_sources
 
 
 def read_problem(
@@ -61,29 +61,21 @@ def read_problem(
             f"output is {settings.output}, but this render gives only {names}. Choose one of "
             "those, or add the times, wavelengths, gates or exposures that it needs."
         )
-    if settings.paired and not views.is_confocal:
-        views = _check_pairs(sources, views)
     boundary, bodies = read_bodies(scene, settings.dimension, declared)
     caster = Caster(boundary)
     refuse_overlaps(boundary, caster)
     if settings.dimension == 2:
         boundary = section(boundary)
     sources = sources.in_scene(boundary, settings)
-    views = views.facing(sources, boundary, settings).in_scene(boundary, settings)
-    if sources.needs_legs and views.has_many_modes:
-        raise SpeckleError(
-            f"A wavefront or a tight focus has no rays, which {views.name} needs to gather power. Use a gaussianbeam "
-            "of aperture 0.2 or less, or a sensor and a method that give fields."
-        )
+    views = views.facing(sources, settings).in_scene(boundary, settings)
     problem = Problem(settings, sources, views, boundary, partial(former_boundaries, bodies, settings.dimension))
     if settings.dimension == 3:
         vars(problem)["caster"] = caster
     refuse_too_large(problem)
-    for endpoints in (sources, views):
-        endpoints.check(problem)
+    for _, group in sources.groups:
+        check_endpoints(group, problem)
+    check_endpoints(views, problem)
     check_clocks(problem)
-    check_coincident_points(problem.before_optics)
-    refuse_points_on_interfaces(problem.before_optics)
     check_attached_media(scene, sensor)
     check_assumptions(boundary, settings.wavelength)
     check_frames(boundary, settings)
@@ -91,10 +83,26 @@ def read_problem(
     return problem
 
 
-def _check_pairs(sources: Source, views: Sensor) -> Sensor:
-    if len(sources) != len(views):
+def read_sources(scene: mi.Scene) -> Source:
+    if not scene.emitters():
+        raise SpeckleError('The scene has no source. Add <emitter type="planewave"/>, directional or point.')
+    return grouped_sources([_read_emitter(emitter) for emitter in scene.emitters()])
+
+
+def _read_emitter(emitter: mi.Emitter) -> Source:
+    if hasattr(emitter, "sources"):
+        return emitter.sources
+    name, parameters = describe(emitter, "emitter"), members(emitter)
+    if emitter.class_name() == "PointLight":
+        vector, key = np.array(parameters["position"], float).reshape(1, 3), "intensity"
+    elif emitter.class_name() == "DirectionalEmitter":
+        vector, key = np.array(parameters["to_world"].matrix, float).reshape(4, 4)[None, :3, 2], "irradiance"
+    else:
         raise SpeckleError(
-            f"paired is true, but the scene has {len(sources)} sources and {len(views)} views. "
-            "Give one view for each source, or set paired to false."
+            f"{name} is not a coherent source. Use planewave, gaussianbeam, wavefront, directional or point."
         )
-    return replace(views, grid=None)
+    is_point = key == "intensity"
+    if not (np.isfinite(vector).all() and (is_point or vector.any())):
+        raise SpeckleError(f"{name} has no finite position or direction. Give it one.")
+    power = grey_texture(parameters[key], f"{name}: {key}")
+    return PlainSources.of(vector if is_point else unit(vector), points=is_point, amplitude=np.sqrt(power))

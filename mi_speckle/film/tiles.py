@@ -1,4 +1,4 @@
-"""The sides of an image, cut into tiles within which values are interpolated from a few pixels, the *nodes*."""
+"""Images that are summed tile by tile. Within a tile, values are interpolated from a few pixels, the *nodes*."""
 
 from __future__ import annotations
 
@@ -7,9 +7,12 @@ from dataclasses import dataclass
 from itertools import pairwise, product
 
 import numpy as np
+from scipy.interpolate import BarycentricInterpolator
 
 from mi_speckle.arrays import Array
-from mi_speckle.film.interpolation import node_weights
+from mi_speckle.film.field import Field
+from mi_speckle.problem.problem import Problem
+from mi_speckle.terms.estimator import Estimator
 
 Tile = tuple[slice, slice]
 Patch = tuple[int, Tile, Array]  # a realization, a tile, and sources x y x x values
@@ -47,3 +50,35 @@ class Axis:
 
 def tiles_of(y: Axis, x: Axis) -> list[Tile]:
     return [(slice(*rows), slice(*columns)) for rows, columns in product(pairwise(y.edges), pairwise(x.edges))]
+
+
+def node_weights(nodes: Array, points: Array) -> Array:
+    """Points x nodes: what each node's value counts at each point."""
+    if len(nodes) == 1:
+        return np.ones((len(points), 1))
+    # SciPy would multiply the gaps in a random order, which changes the last digits from run to run.
+    gaps = nodes[:, None] - nodes + np.eye(len(nodes))
+    sizes = np.log(np.abs(gaps)).sum(axis=1)
+    barycentric = np.sign(gaps).prod(axis=1) * np.exp(sizes.min() - sizes)
+    return BarycentricInterpolator(nodes, np.eye(len(nodes)), wi=barycentric)(points)
+
+
+class TiledField(Field):
+    def __init__(self, problem: Problem, estimator: Estimator, samples: int):
+        super().__init__(problem, estimator, samples)
+        self._sums["errors"] = np.zeros((2, len(problem.sources)))
+
+    def _add_patches(self, frame: int, patches: list[Patch]) -> None:
+        problem = self._problem
+        assert problem.views.grid is not None
+        images = self._sums["sum"].reshape(-1, self._frames, len(problem.sources), *problem.views.grid.shape)
+        for realization, (rows, columns), values in patches:
+            images[realization, frame, :, rows, columns] += values
+
+    def details(self) -> dict[str, float]:
+        return {"fourier_error": worst_error(self.state["errors"])}
+
+
+def worst_error(errors: Array) -> float:
+    """From each source's summed squared errors and powers."""
+    return float(np.sqrt(errors[0] / np.maximum(errors[1], 1e-300)).max())

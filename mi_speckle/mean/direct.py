@@ -1,8 +1,8 @@
-"""The mean between points and other endpoints, for all pairs and wavelengths in one kernel."""
+"""The mean with a point at either end: the sum of the legs between the two ends."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import drjit as dr
 import mitsuba as mi
@@ -10,35 +10,36 @@ import numpy as np
 
 from mi_speckle import tuning
 from mi_speckle.arrays import Array, download, download_matrix, split_lanes, take, upload
-from mi_speckle.legs.dispersion import dispersed
+from mi_speckle.errors import warn
+from mi_speckle.legs.choice import legs_to
 from mi_speckle.legs.interface import Leg, Legs, Sites
-from mi_speckle.legs.perturbation import Perturbation, perturbed
-from mi_speckle.mean.unscattered import warn_of_caustics
+from mi_speckle.legs.perturbation import Perturbation, dispersed, perturbed
+from mi_speckle.paths.flight import flight_of
 from mi_speckle.problem.endpoints import Endpoints
 from mi_speckle.problem.problem import Problem
 
-FEW = 8  # sources or wavelengths, which may as well be taken in turn
+
+def legs_for(points: Endpoints, ends: Endpoints, problem: Problem) -> Legs:
+    # One site is cheap to search from, and nothing averages its misses out.
+    return legs_to(ends, problem, problem.built(flight_of), effort=int(len(points) < 1000), to_scatterers=False)
 
 
-def are_many(problem: Problem) -> bool:
-    return max(len(problem.sources), len(problem.settings.wavelengths)) > FEW
-
-
-def unscattered_at_once(
+def direct_field(
     problem: Problem,
+    wavelengths: Sequence[float],
     points: Endpoints,
     legs: Legs,
-    paired: bool,
+    paired: bool = False,
     mix: Callable[[Array], Array] = lambda values: values,
     passes: Callable[[Leg], mi.Bool] = lambda leg: leg.found,
 ) -> Array:
-    """Wavelengths x the legs' endpoints x points; or, if they are ``paired``, x 1 x points.
+    """The field as wavelengths x the legs' endpoints x points. If those two are ``paired``, the middle axis is 1.
 
-    ``mix`` may act on the endpoints of some wavelengths x endpoints x points.
+    The first wavelength is the problem's own. ``mix`` may sum the endpoints of a part of that array.
     """
-    inverses, ends = 1 / np.array(problem.settings.all_wavelengths), 1 if paired else legs.size
+    inverses, ends = 1 / np.array(wavelengths), 1 if paired else legs.size
     legs, parts, on_caustics = dispersed(legs, problem), [], 0
-    step = max(1, int(tuning.LEGS_IN_MEMORY / (ends * len(inverses))))
+    step = max(1, int(tuning.LEGS_IN_MEMORY / (ends * len(inverses) * legs.load)))
 
     def add(sums: tuple[mi.Complex2f, mi.Bool], leg: Leg) -> tuple[mi.Complex2f, mi.Bool]:
         return sums[0] + dr.select(passes(leg), leg.value, 0), sums[1] | (leg.found & (leg.uncapped < 1))
@@ -56,7 +57,11 @@ def unscattered_at_once(
         dr.eval(total, capped)
         parts.append(mix(download_matrix(total, dr.width(entry), 1).reshape(len(inverses), ends, len(positions))))
         on_caustics += int(download(capped, dr.width(entry)).sum()) // len(inverses)
-    warn_of_caustics(on_caustics)
+    if on_caustics:
+        warn(
+            f"{on_caustics} views lie on a caustic of the unscattered light, such as a lens's axis. Their mean "
+            "is wrong; their speckle is not affected. Move them off it if the mean matters."
+        )
     return np.concatenate(parts, axis=2, dtype=complex) / problem.indices_at(points) ** (
         (problem.settings.dimension - 1) / 2
     )

@@ -1,4 +1,4 @@
-"""Snell's and Fresnel's laws. Normals point the way that the ray goes."""
+"""What an interface does to a ray: the laws of Snell and Fresnel. Normals point along the ray."""
 
 from __future__ import annotations
 

@@ -1,0 +1,97 @@
+"""The pilots that find how many walks a field, a matrix or an image of powers needs by default.
+
+A walk adds about two parts of rank one to a matrix of sources x views. So the variance of the matrix's eigenvalues is
+too large by the factor 1 + (its larger side) / (the effective walks).
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from mi_speckle import tuning
+from mi_speckle.arrays import download
+from mi_speckle.calibration.plan import Approach, FieldPilot
+from mi_speckle.film.term_count import TermCounter, effective_terms, empty_moments
+from mi_speckle.problem.problem import Problem
+from mi_speckle.progress import stage
+from mi_speckle.terms.estimator import PILOT_SEED, Estimator
+
+_FEWEST_WALKS, _MOST_WALKS = 1000, 10_000_000
+
+
+def run_pilot(estimator: Estimator, count: int) -> FieldPilot:
+    """From ``count`` walks."""
+    stage("a pilot for the field")
+    problem, counter = estimator.problem, TermCounter(estimator)
+    moments, scatter, by_walk = empty_moments(problem), np.zeros((4, 4)), np.zeros(count)
+    for chunk in estimator.pilot_terms(range(count), views=None if problem.settings.paired else 1):
+        counted = counter.powers_of(chunk)
+        powers = counted.powers
+        moments += counted.moments()
+        by_walk += np.bincount(chunk.rows.walk, powers.sum(axis=1), count)
+        places = np.column_stack([download(chunk.connector.vertices.position, len(powers)), np.ones(len(powers))])
+        scatter += (places.T * powers.sum(axis=1)) @ places
+    lit = moments[1] > 0
+    if not lit.any():
+        return FieldPilot(100 * tuning.FIELD_PILOT_WALKS, np.inf)
+    terms = effective_terms(np.column_stack([moments[:, lit], moments.mean(axis=1)]))
+    walks = problem.sources.walks_for_field(problem.views.terms_wanted, terms / count)
+    needed = np.clip(walks, _FEWEST_WALKS, _MOST_WALKS)
+    share = by_walk.sum() ** 2 / np.square(by_walk).sum() / count
+    return FieldPilot(
+        int(float(f"{needed:.2g}")),
+        problem.views.pixels_a_grain(problem.settings.wavelength, scatter / scatter[3, 3]),
+        float(share),
+    )
+
+
+def excess_of_one_walk(problem: Problem, pilot: FieldPilot) -> float:
+    """0 for what is no matrix."""
+    sources, views = _sides(problem, pilot)
+    is_matrix = (
+        problem.settings.is_field
+        and not problem.settings.paired
+        and min(sources, len(problem.views)) >= tuning.LEAST_MATRIX
+    )
+    return max(sources, views) / pilot.effective_share if is_matrix else 0.0
+
+
+def walks_for_matrix(problem: Problem, pilot: FieldPilot) -> int:
+    """None for a few large images, which are seldom taken as one."""
+    sides = _sides(problem, pilot)
+    walks = excess_of_one_walk(problem, pilot) / tuning.EIGENVALUE_EXCESS
+    return int(float(f"{walks:.2g}")) if max(sides) <= tuning.MOST_OBLONG_MATRIX * min(sides) else 0
+
+
+def with_fewer_singles(problem: Problem, approach: Approach) -> Approach:
+    """In a direct sum each costs a pass over all pairs. The best chance goes as 1 / the root of a term's cost."""
+    legs, sides = approach.legs, (len(problem.before_optics.sources), len(problem.before_optics.views))
+    if legs is None or legs.roulette is None or problem.settings.paired or min(sides) < tuning.LEAST_THINNED_MATRIX:
+        return approach
+    share = tuning.SINGLES_OF_A_MATRIX * (sum(sides) / (sides[0] * sides[1]) + 1 / tuning.ENTRIES_A_LEG) ** 0.5
+    return replace(approach, legs=replace(legs, roulette=replace(legs.roulette, single_share=share)))
+
+
+def _sides(problem: Problem, pilot: FieldPilot) -> tuple[float, float]:
+    """Pixels within a grain count once."""
+    views = problem.views
+    sources = min(len(problem.sources), len(problem.before_optics.sources))
+    return sources, len(views) / (max(pilot.pixels_a_grain, 1) ** 2 if views.grid else 1)
+
+
+def walks_for_gathering(estimator: Estimator, count: int) -> int:
+    """For a pixel of average brightness. A pilot of ``count`` walks reaches few, so all are pooled."""
+    problem = estimator.problem
+    if not problem.views.terms_wanted:
+        return tuning.DEFAULT_FIBRE_WALKS
+    stage("a pilot for the pixels")
+    total = squares = 0.0
+    for paths in estimator.sample_paths(range(count), PILOT_SEED, lambda _: None):
+        powers = np.bincount(
+            np.unique(paths.walk * problem.pair_count + paths.pair, return_inverse=True)[1], paths.power
+        )
+        total, squares = total + powers.sum(), squares + float(powers @ powers)
+    walks = count * problem.views.terms_wanted * problem.pair_count * squares / total**2 if total else 0
+    return int(float(f"{np.clip(walks, tuning.DEFAULT_WALKS, tuning.MOST_PHOTONS_BY_DEFAULT):.2g}"))
