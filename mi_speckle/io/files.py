@@ -12,6 +12,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import drjit as dr
 import mitsuba as mi
 import numpy as np
 import scipy.io
@@ -225,6 +226,16 @@ def _read_netcdf(path: Path) -> xr.Dataset:
     return result.assign(joined).assign_coords(texts)
 
 
+def _write_exr(result: xr.Dataset, path: Path) -> None:
+    """Mitsuba compresses the file on Dr.Jit's worker threads, and would wait forever if there were none."""
+    threads = dr.thread_count()
+    dr.set_thread_count(max(threads, 2))
+    try:
+        to_bitmap(result).write(str(path))
+    finally:
+        dr.set_thread_count(threads)
+
+
 def _write_picture(result: xr.Dataset, path: Path) -> None:
     from mi_speckle.plots import plot  # Matplotlib is slow to import
 
@@ -235,7 +246,7 @@ _WRITERS: dict[str, Callable[[xr.Dataset, Path], None]] = {
     ".npz": lambda result, path: np.savez(path, **_flatten(result)),
     ".nc": _write_netcdf,
     ".mat": lambda result, path: scipy.io.savemat(path, _flatten(result), oned_as="column"),
-    ".exr": lambda result, path: to_bitmap(result).write(str(path)),
+    ".exr": _write_exr,
     ".png": _write_picture,
 }
 _READERS: dict[str, Callable[[Path], xr.Dataset]] = {

@@ -107,7 +107,7 @@ def test_products_are_sums_of_a_times_its_conjugate(paired, rows):
 @some_rows
 def test_sparse_products_are_the_same_sums(rows):
     (first, a), (second, b) = sparse_factors(), sparse_factors(seed=1)
-    assert_products(sparse_products, first, second, written_out(a), written_out(b), rows)
+    assert_products(products, first, second, written_out(a), written_out(b), rows)
 
 
 def mean_and_error(by_walk, block_size=1):
