@@ -20,7 +20,6 @@ _CAVEATS = (
     Variable("gated_undersampled", is_gated=True, is_ratio=True),
     Variable("contrast_lag_error", "exposure", is_ratio=True),
 )
-_LAYOUTS = VARIABLES | {caveat.name: caveat for caveat in _CAVEATS}
 
 
 def assemble(problem: Problem, estimates: dict[str, Array], provenance: dict[str, Any]) -> xr.Dataset:
@@ -35,7 +34,7 @@ def assemble(problem: Problem, estimates: dict[str, Array], provenance: dict[str
     two_pairs = pair | {f"{name}2": size for name, size in pair.items()}
 
     amplitude = problem.pair_amplitudes
-    variables = {}
+    variables, layouts = {}, VARIABLES | {caveat.name: caveat for caveat in _CAVEATS}
     for name, values in estimates.items():
         if name == "effective_terms":
             axes = source_axes
@@ -44,7 +43,7 @@ def assemble(problem: Problem, estimates: dict[str, Array], provenance: dict[str
             spectrum = {axis: size for axis, size in settings.frame_axes.items() if axis == "wavelength"}
             axes = (spectrum if name == "mean" else {"realization": len(values)} | settings.frame_axes) | pair
         else:
-            variable = _LAYOUTS[name.removesuffix("_stderr").removesuffix("_bias")]
+            variable = layouts[name.removesuffix("_stderr").removesuffix("_bias")]
             axes = two_pairs if settings.is_matrix(variable) else pair
             if not variable.is_ratio:
                 values *= amplitude

@@ -6,7 +6,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
 PACKAGE = ROOT / "mi_speckle"
-LAYOUT = (ROOT / "docs" / "development.md").read_text().split("## Adding a sensor")[0]
+LAYOUT = (ROOT / "docs" / "development.md").read_text().split("## Hooks")[0]
 LAYERS = re.findall(r"^\| `(\w+)(?:/|\.py)` \|", LAYOUT, re.MULTILINE)
 MODULES = [path for path in PACKAGE.rglob("*.py") if path.parent != PACKAGE or not path.stem.startswith("__")]
 
