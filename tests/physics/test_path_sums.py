@@ -20,7 +20,8 @@ def test_a_variable_sums_the_power_times_a_part_of_the_history(sensor, method, m
     scatter = Stepper.scatter
 
     def counting(self, photon, kind, history, *others):
-        return *scatter(self, photon, kind, history, *others)[:2], replace(history, drift=history.drift + 1)
+        counted = history if history.drift is None else replace(history, drift=history.drift + 1)
+        return *scatter(self, photon, kind, history, *others)[:2], counted
 
     monkeypatch.setattr(Stepper, "scatter", counting)
     monkeypatch.setitem(VARIABLES, "turns", Variable("turns", weighted_by="drift"))
