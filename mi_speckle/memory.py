@@ -32,11 +32,11 @@ def memory_at_hand() -> int:
     return min(limit for limit in limits if limit > 0)
 
 
-def refuse_beyond_memory(what: str, needed: float, mend: str) -> None:
-    """Raises "<what> needs about 9 GiB, and 4 GiB are at hand. <mend>" if ``needed`` bytes would not fit."""
+def refuse_beyond_memory(what: str, needed: float, remedy: str) -> None:
+    """Raises "<what> needs about 9 GiB, and 4 GiB are at hand. <remedy>" if ``needed`` bytes would not fit."""
     if needed > (available := memory_at_hand()):
         raise SpeckleError(
-            f"{what} needs about {needed / 2**30:,.1f} GiB, and {available / 2**30:.1f} GiB are at hand. {mend}"
+            f"{what} needs about {needed / 2**30:,.1f} GiB, and {available / 2**30:.1f} GiB are at hand. {remedy}"
         )
 
 

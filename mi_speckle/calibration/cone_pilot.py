@@ -95,12 +95,8 @@ def single_backscatter_share(problem: Problem, layout: Layout) -> float:
         return 0.0
     ends = sources.take(rows[[misses.argmin()]]), views.probe(nearest[[misses.argmin()]])
     plain = replace(settings, integrator="speckle_cov", entries="diagonal", paired=False, times=(), wavelengths=())
-    whole, single = (
-        _run(
-            problem, problem.with_ends(replace(plain, max_depth=depth), *ends), tuning.WIDEST_CONE, False, np.inf
-        ).estimates["variance"]
-        for depth in (settings.max_depth, 1)
-    )
+    probes = (problem.with_ends(replace(plain, max_depth=depth), *ends) for depth in (settings.max_depth, 1))
+    whole, single = (_run(problem, probe, tuning.WIDEST_CONE, False, np.inf).estimates["variance"] for probe in probes)
     return float(single[0] / max(whole[0], 1e-300))
 
 
@@ -128,12 +124,9 @@ def _run(problem: Problem, probe: Problem, width: float, from_views: bool, noise
     errors = estimates["variance_stderr"][variance > 0] / variance[variance > 0]
     typical = float(np.quantile(errors, 0.6)) ** 2 * walks.stop * group if len(errors) else np.inf
     whole, probed = ((p.views if from_views else p.sources) for p in (problem, probe))
-    dilution = (
-        1
-        if from_views and whole.is_confined
-        else distinct_launchers(whole, 2 * width) / distinct_launchers(probed, 2 * width)
-    )
-    return _Trial(layout, estimates, typical * dilution)
+    if not (from_views and whole.is_confined):  # all launchers share the photons, and the probe has only a few
+        typical *= distinct_launchers(whole, 2 * width) / distinct_launchers(probed, 2 * width)
+    return _Trial(layout, estimates, typical)
 
 
 def _probe_problem(problem: Problem) -> Problem:

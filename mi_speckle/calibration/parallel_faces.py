@@ -30,10 +30,7 @@ def survey_parallel_faces(problem: Problem) -> ParallelFaces:
     is_plane = boundary.refracts & ~boundary.faces.is_curved & (boundary.faces.finish == 0)
     if not is_plane.any():
         return ParallelFaces()
-    ends = [
-        endpoints.take(spaced_indices(len(endpoints), _MOST_ENDPOINTS))
-        for endpoints in (problem.sources.reversed(), problem.views)
-    ]
+    ends = [e.take(spaced_indices(len(e), _MOST_ENDPOINTS)) for e in (problem.sources.reversed(), problem.views)]
     (shares, sources), (_, views) = (_follow(part, problem, Column(mi.Bool, is_plane)) for part in ends)
     return ParallelFaces(float(shares.max()), float(np.sqrt(np.mean(sources**2) + np.mean(views**2))))
 
@@ -50,16 +47,14 @@ def _follow(endpoints: Endpoints, problem: Problem, is_plane: Column) -> tuple[n
         point = point + direction * near.distance
         first = flight.interface(near, point, direction)
         direction = first.onward(first.total)
-        run = flight.stretch(
-            point, direction, endless, dr.select(first.total, -near.ray_offset, near.ray_offset), going
-        )
+        ray_offset = dr.select(first.total, -near.ray_offset, near.ray_offset)
+        run = flight.stretch(point, direction, endless, ray_offset, going)
         far, going = run.hit, going & run.hit.found & ~run.masked
         facing = going & ~first.total & is_plane[near.face] & is_plane[far.face]
         facing &= dr.norm(near.normal - far.normal) < _PARALLEL
-        second = flight.interface(far, point + direction * far.distance, direction)
-        back = flight.stretch(
-            point + direction * far.distance, second.onward(mi.Bool(True)), endless, -far.ray_offset, facing
-        )
+        far_point = point + direction * far.distance
+        second = flight.interface(far, far_point, direction)
+        back = flight.stretch(far_point, second.onward(mi.Bool(True)), endless, -far.ray_offset, facing)
         returns = facing & back.hit.found & (surface[back.hit.face] == surface[near.face])
         echo = dr.sqrt(first.reflectance * second.reflectance) * dr.exp(-run.optical_depth.real)
         between, ripple = dr.maximum(between, dr.select(facing, power, 0)), ripple + dr.select(returns, power * echo, 0)

@@ -75,9 +75,8 @@ def _separable_tiling(estimator: Estimator) -> SeparableTiling | None:
             pilot = estimator.frames.farthest(pilot)
         fits = [tiling.fit(pilot, number) for number in spaced_indices(len(tiling.tiles), _PILOT_TILES)]
         # A row that does not fit is traced at every pixel.
-        cost = (
-            tiling.size + _MISFIT_CAUTION * len(views) * np.mean([len(fit.misfits) for fit in fits]) / pilot.rows.size
-        )
+        misfits = np.mean([len(fit.misfits) for fit in fits])
+        cost = tiling.size + _MISFIT_CAUTION * len(views) * misfits / pilot.rows.size
         error = worst_error(np.sum([fit.errors for fit in fits], axis=0))
         if error <= settings.pilot_margin * settings.tolerance and cost < least_cost:
             best, least_cost = tiling, cost

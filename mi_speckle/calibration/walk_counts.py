@@ -40,22 +40,17 @@ def run_pilot(estimator: Estimator, count: int) -> FieldPilot:
     walks = problem.sources.walks_for_field(problem.views.terms_wanted, terms / count)
     needed = np.clip(walks, _FEWEST_WALKS, _MOST_WALKS)
     share = by_walk.sum() ** 2 / np.square(by_walk).sum() / count
-    return FieldPilot(
-        int(float(f"{needed:.2g}")),
-        problem.views.pixels_a_grain(problem.settings.wavelength, scatter / scatter[3, 3]),
-        float(share),
-    )
+    pixels_a_grain = problem.views.pixels_a_grain(problem.settings.wavelength, scatter / scatter[3, 3])
+    return FieldPilot(int(float(f"{needed:.2g}")), pixels_a_grain, float(share))
 
 
 def excess_of_one_walk(problem: Problem, pilot: FieldPilot) -> float:
     """0 for what is no matrix."""
     sources, views = _sides(problem, pilot)
-    is_matrix = (
-        problem.settings.is_field
-        and not problem.settings.paired
-        and min(sources, len(problem.views)) >= tuning.LEAST_MATRIX
-    )
-    return max(sources, views) / pilot.effective_share if is_matrix else 0.0
+    settings = problem.settings
+    if not settings.is_field or settings.paired or min(sources, len(problem.views)) < tuning.LEAST_MATRIX:
+        return 0.0
+    return max(sources, views) / pilot.effective_share
 
 
 def walks_for_matrix(problem: Problem, pilot: FieldPilot) -> int:
@@ -89,9 +84,8 @@ def walks_for_gathering(estimator: Estimator, count: int) -> int:
     stage("a pilot for the pixels")
     total = squares = 0.0
     for paths in estimator.sample_paths(range(count), PILOT_SEED, lambda _: None):
-        powers = np.bincount(
-            np.unique(paths.walk * problem.pair_count + paths.pair, return_inverse=True)[1], paths.power
-        )
+        sample = np.unique(paths.walk * problem.pair_count + paths.pair, return_inverse=True)[1]
+        powers = np.bincount(sample, paths.power)
         total, squares = total + powers.sum(), squares + float(powers @ powers)
     walks = count * problem.views.terms_wanted * problem.pair_count * squares / total**2 if total else 0
     return int(float(f"{np.clip(walks, tuning.DEFAULT_WALKS, tuning.MOST_PHOTONS_BY_DEFAULT):.2g}"))

@@ -98,16 +98,13 @@ class CoherentSums:
 
     def _weigh(self, frame: _Frame, first: _Weights, own: _Weights, adjoints: dict[str, Array]) -> None:
         for product in (product for product in frame.products if product.name in adjoints):
-            adjoint, left = (
-                adjoints[product.name][0][product.place].astype(np.complex64),
-                first if product.is_with_first else own,
-            )
+            adjoint = adjoints[product.name][0][product.place].astype(np.complex64)
+            left = first if product.is_with_first else own
             for rows in self._pieces(frame.terms):
                 a = left.terms(rows)
                 b = a if left is own else own.terms(rows)
-                on_a, on_b = (
-                    (b @ adjoint.T, a.conj() @ adjoint) if product.is_matrix else (b * adjoint, a.conj() * adjoint)
-                )
+                on_a = b @ adjoint.T if product.is_matrix else b * adjoint
+                on_b = a.conj() @ adjoint if product.is_matrix else a.conj() * adjoint
                 if left is own:
                     own.add(rows, a, on_a.conj() + on_b)
                 else:
@@ -145,11 +142,8 @@ class CoherentSums:
         return EndChanges(weights.source, *self._optics.transposed(weights.view, weights.single, wavelength))
 
     def _changes(self, mode: Forward, frame: _Frame, groups: Array, slopes: Array) -> _Changes:
-        ends, traced, wavelength = (
-            self._ends(mode, frame, groups),
-            frame.terms.on_host(frame.terms.views),
-            frame.terms.wavelength,
-        )
+        ends, wavelength = self._ends(mode, frame, groups), frame.terms.wavelength
+        traced = frame.terms.on_host(frame.terms.views)
         changed = [replace(traced, **vars(factors)) for factors in ends.forward()] if ends.matter else []
         gains = np.array([gain_of(variation.channel, frame.lag, wavelength) for variation in mode.variations])
         return _Changes(
@@ -176,12 +170,10 @@ class _Changes:
         for number, logarithm in enumerate(self.logarithms):
             change = whole * logarithm[rows, None]
             if self.ends:
-                at_views = replace(
-                    traced, view=self.ends[number].view, single=np.zeros((len(traced.single), 1), np.float32)
-                )
-                change += (
-                    replace(self.ends[number], view=traced.view).dense(rows) + at_views.dense(rows)
-                ) * self.amplitudes
+                no_singles = np.zeros((len(traced.single), 1), np.float32)
+                at_sources = replace(self.ends[number], view=traced.view)
+                at_views = replace(traced, view=self.ends[number].view, single=no_singles)
+                change += (at_sources.dense(rows) + at_views.dense(rows)) * self.amplitudes
             yield change
 
 

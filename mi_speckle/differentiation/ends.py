@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -12,7 +11,7 @@ import mitsuba as mi
 import numpy as np
 
 from mi_speckle.arrays import Array, download_matrix, split_lanes, take, upload
-from mi_speckle.differentiation.modes import Mode, is_nonzero
+from mi_speckle.differentiation.modes import Mode, effect_at, is_nonzero
 from mi_speckle.differentiation.variations import Variation, gain_of
 from mi_speckle.estimators.photons.cone_legs import TurnConnector
 from mi_speckle.legs.interface import Leg, Legs
@@ -103,11 +102,8 @@ class Ends:
             def add(slot: mi.UInt32, total: mi.Complex2f, sums: Sums) -> tuple[mi.UInt32, mi.Complex2f, Sums]:
                 value, back = others.leg(entry, slot)
                 part = leg.value * value * connector.turning(vertex, leg.direction, back) * weight
-                return (
-                    slot + 1,
-                    total + part,
-                    self._turned(sums, vertex, -back, leg.direction, part) if with_turn else sums,
-                )
+                sums = self._turned(sums, vertex, -back, leg.direction, part) if with_turn else sums
+                return slot + 1, total + part, sums
 
             count = dr.select(leg.found, take(others.counts, entry), 0)
             start = (dr.zeros(mi.UInt32, dr.width(row)), mi.Complex2f(0, 0), sums)
@@ -128,7 +124,7 @@ class Ends:
     def _turned(self, sums: Sums, vertex: Vertex, before: mi.Vector3f, after: mi.Vector3f, part: mi.Complex2f) -> Sums:
         turn = Deflection(vertex.region, vertex.position, vertex.kind, before, after)
         for number, effect, gain in self._turning:
-            sums = self._mode.add(sums, number, part * gain, partial(_at_turn, effect, turn))
+            sums = self._mode.add(sums, number, part * gain, effect_at(effect, turn))
         return sums
 
     def _dimmed(self, sums: Sums, leg: Leg, part: mi.Complex2f) -> Sums:
@@ -142,12 +138,6 @@ class Ends:
     def _along(self, leg: Leg, variation: Variation, on_entry: EntryVisitor) -> mi.Float:
         assert variation.along is not None
         return leg.retrace(self._flight.measuring(partial(variation.along, on_entry))).real
-
-
-def _at_turn(
-    effect: Callable[[EntryVisitor, Deflection], mi.Float], turn: Deflection, on_entry: EntryVisitor
-) -> mi.Float:
-    return effect(on_entry, turn)
 
 
 def _opaque(value: complex) -> mi.Complex2f:

@@ -37,9 +37,7 @@ class IncoherentSums:
         self._settings, self._groups, self._pairs = settings, groups, pairs
         self._strengths = problem.pair_amplitudes**2
         self._variables = {variable.name: variable for variable in settings.variables if not variable.is_ratio}
-        self._lags = {
-            name: np.array([f.lag for f in frames_of(own, settings)]) for name, own in self._variables.items()
-        }
+        self._lags = {v.name: np.array([f.lag for f in frames_of(v, settings)]) for v in self._variables.values()}
         if exposures is not None:
             self._lags["exposed"] = exposures.lags
         gates = {name: settings.axis_sizes["gate"] for name, variable in self._variables.items() if variable.is_gated}
@@ -54,9 +52,8 @@ class IncoherentSums:
         for part in self._parts(paths, list(self._lags)):
             rows, total = part.rows, sums[part.name]
             shape = (self._groups, self._pairs, total.shape[-1])
-            bins, bin_ = np.unique(
-                np.ravel_multi_index((groups[rows], paths.pair[rows], part.gate), shape), False, True
-            )
+            places = np.ravel_multi_index((groups[rows], paths.pair[rows], part.gate), shape)
+            bins, bin_ = np.unique(places, return_inverse=True)
             group, pair, gate = np.unravel_index(bins, shape)
             gains = [1, *(self._gain(variation.channel, part.lags) for variation in mode.variations)]
             for number, (slope, gain) in enumerate(zip([np.ones(len(rows)), *slopes[:, rows]], gains, strict=True)):
@@ -68,9 +65,8 @@ class IncoherentSums:
         channels = {variation.channel: np.zeros(len(groups)) for variation in mode.variations}
         for part in self._parts(paths, list(adjoints)):
             adjoint = adjoints[part.name]
-            weighted = (
-                adjoint[groups[part.rows] % len(adjoint), paths.pair[part.rows], :, part.gate].conj() * part.values
-            )
+            on_paths = adjoint[groups[part.rows] % len(adjoint), paths.pair[part.rows], :, part.gate]
+            weighted = on_paths.conj() * part.values
             for channel, total in channels.items():
                 total[part.rows] += np.einsum("pf,f->p", weighted, self._gain(channel, part.lags)).real
         return channels

@@ -42,9 +42,8 @@ def map_for(
     if parameter.voxels is None:
         is_table = parameter.name.endswith("values")
         axis = {"cosine": np.linspace(-1, 1, len(parameter.value))} if is_table else {}
-        return Map(
-            variations, ("cosine" if is_table else "xyz",), axis, lambda found: parameter.shaped(found[0], problem)
-        )
+        name = "cosine" if is_table else "xyz"
+        return Map(variations, (name,), axis, lambda found: parameter.shaped(found[0], problem))
     return _on_grid(variations, parameter.voxels)
 
 
@@ -62,17 +61,15 @@ def _laid_over(
     if corners.shape != (2, 3) or not (np.isfinite(corners).all() and (corners[1] > corners[0]).all()):
         raise SpeckleError(f"bounds is {bounds!r}. Give the lower corner's x, y and z, and then the upper one's.")
     rates = sizes / (corners[1] - corners[0])
-    voxels = Voxels(
-        np.empty(sizes, bool), np.column_stack([np.diag(rates), -corners[0] * rates - 0.5]), trilinear=False
-    )
+    to_index = np.column_stack([np.diag(rates), -corners[0] * rates - 0.5])
+    voxels = Voxels(np.empty(sizes, bool), to_index, trilinear=False)
     variations = []
     for parameter in _outermost(parameters):
         if not parameter.can_be_mapped:
             raise SpeckleError(f"{parameter.name} cannot vary from voxel to voxel of a map. Leave shape out.")
         support = problem.boundary.media[parameter.medium].bounds
-        variations.append(
-            parameter.variation(problem, Voxelwise(voxels, corners if support is None else np.clip(corners, *support)))
-        )
+        basis = Voxelwise(voxels, corners if support is None else np.clip(corners, *support))
+        variations.append(parameter.variation(problem, basis))
     return _on_grid(variations, voxels)
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import drjit as dr
@@ -106,16 +105,17 @@ class _Listener(ABC):
             weight = dr.select(active, self._weight(progress, variation.channel), 0)
             if not isinstance(event, Segment):
                 effect: Any = variation.at_turn if isinstance(event, Deflection) else variation.at_collision
-                sums = sums if effect is None else self._mode.add(sums, number, weight, partial(_of, effect, event))
+                sums = sums if effect is None else self._mode.add(sums, number, weight, effect_at(effect, event))
             elif variation.along is not None and variation.extinction.real:
                 segment = replace(event, length=dr.select(weight != 0, event.length, 0))
                 weight *= dr.opaque(mi.Float, -variation.extinction.real)
-                sums = self._mode.add(sums, number, weight, partial(_of, variation.along, segment))
+                sums = self._mode.add(sums, number, weight, effect_at(variation.along, segment))
         return sums
 
 
-def _of(effect: Callable[[EntryVisitor, Any], mi.Float], event: Any, on_entry: EntryVisitor) -> mi.Float:
-    return effect(on_entry, event)
+def effect_at(effect: Callable[[EntryVisitor, Any], mi.Float], event: Any) -> Effect:
+    """A variation's effect, bound to one segment, collision or turn."""
+    return lambda on_entry: effect(on_entry, event)
 
 
 class _Summing(_Listener):

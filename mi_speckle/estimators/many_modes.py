@@ -77,9 +77,8 @@ def _guide(problem: Problem, intake: Intake) -> Guide:
             )
         return found
 
-    return Guide(
-        problem, collisions_of(problem.sources), collisions_of(problem.views), boosts_views=not intake.is_image
-    )
+    sources, views = collisions_of(problem.sources), collisions_of(problem.views)
+    return Guide(problem, sources, views, boosts_views=not intake.is_image)
 
 
 class _Arrivals(Scorer):
@@ -131,9 +130,8 @@ class _Arrivals(Scorer):
                 pair, takes = view, takes & (view == label)
             else:
                 pair = label * self._view_count + view
-            keep(
-                {"pair": pair, "power": branch.weight / chance, "history": lengthened(branch.history, distance)}, takes
-            )
+            history = lengthened(branch.history, distance)
+            keep({"pair": pair, "power": branch.weight / chance, "history": history}, takes)
 
         self._intake.each_taking(branch.photon, normal, rng, note)
 

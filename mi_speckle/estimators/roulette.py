@@ -16,7 +16,7 @@ import numpy as np
 
 from mi_speckle import tuning
 from mi_speckle.arrays import Array, Column, count_up, download, power, split_lanes, take, upload
-from mi_speckle.legs.interface import Leg, Legs, Sites, Visit, Wrapper
+from mi_speckle.legs.interface import AlteredLegs, Leg, Legs
 from mi_speckle.paths.launcher import Launcher
 from mi_speckle.paths.walk import Vertex, Walks
 from mi_speckle.problem.problem import Problem
@@ -77,9 +77,8 @@ class Roulette:
             moments += [strengths.sum(axis=0), np.square(strengths).sum(axis=0)]
             all_powers.append(powers)
         # Where the pilot saw no light, everything is kept.
-        inverses = np.where(
-            moments[1] > 0, moments[0] / np.maximum(self._harshness * tuning.WEAK_TERM * moments[1], 1e-300), 1e30
-        )
+        scale = np.maximum(self._harshness * tuning.WEAK_TERM * moments[1], 1e-300)
+        inverses = np.where(moments[1] > 0, moments[0] / scale, 1e30)
         thresholds = replace(self._thresholds, floor=floor, inverses=tuple(np.minimum(inverses, 1e30).tolist()))
         if self._blurs is None or not moments[1].all():
             return thresholds
@@ -106,19 +105,16 @@ class Roulette:
         return _survivors(walks, first, survives, dr.select(survives, 1 / chance, 0))[0]
 
     def _light(self, walks: Walks) -> mi.Float:
-        light = dr.block_sum(
-            power(self._connector(walks.vertices).connect(self._sources).amplitudes), self._sources.size
-        )
+        amplitudes = self._connector(walks.vertices).connect(self._sources).amplitudes
+        light = dr.block_sum(power(amplitudes), self._sources.size)
         dr.eval(light)
         return light
 
     def _sharpness(self, walks: Walks) -> Array:
         """The factor on each term's power whose square then adds to the noise."""
-        return (
-            np.ones(walks.size)
-            if self._blurs is None
-            else grains_within(self._blurs(self._connector(walks.vertices))) ** -0.5
-        )
+        if self._blurs is None:
+            return np.ones(walks.size)
+        return grains_within(self._blurs(self._connector(walks.vertices))) ** -0.5
 
     def _powers(self, walks: Walks, first_rows: mi.UInt32) -> mi.Float:
         """Lanes of vertices x probe views: about the power of each term."""
@@ -178,7 +174,7 @@ def _survivors(
     return replace(walks, vertices=kept, indices=indices, lengths=lengths), rows
 
 
-class EnvelopeLegs(Wrapper):
+class EnvelopeLegs(AlteredLegs):
     """Each source is as bright as its launches are dense. So a beam covers the particles that will drift into it."""
 
     def __init__(self, legs: Legs, launcher: Launcher, rows: Array):
@@ -189,11 +185,5 @@ class EnvelopeLegs(Wrapper):
     def subset(self, rows: Array) -> Legs:
         return EnvelopeLegs(self._legs.subset(rows), self._launcher, self._rows[rows])
 
-    def fold(self, sites: Sites, row: mi.UInt32, endpoint: mi.UInt32, visit: Visit, state: Any) -> Any:
-        def visit_confined(state: Any, leg: Leg) -> Any:
-            return visit(
-                state,
-                replace(leg, value=leg.value * dr.sqrt(self._launcher.concentration(self._row[endpoint], leg.exit))),
-            )
-
-        return self._legs.fold(sites, row, endpoint, visit_confined, state)
+    def altered(self, leg: Leg, row: mi.UInt32, endpoint: mi.UInt32) -> Leg:
+        return replace(leg, value=leg.value * dr.sqrt(self._launcher.concentration(self._row[endpoint], leg.exit)))

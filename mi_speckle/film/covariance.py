@@ -50,11 +50,7 @@ class Covariance(Film):
         self._optics, self._exposures = optics_of(problem.views, problem), exposures
         if settings.gates and not settings.paired:
             self.views_at_a_time = problem.pair_count
-        self._variables = [
-            variable
-            for variable in settings.variables
-            if variable not in (COVARIANCE, VARIANCE) and not variable.is_ratio
-        ]
+        self._variables = [v for v in settings.variables if v not in (COVARIANCE, VARIANCE) and not v.is_ratio]
         self._suffixes = ("", _BIAS) if with_bias else ("",)
         sums: dict[str, Array] = {"groups": np.zeros((), np.int64)}
         sums |= {_EXPOSED: exposures.blank()} if exposures else {}
@@ -100,14 +96,12 @@ class Covariance(Film):
         for suffix in self._suffixes:
             results[f"variance{suffix}"], results[f"variance{suffix}_stderr"] = self._variance(suffix)
             if self._full:
-                triangles = self._estimate(self.state[f"{suffix}sum"], self.state[f"{suffix}squares"])
+                triangles = self._estimate(suffix)
                 for ending, part in zip(("", "_stderr"), triangles, strict=True):
                     whole = results[f"covariance{suffix}{ending}"] = part.conj() + part.T
                     np.fill_diagonal(whole, part.diagonal())
             for name in (variable.name + suffix for variable in self._variables):
-                results[name], results[f"{name}_stderr"] = self._estimate(
-                    self.state[f"{name}sum"], self.state[f"{name}squares"]
-                )
+                results[name], results[f"{name}_stderr"] = self._estimate(name)
         return results | (self._exposures.results(self.state[_EXPOSED]) if self._exposures else {})
 
     def details(self) -> dict[str, float]:
@@ -118,9 +112,8 @@ class Covariance(Film):
             yield from self._products(terms)
             return
         assert terms.narrowed is not None
-        for (name, frame, wide), (*_, narrow) in zip(
-            self._products(terms), self._products(terms.narrowed()), strict=True
-        ):
+        both = zip(self._products(terms), self._products(terms.narrowed()), strict=True)
+        for (name, frame, wide), (*_, narrow) in both:
             yield name, frame, wide
             if name != _EXPOSED:
                 yield name + _BIAS, frame, partial(_extrapolated, wide, narrow)
@@ -129,9 +122,8 @@ class Covariance(Film):
         """Each variable and frame, and its sum over some rows."""
         assert self._estimator is not None
         edges, pairs = self._settings.gates, len(self._sums["sum"])
-        for frame, changed in self._estimator.frames.of_covariance(
-            terms, self._exposures.lags if self._exposures else ()
-        ):
+        exposed_lags = self._exposures.lags if self._exposures else ()
+        for frame, changed in self._estimator.frames.of_covariance(terms, exposed_lags):
             variables = [variable for variable in self._variables if variable.along == frame.axis]
             own = self._on_host(changed)
             by_gate = gated(changed, edges, pairs) if any(variable.is_gated for variable in variables) else None
@@ -157,11 +149,13 @@ class Covariance(Film):
         return terms.on_host() if self._optics is None else self._optics.terms(terms.on_host(), terms.wavelength)
 
     def _variance(self, suffix: str = "") -> tuple[Array, Array]:
-        sums = [self.state[suffix + name] for name in ("sum", "squares")]
-        variance, error = self._estimate(*(part.diagonal().real if self._full else part for part in sums))
+        variance, error = self._estimate(suffix, diagonal=self._full)
         return variance if suffix else np.maximum(variance, 0), error
 
-    def _estimate(self, total: Array, squares: Array) -> tuple[Array, Array]:
+    def _estimate(self, prefix: str, diagonal: bool = False) -> tuple[Array, Array]:
+        """The mean and standard error from the sums whose names in the state begin with ``prefix``."""
+        sums = (self.state[prefix + name] for name in ("sum", "squares"))
+        total, squares = (part.diagonal().real if diagonal else part for part in sums)
         return estimate(total, squares, self.samples, int(self._sums["groups"]))
 
 

@@ -57,23 +57,32 @@ class Exposures:
             sums.reshape(self._groups, self._pairs, -1)[block % self._groups, :, lag] += values
 
     def results(self, sums: Array) -> dict[str, Array]:
-        """Exposures x pairs."""
-        contrast, error = with_error(self.contrasts(sums))
-        by_lags = contrast * self.quadrature_errors(sums)
+        """The contrast, its standard error, and the part of that error which the lags cause: each exposures x pairs."""
+        curves = self._squared_g1(sums)
+        contrast, error = with_error(self._contrasts(curves))
+        by_lags = contrast * self._quadrature_errors(curves)
         return {"contrast": contrast.T, "contrast_stderr": error.T, "contrast_lag_error": by_lags.T}
 
     def contrasts(self, sums: Array) -> Array:
-        """From all groups, and then without each, x pairs x exposures. NaN until two groups have brought light."""
-        return np.sqrt(np.maximum(self._squared_g1(sums) @ self._jackknife_weights.swapaxes(1, 2), 0))
+        """(1 + groups) x pairs x exposures: the contrast from all groups, and then without each group in turn.
+
+        It is NaN until two groups have brought light.
+        """
+        return self._contrasts(self._squared_g1(sums))
 
     def details(self, sums: Array) -> dict[str, float]:
-        """For a result's attributes."""
+        """The number of lags and the relative error that they leave, as attributes of a result."""
         error = float(np.quantile(self.quadrature_errors(sums).max(axis=1), _MOST_PAIRS))
         return {"exposure_lags": len(self.lags), "exposure_error": error}
 
     def quadrature_errors(self, sums: Array) -> Array:
         """Pairs x exposures: the relative error of the contrast that comes from the lags and not from the walks."""
-        curves = self._squared_g1(sums)
+        return self._quadrature_errors(self._squared_g1(sums))
+
+    def _contrasts(self, curves: Array) -> Array:
+        return np.sqrt(np.maximum(curves @ self._jackknife_weights.swapaxes(1, 2), 0))
+
+    def _quadrature_errors(self, curves: Array) -> Array:
         rough, noise = with_error(np.array([curve @ self._roughness.T for curve in curves]))
         variance = np.maximum((rough**2 - _BEYOND_NOISE * noise**2) @ np.square(self.weights.T), 0)
         return np.nan_to_num(np.sqrt(variance) / np.maximum(2 * curves[0] @ self.weights.T, 1e-6))

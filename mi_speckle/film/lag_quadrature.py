@@ -40,9 +40,8 @@ class LagQuadrature:
     def _place_of(self, lags: Array) -> Array:
         """Counted in steps from the first lag above 0."""
         share, first = lags / self._longest, 10**-self._decades
-        return self._logarithmic * (1 + np.log10(share) / self._decades) + self._added * (
-            np.sqrt(share) - np.sqrt(first)
-        ) / (1 - np.sqrt(first))
+        by_root = self._added * (np.sqrt(share) - np.sqrt(first)) / (1 - np.sqrt(first))
+        return self._logarithmic * (1 + np.log10(share) / self._decades) + by_root
 
     def _lags_at(self, places: Array) -> Array:
         exponent, step = np.zeros(len(places)), self._decades

@@ -44,9 +44,8 @@ class LocalField(Powers):
         height, width = self._pixels.camera.grid.shape
         rows, columns = np.indices((height, width))
         owner = (rows // cell * cells[1] + columns // cell).ravel()
-        smooth = ndimage.map_coordinates(
-            variance.reshape(cells), (np.stack([rows, columns]) + 0.5) / cell - 0.5, order=1, mode="nearest"
-        )
+        in_cells = (np.stack([rows, columns]) + 0.5) / cell - 0.5
+        smooth = ndimage.map_coordinates(variance.reshape(cells), in_cells, order=1, mode="nearest")
         rng = np.random.default_rng(self._seed)
         field = np.stack([self._through_pupil(rng) for _ in range(self._whole.realizations)])
         pixels_of = np.split(np.argsort(owner, kind="stable"), np.cumsum(np.bincount(owner))[:-1])

@@ -43,9 +43,8 @@ class MatrixField(Field):
             row, view = split_lanes(len(rows), views.stop - views.start)
             legs = terms.connector.amplitudes(take(chosen, row), view + dr.opaque(mi.UInt32, views.start), terms.views)
             by_views = download_matrix(legs, len(rows), views.stop - views.start)
-            self.background.run(
-                partial(_products, by_sources, into_parts, by_views, blocks), partial(self._add_block, frame, views)
-            )
+            work = partial(_products, by_sources, into_parts, by_views, blocks)
+            self.background.run(work, partial(self._add_block, frame, views))
 
     def _add_single(self, frame: int, terms: Terms) -> None:
         singles, views, size = terms.rows.singles, terms.views, terms.sources.size
@@ -91,8 +90,8 @@ def _single_sum(terms: Terms, numbers: range) -> mi.Complex2f:
 
     def add(number: mi.UInt32, total: mi.Complex2f) -> tuple[mi.UInt32, mi.Complex2f]:
         row = take(rows, number)
-        ways = (incoming, (first + number) * sources + source, outgoing, number * views + view)
-        once = connector.scatter_between(take(connector.vertices, row), *ways)
+        tables = (incoming, (first + number) * sources + source, outgoing, number * views + view)
+        once = connector.scatter_between(take(connector.vertices, row), *tables)
         return number + 1, total + once * take(terms.phase, row) * take(terms.single_weight_root, row)
 
     start = (dr.zeros(mi.UInt32, sources * views), dr.zeros(mi.Complex2f))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -45,13 +46,13 @@ class Powers(Film):
                 self._exposures.add(self._sums["exposed"], chunk, walks.start)
 
     def _add_paths(self, paths: PathSums) -> None:
-        whole = [variable for variable in self._variables if not variable.is_gated]
-        values = {variable.name: paths.factors(variable, self._settings) for variable in whole}
-        self._tally(paths, np.zeros_like(paths.pair), values)
-        if self._settings.gates:
-            gated = [variable.name for variable in self._variables if variable.is_gated]
-            by_name = {name: values[name.removeprefix("gated_")] for name in gated}
-            self._tally(paths, paths.gates(np.array(self._settings.gates)), by_name)
+        # A gated variable has the same factors as its ungated twin, so they are computed once.
+        ungated = {variable: replace(variable, name="", is_gated=False) for variable in self._variables}
+        factors = {twin: paths.factors(twin, self._settings) for twin in set(ungated.values())}
+        whole = {variable.name: factors[twin] for variable, twin in ungated.items() if not variable.is_gated}
+        self._tally(paths, np.zeros_like(paths.pair), whole)
+        if gated := {variable.name: factors[twin] for variable, twin in ungated.items() if variable.is_gated}:
+            self._tally(paths, paths.gates(np.array(self._settings.gates)), gated)
 
     def _tally(self, paths: PathSums, gate: Array, values: dict[str, Array]) -> None:
         """A gate of -1 leaves a path out."""

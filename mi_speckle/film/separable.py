@@ -20,7 +20,7 @@ from mi_speckle.arrays import Array, along, download, download_matrix, host_phas
 from mi_speckle.film.batch_means import split_by_block
 from mi_speckle.film.tiles import Axis, Patch, Tile, TiledField, tiles_of
 from mi_speckle.legs.choice import through_stop
-from mi_speckle.legs.interface import Leg, Legs
+from mi_speckle.legs.interface import Legs
 from mi_speckle.legs.perturbation import dispersed, perturbed
 from mi_speckle.problem.problem import Problem
 from mi_speckle.terms.estimator import Estimator
@@ -106,10 +106,8 @@ class SeparableTiling:
         waves = TileWaves(row, (along_y, along_x), residual, weights, centre_paths / terms.wavelength)
 
         exact = values[..., -2 * _CHECKS :]
-        misses, light = (
-            power(waves.at(*self._checks[number]) - exact),
-            power(exact).mean(axis=2).sum(axis=0, dtype=float),
-        )
+        misses = power(waves.at(*self._checks[number]) - exact)
+        light = power(exact).mean(axis=2).sum(axis=0, dtype=float)
         shares = (misses[..., :_CHECKS].mean(axis=2) / np.maximum(light, 1e-300)).max(axis=1)
         misfits = self._misfits(np.bincount(row, shares, terms.rows.size))
         is_misfit = np.isin(row, misfits)
@@ -140,20 +138,14 @@ class SeparableTiling:
         legs = self._legs if terms.perturbation is None else perturbed(self._legs, terms.perturbation)
         rows, sources, pixels, slots = terms.rows.size, terms.sources.size, self.legs_a_tile, self._slots
         (row, pixel), room = split_lanes(rows, pixels), dr.opaque(mi.UInt32, slots)
-        columns = [dr.zeros(kind, len(row) * slots) for kind in (mi.Complex2f, mi.Vector3f, mi.Float64)]
-
-        def store(count: mi.UInt32, leg: Leg) -> mi.UInt32:
-            for column, value in zip(columns, (leg.value, leg.direction, leg.path), strict=True):
-                dr.scatter(column, value, (row * room + count) * pixels + pixel, leg.found & (count < room))
-            return count + dr.select(leg.found, 1, 0)
-
+        kinds = {"value": mi.Complex2f, "direction": mi.Vector3f, "path": mi.Float64}
+        columns = {name: dr.zeros(kind, len(row) * slots) for name, kind in kinds.items()}
         view = pixel + dr.opaque(mi.UInt32, number * pixels)
-        counts = legs.fold(terms.connector.sites, row, view, store, dr.zeros(mi.UInt32, len(row)))
-        dr.eval(counts, columns)
+        counts = terms.connector.store_legs(legs, row, view, columns, row * room * pixels + pixel, pixels, room)
         if (needed := int(dr.max(counts)[0])) > slots:
             self._slots = needed
             return self._traced(terms, number)
-        values, directions, paths = columns
+        values, directions, paths = columns.values()
         found = download_matrix(Fans(values, directions, slots, pixels).sent(terms), rows * slots, sources * pixels)
         lit = np.flatnonzero(found.any(axis=1))
         turns = download(paths, rows * slots * pixels).reshape(-1, pixels)[lit] / terms.wavelength
@@ -183,10 +175,8 @@ class SeparableField(TiledField):
         for start in range(0, len(rows), step):
             part = rows[start : start + step]
             row, entry = split_lanes(len(part), sources * y.size)
-            source = entry // len(pixels)
-            sent = terms.sent(
-                terms.views, take(upload(mi.UInt32, part), row), source, take(pixels, entry % len(pixels))
-            )
+            source, pixel = entry // len(pixels), take(pixels, entry % len(pixels))
+            sent = terms.sent(terms.views, take(upload(mi.UInt32, part), row), source, pixel)
             values = download_matrix(sent, len(part), sources * y.size).reshape(len(part), sources, *y.shape)
             for realization, own in split_by_block(terms.rows.walk[part], self._samples):
                 yield realization, tile, values[own].sum(axis=0)

@@ -33,9 +33,8 @@ class Axis:
         chebyshev = (1 - np.cos(np.pi * (np.arange(order) + 0.5) / order)) / 2
         nodes, weights = [], []
         for start, stop in pairwise(edges):
-            chosen = start + (
-                np.floor(chebyshev * (stop - start)).astype(int) if stop - start > order else np.arange(order)
-            )
+            offsets = np.floor(chebyshev * (stop - start)).astype(int) if stop - start > order else np.arange(order)
+            chosen = start + offsets
             nodes.append(chosen)
             weights.append(node_weights(chosen, np.arange(start, stop)))
         return Axis(edges, np.array(nodes), np.concatenate(weights))

@@ -92,14 +92,7 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
         version = result.attrs["format_version"]
     except SpeckleError:
         raise
-    except (
-        OSError,
-        ValueError,
-        KeyError,
-        EOFError,
-        zipfile.BadZipFile,
-        scipy.io.matlab.MatReadError,
-    ) as error:
+    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, scipy.io.matlab.MatReadError) as error:
         raise SpeckleError(f"Cannot read {source} as a result of mi-speckle: {error}") from None
     if version > FORMAT_VERSION:
         raise SpeckleError(f"{source} has format version {version}, from a later release. Upgrade mi-speckle.")
@@ -183,8 +176,8 @@ def _unflatten(arrays: Any) -> xr.Dataset:
 
 
 def _refuse_too_large(path: Path, needed: int) -> None:
-    mend = "Load it where there is more memory, or read a part of it with numpy.load or xarray.open_dataset."
-    refuse_beyond_memory(f"The result {path}", needed, mend)
+    remedy = "Load it where there is more memory, or read a part of it with numpy.load or xarray.open_dataset."
+    refuse_beyond_memory(f"The result {path}", needed, remedy)
 
 
 def _read_matlab(path: Path) -> xr.Dataset:
@@ -212,9 +205,8 @@ def _write_netcdf(result: xr.Dataset, path: Path) -> None:
 
 def _read_netcdf(path: Path) -> xr.Dataset:
     with xr.open_dataset(path, engine="h5netcdf") as result:
-        _refuse_too_large(
-            path, sum(v.nbytes * (3 if _COMPLEX_AXIS in v.dims else 1) for v in result.variables.values())
-        )
+        needed = sum(v.nbytes * (3 if _COMPLEX_AXIS in v.dims else 1) for v in result.variables.values())
+        _refuse_too_large(path, needed)
         result.load()
     joined = {
         name: (v.dims[:-1], v.values[..., 0] + 1j * v.values[..., 1], v.attrs)
@@ -249,8 +241,4 @@ _WRITERS: dict[str, Callable[[xr.Dataset, Path], None]] = {
     ".exr": _write_exr,
     ".png": _write_picture,
 }
-_READERS: dict[str, Callable[[Path], xr.Dataset]] = {
-    ".npz": _read_npz,
-    ".nc": _read_netcdf,
-    ".mat": _read_matlab,
-}
+_READERS: dict[str, Callable[[Path], xr.Dataset]] = {".npz": _read_npz, ".nc": _read_netcdf, ".mat": _read_matlab}

@@ -90,9 +90,8 @@ def _likely_fingerprints(problem: Problem) -> list[str]:
 def _former_fingerprints(problem: Problem) -> Iterator[str]:
     ends = digest_of_ends(problem.settings, problem.sources, problem.views)
     for boundary in problem.former_boundaries():
-        yield digest_with_bodies(
-            ends.copy(), problem.settings, boundary, boundary.masks.triangles if boundary.masks else []
-        )
+        masks = boundary.masks.triangles if boundary.masks else []
+        yield digest_with_bodies(ends.copy(), problem.settings, boundary, masks)
 
 
 def former_boundaries(bodies: Bodies, dimension: int) -> Iterator[Boundary]:

@@ -50,9 +50,8 @@ def merge(results: Iterable[xr.Dataset]) -> xr.Dataset:
         for name in [name for name in merged if f"{name}_stderr" in merged]:
             # Legs have no bias, and no variables for it.
             merged[name] = sum(share * part.get(name, 0) for share, part in shares)
-            merged[f"{name}_stderr"] = (
-                sum((share * part.get(f"{name}_stderr", 0)) ** 2 for share, part in shares) ** 0.5
-            )
+            variance = sum((share * part.get(f"{name}_stderr", 0)) ** 2 for share, part in shares)
+            merged[f"{name}_stderr"] = variance**0.5
         if "contrast_lag_error" in merged:
             # All runs have the same lags, so pooling does not lower that part of the error.
             by_lags = [share * part.get("contrast_lag_error", 0) for share, part in shares]
@@ -70,6 +69,5 @@ def merge(results: Iterable[xr.Dataset]) -> xr.Dataset:
     if any("fourier_error" in part.attrs for part in parts):
         worst = max(parts, key=lambda part: part.attrs.get("fourier_error", -1))
         attributes |= {name: worst.attrs[name] for name in ("method", "fourier_error")}
-    return merged.assign_attrs(
-        attributes, seeds=" ".join(seeds), cut_walks=sum(part.attrs["cut_walks"] for part in parts)
-    )
+    cut_walks = sum(part.attrs["cut_walks"] for part in parts)
+    return merged.assign_attrs(attributes, seeds=" ".join(seeds), cut_walks=cut_walks)

@@ -60,14 +60,8 @@ def assemble(problem: Problem, estimates: dict[str, Array], provenance: dict[str
         for name, values in endpoints.variables().items():
             array, further = values if isinstance(values, tuple) else (values, ("xyz",)[: values.ndim - 1])
             variables[name] = _labelled(array, axes | dict(zip(further, array.shape[1:], strict=True)))
-    coordinates = {}
-    for name, axis in (
-        ("time", settings.times),
-        ("wavelength", settings.wavelengths),
-        ("exposure", settings.exposures),
-    ):
-        if axis:
-            coordinates[name] = xr.Variable(name, np.array(axis))
+    lists = {"time": settings.times, "wavelength": settings.wavelengths, "exposure": settings.exposures}
+    coordinates = {name: xr.Variable(name, np.array(axis)) for name, axis in lists.items() if axis}
     if settings.gates:
         for name, edges in (("gate_start", settings.gates[:-1]), ("gate_stop", settings.gates[1:])):
             coordinates[name] = xr.Variable("gate", np.array(edges), {"units": "scene units"})

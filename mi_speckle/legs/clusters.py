@@ -14,12 +14,9 @@ def cluster(endpoints: Endpoints, indices: Array, boundary: Boundary, resolution
     """A label for each endpoint. ``resolution`` is an angle, as seen from the bodies."""
     if endpoints.centres is not None:
         # Each lights a place of its own, but of very many the neighbours will do.
-        is_long = len(endpoints) > _MOST_PLACES and not endpoints.is_point.any()
-        return (
-            endpoints.nearest_among(spaced_indices(len(endpoints), _MOST_PLACES))
-            if is_long
-            else np.arange(len(endpoints))
-        )
+        if len(endpoints) > _MOST_PLACES and not endpoints.is_point.any():
+            return endpoints.nearest_among(spaced_indices(len(endpoints), _MOST_PLACES))
+        return np.arange(len(endpoints))
     if not endpoints.is_point.any() and np.ptp(endpoints.vectors, axis=0).max() < resolution:
         return np.zeros(len(endpoints), int)
     centre, radius = boundary.bounding_sphere

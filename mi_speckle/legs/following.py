@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Protocol
 
 import drjit as dr
@@ -72,19 +71,7 @@ class Follower:
         target: Target,
         active: mi.Bool,
     ) -> Followed:
-        through = partial(self._through, point, region, direction, code, target, active)
-        return Followed(**vars(through(self._flight)), retrace=lambda flight: through(flight).optical_depth)
-
-    def _through(
-        self,
-        point: mi.Vector3d,
-        region: mi.UInt32,
-        direction: mi.Vector3d,
-        code: mi.UInt32,
-        target: Target,
-        active: mi.Bool,
-        flight: Flight,
-    ) -> Trace:
+        """Traces a leg from ``point`` in ``direction``, by the program ``code``, to ``target``."""
         start = Trace(
             mi.Bool(active),
             mi.Vector3d(point),
@@ -97,12 +84,18 @@ class Follower:
             mi.Float64(0),
             mi.Float(1),
         )
-        (trace,) = dr.while_loop(
-            (start,),
-            lambda t: t.valid & ~self._program.is_over(t.code),
-            lambda t: (self._cross(t, flight),),
-            label="follow",
-        )
+        trace = self._through(start, target, self._flight)
+        return Followed(**vars(trace), retrace=lambda flight: self._through(start, target, flight).optical_depth)
+
+    @dr.syntax
+    def _through(self, start: Trace, target: Target, flight: Flight) -> Trace:
+        trace = dr.copy(start)
+        while dr.hint(trace.valid & ~self._program.is_over(trace.code), label="follow"):
+            trace = self._cross(trace, flight)
+        return self._to_target(trace, start.code, target, flight)
+
+    def _to_target(self, trace: Trace, code: mi.UInt32, target: Target, flight: Flight) -> Trace:
+        """Adds the last straight stretch to a trace that began with the program ``code``."""
         aim, distance = target.seen_from(trace.position)
         trace.valid &= dr.squared_norm(aim - trace.direction) < _AIM**2
         trace.path += target.path_from(trace.position)
@@ -125,8 +118,8 @@ class Follower:
         spread = focus.spread * (trace.fresnel.real**2 + trace.fresnel.imag**2)
         found = trace.valid & dr.isfinite(spread)
         value, uncapped = self._flight.media.attenuate(wave, trace.optical_depth), focus.capped_spread / focus.spread
-        way = (trace.position, trace.path, trace.retrace)
-        return Leg(found, value, mi.Vector3f(direction), trace.optical_depth.real, spread, *way, uncapped)
+        route = (trace.position, trace.path, trace.retrace)
+        return Leg(found, value, mi.Vector3f(direction), trace.optical_depth.real, spread, *route, uncapped)
 
     def _cross(self, trace: Trace, flight: Flight) -> Trace:
         run = flight.stretch(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol, runtime_checkable
@@ -106,3 +107,18 @@ class Wrapper:
     @most_legs.setter
     def most_legs(self, count: int) -> None:
         self._legs.most_legs = count
+
+
+class AlteredLegs(Wrapper):
+    """A wrapper that changes each leg separately."""
+
+    def altered(self, leg: Leg, row: mi.UInt32, endpoint: mi.UInt32) -> Leg:
+        raise NotImplementedError
+
+    def subset(self, rows: Array) -> Legs:
+        other = copy(self)
+        Wrapper.__init__(other, self._legs.subset(rows))
+        return other
+
+    def fold(self, sites: Sites, row: mi.UInt32, endpoint: mi.UInt32, visit: Visit, state: Any) -> Any:
+        return self._legs.fold(sites, row, endpoint, lambda s, leg: visit(s, self.altered(leg, row, endpoint)), state)

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, runtime_checkable
+from typing import Protocol, runtime_checkable
 
 import drjit as dr
 import mitsuba as mi
 
-from mi_speckle.arrays import Array, phasor, take
-from mi_speckle.legs.interface import Leg, Legs, Sites, Visit, Wrapper
+from mi_speckle.arrays import phasor, take
+from mi_speckle.legs.interface import AlteredLegs, Leg, Legs
 from mi_speckle.paths.flight import Flight, flight_of
 from mi_speckle.problem.problem import Problem
 
@@ -27,19 +27,13 @@ class Perturbation:
         return phasor(path * self.detuning - index * dr.dot(mi.Vector3d(direction), shift) * self.inverse_wavelength)
 
 
-class PerturbedLegs(Wrapper):
+class PerturbedLegs(AlteredLegs):
     def __init__(self, legs: Legs, perturbation: Perturbation):
         super().__init__(legs)
         self._perturbation = perturbation
 
-    def subset(self, rows: Array) -> Legs:
-        return PerturbedLegs(self._legs.subset(rows), self._perturbation)
-
-    def fold(self, sites: Sites, row: mi.UInt32, endpoint: mi.UInt32, visit: Visit, state: Any) -> Any:
-        def visit_changed(state: Any, leg: Leg) -> Any:
-            return visit(state, replace(leg, value=leg.value * self._perturbation.factor(row, leg.direction, leg.path)))
-
-        return self._legs.fold(sites, row, endpoint, visit_changed, state)
+    def altered(self, leg: Leg, row: mi.UInt32, endpoint: mi.UInt32) -> Leg:
+        return replace(leg, value=leg.value * self._perturbation.factor(row, leg.direction, leg.path))
 
 
 @runtime_checkable
@@ -53,27 +47,20 @@ def perturbed(legs: Legs, perturbation: Perturbation) -> Legs:
     return legs.perturbed(perturbation) if isinstance(legs, Reshaped) else PerturbedLegs(legs, perturbation)
 
 
-class DispersedLegs(Wrapper):
+class DispersedLegs(AlteredLegs):
     """Their lengths are by the group index, which is what a change of wavelength feels."""
 
     def __init__(self, legs: Legs, flight: Flight, perturbation: Perturbation | None = None):
         super().__init__(legs)
         self._flight, self._perturbation = flight, perturbation
 
-    def subset(self, rows: Array) -> Legs:
-        return DispersedLegs(self._legs.subset(rows), self._flight, self._perturbation)
-
     def perturbed(self, perturbation: Perturbation) -> Legs:
         return DispersedLegs(perturbed(self._legs, perturbation), self._flight, perturbation)
 
-    def fold(self, sites: Sites, row: mi.UInt32, endpoint: mi.UInt32, visit: Visit, state: Any) -> Any:
-        def visit_delayed(state: Any, leg: Leg) -> Any:
-            excess, value = self._flight.group_excess(leg.retrace), leg.value
-            if self._perturbation is not None:
-                value = value * phasor(excess * self._perturbation.detuning)
-            return visit(state, replace(leg, value=value, path=leg.path + excess))
-
-        return self._legs.fold(sites, row, endpoint, visit_delayed, state)
+    def altered(self, leg: Leg, row: mi.UInt32, endpoint: mi.UInt32) -> Leg:
+        excess = self._flight.group_excess(leg.retrace)
+        value = leg.value if self._perturbation is None else leg.value * phasor(excess * self._perturbation.detuning)
+        return replace(leg, value=value, path=leg.path + excess)
 
 
 def dispersed(legs: Legs, problem: Problem) -> Legs:
@@ -81,21 +68,15 @@ def dispersed(legs: Legs, problem: Problem) -> Legs:
     return DispersedLegs(legs, problem.built(flight_of)) if matters else legs
 
 
-class MirroredLegs(Wrapper):
+class MirroredLegs(AlteredLegs):
     def __init__(self, legs: Legs, exponent: float, gain: mi.Float | None = None):
         """What a view takes in goes as the wavelength to the ``exponent``."""
         super().__init__(legs)
         self._exponent, self.gain = exponent, dr.opaque(mi.Float, 1) if gain is None else gain
 
-    def subset(self, rows: Array) -> Legs:
-        return MirroredLegs(self._legs.subset(rows), self._exponent, self.gain)
-
     def perturbed(self, perturbation: Perturbation) -> Legs:
         gain = mi.Float(1 - perturbation.detuning / perturbation.inverse_wavelength) ** self._exponent
         return MirroredLegs(perturbed(self._legs, perturbation), self._exponent, gain)
 
-    def fold(self, sites: Sites, row: mi.UInt32, endpoint: mi.UInt32, visit: Visit, state: Any) -> Any:
-        def visit_scaled(state: Any, leg: Leg) -> Any:
-            return visit(state, replace(leg, value=leg.value * self.gain))
-
-        return self._legs.fold(sites, row, endpoint, visit_scaled, state)
+    def altered(self, leg: Leg, row: mi.UInt32, endpoint: mi.UInt32) -> Leg:
+        return replace(leg, value=leg.value * self.gain)

@@ -35,11 +35,7 @@ def warn_of_far_mean(problem: Problem, mean: Array, speckle: Array) -> None:
     angles = np.sqrt(2 * np.maximum(1 - cosines, 0)).ravel()
     matters = (np.abs(mean) ** 2 > _NOTABLE * speckle) & np.repeat(is_plane, 1 if is_paired else len(views))
     if boundary.has_curved_interfaces:
-        radius = (
-            np.ptp(boundary.outline_points[0], axis=0).max() / 2
-            if not boundary.faces.radius.any()
-            else boundary.faces.radius.max()
-        )
+        radius = boundary.faces.radius.max() or np.ptp(boundary.outline_points[0], axis=0).max() / 2
         bends = k * radius * np.abs(boundary.indices - 1).max() > _STRONG_PHASE
         reach = np.inf if radius < _SMALL_BODY * problem.settings.wavelength else _RIM_ANGLES * (k * radius) ** (-1 / 3)
         # The shadow's own peak outshines them.

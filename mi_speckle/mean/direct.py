@@ -51,9 +51,8 @@ def direct_field(
         inverse, detuning = (take(upload(mi.Float64, part), colour) for part in (inverses, inverses - inverses[0]))
         changed = perturbed(legs, Perturbation(inverse, detuning, mi.Vector3d(0), mi.Float64(1)))
         endpoint = row + dr.opaque(mi.UInt32, start) if paired else endpoint
-        total, capped = changed.fold(
-            Sites.at(positions, problem.caster), row, endpoint, add, (dr.zeros(mi.Complex2f), mi.Bool(False))
-        )
+        sites = Sites.at(positions, problem.caster)
+        total, capped = changed.fold(sites, row, endpoint, add, (dr.zeros(mi.Complex2f), mi.Bool(False)))
         dr.eval(total, capped)
         parts.append(mix(download_matrix(total, dr.width(entry), 1).reshape(len(inverses), ends, len(positions))))
         on_caustics += int(download(capped, dr.width(entry)).sum()) // len(inverses)
@@ -62,6 +61,5 @@ def direct_field(
             f"{on_caustics} views lie on a caustic of the unscattered light, such as a lens's axis. Their mean "
             "is wrong; their speckle is not affected. Move them off it if the mean matters."
         )
-    return np.concatenate(parts, axis=2, dtype=complex) / problem.indices_at(points) ** (
-        (problem.settings.dimension - 1) / 2
-    )
+    by_index = problem.indices_at(points) ** ((problem.settings.dimension - 1) / 2)
+    return np.concatenate(parts, axis=2, dtype=complex) / by_index

@@ -67,10 +67,8 @@ def fourier_sum(corners: Array, optical_depths: Array, weights: Array, q: Array,
     if not used.any():
         return np.zeros(len(q), complex)
     if used.sum() * len(q) > _SLOW_SUM:
-        tilted = np.zeros((len(weights), 3)) if slopes is None else slopes
-        quick = transform_by_quadrature(
-            corners[used], optical_depths[used], np.column_stack([weights, tilted])[used], q
-        )
+        columns = np.column_stack([weights, np.zeros((len(weights), 3)) if slopes is None else slopes])
+        quick = transform_by_quadrature(corners[used], optical_depths[used], columns[used], q)
         if quick is not None:
             return quick
     origins = Column(mi.Vector3d, corners[used, 0])
@@ -133,9 +131,8 @@ def transform_by_quadrature(corners: Array, optical_depths: Array, weights: Arra
         values = shares * np.exp(-optical_depths[rows] @ places.T / 2)
         strengths.append((weights[rows][:, used].T[..., None] * values).reshape(len(used), -1))
     sources, targets = np.concatenate(points).T.copy(), turned.T.copy()
-    sums = finufft.nufft3d3(
-        *sources, np.concatenate(strengths, axis=1).astype(complex, order="C"), *targets, eps=_ACCURACY
-    )
+    all_strengths = np.concatenate(strengths, axis=1).astype(complex, order="C")
+    sums = finufft.nufft3d3(*sources, all_strengths, *targets, eps=_ACCURACY)
     return np.einsum("nq,qn->q", sums, np.insert(q, 0, 1, axis=1)[:, used])
 
 

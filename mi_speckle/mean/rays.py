@@ -35,9 +35,8 @@ def ray_mean(problem: Problem, flight: Flight, source: Endpoints, views: Array) 
     rays.path = upload(mi.Float64, points @ direction)
 
     mean, code = np.zeros(len(views), complex), np.zeros(len(points), np.int64)
-    for events, generation in enumerate(
-        branch(flight, rays, len(points), settings.leg_threshold, _MOST_EVENTS, for_mean=True)
-    ):
+    generations = branch(flight, rays, len(points), settings.leg_threshold, _MOST_EVENTS, for_mean=True)
+    for events, generation in enumerate(generations):
         code = 2 * code[generation.parent] + generation.reflected
         leaves = generation.download(~generation.stretch.hit.found & ~generation.stretch.masked)
         if events == 0 or not leaves.any():
@@ -106,9 +105,8 @@ def _radiate(problem: Problem, rays: BranchedRays, areas: Array, views: Array) -
         share = dr.maximum(1 - dr.abs(a), 0) * dr.maximum(1 - dr.abs(b), 0)
         gain = dr.minimum(launched[row] / extent(turns), CAUSTIC_GAIN * radius ** (dimension - 1))
         # The eikonal's gradient in the view is minus the exit point, which moves with the view.
-        path = (
-            ray.path - dr.dot(view, ray.tube.origins[0]) - dr.dot(shifts[0] * a + shifts[1] * b, view - direction) / 2
-        )
+        exit_shift = shifts[0] * a + shifts[1] * b
+        path = ray.path - dr.dot(view, ray.tube.origins[0]) - dr.dot(exit_shift, view - direction) / 2
         caustics = ray.caustics + ray.tube.caustics(mi.Float64(1e6 * radius))
         value = wave(ray, path, caustics, share * dr.sqrt(gain))
         return dr.select((share > 0) & (dr.dot(view, direction) > 0.5), value, 0)

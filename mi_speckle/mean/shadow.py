@@ -100,10 +100,8 @@ def _mask_faces(boundary: Boundary) -> Faces:
     corners = np.where(upwards[:, None, None], corners, corners[:, ::-1])
     normal = unit(area_vectors(corners))
     planes = np.column_stack([normal, np.einsum("nx,nx->n", normal, corners[:, 0]) / boundary.bounding_sphere[1]])
-    surface = (
-        np.unique(planes.round(4) + 0.0, axis=0, return_inverse=True)[1].ravel() + boundary.faces.surface.max() + 1
-    )
-    return replace(Faces.unlabelled(corners), surface=surface)
+    plane = np.unique(planes.round(4) + 0.0, axis=0, return_inverse=True)[1].ravel()
+    return replace(Faces.unlabelled(corners), surface=plane + boundary.faces.surface.max() + 1)
 
 
 def _triangles(boundary: Boundary, faces: Faces, direction: Array) -> tuple[Array, Array]:
@@ -158,8 +156,7 @@ def _optical_depths(flight: Flight, faces: Faces, direction: Array, points: Arra
     depths = flight.optical_depth(point, back, endless, mi.Vector3f(ray_offset))
     if flight.boundary.masks is not None:
         # A mask that lies on a face hides it.
-        covered = flight.caster.meets_mask(
-            point - ray_offset, back, endless, upload(mi.Bool, face < len(flight.boundary.faces))
-        )
+        is_on_body = upload(mi.Bool, face < len(flight.boundary.faces))
+        covered = flight.caster.meets_mask(point - ray_offset, back, endless, is_on_body)
         depths = dr.select(covered, mi.Complex2f(dr.inf, 0), depths)
     return download(depths, len(points)).astype(complex)

@@ -52,9 +52,8 @@ class Extinction:
         for medium, (field, bounds) in self._densities.items():
             assert bounds is not None
             here = self._medium[region] == medium
-            depth, distance = dr.select(
-                here, field.march(origin, direction, length, bounds, depth_left, here), (depth, distance)
-            )
+            marched = field.march(origin, direction, length, bounds, depth_left, here)
+            depth, distance = dr.select(here, marched, (depth, distance))
         return depth, distance
 
     def optical_depth(
@@ -63,9 +62,8 @@ class Extinction:
         """It is deterministic, because legs take the root of its exponential."""
         depth = self.march(region, origin, direction, length, mi.Float(dr.inf))[0]
         lag = 0 if self._delay is None else self._delay[region] * depth
-        return mi.Complex2f(
-            depth, -lag if self._dispersion is None else -lag - self._dispersion[region] * mi.Float(length)
-        )
+        phase = -lag if self._dispersion is None else -lag - self._dispersion[region] * mi.Float(length)
+        return mi.Complex2f(depth, phase)
 
     def attenuate(self, wave: mi.Complex2f, depth: mi.Complex2f) -> mi.Complex2f:
         return wave * dr.exp(-0.5 * depth.real if self._delay is None and self._dispersion is None else depth * -0.5)

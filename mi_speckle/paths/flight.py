@@ -153,6 +153,7 @@ class Flight:
         run = self.stretch(origin, direction, length, ray_offset, mi.Bool(True), general)
         return dr.select(run.hit.found | run.masked, mi.Complex2f(dr.inf, 0), run.optical_depth)
 
+    @dr.syntax
     def stretch(
         self,
         origin: mi.Vector3d,
@@ -162,39 +163,28 @@ class Flight:
         active: mi.Bool,
         general: bool = False,
     ) -> Stretch:
-        def advance(
-            active: mi.Bool,
-            travelled: mi.Float64,
-            ray_offset: mi.Vector3f,
-            depth: mi.Complex2f,
-            crossings: mi.UInt32,
-            _: Hit,
-        ) -> tuple:
-            hit = self.caster.cast(origin + direction * travelled, direction, ray_offset, active, general)
+        """A ray's straight run through index-matched faces, to the first interface or to the end of ``length``."""
+
+        def advance(last: Hit, travelled: mi.Float64, depth: mi.Complex2f, active: mi.Bool) -> tuple:
+            """Goes to the next face. Returns its hit, the distance and depth so far, and whether the run goes on."""
+            hit = self.caster.cast(origin + direction * travelled, direction, last.ray_offset, active, general)
             inside = dr.select(hit.found, dr.minimum(hit.distance, length - travelled), 0)
             reached = hit.found & (travelled + hit.distance < length)
             stops = reached & self.caster.refracts(hit) if self.refracts else mi.Bool(False)
-            active = reached & ~stops & (crossings < MOST_CROSSINGS)
-            if self.caster.convex is not None:
-                active &= hit.beyond != 0
+            goes_on = reached & ~stops if self.caster.convex is None else reached & ~stops & (hit.beyond != 0)
             depth = depth + self._depth_of(hit.before, origin + direction * travelled, direction, inside)
             last = replace(hit, found=stops, distance=dr.select(stops, travelled + inside, length))
-            return active, travelled + inside, hit.ray_offset, depth, crossings + 1, last
+            return last, travelled + inside, depth, goes_on
 
-        state = (
-            mi.Bool(active),
-            mi.Float64(0),
-            mi.Vector3f(ray_offset),
-            mi.Complex2f(0, 0),
-            mi.UInt32(0),
-            Hit.nothing(),
-        )
-        if self.boundary.refracts.all():
-            state = advance(*state)
+        hit, going = replace(Hit.nothing(), ray_offset=mi.Vector3f(ray_offset)), mi.Bool(active)
+        travelled, depth, crossings = mi.Float64(0), mi.Complex2f(0, 0), mi.UInt32(0)
+        if dr.hint(self.boundary.refracts.all(), mode="scalar"):  # the first face ends the run
+            hit, travelled, depth, going = advance(hit, travelled, depth, going)
         else:
-            state = dr.while_loop(state, lambda active, *_: active, advance, label="stretch")
-        hit = state[5]
-        return Stretch(hit, state[3], self._masked(origin, direction, hit.distance, ray_offset, hit, active))
+            while dr.hint(going, label="stretch"):
+                hit, travelled, depth, going = advance(hit, travelled, depth, going)
+                going, crossings = going & (crossings < MOST_CROSSINGS), crossings + 1
+        return Stretch(hit, depth, self._masked(origin, direction, hit.distance, ray_offset, hit, active))
 
     def _masked(
         self,

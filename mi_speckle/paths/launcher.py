@@ -64,9 +64,8 @@ class Launcher:
         self._is_outer = (boundary.faces.sides == 0).any(axis=1)
         self._outer = SurfacePoints(boundary, boundary.measures * self._is_outer)
         self._outwards = Column(mi.Float64, np.where(boundary.faces.sides[:, 1] == 0, 1, -1))
-        self._footprints = (
-            None if sources.footprint is None else Footprints(sources.footprint, self.apertures, boundary)
-        )
+        footprints = sources.footprint
+        self._footprints = None if footprints is None else Footprints(footprints, self.apertures, boundary)
         self._aperture = Column(mi.Float, self.apertures)
 
     @cached_property
@@ -113,24 +112,21 @@ class Launcher:
         """How dense the rays are about one that passes a point, against an even spread over the aperture."""
         if self._footprints is None:
             return mi.Float(1)
-        return dr.select(
-            self._footprints.confines[source], self._footprints.density(source, point) * self._aperture[source], 1
-        )
+        density = self._footprints.density(source, point) * self._aperture[source]
+        return dr.select(self._footprints.confines[source], density, 1)
 
+    @dr.syntax
     def _entry_point(
         self, direction: mi.Vector3d, rng: mi.PCG32, active: mi.Bool
     ) -> tuple[mi.Vector3d, mi.Vector3f, mi.Bool]:
+        """A point of the outer surface, uniform over the bodies' shadow; its ray offset; and whether it is lit."""
         caster = self._flight.caster
-
-        def attempt(searching: mi.Bool, rng: mi.PCG32, point: mi.Vector3d, ray_offset: mi.Vector3f) -> tuple:
+        searching, point, ray_offset = mi.Bool(active), mi.Vector3d(0), mi.Vector3f(0)
+        while dr.hint(searching, label="entry"):
             face, point = self._outer.sample(rng)
             normal = caster.tangent_plane(face, point)[0] * self._outwards[face]
-            rejected = rng.next_float64() >= -dr.dot(normal, direction)
-            return rejected, rng, point, mi.Vector3f(normal) * caster.clearance[face]
-
-        start = (mi.Bool(active), rng, mi.Vector3d(0), mi.Vector3f(0))
-        _, after, point, ray_offset = dr.while_loop(start, lambda searching, *_: searching, attempt, label="entry")
-        rng.state = after.state
+            ray_offset = mi.Vector3f(normal) * caster.clearance[face]
+            searching = rng.next_float64() >= -dr.dot(normal, direction)
         lit = ~caster.cast(point, -direction, ray_offset, active).found
         lit &= ~caster.meets_mask(point + mi.Vector3d(ray_offset), -direction, mi.Float64(dr.inf), active)
         return point, ray_offset, lit
@@ -147,16 +143,12 @@ class Footprints:
         self._boundary, self._sides = boundary, boundary.dimension - 1
         blank = Footprint(np.zeros(3), np.eye(3)[:2], np.zeros(2), (1, 1))
         filled = [footprint or blank for footprint in footprints]
-        areas = np.array(
-            [np.prod((2 * footprint.half_size + 2 * footprint.radii[0])[: self._sides]) for footprint in filled]
-        )
+        areas = np.array([np.prod((2 * part.half_size + 2 * part.radii[0])[: self._sides]) for part in filled])
         self.confines = Column(mi.Bool, footprints.astype(bool) & (areas < shadows))
         self._centre = Column(mi.Vector3d, [footprint.centre for footprint in filled])
         self._axes = [Column(mi.Vector3d, [footprint.axes[n] for footprint in filled]) for n in range(2)]
         self._half_size = Column(mi.Vector2d, [footprint.half_size for footprint in filled])
-        self._radius = Column(
-            mi.Float64, np.ravel([np.geomspace(footprint.radii[0], footprint.radii[1], _RADII) for footprint in filled])
-        )
+        self._radius = Column(mi.Float64, np.ravel([np.geomspace(f.radii[0], f.radii[1], _RADII) for f in filled]))
 
     def origin(self, source: mi.UInt32, direction: mi.Vector3d, rng: mi.PCG32) -> mi.Vector3d:
         """Of a ray, before any body or mask."""

@@ -42,26 +42,16 @@ class Scattering:
         self._tables = TabulatedPhases(rows, boundary.dimension) if rows else None
         regions = [region.medium.types if region.medium else self.types[:1] for region in boundary.regions]
         self._first = Column(mi.UInt32, [self.types.index(kinds[0]) for kinds in regions])
-        self._mixtures = [
-            (
-                Column(mi.Bool, [region.medium is medium for region in boundary.regions]),
-                [
-                    (self.types.index(k), dr.opaque(mi.Float, k.share), [VoxelField(grid) for grid in k.share_grids])
-                    for k in medium.types[1:]
-                ],
-            )
-            for medium in boundary.media
-            if len(medium.types) > 1 and medium.type_numbers is None
-        ]
-        self._labelled = [
-            (
-                Column(mi.Bool, [region.medium is medium for region in boundary.regions]),
-                VoxelField(medium.type_numbers),
-                Column(mi.UInt32, [self.types.index(kind) for kind in medium.types]),
-            )
-            for medium in boundary.media
-            if medium.type_numbers is not None
-        ]
+        self._mixtures, self._labelled = [], []
+        for medium in boundary.media:
+            fills = Column(mi.Bool, [region.medium is medium for region in boundary.regions])
+            numbers = [self.types.index(kind) for kind in medium.types]
+            if medium.type_numbers is not None:
+                self._labelled.append((fills, VoxelField(medium.type_numbers), Column(mi.UInt32, numbers)))
+            elif len(medium.types) > 1:
+                shares = [dr.opaque(mi.Float, kind.share) for kind in medium.types[1:]]
+                grids = [[VoxelField(grid) for grid in kind.share_grids] for kind in medium.types[1:]]
+                self._mixtures.append((fills, list(zip(numbers[1:], shares, grids, strict=True))))
 
     def draw_type(self, region: mi.UInt32, point: mi.Vector3d, sample1: mi.Float) -> mi.UInt32:
         kind = self._first[region]

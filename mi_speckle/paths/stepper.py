@@ -79,14 +79,12 @@ class Stepper:
             direction, factor = resample(direction)
         turn = (mi.Vector3d(photon.direction) - mi.Vector3d(direction)) * self.flight.caster.index[photon.region]
         if history.drift is not None:
-            history = replace(
-                history, drift=history.drift + dr.dot(turn, self._motions.velocity(kind, photon.position))
-            )
+            drift = history.drift + dr.dot(turn, self._motions.velocity(kind, photon.position))
+            history = replace(history, drift=drift)
         if history.spreads:
             parts = zip(history.spreads, self._motions.diffusions(kind, photon.position), strict=True)
-            history = replace(
-                history, spreads=[total + dr.squared_norm(turn) * diffusion for total, diffusion in parts]
-            )
+            spreads = [total + dr.squared_norm(turn) * diffusion for total, diffusion in parts]
+            history = replace(history, spreads=spreads)
         return direction, factor, history
 
     def cross(self, photon: Photon, move: Move, sample: mi.Float, rng: mi.PCG32) -> Crossing:

@@ -88,8 +88,8 @@ def ranges_within(costs: Array, budget: float) -> Iterator[slice]:
     while start < len(costs):
         before = totals[start] - costs[start]
         left = totals[-1] - before
-        even, most = np.searchsorted(totals, [before + left / np.ceil(left / budget), before + budget], "right")
-        stop = max(start + 1, int(min(even + 1, most)))
+        equal, most = np.searchsorted(totals, [before + left / np.ceil(left / budget), before + budget], "right")
+        stop = max(start + 1, int(min(equal + 1, most)))
         yield slice(start, stop)
         start = stop
 

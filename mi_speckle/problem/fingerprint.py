@@ -29,9 +29,8 @@ def fingerprint(settings: Settings, sources: Endpoints, views: Endpoints, bounda
 def digest_of_ends(settings: Settings, sources: Endpoints, views: Endpoints) -> Any:
     digest = hashlib.sha256()
     _add(digest, settings.integrator, settings.wavelength, settings.dimension, settings.reverse_paths, settings.paired)
-    _add(
-        digest, settings.min_depth, settings.max_depth, settings.leg_threshold, settings.entries, settings.include_mean
-    )
+    _add(digest, settings.min_depth, settings.max_depth)
+    _add(digest, settings.leg_threshold, settings.entries, settings.include_mean)
     _add(digest, *sources.fingerprint_items, *views.fingerprint_items)
     return digest
 

@@ -37,11 +37,11 @@ def refuse_too_many_views(owner: str, count: int) -> None:
 def refuse_too_large(problem: Problem, with_bias: bool = False) -> None:
     if problem.settings.is_full_covariance:
         what = f"A full covariance of {problem.pair_count:,} (source, view) pairs"
-        mend = "Use entries=diagonal for the variance, paired=true, fewer views, or speckle_field for images."
+        remedy = "Use entries=diagonal for the variance, paired=true, fewer views, or speckle_field for images."
     else:
         what = f"A result of {problem.settings.realizations:,} x {problem.pair_count:,} values"
-        mend = "Render fewer realizations, sources or views at a time."
+        remedy = "Render fewer realizations, sources or views at a time."
     if problem.settings.has_frames:
         what += " at " + " and ".join(f"{size:,} {axis}s" for axis, size in problem.settings.frame_axes.items())
-        mend += " Fewer times or wavelengths help as well."
-    refuse_beyond_memory(what, memory_needed(problem, with_bias), mend)
+        remedy += " Fewer times or wavelengths help as well."
+    refuse_beyond_memory(what, memory_needed(problem, with_bias), remedy)

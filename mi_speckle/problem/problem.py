@@ -62,10 +62,8 @@ class Problem:
 
     @cached_property
     def _before_optics(self) -> Problem | None:
-        sources, views = (
-            self.sources.before_optics(self.settings),
-            self.views.before_optics(self.boundary, self.settings),
-        )
+        sources = self.sources.before_optics(self.settings)
+        views = self.views.before_optics(self.boundary, self.settings)
         if sources is self.sources and views is self.views:
             return None
         return self.with_ends(replace(self.settings, paired=False), sources, views)

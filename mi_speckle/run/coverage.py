@@ -161,10 +161,8 @@ class Coverage:
         """By probed pair: what a strong term adds to its walk, and a generous guess at the diffuse light."""
         problem, layout = self._problem, self._layout
         sight = sight_of(problem.views, problem, self._view_rows)
-        sources, views = (
-            self._reach(self._sources, self._source_rays),
-            self._reach(sight.waves, FreeRays(sight.waves, problem)),
-        )
+        sources = self._reach(self._sources, self._source_rays)
+        views = self._reach(sight.waves, FreeRays(sight.waves, problem))
         views = replace(views, powers=views.powers * sight.gain, brightnesses=views.brightnesses * sight.gain)
         from_sources = np.outer(sources.powers, views.brightnesses) * self._source_shares
         from_views = np.outer(sources.brightnesses, views.powers) * sight.places
@@ -211,9 +209,8 @@ class Coverage:
     def _diffusion(self) -> tuple[Array, float]:
         """Each region's inverse transport length, and the slowest rate at which diffuse light fades in any."""
         boundary = self._problem.boundary
-        g = np.array(
-            [region.medium.mean_cosine(boundary.dimension) if region.medium else 0 for region in boundary.regions]
-        )
+        media = [region.medium for region in boundary.regions]
+        g = np.array([medium.mean_cosine(boundary.dimension) if medium else 0 for medium in media])
         rate, absorption = boundary.sigma_t * (1 - boundary.albedo * g), boundary.sigma_t * (1 - boundary.albedo)
         held = rate > 0
         width = boundary.chords[held].sum() + 4 / rate[held]
@@ -240,11 +237,10 @@ class Coverage:
         wave = Waves(endpoints, problem).at(upload(mi.UInt32, rows), upload_vectors(probed.unbent.reshape(-1, 3)))
         found, brightness = probed.found, download(wave.amplitude**2, rows.size).reshape(rows.shape) * probed.slant
         shares = found.mean(axis=1) if self._layout is None else found.any(axis=1)
+        medians = [np.median(own[hit]) if hit.any() else 0 for own, hit in zip(brightness, found, strict=True)]
         return _Reach(
             powers=rays.powers * shares,
-            brightnesses=np.array(
-                [np.median(own[hit]) if hit.any() else 0 for own, hit in zip(brightness, found, strict=True)]
-            ),
+            brightnesses=np.array(medians),
             points=[own[hit][:_POINTS] for own, hit in zip(probed.position, found, strict=True)],
             regions=[own[hit][:_POINTS] for own, hit in zip(probed.region, found, strict=True)],
         )

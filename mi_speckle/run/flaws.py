@@ -154,9 +154,8 @@ def _intensity(estimates: dict[str, Array]) -> Array:
 def _more_lags(job: Job) -> str:
     if job.plan.added_lags < most_added_lags(job.problem):
         return "A lower tolerance gives more lags."
-    return (
-        "Fewer views get more lags." if has_fewer_lags_for_its_views(job.problem) else "Shorten the longest exposure."
-    )
+    is_for_views = has_fewer_lags_for_its_views(job.problem)
+    return "Fewer views get more lags." if is_for_views else "Shorten the longest exposure."
 
 
 def warn_after(job: Job, result: xr.Dataset) -> None:

@@ -66,19 +66,10 @@ def _run(
         )
     goal = _Goal(job, film)
     batches = _add_here(job, film, seed) if client is None else add_batches(client, job, film, seed)
-    forecast = (
-        Forecast("the render", partial(shortcuts, job))
-        if settings.time_limit is None and progress is not False
-        else None
-    )
-    bar = progress_bar(
-        progress,
-        total=None if job.is_open_ended else job.walks,
-        initial=int(film.state["walks"]),
-        unit=" walks",
-        unit_scale=True,
-        leave=False,
-    )
+    foresees = settings.time_limit is None and progress is not False
+    forecast = Forecast("the render", partial(shortcuts, job)) if foresees else None
+    total, done = None if job.is_open_ended else job.walks, int(film.state["walks"])
+    bar = progress_bar(progress, total=total, initial=done, unit=" walks", unit_scale=True, leave=False)
     with bar, closing(batches), _deferred_interrupt() as interrupt:
         for walks in () if goal.is_reached() else batches:
             bar.update(len(walks))
@@ -101,13 +92,11 @@ def _run(
         raise Interrupted(result)
     if settings.target_error is not None and job.estimator and (error := film.relative_error()) > settings.target_error:
         found = f"is {error:.2%}," if error < math.inf else "rests on too few walks to be trusted, and may be"
-        is_given_up = job.is_open_ended and seconds_left() > 0
-        mend = (
-            "The run has given up, as too little light arrives."
-            if is_given_up
-            else more_walks(job, film.samples, goal.walks_for_error())
-        )
-        warn(f"The error {found} above target_error. {mend}")
+        if job.is_open_ended and seconds_left() > 0:
+            remedy = "The run has given up, as too little light arrives."
+        else:
+            remedy = more_walks(job, film.samples, goal.walks_for_error())
+        warn(f"The error {found} above target_error. {remedy}")
     return result
 
 

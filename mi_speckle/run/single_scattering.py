@@ -35,9 +35,8 @@ def single_scattering_estimates(problem: Problem, tolerance: float) -> tuple[dic
     estimator = NextEventEstimator(problem.before_optics, tune_legs(problem.before_optics)) if regions else None
     rules = [qmc.Sobol(boundary.dimension + 1, seed=number) for number in range(_RULES)]
     films = [Covariance(problem, estimator, block_size=_MOST_NODES) for _ in rules]
-    work = (
-        max(pairs, problem.before_optics.pair_count) + settings.is_full_covariance * pairs**2 / 200
-    ) * settings.frame_count
+    work_a_frame = max(pairs, problem.before_optics.pair_count) + settings.is_full_covariance * pairs**2 / 200
+    work = work_a_frame * settings.frame_count
 
     def terms_at(places: Array) -> Iterator[Terms]:
         for region in regions:

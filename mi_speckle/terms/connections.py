@@ -139,9 +139,9 @@ class Connector:
         """The amplitude of the turn into a leg: from the walk's own segment, or from the leg that leads ``back``."""
         arrival = vertex.arrival if back is None else -back
         amplitude = self._scattering.amplitude(vertex.kind, dr.dot(arrival, onwards))
-        return (
-            amplitude if vertex.blur is None else amplitude * dr.exp(-vertex.blur * dr.squared_norm(arrival - onwards))
-        )
+        if vertex.blur is None:
+            return amplitude
+        return amplitude * dr.exp(-vertex.blur * dr.squared_norm(arrival - onwards))
 
     def scatter_once(
         self,
@@ -172,25 +172,36 @@ class Connector:
         size, slots = dr.width(endpoint), legs.most_legs
         lanes, room = reaching_lanes(legs, self.sites, row, endpoint), dr.opaque(mi.UInt32, slots)
         first = (dr.arange(mi.UInt32, size) if lanes is None else lanes) * room
-        kinds = (mi.Complex2f, mi.Vector3f, mi.Vector3d, mi.Float64)
-        wanted = (True, True, exits, exits and self.vertices.history is not None)
-        columns = [dr.empty(kind, size * slots) if wants else None for kind, wants in zip(kinds, wanted, strict=True)]
-
-        def store(count: mi.UInt32, leg: Leg) -> mi.UInt32:
-            for column, value in zip(columns, (leg.value, leg.direction, leg.exit, leg.path), strict=True):
-                if column is not None:
-                    dr.scatter(column, value, first + count, leg.found & (count < room))
-            return count + dr.select(leg.found, 1, 0)
-
+        kinds = {"value": mi.Complex2f, "direction": mi.Vector3f}
+        if exits:
+            kinds |= {"exit": mi.Vector3d} | ({} if self.vertices.history is None else {"path": mi.Float64})
+        columns = {name: dr.empty(kind, size * slots) for name, kind in kinds.items()}
         own_row, own_endpoint = (row, endpoint) if lanes is None else take([row, endpoint], lanes)
-        counts = legs.fold(self.sites, own_row, own_endpoint, store, dr.zeros(mi.UInt32, len(first)))
-        dr.eval(counts, columns)
+        counts = self.store_legs(legs, own_row, own_endpoint, columns, first, 1, room)
         counts = counts if lanes is None else _spread(counts, lanes, size)
         needed = int(dr.max(counts)[0])
         if needed <= slots:
-            return LegTable(columns[0], columns[1], columns[2], columns[3], counts, size, slots)
+            exit_, path = columns.get("exit"), columns.get("path")
+            return LegTable(columns["value"], columns["direction"], exit_, path, counts, size, slots)
         legs.most_legs = 1 << (needed - 1).bit_length()
         return self.tabulate(row, endpoint, legs, exits)
+
+    def store_legs(
+        self, legs: Legs, row: mi.UInt32, endpoint: mi.UInt32, columns: dict, first: Any, stride: int, room: mi.UInt32
+    ) -> mi.UInt32:
+        """Writes each lane's leg number n to the place first + n x stride, for n < room. Returns the numbers of legs.
+
+        ``columns`` has an array for each field of ``Leg`` that is wanted, by the field's name.
+        """
+
+        def store(count: mi.UInt32, leg: Leg) -> mi.UInt32:
+            for name, column in columns.items():
+                dr.scatter(column, getattr(leg, name), first + count * stride, leg.found & (count < room))
+            return count + dr.select(leg.found, 1, 0)
+
+        counts = legs.fold(self.sites, row, endpoint, store, dr.zeros(mi.UInt32, len(first)))
+        dr.eval(counts, columns)
+        return counts
 
 
 def _spread(values: Any, lanes: mi.UInt32, size: int) -> Any:

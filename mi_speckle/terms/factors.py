@@ -105,9 +105,8 @@ class Factors:
         weights = weights if self.paired else weights.reshape(len(numbers), self.source.shape[1], -1)
         by_source, by_view = ("rp,rp->rp",) * 2 if self.paired else ("rsv,rv->rs", "rsv,rs->rv")
         for part in self._at(numbers):
-            _add_rows(
-                onto.source, part.source_row, np.einsum(by_source, weights, self.view[part.view_row]) * part.factor
-            )
+            on_source = np.einsum(by_source, weights, self.view[part.view_row])
+            _add_rows(onto.source, part.source_row, on_source * part.factor)
             _add_rows(onto.view, part.view_row, np.einsum(by_view, weights, self.source[part.source_row]) * part.factor)
 
     def scaled(self, factors: Array) -> Factors:

@@ -87,9 +87,8 @@ class Frames:
         vertices, wavelength, lag = terms.connector.vertices, frame.wavelength, frame.lag
         history, index, time = vertices.history, self._index[vertices.region], dr.opaque(mi.Float64, lag)
         assert history is not None
-        inverse_wavelength, detuning = (
-            dr.opaque(mi.Float64, 1 / wavelength - k) for k in (0, 1 / self._settings.wavelength)
-        )
+        inverse_wavelength = dr.opaque(mi.Float64, 1 / wavelength)
+        detuning = dr.opaque(mi.Float64, 1 / wavelength - 1 / self._settings.wavelength)
         velocity = self._motions.velocity(vertices.kind, vertices.position)
         shift, path, kept = velocity * time, (0 if history.drift is None else history.drift) * time, mi.Float(1)
         connector = terms.connector

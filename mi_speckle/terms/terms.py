@@ -126,6 +126,5 @@ class Terms:
             return np.empty((0, pairs), np.complex64)
         rows = upload(mi.UInt32, self.rows.singles)
         single = self.connector.single(rows, self.incoming, views, self.paired)
-        return download_matrix(
-            single * take(self.single_weight_root, take(rows, split_lanes(size, pairs)[0])), size, pairs
-        )
+        weight_root = take(self.single_weight_root, take(rows, split_lanes(size, pairs)[0]))
+        return download_matrix(single * weight_root, size, pairs)
