@@ -183,6 +183,12 @@ def integrate(result, weights):
     return weights @ result["variance"].values.ravel(), weights @ result["variance_stderr"].values.ravel()
 
 
+def pooled(result, name="variance"):
+    """The mean over views whose errors are independent, as those of photons in separate cones are, and its error."""
+    errors = result[f"{name}_stderr"]
+    return result[name].mean("view").values, np.sqrt((errors**2).sum("view").values) / errors.sizes["view"]
+
+
 def slab_totals(shapes, area, edges=(-1, 0, 1), nodes=14, **settings):
     """Scattered reflectance and transmittance, and their errors."""
     directions, weights = band_directions(edges, nodes)

@@ -4,7 +4,8 @@ import json
 
 import numpy as np
 
-from helpers import DATA, beam, box, load, medium, moving
+from helpers import DATA, assert_agrees, beam, box, load, medium, moving
+from mi_speckle import analysis
 
 # By analog photons in a tracer of its own, which agrees with adding-doubling to 0.001.
 CASES = json.loads((DATA / "fibres.json").read_text())
@@ -33,3 +34,17 @@ def load_case(case, shapes=None):
     return load(
         shapes, PENCIL, sensor, wavelength=case["wavelength"], times=case["times"], gates=case["optical_path_edges"]
     )
+
+
+def assert_meets(result, case):
+    expected = {key: np.array([fibre[key] for fibre in case["fibres"]]) for key in case["fibres"][0]}
+    found = result.isel(source=0)
+    assert_agrees(found["variance"], found["variance_stderr"], expected["power"], expected["power_relative_error"] / 2)
+    assert np.abs(analysis.g1(result)[0] - expected["g1"]).max() < 0.01
+    assert np.abs(found["gated_variance"] / found["variance"] - expected["gate_share"]).max() < 0.02
+    gated = (found["gated_temporal_covariance"] / found["gated_variance"]).transpose("view", "gate", "time")
+    assert np.abs(gated.values - expected["gated_g1"])[expected["gate_share"] > 0.02].max() < 0.02
+
+
+def nearest(case, count):
+    return case | {"separations": case["separations"][:count], "fibres": case["fibres"][:count]}

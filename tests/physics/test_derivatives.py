@@ -20,6 +20,7 @@ from helpers import (
     medium,
     moving,
     near,
+    pooled,
     relative_distance,
     repeated,
     ring,
@@ -30,7 +31,7 @@ from helpers import (
     uneven,
     waves,
 )
-from tissues import CASES, PENCIL, fibres, layer, load_case, tissue
+from tissues import CASES, PENCIL, assert_meets, fibres, layer, load_case, nearest, tissue
 
 TABLE = {"type": "tabphase", "values": "5, 2, 0.8, 0.6, 0.3"}
 
@@ -90,12 +91,15 @@ def test_single_scattering_in_a_slab_has_its_closed_form():
     assert_agrees(found["d_variance"].values.ravel(), found["d_variance_stderr"].values.ravel(), expected)
 
 
-@pytest.mark.parametrize(("number", "count", "samples"), [(0, 2, 250_000), slow(0, 3, 1_500_000), slow(1, 2, 600_000)])
+@pytest.mark.parametrize(("number", "count", "samples"), [(0, 2, 250_000), slow(0, 3, 1_500_000), slow(1, 2, 660_000)])
 def test_fibres_against_analog_photons(number, count, samples):
-    case = CASES[number] | {key: CASES[number][key][:count] for key in ("separations", "fibres")}
+    case = nearest(CASES[number], count)
     layers = range(len(case["bottoms"]))
     names = [f"shape{n}.{name}" for name in ("sigma_a", "sigma_s", "diffusion") for n in layers]
-    found = mi_speckle.derivatives(load_case(case), names, samples=samples).isel(source=0)
+    result = mi_speckle.derivatives(load_case(case), names, samples=samples)
+    found = result.isel(source=0)
+    if len(layers) > 1:
+        assert_meets(result, case)
 
     def expected(key):
         return np.swapaxes([fibre[key] for fibre in case["fibres"]], 0, 1)
@@ -117,6 +121,19 @@ def test_fibres_against_analog_photons(number, count, samples):
     )
     scale = abs(expected("dg1_dlog_diffusion")).max(axis=(0, 2))[:, None]
     assert_agrees(by_flow, error, expected("dg1_dlog_diffusion"), theirs[:, None] / 2, scale=scale)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*undersampled")
+def test_the_values_beside_the_derivatives_are_those_of_a_render():
+    scene = load_case(nearest(CASES[1], 1))
+    found, rendered = (
+        mi_speckle.derivatives(scene, "shape0.sigma_a", samples=3000),
+        mi_speckle.render(scene, samples=3000),
+    )
+    for name in ("variance", "temporal_covariance", "gated_variance", "gated_temporal_covariance"):
+        for part in (name, f"{name}_stderr"):
+            np.testing.assert_allclose(found[part], rendered[part], rtol=1e-9)
 
 
 def mixture(sigma_t=0.3, albedo=0.8, phase_0_g=0.4, weight=0.4, table=TABLE, index=1.0, **settings):
@@ -154,11 +171,16 @@ def test_photons_against_legs(index):
     """Where nothing refracts, their own last legs lead through the medium."""
     outer = medium(0.4, 0.7, 0.3)
     shapes = [box((1, 1, 1), outer, index=index), box((0.7, 0.7, 0.5), medium(0.6, 0.8), exterior=outer)]
-    names, options = ["shape0.sigma_a", "shape1.sigma_a", "shape0.albedo", "shape0.g"], {"sensor": far(ring([25]))}
-    photons = mi_speckle.derivatives(load(shapes, method="photons", tolerance=0.05, **options), names, samples=150_000)
-    legs = mi_speckle.derivatives(load(shapes, method="legs", **options), names, samples=200_000)
-    errors = np.hypot(photons["d_variance_stderr"], legs["d_variance_stderr"]).values
-    assert_agrees(photons["d_variance"].values, errors, legs["d_variance"].values)
+    names, view = ["shape0.sigma_a", "shape1.sigma_a", "shape0.albedo", "shape0.g"], ring([25])
+    # Four views that are alike by symmetry. A photon reaches at most one, so their errors are independent.
+    alike = far([view, view * (-1, 1, 1), view[:, [1, 0, 2]], view[:, [1, 0, 2]] * (1, -1, 1)])
+    photons = mi_speckle.derivatives(
+        load(shapes, sensor=alike, method="photons", tolerance=0.05), names, samples=66_000
+    )
+    legs = mi_speckle.derivatives(load(shapes, sensor=far(view), method="legs"), names, samples=200_000)
+    found, error = pooled(photons, "d_variance")
+    expected, their_error = pooled(legs, "d_variance")
+    assert_agrees(found, np.hypot(error, their_error), expected)
 
 
 @pytest.mark.slow

@@ -125,11 +125,11 @@ def test_an_a_scan_follows_the_gates_and_shows_both_faces():
 def test_gates_of_a_far_view_are_those_of_a_wide_fibre():
     """The fibre's face lies 3 beyond the origin."""
     block = box((1, 0.8, 0.6), medium(1.5, 0.9, phase=moving(diffusion=1e-9)), index=1.3)
-    block["bsdf"]["group_index"], view, aperture, edges = 1.6, ring([-20]), 0.04, np.array([-5, 1.5, 3, 300])
+    block["bsdf"]["group_index"], view, aperture, edges = 1.6, ring([-20]), 0.08, np.array([-5, 1.5, 3, 300])
     source, fibre = waves(ring([25])), fibres(3 * view, 2.0, aperture, direction=view)
-    taken = render(block, source, fibre, times="0 1", gates=edges + 3, target_error=0.01)
+    taken = render(block, source, fibre, times="0 1", gates=edges + 3, target_error=0.007)
     for method in ("legs", "photons"):
-        options = {"times": "0 1", "gates": edges, "method": method, "tolerance": 0.03, "target_error": 0.006}
+        options = {"times": "0 1", "gates": edges, "method": method, "tolerance": 0.03, "target_error": 0.009}
         found = render(block, source, far(view), **options)
         scale = found["variance"].item()
         assert found["gated_variance"].sum().item() == pytest.approx(scale, rel=0.01)

@@ -18,7 +18,6 @@ from helpers import (
     render,
     repeated,
     ring,
-    slow,
     sphere,
     transform,
     waves,
@@ -26,26 +25,12 @@ from helpers import (
 from mi_speckle import SpeckleWarning, analysis, tuning
 from mi_speckle.rendering import prepare
 from mi_speckle.run import checkpoint
-from tissues import CASES, PENCIL, fibres, layer, load_case, tissue
+from tissues import CASES, PENCIL, assert_meets, fibres, layer, load_case, nearest, tissue
 
 
-def assert_meets(result, case):
-    expected = {key: np.array([fibre[key] for fibre in case["fibres"]]) for key in case["fibres"][0]}
-    found = result.isel(source=0)
-    assert_agrees(found["variance"], found["variance_stderr"], expected["power"], expected["power_relative_error"] / 2)
-    assert np.abs(analysis.g1(result)[0] - expected["g1"]).max() < 0.01
-    assert np.abs(found["gated_variance"] / found["variance"] - expected["gate_share"]).max() < 0.02
-    gated = (found["gated_temporal_covariance"] / found["gated_variance"]).transpose("view", "gate", "time")
-    assert np.abs(gated.values - expected["gated_g1"])[expected["gate_share"] > 0.02].max() < 0.02
-
-
-def nearest(case, count):
-    return case | {"separations": case["separations"][:count], "fibres": case["fibres"][:count]}
-
-
-@pytest.mark.parametrize(("number", "count"), [(0, 3), slow(1, 2)])
-def test_power_g1_and_gates_against_analog_photons(number, count):
-    case = nearest(CASES[number], count)
+def test_power_g1_and_gates_against_analog_photons():
+    """Of one layer. Those of two layers are checked with their derivatives."""
+    case = nearest(CASES[0], 3)
     assert_meets(mi_speckle.render(load_case(case), target_error=0.0105), case)
 
 
@@ -73,11 +58,11 @@ def test_errors_match_the_scatter_over_seeds_at_30_transport_lengths(g):
 def test_a_wide_fibre_of_small_aperture_is_a_far_view():
     """With the signs of a flow's phase and of a wavelength's. The fibre's face lies 3 beyond the origin."""
     motion = moving({"type": "hg", "g": 0.4}, diffusion=3e-10, velocity=(5e-5, 0, 0))
-    block, view, aperture = box((1, 0.8, 0.6), medium(2.5, 0.9, phase=motion), index=1.4), ring([-20]), 0.04
+    block, view, aperture = box((1, 0.8, 0.6), medium(2.5, 0.9, phase=motion), index=1.4), ring([-20]), 0.08
     source, wavelengths = waves(ring([25])), np.array([0.0005, 0.00050002])
     options = {"times": "0 1 3", "wavelength": None, "wavelengths": wavelengths, "entries": "diagonal"}
     legs = render(block, source, far(view), target_error=0.005, **options)
-    taken = render(block, source, fibres(3 * view, 2.0, aperture, direction=view), target_error=0.011, **options)
+    taken = render(block, source, fibres(3 * view, 2.0, aperture, direction=view), target_error=0.01, **options)
     delay = np.exp(2j * np.pi * 3 * (1 / wavelengths[0] - 1 / wavelengths))
     for name, factor in (("temporal_covariance", 1), ("spectral_covariance", delay)):
         found, error = (taken[part].values / (np.pi * aperture**2) for part in (name, f"{name}_stderr"))

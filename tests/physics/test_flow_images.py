@@ -16,6 +16,7 @@ from helpers import (
     load,
     medium,
     moving,
+    pooled,
     relative_distance,
     render,
     ring,
@@ -114,12 +115,14 @@ def test_gathered_power_is_the_full_sum_at_a_slant_and_out_of_focus(focus):
 
 @pytest.mark.slow
 def test_the_image_of_a_ball_adds_up_to_its_far_view():
-    shape, source = sphere(1.0, medium(1.5, 0.95, 0.5), index=1.33), waves(ring([70]))
-    view = render(shape, source, far(ring([0])), entries="diagonal", target_error=0.007, method="legs")
-    image = render(shape, source, camera(0.1, 1.3, 1), method="local", target_error=0.008)
+    """All far views at 70 degrees to the source are alike."""
+    shape, turns = sphere(1.0, medium(1.5, 0.95, 0.5), index=1.33), np.radians(np.arange(0, 360, 15))
+    sine, _, cosine = ring(70)
+    alike = far([(sine * np.cos(turn), sine * np.sin(turn), cosine) for turn in turns])
+    view, view_error = pooled(render(shape, waves(), alike, entries="diagonal", samples=10_000, method="photons"))
+    image = render(shape, waves(ring([70])), camera(0.1, 1.3, 1), method="local", target_error=0.008)
     scale = 2.6**2 / (np.pi * 0.1**2)
-    error = np.hypot(scale * image["variance_stderr"].item(), view["variance_stderr"].item())
-    assert_agrees(scale * image["variance"].item(), error, view["variance"].item())
+    assert_agrees(scale * image["variance"].item(), np.hypot(scale * image["variance_stderr"].item(), view_error), view)
 
 
 @pytest.fixture(scope="module")

@@ -90,9 +90,9 @@ def test_single_scattering_in_a_slab_between_points():
         henyey_greenstein(0.3),
     )
     shapes = [slab(None, 8, index=1.5), box((0.2, 0.2, 0.2), medium(1e-3, g=0.3))]
-    result = render(shapes, lamp(ends[0][0].tolist()), near(ends[1]), wavelength=0.1, max_depth=1, samples=72_000)
+    result = render(shapes, lamp(ends[0][0].tolist()), near(ends[1]), wavelength=0.1, max_depth=1, samples=38_000)
     assert abs(expected[0, 2].imag) > 0.1 * abs(expected[0, 0])
-    assert_covariance(result, expected, reference_error=0.003)
+    assert_covariance(result, expected, reference_error=0.001)
 
 
 def test_multiple_scattering_is_doubled_at_backscatter_behind_an_interface():

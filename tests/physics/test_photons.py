@@ -26,6 +26,7 @@ from helpers import (
     mesh,
     moving,
     near,
+    pooled,
     relative_distance,
     render,
     repeated,
@@ -223,8 +224,8 @@ def test_a_rough_body_matches_volpath(distribution):
     source, patches = unit([0.8, 0.2, -0.5]), [patch(v) for v in ([0.1, 0.3, 1], [1, -0.2, -0.4], [-1, 0.1, 0.2])]
     expected, errors = np.transpose([volpath_intensity({"a": shape}, source, p, 1.6, spp=128) for p in patches])
     result = intensity(shape, waves([source]), far(patches), samples=4000, tolerance=0.02)
-    found, own_errors = (result[name].values.reshape(3, -1) for name in ("variance", "variance_stderr"))
-    assert_agrees(found.mean(axis=1), np.hypot(np.linalg.norm(own_errors, axis=1) / found.shape[1], errors), expected)
+    found, own_errors = np.hstack([pooled(result.isel(view=views)) for views in np.arange(75).reshape(3, 25)])
+    assert_agrees(found, np.hypot(own_errors, errors), expected)
 
 
 @pytest.mark.parametrize("dimension", [2, slow(3)])

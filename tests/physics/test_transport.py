@@ -93,6 +93,7 @@ def test_bands_of_a_sphere(case, samples, limit):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("threads")  # the longest test, which may outlast the other worker
 def test_bands_of_a_smooth_mesh(tmp_path):
     shape = mesh(tmp_path / "ball.obj", *uv_sphere(1, 51, 50), medium_of(DROP), face_normals=False, index=1.33)
     assert_bands(shape, DROP, 40_000, 0.05)
