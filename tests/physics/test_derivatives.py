@@ -175,7 +175,7 @@ def test_photons_against_legs(index):
     # Four views that are alike by symmetry. A photon reaches at most one, so their errors are independent.
     alike = far([view, view * (-1, 1, 1), view[:, [1, 0, 2]], view[:, [1, 0, 2]] * (1, -1, 1)])
     photons = mi_speckle.derivatives(
-        load(shapes, sensor=alike, method="photons", tolerance=0.05), names, samples=66_000
+        load(shapes, sensor=alike, method="photons", tolerance=0.03), names, samples=62_000
     )
     legs = mi_speckle.derivatives(load(shapes, sensor=far(view), method="legs"), names, samples=200_000)
     found, error = pooled(photons, "d_variance")

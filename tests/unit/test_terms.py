@@ -137,13 +137,13 @@ def flowing(**settings):
     return load(shape, waves(ring([0, 0.01])), far(ring([0, 0.01, 180])), times="0 1", **settings)
 
 
-@pytest.fixture(scope="module")
-def traced():
+def traced(scene):
     """An estimator, its chunks of terms for each batch, each term's walk, and the terms as rows x times x pairs."""
-    estimator = estimator_of(flowing())
+    estimator = estimator_of(scene)
     batches = [list(estimator.pilot_terms(walks)) for walks in BATCHES]
     chunks = [chunk for batch in batches for chunk in batch]
-    terms = [[written_out(at.on_host()) for _, at in estimator.frames.of_field(chunk)] for chunk in chunks]
+    frames = estimator.frames.of_field if estimator.problem.settings.is_field else estimator.frames.of_covariance
+    terms = [[written_out(at.on_host()) for _, at in frames(chunk)][-2:] for chunk in chunks]  # the two times
     walk = np.concatenate([chunk.rows.walk for chunk in chunks])
     return estimator, batches, walk, np.concatenate(terms, axis=1).swapaxes(0, 1)
 
@@ -155,10 +155,10 @@ def results_of(film, batches):
 
 
 @pytest.mark.parametrize("entries", ["all", "diagonal"])
-def test_a_covariance_is_the_mean_over_walks_with_the_error_of_its_blocks(traced, entries):
+def test_a_covariance_is_the_mean_over_walks_with_the_error_of_its_blocks(entries):
     """The last block is short."""
-    estimator, batches, walk, a = traced
-    results = results_of(Covariance(prepare(flowing(entries=entries))[0], estimator, block_size=8), batches)
+    estimator, batches, walk, a = traced(flowing(entries=entries))
+    results = results_of(Covariance(estimator.problem, estimator, block_size=8), batches)
     full = summed_by(walk, np.einsum("ri,rtj->rtij", a[:, 0], a.conj()), WALKS)
     diagonal = np.einsum("wtii->wti", full)
     assert abs(diagonal[:, 1].mean(axis=0).imag).max() > 0.05 * abs(diagonal.mean(axis=0)).max()
@@ -168,11 +168,10 @@ def test_a_covariance_is_the_mean_over_walks_with_the_error_of_its_blocks(traced
         assert_estimate(results, "covariance", full[:, 0], 8)
 
 
-def test_a_field_is_the_sum_of_its_own_walks_terms_with_their_random_phases(traced):
+def test_a_field_is_the_sum_of_its_own_walks_terms_with_their_random_phases():
     """The second realization lies across both batches."""
-    estimator, batches, walk, a = traced
-    problem = prepare(flowing(integrator="speckle_field", realizations=3))[0]
-    results = results_of(Field(problem, estimator, samples=15), batches)
+    estimator, batches, walk, a = traced(flowing(integrator="speckle_field", realizations=3))
+    results = results_of(Field(estimator.problem, estimator, samples=15), batches)
     z = np.concatenate([np.array(chunk.phase) for batch in batches for chunk in batch])
     assert_close(abs(z), np.ones(len(a)))
     assert_close(results["field"], summed_by(walk // 15, z[:, None, None] * a, 3) / np.sqrt(15))
