@@ -31,10 +31,10 @@ class Audit:
 
 
 def audit(legs: Legs, endpoints: Endpoints, flight: Flight) -> Audit:
-    """Send photons from the endpoints to their first collisions, and ask the solver for the way back.
+    """Sends photons from the endpoints to their first collisions, and counts those whose path ``legs`` does not find.
 
-    Photons fall in proportion to power, so the share missed is the share of light lost: to routes that were
-    not seen, Newton steps that failed, the amplitude threshold and the cap on caustics.
+    The photons' density is proportional to power, so the share missed is the share of light that is lost. The causes
+    are routes that were not seen, Newton steps that failed, the amplitude threshold and the cap on caustics.
     """
     chosen = np.linspace(0, len(endpoints) - 1, _PHOTONS).round().astype(int)
     distinct, source = np.unique(chosen, return_inverse=True)

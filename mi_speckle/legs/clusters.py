@@ -11,9 +11,9 @@ _MOST_PLACES = 64
 
 
 def cluster(endpoints: Endpoints, indices: Array, boundary: Boundary, resolution: float) -> Array:
-    """A label for each endpoint. ``resolution`` is an angle, as seen from the bodies."""
+    """A cluster's label for each endpoint. ``resolution`` is an angle in radians, as seen from the bodies."""
     if endpoints.centres is not None:
-        # Each lights a place of its own, but of very many the neighbours will do.
+        # Each endpoint lights a different place. In a very long list, a neighbour can stand in for it.
         if len(endpoints) > _MOST_PLACES and not endpoints.is_point.any():
             return endpoints.nearest_among(spaced_indices(len(endpoints), _MOST_PLACES))
         return np.arange(len(endpoints))

@@ -1,4 +1,4 @@
-"""A leg, traced from its vertex once its direction is known. This also proves that nothing is in its way."""
+"""The tracing of a leg from its vertex, once its direction is known. This also checks that nothing blocks it."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ class Program(Protocol):
     def is_over(self, code: mi.UInt32) -> mi.Bool: ...
 
     def step(self, code: mi.UInt32, hit: Hit) -> tuple[mi.Bool, mi.Bool, mi.UInt32]:
-        """Whether this is the right face, whether to reflect, and the rest of the program."""
+        """Whether the face is the expected one, whether to reflect there, and the code of the remaining program."""
 
 
 @dataclass
@@ -39,7 +39,7 @@ class Trace:
     fresnel: mi.Complex2f
     optical_depth: mi.Complex2f
     path: mi.Float64
-    narrowing: mi.Float  # of a plane wave from the endpoint, if every face on the way is flat
+    narrowing: mi.Float  # the factor on the irradiance of a plane wave from the endpoint, if all faces are flat
 
 
 @dataclass
@@ -49,10 +49,10 @@ class Followed(Trace):
 
 @dataclass
 class Focus:
-    """What a tube of rays does between the vertex and the endpoint."""
+    """The spreading of a tube of rays between the vertex and the endpoint."""
 
     spread: mi.Float
-    capped_spread: mi.Float  # finite on a caustic
+    capped_spread: mi.Float  # the spread, limited so that it is finite on a caustic
     caustics: mi.UInt32
 
 

@@ -1,4 +1,4 @@
-"""What every kind of leg offers."""
+"""The interface that every kind of leg implements."""
 
 from __future__ import annotations
 
@@ -18,15 +18,29 @@ from mi_speckle.paths.flight import Flight
 
 @dataclass
 class Leg:
+    """One unscattered path from a vertex to an endpoint, in each lane. Lengths are in scene units.
+
+    Attributes:
+        found: Whether the lane has this leg. Only then do the other values count.
+        value: The complex factor on the field: spreading, Fresnel factors, attenuation and phase.
+        direction: The unit direction in which the leg leaves the vertex.
+        optical_depth: The real optical depth along the leg.
+        spread: The irradiance that a unit source at the endpoint would bring along the leg through clear media.
+        exit: The point where the leg's last straight stretch begins.
+        path: The optical length.
+        retrace: Gives the leg's optical depth as another ``Flight`` measures it.
+        uncapped: The share of the leg's power that the cap on caustics leaves.
+    """
+
     found: mi.Bool
     value: mi.Complex2f
-    direction: mi.Vector3f  # in which it leaves the vertex
+    direction: mi.Vector3f
     optical_depth: mi.Float
-    spread: mi.Float  # irradiance that a unit source at the endpoint would bring this way through a clear medium
-    exit: mi.Vector3d  # where its last straight stretch begins
-    path: mi.Float64  # optical length
-    retrace: Callable[[Flight], mi.Complex2f]  # its optical depth as another flight finds it
-    uncapped: mi.Float = 1.0  # the share of its power that the cap on caustics leaves
+    spread: mi.Float
+    exit: mi.Vector3d
+    path: mi.Float64
+    retrace: Callable[[Flight], mi.Complex2f]
+    uncapped: mi.Float = 1.0
 
 
 @dataclass
@@ -38,7 +52,7 @@ class Sites:
 
     @cached_property
     def memory(self) -> dict[Any, Any]:
-        """What solvers have worked out for these sites, kept for their next call."""
+        """A cache in which solvers keep what they have computed for these sites."""
         return {}
 
     @staticmethod
@@ -53,30 +67,36 @@ Visit = Callable[[Any, Leg], Any]
 
 
 def only_where(condition: mi.Bool, visit: Visit) -> Visit:
-    """A visit for which the legs of the other lanes count as not found."""
+    """A version of ``visit`` for which legs count as not found in the lanes where ``condition`` is false."""
     return lambda state, leg: visit(state, replace(leg, found=leg.found & condition))
 
 
 class Legs(Protocol):
-    """The legs to one list of endpoints. A site may have any number to each."""
+    """The legs to one list of endpoints. A site may have any number of legs to each endpoint.
 
-    size: int  # endpoints
-    load: float  # memory for one site and endpoint, in straight legs
-    most_legs: int  # of one site to one endpoint, so far
+    Attributes:
+        size: The number of endpoints.
+        load: The memory for one site and one endpoint, in units of the memory of a straight leg.
+        most_legs: An upper bound on the number of legs seen so far from one site to one endpoint.
+    """
+
+    size: int
+    load: float
+    most_legs: int
 
     def subset(self, rows: Array) -> Legs:
-        """The same legs, to some of the endpoints."""
+        """The legs to the endpoints ``rows``, which are numbered from 0 in that order."""
 
     def fold(self, sites: Sites, row: mi.UInt32, endpoint: mi.UInt32, visit: Visit, state: Any) -> Any:
-        """In each lane, apply ``state = visit(state, leg)`` to every leg from site ``row`` to ``endpoint``."""
+        """In each lane, applies ``state = visit(state, leg)`` to every leg from site ``row`` to ``endpoint``."""
 
 
 @runtime_checkable
 class Sparse(Protocol):
-    """Legs of which a site has few. Kernels take as long over idle lanes as over busy ones."""
+    """Legs that most sites lack. Idle lanes take as long as busy ones, so it pays to leave them out of a kernel."""
 
     def reaching_lanes(self, sites: Sites, row: mi.UInt32, endpoint: mi.UInt32) -> mi.UInt32 | None:
-        """Those that may have a leg; None where picking them would not pay."""
+        """The lanes that may have a leg; None if selecting them would not save time."""
 
 
 def reaching_lanes(legs: Legs, sites: Sites, row: mi.UInt32, endpoint: mi.UInt32) -> mi.UInt32 | None:
@@ -88,11 +108,11 @@ class Divisible(Protocol):
     """Legs of which a site has very many to each endpoint."""
 
     def divided(self) -> Legs:
-        """The same, with each endpoint's dealt out among equally many consecutive endpoints."""
+        """The legs, with those of each endpoint shared out among a fixed number of consecutive new endpoints."""
 
 
 class Wrapper:
-    """Legs that alter those of others."""
+    """The base of legs that wrap other legs."""
 
     def __init__(self, legs: Legs):
         self._legs, self.size, self.load = legs, legs.size, legs.load

@@ -16,13 +16,13 @@ from mi_speckle.problem.problem import Problem
 
 @dataclass
 class Perturbation:
-    inverse_wavelength: mi.Float64  # 1 / wavelength ...
-    detuning: mi.Float64  # ... and by how much that exceeds the render's own
-    shift: mi.Vector3d  # of each site
-    index: mi.Float64  # at each site
+    inverse_wavelength: mi.Float64  # 1 / wavelength, in the other frame
+    detuning: mi.Float64  # inverse_wavelength - 1 / (the render's wavelength)
+    shift: mi.Vector3d  # each site's displacement, in scene units
+    index: mi.Float64  # the refractive index at each site
 
     def factor(self, row: mi.UInt32, direction: mi.Vector3f, path: mi.Float64) -> mi.Complex2f:
-        """On a leg. By Fermat's principle a shift changes its length at its own end alone, whatever lies beyond."""
+        """The phase factor on a leg. By Fermat's principle, a shift changes the length only at the leg's first end."""
         shift, index = take([self.shift, self.index], row)
         return phasor(path * self.detuning - index * dr.dot(mi.Vector3d(direction), shift) * self.inverse_wavelength)
 
@@ -48,7 +48,7 @@ def perturbed(legs: Legs, perturbation: Perturbation) -> Legs:
 
 
 class DispersedLegs(AlteredLegs):
-    """Their lengths are by the group index, which is what a change of wavelength feels."""
+    """Legs whose optical lengths use the group index, which sets how the phase changes with wavelength."""
 
     def __init__(self, legs: Legs, flight: Flight, perturbation: Perturbation | None = None):
         super().__init__(legs)
@@ -70,7 +70,7 @@ def dispersed(legs: Legs, problem: Problem) -> Legs:
 
 class MirroredLegs(AlteredLegs):
     def __init__(self, legs: Legs, exponent: float, gain: mi.Float | None = None):
-        """What a view takes in goes as the wavelength to the ``exponent``."""
+        """The field that a view receives is proportional to wavelength^``exponent``."""
         super().__init__(legs)
         self._exponent, self.gain = exponent, dr.opaque(mi.Float, 1) if gain is None else gain
 

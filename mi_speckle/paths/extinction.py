@@ -13,7 +13,10 @@ from mi_speckle.media.voxels import VoxelField
 
 
 class Extinction:
-    """An optical depth is complex: the wave gains e^(-depth / 2), so its imaginary part holds the delay."""
+    """The extinction coefficient, albedo and optical depth of the media.
+
+    An optical depth is complex. The wave is multiplied by exp(-depth / 2), so the imaginary part is a phase delay.
+    """
 
     def __init__(self, boundary: Boundary, detuning: float):
         media = boundary.media
@@ -46,7 +49,7 @@ class Extinction:
     def march(
         self, region: mi.UInt32, origin: mi.Vector3d, direction: mi.Vector3d, length: mi.Float64, depth_left: mi.Float
     ) -> tuple[mi.Float, mi.Float64]:
-        """A segment's real optical depth and, if that exceeds ``depth_left``, the distance at which it gets there."""
+        """A segment's real optical depth, and the distance at which the depth reaches ``depth_left``, if it does."""
         sigma_t = self._sigma_t[region]
         depth, distance = sigma_t * mi.Float(length), mi.Float64(depth_left / sigma_t)
         for medium, (field, bounds) in self._densities.items():
@@ -59,7 +62,7 @@ class Extinction:
     def optical_depth(
         self, region: mi.UInt32, origin: mi.Vector3d, direction: mi.Vector3d, length: mi.Float64
     ) -> mi.Complex2f:
-        """It is deterministic, because legs take the root of its exponential."""
+        """A segment's complex optical depth. It is computed and not sampled, because legs need exp(-depth / 2)."""
         depth = self.march(region, origin, direction, length, mi.Float(dr.inf))[0]
         lag = 0 if self._delay is None else self._delay[region] * depth
         phase = -lag if self._dispersion is None else -lag - self._dispersion[region] * mi.Float(length)

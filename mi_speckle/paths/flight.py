@@ -1,4 +1,4 @@
-"""Travel through the regions: sampled for the walk, measured for the legs."""
+"""Travel through the regions. Walks sample their free flights here, and legs measure their optical depths."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from mi_speckle.paths.interfaces import Interface
 from mi_speckle.paths.replay import Segment
 from mi_speckle.problem.problem import Problem
 
-# Ends a ray that total reflection, or rounding on an edge, has caught.
+# The limit that ends a ray which is trapped by total reflection, or by rounding on an edge.
 MOST_CROSSINGS = 100_000
 
 
@@ -33,13 +33,13 @@ class Photon:
 
 @dataclass
 class Move:
-    """A photon's straight way to its collision, or else to the next face."""
+    """A photon's straight path to its next collision, or to the next face if that comes first."""
 
     hit: Hit
     position: mi.Vector3d
     optical_depth: mi.Float  # as far as the face
     collided: mi.Bool
-    remains: mi.Bool  # it has neither left the scene nor met a mask
+    remains: mi.Bool  # whether the photon has neither left the scene nor met a mask
 
     def leaving(self, photon: Photon, direction: mi.Vector3f, reflected: mi.Bool) -> Photon:
         hit = self.hit
@@ -68,7 +68,7 @@ def free_path(rng: mi.PCG32) -> mi.Float:
 
 class Flight:
     def __init__(self, boundary: Boundary, caster: Caster, detuning: float = 0.0):
-        """``detuning`` is by how much 1 / wavelength exceeds that for which the indices hold."""
+        """``detuning`` is 1 / wavelength - 1 / (the wavelength at which the refractive indices are given)."""
         self.boundary, self.caster = boundary, caster
         self.media = Extinction(boundary, detuning)
         self._excess = Column(mi.Float, boundary.group_excesses)
@@ -77,13 +77,13 @@ class Flight:
         self._depth_of: Callable[..., mi.Complex2f] = self.media.optical_depth
 
     def measuring(self, measure: Callable[[Segment], mi.Float]) -> Flight:
-        """Whose optical depths are the sums of something else over the same segments."""
+        """A copy of the flight that sums ``measure(segment)`` over a path's segments in the place of optical depth."""
         other = copy(self)
         other._depth_of = lambda *segment: mi.Complex2f(measure(Segment(*segment)), 0)
         return other
 
     def group_excess(self, retrace: Callable[[Flight], mi.Complex2f]) -> mi.Float64:
-        """By how much a leg is longer by the group index than by the index."""
+        """A leg's optical length by the group index, minus its optical length by the refractive index."""
         if not self.boundary.group_excesses.any():
             return mi.Float64(0)
         excess = retrace(self.measuring(lambda segment: self._excess[segment.region] * mi.Float(segment.length))).real
@@ -104,7 +104,10 @@ class Flight:
         return Move(hit, position, depth, collided, remains)
 
     def short_move(self, photon: Photon, active: mi.Bool, looks_far: mi.Bool) -> Move:
-        """As ``move``, but quicker among many faces: it trusts the photon's region, and casts only to its collision."""
+        """The result of ``move``, found faster among many faces: the ray is cast only as far as the collision.
+
+        It relies on ``photon.region`` being right.
+        """
         if self.caster.convex is not None:
             return self.move(photon, active)
         origin, direction = photon.position, mi.Vector3d(photon.direction)
@@ -143,7 +146,7 @@ class Flight:
         ray_offset: mi.Vector3f,
         general: bool = False,
     ) -> mi.Complex2f:
-        """Along a segment; infinite if a mask or an interface is in the way."""
+        """The optical depth of a segment. It is infinite if a mask or an interface blocks the segment."""
         body = self.caster.convex
         if body is not None and not (general or self.refracts or self.boundary.masks):
             span = body.span(origin, direction)
@@ -221,7 +224,7 @@ class Flight:
 
 
 def flight_of(problem: Problem) -> Flight:
-    """For ``problem.built``."""
+    """The problem's ``Flight``. Call it through ``problem.built``, so that it is made once."""
     settings = problem.settings
     return Flight(problem.boundary, problem.caster, 1 / settings.wavelength - 1 / settings.all_wavelengths[0])
 

@@ -25,7 +25,7 @@ from mi_speckle.problem.problem import Problem
 @dataclass
 class Wave:
     direction: mi.Vector3d
-    distance: mi.Float64  # infinite but for a point
+    distance: mi.Float64  # to the endpoint; infinite unless that is a point
     index: mi.Float64
     amplitude: mi.Float
     path: mi.Float64  # optical length
@@ -34,17 +34,17 @@ class Wave:
 
 
 class Profile(Protocol):
-    """How the waves of a list differ from plane and spherical ones. Each method gets what those would give."""
+    """The difference between a list's waves and plane or spherical waves. ``plain`` is the value for the latter."""
 
     def wave(self, endpoint: mi.UInt32, point: mi.Vector3d, plain: Wave) -> Wave: ...
 
     def powers(self, plain: Array) -> Array: ...
 
     def centres(self, plain: Array) -> Array:
-        """About which rays are drawn."""
+        """n x 3: the points about which each endpoint's rays are drawn."""
 
     def scatter(self, endpoint: mi.UInt32, plain: mi.Float64, rng: mi.PCG32) -> tuple[mi.Float64, mi.Float64]:
-        """A ray's offset from that centre along one axis, and its direction cosine along it."""
+        """Draws a ray's offset from the centre along one axis, and the ray's direction cosine along that axis."""
 
 
 class Rays(Protocol):
@@ -84,7 +84,7 @@ class Waves:
 
 
 class FreeRays:
-    """Rays as dense as each wave's power, wherever they can meet a body."""
+    """Rays that can meet a body, drawn with a density proportional to the power of each endpoint's wave."""
 
     def __init__(self, endpoints: Endpoints, problem: Problem):
         boundary = self._boundary = problem.boundary
@@ -104,7 +104,10 @@ class FreeRays:
     def draw(
         self, endpoint: mi.UInt32, rng: mi.PCG32, place: Sequence[mi.Float64] = ()
     ) -> tuple[mi.Vector3d, mi.Vector3d, mi.Float]:
-        """``place`` may say where across a plane wave, from 0 to 1 along each side."""
+        """Draws a ray's origin, direction and a factor on its power.
+
+        ``place`` may fix the ray's position across a plane wave, from 0 to 1 along each side.
+        """
         vector, point, tilt = self._vector[endpoint], self._centre[endpoint], mi.Vector3d(0)
         for side, (axis, half_size) in enumerate(zip(self._axes, self._half_sizes, strict=True)):
             offset = half_size[endpoint] * (2 * (place[side] if place else rng.next_float64()) - 1)
@@ -149,21 +152,24 @@ def _shadows(boundary: Boundary, directions: Array) -> tuple[Array, Array, Array
 
 @dataclass
 class Target:
-    """One endpoint a lane."""
+    """One endpoint in each lane."""
 
     vector: mi.Vector3d
     is_point: mi.Bool
     index: mi.Float64
 
     def seen_from(self, point: mi.Vector3d) -> tuple[mi.Vector3d, mi.Float64]:
-        """Direction and distance."""
+        """The unit direction and the distance from ``point`` to the endpoint."""
         offset = self.vector - point
         distance = dr.norm(offset)
         direction = dr.select(self.is_point, offset * dr.rcp(distance), self.vector)
         return direction, dr.select(self.is_point, distance, dr.inf)
 
     def path_from(self, point: mi.Vector3d) -> mi.Float64:
-        """Optical length of a straight line; to a direction, counted from the origin's wavefront."""
+        """The optical length of the straight line from ``point`` to the endpoint.
+
+        For a direction d it is -d . point, which counts to the wavefront through the origin.
+        """
         return dr.select(self.is_point, self.index * dr.norm(self.vector - point), -dr.dot(self.vector, point))
 
 

@@ -29,14 +29,14 @@ class Interface:
 
     @property
     def reflectance(self) -> mi.Float:
-        """For unpolarised light."""
+        """The share of the power that is reflected, for unpolarised light."""
         ratio, cos_in, cos_out = mi.Float(self.ratio), mi.Float(self.cos_in), mi.Float(self.cos_out)
         across = (ratio * cos_in - cos_out) / (ratio * cos_in + cos_out)
         within = (cos_in - ratio * cos_out) / (cos_in + ratio * cos_out)
         return dr.select(self.total, 1, dr.minimum((across * across + within * within) / 2, 1))
 
     def amplitude(self, reflects: mi.Bool) -> mi.Complex2f:
-        """The root of the power that goes on. A reflection has the sign, or phase, of the scalar wave's."""
+        """The factor on the field, of modulus sqrt(share of the power). A reflection has a scalar wave's phase."""
         a, b, reflectance = mi.Float(self.ratio * self.cos_in), mi.Float(self.cos_out), self.reflectance
         turned = mi.Complex2f(a * a - b * b, -2 * a * b) * dr.rcp(a * a + b * b)
         partial = dr.select(reflects, dr.copysign(dr.sqrt(reflectance), a - b), dr.sqrt(1 - reflectance))

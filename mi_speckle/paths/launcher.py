@@ -19,12 +19,13 @@ from mi_speckle.problem.endpoints import Endpoints
 from mi_speckle.problem.footprints import Footprint
 
 _RADII = 4
-# A kernel is a box and a logistic of these sizes, over its radius. It then spreads as a beam of that radius does.
+# A blur kernel is a box convolved with a logistic distribution. With these sizes, in units of its radius, it spreads as
+# a beam of that radius does.
 _BOX, _LOGISTIC = 0.5, 0.22
 
 
 class Cones:
-    """From each point, the directions in which the bodies may lie."""
+    """For each of some points, the cone of directions that contains the bodies."""
 
     def __init__(self, points: Array, boundary: Boundary):
         self._dimension, (centre, radius) = boundary.dimension, boundary.bounding_sphere
@@ -44,16 +45,16 @@ class Cones:
 
 
 def tilted(axis: mi.Vector3d, drop: mi.Float64, turns: mi.Float64) -> mi.Vector3d:
-    """The direction whose cosine with ``axis`` is 1 - ``drop``, at a bearing about it."""
+    """The direction whose cosine with ``axis`` is 1 - ``drop``, at the azimuth 2 pi ``turns`` about the axis."""
     sin, cos = dr.sincos(dr.two_pi * turns)
     first, second = tangents(axis, 3)
     return axis * (1 - drop) + (first * cos + second * sin) * dr.sqrt(drop * (2 - drop))
 
 
 class Launcher:
-    """Rays spread evenly over each endpoint's aperture: the bodies' shadow, or the cone that holds them.
+    """Rays spread uniformly over each endpoint's aperture: the bodies' shadow, or the cone that contains the bodies.
 
-    A beam or a camera keeps to its footprint instead.
+    The rays of a beam or a camera stay within its footprint instead.
     """
 
     def __init__(self, sources: Endpoints, flight: Flight):
@@ -70,7 +71,7 @@ class Launcher:
 
     @cached_property
     def apertures(self) -> Array:
-        """An angle for a point, an area for a plane wave."""
+        """The size of each endpoint's aperture: a solid angle for a point, and an area for a plane wave."""
         boundary, apertures = self._boundary, self._cones.angles.copy()
         flat = self._is_outer & (boundary.faces.radius == 0)
         vectors = boundary.faces.planes[0][flat] * boundary.measures[flat, None]
@@ -82,7 +83,7 @@ class Launcher:
 
     @cached_property
     def thickening(self) -> Column:
-        """The factor on sigma_t with which collisions are drawn."""
+        """For each source, the factor on sigma_t with which first collisions are drawn. It exceeds 1 in thin media."""
         boundary = self._boundary
         through_shadow = boundary.sigma_t @ boundary.volumes / self.apertures
         depth = np.where(self._sources.is_point, boundary.mean_optical_chord, through_shadow)
@@ -92,7 +93,7 @@ class Launcher:
         return Column(mi.Float, np.maximum(1, tuning.LEAST_LAUNCH_DEPTH / depth))
 
     def ray(self, source: mi.UInt32, rng: mi.PCG32) -> tuple[mi.Vector3d, mi.Vector3d, mi.Vector3f, mi.Bool]:
-        """A ray's origin, direction and offset, and whether the light gets that far."""
+        """Draws a ray's origin, direction and ray offset, and tells whether the source's light reaches that origin."""
         vector, is_point = self._vectors[source], self._is_point[source]
         origin, in_open = vector, is_point
         if self._footprints is not None:
@@ -103,13 +104,13 @@ class Launcher:
         return dr.select(in_open, origin, entry), direction, dr.select(in_open, 0, ray_offset), in_open | lit
 
     def emit(self, source: mi.UInt32, rng: mi.PCG32) -> tuple[Photon, mi.Bool]:
-        """A photon on a new ray, and whether the light gets that far."""
+        """Draws a photon on a new ray, and tells whether the source's light reaches the photon's position."""
         origin, direction, ray_offset, is_lit = self.ray(source, rng)
         photon = launched(origin, direction, rng)
         return replace(photon, ray_offset=ray_offset, depth_left=photon.depth_left / self.thickening[source]), is_lit
 
     def concentration(self, source: mi.UInt32, point: mi.Vector3d) -> mi.Float:
-        """How dense the rays are about one that passes a point, against an even spread over the aperture."""
+        """The density of the rays that pass ``point``, divided by a uniform density over the aperture."""
         if self._footprints is None:
             return mi.Float(1)
         density = self._footprints.density(source, point) * self._aperture[source]
@@ -133,13 +134,13 @@ class Launcher:
 
 
 class Footprints:
-    """Launches that keep to a footprint: parallel rays through a rectangle, blurred by a mixture of logistic kernels.
+    """Launches within footprints: parallel rays through a rectangle, blurred by a mixture of logistic kernels.
 
-    A focused beam is launched in this way too, since legs could not tell the density of its true rays exactly.
+    A focused beam is launched like this too, because legs could not evaluate the density of its true rays exactly.
     """
 
     def __init__(self, footprints: Array, shadows: Array, boundary: Boundary):
-        """A Footprint or None for each source. One that exceeds the bodies' shadow is of no use."""
+        """``footprints`` has a Footprint or None for each source. One that exceeds the bodies' shadow is ignored."""
         self._boundary, self._sides = boundary, boundary.dimension - 1
         blank = Footprint(np.zeros(3), np.eye(3)[:2], np.zeros(2), (1, 1))
         filled = [footprint or blank for footprint in footprints]
@@ -151,7 +152,7 @@ class Footprints:
         self._radius = Column(mi.Float64, np.ravel([np.geomspace(f.radii[0], f.radii[1], _RADII) for f in filled]))
 
     def origin(self, source: mi.UInt32, direction: mi.Vector3d, rng: mi.PCG32) -> mi.Vector3d:
-        """Of a ray, before any body or mask."""
+        """Draws the origin of a ray, which lies before every body and mask."""
         point, radius = self._centre[source], self._radius[source * _RADII + rng.next_uint32() % _RADII]
         for side in range(self._sides):
             box, sample1 = self._half_size[source][side] + _BOX * radius, dr.maximum(rng.next_float64(), 1e-12)
@@ -161,7 +162,7 @@ class Footprints:
         return point - direction * (dr.dot(point - middle, direction) + self._boundary.clear_radius)
 
     def density(self, source: mi.UInt32, point: mi.Vector3d) -> mi.Float:
-        """Of the rays along the footprint's normal, at any point of one of them."""
+        """The density of the rays at ``point``, per unit of area across them."""
         offsets = [dr.abs(dr.dot(point - self._centre[source], axis[source])) for axis in self._axes]
         total = mi.Float(0)
         for number in range(_RADII):

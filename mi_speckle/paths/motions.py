@@ -29,7 +29,7 @@ class Motions:
         return value
 
     def diffusions(self, kind: mi.UInt32, point: mi.Vector3d) -> list[mi.Float64]:
-        """For each of ``clocks``: the diffusion where the particle keeps that clock, and 0 elsewhere."""
+        """For each of ``clocks``: the diffusion coefficient where the particle follows that clock, and 0 elsewhere."""
         value = self.diffusion(kind, point)
         return [value if len(self.clocks) == 1 else dr.select(keeps[kind], value, 0) for keeps in self._keeps_clock]
 

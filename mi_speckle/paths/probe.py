@@ -13,7 +13,7 @@ from mi_speckle.arrays import Array, download, upload
 from mi_speckle.paths.flight import Flight, Photon, launched
 from mi_speckle.paths.free_waves import Rays
 
-# For each lane's endpoint: a photon at its start, and whether the light gets that far.
+# Draws a photon for each lane's endpoint, and tells whether the endpoint's light reaches the photon's position.
 Emit = Callable[["mi.UInt32", "mi.PCG32"], "tuple[Photon, mi.Bool]"]
 
 
@@ -23,11 +23,11 @@ class Probe:
 
     Attributes:
         found: Whether the ray has collided. Only then do the other values count.
-        position: Of the collision.
-        direction: In which the ray arrives there.
-        region: Of the collision.
+        position: The position of the collision, in scene units.
+        direction: The unit direction in which the ray arrives at the collision.
+        region: The region that contains the collision.
         unbent: Where the ray would be without refraction, at the same distance from its start.
-        slant: The least cosine of incidence at an interface on the way.
+        slant: The least cosine of incidence among the interfaces on the ray's path.
     """
 
     found: Array

@@ -1,4 +1,4 @@
-"""Walks that run again on the same random numbers, and tell a listener what they meet. Derivatives need that.
+"""Walks that run again on the same random numbers, and tell a listener what they meet, as derivatives require.
 
 A *mark* is a step at which a walk gave a term. Marks are numbered in the order of the walks, and then of the steps.
 """
@@ -43,9 +43,9 @@ class Deflection(Collision):
 
 @dataclass
 class Progress:
-    sums: Sums  # the listener's, along the path so far
-    cursor: mi.UInt32  # the marks that the path still leads to: from this one ...
-    end: mi.UInt32  # ... up to this one
+    sums: Sums  # the listener's sums along the path so far
+    cursor: mi.UInt32  # the first of the marks that the path still leads to
+    end: mi.UInt32  # one past the last of those marks
 
     @property
     def is_over(self) -> mi.Bool:
@@ -64,10 +64,10 @@ Rerun = Callable[[Listener], None]
 
 
 class Replay:
-    """It has a lane for each of ``walks``, which are those with marks."""
+    """The marks of some walks, and their listener. It has a lane for each of ``walks``, the walks that have marks."""
 
     def __init__(self, listener: Listener, walk: Array, step: Array):
-        """The arguments are by mark."""
+        """``walk`` and ``step`` have an entry for each mark."""
         firsts = np.flatnonzero(np.diff(walk, prepend=-1))
         self._listener, self.walks = listener, walk[firsts]
         self._first, self._step = Column(mi.UInt32, np.append(firsts, len(walk))), Column(mi.UInt32, np.append(step, 0))
@@ -79,7 +79,7 @@ class Replay:
         return self._first[lane + 1]
 
     def first_from(self, step: mi.UInt32, start: mi.UInt32, end: mi.UInt32) -> mi.UInt32:
-        """Among some marks of one walk, the first at a step or after it."""
+        """The first mark at or after ``step``, among the marks from ``start`` up to ``end`` of one walk."""
 
         def halve(low: mi.UInt32, high: mi.UInt32) -> tuple[mi.UInt32, mi.UInt32]:
             middle = (low + high) >> 1
@@ -97,7 +97,7 @@ class Replay:
         return self.heard(progress, Segment(region, origin, (end - origin) / length, length), active & (length > 0))
 
     def passed(self, progress: Progress, step: mi.UInt32, active: mi.Bool) -> Progress:
-        """Past the marks of a step."""
+        """Reports the marks up to ``step`` to the listener, and returns the progress after them."""
 
         def is_due(cursor: mi.UInt32) -> mi.Bool:
             return active & (cursor < progress.end) & (self._step[cursor] <= step)

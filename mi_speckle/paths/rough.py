@@ -11,7 +11,7 @@ from mi_speckle.geometry.casting import Hit
 from mi_speckle.paths.flight import Flight
 from mi_speckle.paths.interfaces import Interface
 
-_LEVEL = 1e-4  # the least roughness that Mitsuba takes; in 2D, that along y
+_LEVEL = 1e-4  # the least roughness that Mitsuba accepts; in 2D, the roughness along y
 
 
 class RoughFaces:
@@ -34,7 +34,7 @@ class RoughFaces:
     def cross(
         self, hit: Hit, point: mi.Vector3d, direction: mi.Vector3d, sample1: mi.Float, rng: mi.PCG32
     ) -> tuple[mi.Vector3d, mi.Bool, mi.Float]:
-        """The new direction, whether it is reflected, and the share of it that other facets do not shadow."""
+        """Draws the new direction. Also returns whether it is a reflection, and the share that no facet shadows."""
         normal = self._caster.smooth_normal(hit, point)
         normal = dr.select(dr.dot(normal, direction) > 0, normal, hit.normal)
         frame = (*tangents(normal, self._dimension), normal)

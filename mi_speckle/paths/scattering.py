@@ -18,7 +18,7 @@ from mi_speckle.problem.problem import Problem
 
 
 class Scattering:
-    """Types are numbered: those with a formula first, then those with a table."""
+    """The phase functions and motions of all particle types. Types with a formula are numbered before tabulated ones."""
 
     def __init__(self, boundary: Boundary):
         flat = boundary.dimension == 2
@@ -30,7 +30,7 @@ class Scattering:
             if kind.amplitude is not None or (flat and kind.stock["type"] not in ("hg", "isotropic"))
         ]
         self.types = [kind for kind in every if kind not in tabulated] + tabulated
-        # Types that differ in their motion alone share a formula, which a kernel then works out once.
+        # Types that differ only in their motion share a formula, which a kernel then evaluates once.
         stocks = [kind.stock for kind in every if kind not in tabulated]
         formulas: dict[str, AnalyticPhase] = {
             repr(stock): FlatHenyeyGreenstein(stock.get("g", 0)) if flat else StockPhase(stock) for stock in stocks
@@ -101,5 +101,5 @@ class Scattering:
 
 
 def scattering_of(problem: Problem) -> Scattering:
-    """For ``problem.built``."""
+    """The problem's ``Scattering``. Call it through ``problem.built``, so that it is made once."""
     return Scattering(problem.boundary)

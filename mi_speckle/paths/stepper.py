@@ -18,7 +18,7 @@ from mi_speckle.paths.rough import RoughFaces
 from mi_speckle.paths.scattering import scattering_of
 from mi_speckle.problem.problem import Problem
 
-# From a direction that the phase function has drawn: the direction to take, and the factor on the path's weight.
+# Maps a direction drawn from the phase function to the direction to take and a factor on the path's weight.
 Resample = Callable[["mi.Vector3f"], "tuple[mi.Vector3f, mi.Float]"]
 
 
@@ -57,7 +57,7 @@ class Stepper:
         self._settings, self._motions = problem.settings, self.scattering.motions
 
     def new_history(self) -> History:
-        """That of a path of no length."""
+        """The history of a path of length 0."""
         has_lags, motions = self._settings.has_lags, self._motions
         return History(
             length=mi.Float64(0) if self._settings.needs_lengths else None,
@@ -73,7 +73,7 @@ class Stepper:
     def scatter(
         self, photon: Photon, kind: mi.UInt32, history: History, rng: mi.PCG32, resample: Resample | None = None
     ) -> tuple[mi.Vector3f, mi.Float, History]:
-        """At a particle of some kind: the new direction, the factor on the weight, and the history after the turn."""
+        """Scatters a photon at a particle of type ``kind``. Returns the direction, a weight factor and the history."""
         direction, factor = self.scattering.turn(kind, photon.direction, rng), mi.Float(1)
         if resample is not None:
             direction, factor = resample(direction)
@@ -88,7 +88,7 @@ class Stepper:
         return direction, factor, history
 
     def cross(self, photon: Photon, move: Move, sample: mi.Float, rng: mi.PCG32) -> Crossing:
-        """``sample`` is uniform, and chooses between reflection and refraction. Only rough faces draw from ``rng``."""
+        """Reflects or refracts a photon, as the uniform ``sample`` chooses. Only rough faces draw from ``rng``."""
         smooth = Crossing(*self.flight.refract(photon, move, sample), mi.Float(1), mi.Bool(False))
         if self._rough is None:
             return smooth

@@ -30,27 +30,41 @@ START_STREAM, WALK_STREAM, MOTION_STREAM, PHOTON_STREAM = 1, 2, 3, 4
 
 @dataclass
 class Vertex:
+    """A scattering event of a walk, in each lane. A table of vertices has one lane for each row.
+
+    Attributes:
+        position: In scene units.
+        arrival: The walk's unit direction on arrival. At a walk's first vertex it is minus the first direction, which
+            is the arrival of the reversed walk.
+        region: The number of the region that contains the vertex.
+        kind: The number of the particle's type in ``Scattering.types``.
+        uniforms: Three uniform random numbers: for the term's phase, the reversed path's phase, and Russian roulette.
+        depth: The number of the vertex within its walk, from 1.
+        weight: The factor on the power of the vertex's term.
+        history: The sums along the sub-path from the first vertex to this one, if the render needs them.
+        blur: Brownian motion multiplies the vertex's amplitude by exp(-blur |w_in - w_out|^2), for unit directions w.
+    """
+
     position: mi.Vector3d
-    # The walk's direction on arrival. At a first vertex, that of the reversed walk: minus the first direction.
     arrival: mi.Vector3f
     region: mi.UInt32
-    kind: mi.UInt32  # the particle's type
-    uniforms: mi.Vector3f  # random numbers: for its phase, its reversed twin's, and for pruning
-    depth: mi.UInt32  # from 1
-    weight: mi.Float  # of its term's power
-    history: History | None = None  # of the sub-path between the first vertex and this one; only for frames and gates
-    blur: mi.Float | None = None  # Brownian motion leaves e^(-blur (w_in - w_out)^2) of its amplitude
+    kind: mi.UInt32
+    uniforms: mi.Vector3f
+    depth: mi.UInt32
+    weight: mi.Float
+    history: History | None = None
+    blur: mi.Float | None = None
 
 
 @dataclass
 class Walks:
-    """Consecutive walks; each one's vertices are consecutive rows."""
+    """Consecutive walks as one table of vertices. The vertices of each walk are consecutive rows."""
 
     vertices: Vertex
-    indices: Array
-    lengths: Array
-    cut: int  # how many of them were ended by force
-    rerun: Callable[[Walks, Listener], None] | None = None  # with a mark for each vertex that is left of them
+    indices: Array  # each walk's number in the render
+    lengths: Array  # each walk's number of rows
+    cut: int  # the number of walks that were ended by force
+    rerun: Callable[[Walks, Listener], None] | None = None  # replays the walks, with a mark for each kept vertex
 
     @property
     def first_rows(self) -> Array:
@@ -79,9 +93,9 @@ class Walks:
 
 
 def ranges_within(costs: Array, budget: float) -> Iterator[slice]:
-    """Consecutive slices whose costs add up to the budget at most, or that hold a single item.
+    """Consecutive slices whose costs add up to ``budget`` at most, or that hold a single item.
 
-    They are about equal, since a small remainder has the overheads of a full slice.
+    The slices are about equal, because a small remainder has the overheads of a full slice.
     """
     totals = np.cumsum(costs)
     start = 0
@@ -102,7 +116,7 @@ class Walker:
         self._longest = LONGEST_WALK if self._may_cut else max_depth
 
     def walks(self, indices: range, seed: int, replayable: bool = False) -> Iterator[Walks]:
-        """They are replayable in any case."""
+        """The walks with the numbers ``indices``, in parts of bounded memory. They are always replayable."""
         lanes = count_up(len(indices))
         starts = self._starts.draw(stream(seed, START_STREAM, indices.start, lanes))[0]
         dr.eval(starts)
@@ -126,7 +140,7 @@ class Walker:
         dr.eval(self._run(take(starts, chosen), stream(seed, WALK_STREAM, first_walk, chosen), None, replay, progress))
 
     def _record(self, starts: Start, rng: mi.PCG32, lengths: Array, order: Array) -> Vertex:
-        """Lane n holds walk ``order[n]`` of the table."""
+        """Runs the walks and returns their table of vertices. Lane n runs walk ``order[n]`` of the table."""
         table = empty_table(int(lengths.sum()), self._stepper.new_history() if self._keeps_history else None)
         offsets, expected = (upload(mi.UInt32, part[order]) for part in (np.cumsum(lengths) - lengths, lengths))
 
@@ -202,7 +216,7 @@ def _replayed(
     scattered: mi.Bool,
     remains: mi.Bool,
 ) -> Progress:
-    """Past one step of a walk."""
+    """Reports one step of a walk to the replay's listener, and returns the progress after the step."""
     site = after.region, after.position, kind
     progress = replay.flown(progress, before.region, before.position, after.position, remains)
     progress = replay.passed(replay.heard(progress, Collision(*site), scattered), depth, scattered)
@@ -212,7 +226,10 @@ def _replayed(
 def replay_starts(
     listener: Listener, kept: Walks, starts: Start, first_walk: int, steps: Array
 ) -> tuple[Replay, Progress]:
-    """A replay that has passed the first vertices. ``starts`` are a whole batch's, and ``steps`` by row of ``kept``."""
+    """A replay of the walks ``kept``, and its progress after their first vertices.
+
+    ``starts`` are those of the whole batch. ``steps`` has an entry for each row of ``kept``.
+    """
     replay = Replay(listener, np.repeat(kept.indices - first_walk, kept.lengths), steps)
     start, always = take(starts, upload(mi.UInt32, replay.walks)), mi.Bool(True)
     progress = replay.begin(count_up(len(replay.walks)))
@@ -223,13 +240,13 @@ def replay_starts(
 
 
 def _alike_together(lengths: Array) -> Array:
-    """An order in which neighbouring lanes end together. It keeps to short runs, so each core gets as much work."""
+    """An order in which neighbouring lanes have similar lengths. Only short runs are sorted, so cores get equal work."""
     runs = np.arange(len(lengths)) // _SORTED_RUN
     return np.argsort((runs * 128 + np.minimum(lengths, 127)).astype(np.uint16), kind="stable")
 
 
 def empty_table(size: int, history: History | None) -> Vertex:
-    """With room for histories like the one given."""
+    """An uninitialised table of ``size`` vertices, whose histories have the same parts as ``history``."""
     kinds = (mi.Vector3d, mi.Vector3f, mi.UInt32, mi.UInt32, mi.Vector3f, mi.UInt32, mi.Float)
     table = Vertex(*(dr.empty(kind, size) for kind in kinds))
     table.history = empty_like(history, size)
@@ -237,6 +254,7 @@ def empty_table(size: int, history: History | None) -> Vertex:
 
 
 def stream(seed: int, purpose: int, first_index: int, lanes: mi.UInt32 | mi.UInt64) -> mi.PCG32:
+    """A random generator for each lane, which depends only on the seed, the purpose and first_index + lane."""
     key = _mix(dr.opaque(mi.UInt64, seed)) + purpose
     index = dr.opaque(mi.UInt64, first_index) + mi.UInt64(lanes)
     state = _mix(_mix(key) + index)

@@ -29,12 +29,23 @@ Kind = TypeVar("Kind", bound="Endpoints")
 
 @dataclass(frozen=True)
 class Endpoints:
-    vectors: Array  # n x 3: a position where is_point, else a unit direction of travel
+    """A list of n directions and points, one in each row.
+
+    Attributes:
+        vectors: n x 3. A position in scene units where ``is_point``; otherwise a unit direction of travel.
+        is_point: n flags, true for a point and false for a direction.
+        amplitude: n real factors on the field: a source's strength, or a view's gain.
+        angles: n angles in degrees, if the list was given as angles.
+        grid: The layout of the rows as pixels, if they form an image.
+        footprint: n objects, each None or the ``Footprint`` within which that row launches walks.
+    """
+
+    vectors: Array
     is_point: Array
     amplitude: Array
-    angles: Array | None = None  # degrees, where the list was given as angles
+    angles: Array | None = None
     grid: Grid | None = None
-    footprint: Array | None = None  # for each, None or the Footprint to which its launches keep
+    footprint: Array | None = None
 
     role: ClassVar[str] = "endpoint"
 
@@ -44,7 +55,7 @@ class Endpoints:
 
     @staticmethod
     def join(parts: Sequence[Endpoints]) -> Endpoints:
-        """As plain directions and points."""
+        """Several lists as one list of plain directions and points."""
         footprints = [np.full(len(part), None) if part.footprint is None else part.footprint for part in parts]
         vectors, is_point, amplitude = (
             np.concatenate([getattr(part, name) for part in parts]) for name in ("vectors", "is_point", "amplitude")
@@ -67,17 +78,17 @@ class Endpoints:
         )
 
     def reversed(self: Kind) -> Kind:
-        """The same endpoints with the light travelling the other way: sources as views, or the converse."""
+        """The endpoints with the light travelling in the opposite direction: sources as views, or views as sources."""
         return replace(self, vectors=np.where(self.is_point[:, None], self.vectors, -self.vectors))
 
     @property
     def middle(self) -> int:
-        """The middle row, or that of the middle pixel."""
+        """The number of the middle row; for an image, the row of the middle pixel."""
         height, width = self.grid.shape if self.grid else (1, len(self))
         return height // 2 * width + width // 2
 
     def in_scene(self: Kind, boundary: Boundary, settings: Settings) -> Kind:
-        """Checked against the bodies and the settings, and made ready for them."""
+        """The endpoints, checked against the bodies and the settings, and adapted to them."""
         if settings.dimension == 3:
             return self
         vectors = self.vectors.copy()
@@ -93,11 +104,14 @@ class Endpoints:
         return replace(self, vectors=vectors)
 
     def variables(self) -> dict[str, Any]:
-        """Further variables of a result, by row: arrays of numbers or vectors, or each with its further axes."""
+        """The variables that these endpoints add to a result, by name.
+
+        Each is an array with a number or vector for each row, or a tuple of an array and its further axes' names.
+        """
         return {}
 
     def nearest_among(self, rows: Array) -> Array:
-        """For each, the number of the one among ``rows`` that is most like it."""
+        """For each endpoint, the index into ``rows`` of the endpoint that is most like it."""
         places = self.vectors if self.centres is None else np.column_stack([self.vectors, self.centres])
         nearest = KDTree(places[rows]).query(places)[1]
         nearest[rows] = np.arange(len(rows))
@@ -105,7 +119,7 @@ class Endpoints:
 
     @property
     def fingerprint_items(self) -> tuple[Any, ...]:
-        """All that tells this list from another."""
+        """The values that identify this list in a problem's fingerprint."""
         return self.vectors, self.is_point, self.amplitude
 
     @property
@@ -119,21 +133,21 @@ class Endpoints:
 
     @property
     def positions(self) -> Array:
-        """Those of the points that lie in the scene, and so in some region."""
+        """m x 3: the positions of the endpoints that are points in the scene, and so lie in some region."""
         return self.vectors[self.is_point]
 
     @property
     def centres(self) -> Array | None:
-        """n x 3: where the light of each direction is concentrated, unless they are all endless."""
+        """n x 3: the point where each direction's light is concentrated. None if all the waves are infinitely wide."""
         return None
 
     @property
     def place_count(self) -> int:
-        """How many separate places its light comes from or is concentrated in."""
+        """The number of separate places that the list's light comes from or is concentrated in."""
         return len(self) if self.is_point.any() else 1
 
     def divergences(self, wavelength: float) -> Array:
-        """For each, the spread of its light about its own direction, in radians."""
+        """For each endpoint, the angular spread of the light about the endpoint's direction, in radians."""
         return np.zeros(len(self))
 
     @property
@@ -143,5 +157,5 @@ class Endpoints:
 
 
 def coincide(points: np.ndarray, position: np.ndarray) -> np.ndarray:
-    """Equal as far as a stock emitter's single-precision position can tell."""
+    """For each of ``points``, whether it equals ``position`` to the single precision of a stock emitter."""
     return np.linalg.norm(points - position, axis=-1) <= 2e-7 * np.linalg.norm(position)

@@ -1,7 +1,8 @@
 """A digest of everything that decides what a render converges to.
 
-Checkpoints and results of earlier releases hold it, so they must be able to find it again: a new parameter enters only
-when it differs from its default, and where the digest of a scene has changed, ``io.former_releases`` has the old one.
+Checkpoints and results of earlier releases hold the digest, so it must stay the same for their scenes. A new parameter
+enters only when it differs from its default. Where the digest of a scene has changed, ``io.former_releases`` computes
+the old one.
 """
 
 from __future__ import annotations
@@ -20,7 +21,7 @@ from mi_speckle.problem.settings import Settings
 
 def fingerprint(settings: Settings, sources: Endpoints, views: Endpoints, boundary: Boundary) -> str:
     masks = boundary.masks
-    # As one sorted list, so that it does not matter which masks were merged.
+    # The masks' triangles form one sorted list, so it does not matter which masks were merged.
     rows = [np.concatenate(masks.triangles).reshape(-1, 9)] if masks else []
     ends = digest_of_ends(settings, sources, views)
     return digest_with_bodies(ends, settings, boundary, [part[np.lexsort(part.T)] for part in rows])
@@ -71,7 +72,7 @@ def _add(digest: Any, *items: Any) -> None:
             digest.update(repr(item).encode())
         else:
             values = np.asarray(item)
-            # Nine digits: the last ones of a sine differ from one machine's library to the next.
+            # Only nine digits count, because the last digits of a sine differ between machines.
             for part in (values.real, values.imag) if values.dtype.kind == "c" else (values,):
                 scale = float(np.abs(part).max(initial=0)) or 1
                 digest.update(f"{values.shape}{scale:.8e}".encode())

@@ -16,7 +16,7 @@ _SMALL = 0.2
 
 @dataclass(frozen=True, eq=False)
 class Footprint:
-    """A rectangle in the focal plane, blurred by any radius between two."""
+    """A rectangle in a focal plane, blurred by radii from ``radii[0]`` to ``radii[1]``. Lengths are in scene units."""
 
     centre: Array
     axes: Array  # 2 x 3
@@ -25,12 +25,15 @@ class Footprint:
 
 
 def drift_of(boundary: Boundary, settings: Settings) -> float:
-    """How far particles get within the times."""
+    """The distance that particles move during the render's times and exposures, in scene units."""
     return max((kind.motion.reach(settings.duration) for m in boundary.media for kind in m.types), default=0.0)
 
 
 def aimed_at_media(sources: Endpoints, boundary: Boundary) -> Endpoints:
-    """Plane waves that find a small medium in a wide, clear body, wherever refraction makes it appear."""
+    """The sources, with footprints that aim plane waves at a small medium within a wide, clear body.
+
+    Each footprint is wide enough to cover any place where refraction makes the medium appear.
+    """
     centre, radius = boundary.scattering_sphere
     if radius > _SMALL * boundary.bounding_sphere[1]:
         return sources
@@ -42,7 +45,7 @@ def aimed_at_media(sources: Endpoints, boundary: Boundary) -> Endpoints:
 
 
 def defocus_range(boundary: Boundary, points: Array, axis: Array) -> Array:
-    """The least and the greatest distance of the bodies from the plane of ``points``, along lines through those."""
+    """The least and the greatest distance of the bodies from the plane of ``points``, along lines through ``points``."""
     faces = boundary.faces
     corners = faces.corners - points[0]
     flat, heights = corners @ plane_basis(axis).T, corners @ axis

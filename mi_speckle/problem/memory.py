@@ -6,13 +6,14 @@ from mi_speckle.errors import SpeckleError
 from mi_speckle.memory import memory_at_hand, refuse_beyond_memory
 from mi_speckle.problem.problem import Problem
 
-# Peak use against the largest variable: running sums, a partial sum and the copies that finish them.
+# The peak memory over the size of the largest variable: running sums, a partial sum and the final copies.
 _COPIES = 5
 _BYTES_A_VIEW = 180  # the views, and the work on their mean
 _WORKING_MEMORY = 2**29
 
 
 def memory_needed(problem: Problem, with_bias: bool = False) -> int:
+    """The peak memory of a render, in bytes."""
     stages = [problem, problem.before_optics] if problem.settings.is_field else [problem]
     views = max(len(problem.views), len(problem.before_optics.views))
     copies = _COPIES * (2 if with_bias and not problem.settings.is_field else 1)
@@ -20,12 +21,12 @@ def memory_needed(problem: Problem, with_bias: bool = False) -> int:
 
 
 def memory_to_spare(problem: Problem) -> int:
-    """For work that waits on other threads. A render can do without."""
+    """The bytes that may be used for work that waits for background threads. A render also works with none."""
     return min(_WORKING_MEMORY, max(0, memory_at_hand() - memory_needed(problem)) // 4)
 
 
 def refuse_too_many_views(owner: str, count: int) -> None:
-    """Before the views themselves are laid out."""
+    """Raises an error if ``count`` views would not fit in memory. Call it before the views are created."""
     needed = (_BYTES_A_VIEW + 16 * _COPIES) * count
     if needed > memory_at_hand():
         raise SpeckleError(

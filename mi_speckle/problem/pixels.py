@@ -22,9 +22,9 @@ class Grid:
 
 
 def grains_and_steps(grid: Grid, wavelength: float, light_moments: Array) -> list[tuple[float, float]]:
-    """Along each side that has pixels: a grain's angle, and the step between pixels.
+    """For each side of a grid that has several pixels: the angle of a speckle grain, and the step between pixels.
 
-    That angle is the wavelength over the width of the lit part of the medium, which ``light_moments`` gives.
+    A grain's angle is wavelength / (width of the lit part of the medium). ``light_moments`` gives that width.
     """
     centre = light_moments[3, :3]
     spread = grid.axes.T @ (light_moments[:3, :3] - np.outer(centre, centre)) @ grid.axes

@@ -1,4 +1,4 @@
-"""Everything that a render needs to know of its scene."""
+"""Everything that a render needs to know about its scene."""
 
 from __future__ import annotations
 
@@ -25,15 +25,28 @@ Built = TypeVar("Built")
 
 @dataclass(frozen=True)
 class Problem:
+    """A scene as plain data. Lengths are in scene units.
+
+    A *pair* is one source with one view. Arrays over the pairs are flat, in the order sources x views; with
+    ``settings.paired``, source n goes with view n alone.
+
+    Attributes:
+        settings: The integrator's parameters.
+        sources: The illuminations, one in each row.
+        views: The sensor's views, one in each row.
+        boundary: The bodies: their faces, regions, media and masks.
+        former_boundaries: Gives the boundaries that an earlier release may have made from the scene. They serve to
+            recognise that release's files.
+    """
+
     settings: Settings
     sources: Source
     views: Sensor
     boundary: Boundary
-    # The boundaries that an earlier release may have made of the scene, by which its files are recognised.
     former_boundaries: Callable[[], Iterable[Boundary]] = tuple
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Plain data only, for the workers of a cluster."""
+        """Pickles only the plain data, without caches, for the workers of a cluster."""
         return Problem, (self.settings, self.sources, self.views, self.boundary)
 
     @cached_property
@@ -57,7 +70,7 @@ class Problem:
 
     @property
     def before_optics(self) -> Problem:
-        """The problem that walks and legs solve: its ends are those before any lens or modulator."""
+        """The problem that walks and legs solve, whose endpoints are those before any lens or modulator."""
         return self._before_optics or self
 
     @cached_property
@@ -76,7 +89,7 @@ class Problem:
 
     @property
     def adds_powers(self) -> bool:
-        """Whether the result is a sum of the paths' powers, which guided photons gather, and not of their fields."""
+        """Whether the result is a sum of the paths' powers, which guided photons gather, and not of the paths' fields."""
         return GUIDED_PHOTONS not in self.obstacles
 
     @property
@@ -84,19 +97,19 @@ class Problem:
         return len(self.sources) * (1 if self.settings.paired else len(self.views))
 
     def at(self, wavelength: float) -> Problem:
-        """With another of its wavelengths in the place of the first."""
+        """The problem with ``wavelength`` in the place of its first wavelength."""
         if wavelength == self.settings.wavelength:
             return self
         return self.with_ends(replace(self.settings, wavelength=wavelength), self.sources, self.views)
 
     def with_ends(self, settings: Settings, sources: Source, views: Sensor) -> Problem:
-        """Among the same bodies, whose ray caster is slow to build."""
+        """A problem with other settings and endpoints. It shares the bodies and the ray caster, which is slow to build."""
         other = Problem(settings, sources, views, self.boundary)
         vars(other)["caster"] = self.caster
         return other
 
     def with_media(self, media: Sequence[Medium], settings: Settings) -> Problem:
-        """In the place of the boundary's own, in their order."""
+        """A problem in which ``media`` replace ``boundary.media``, one for one and in order."""
         new = dict(zip(self.boundary.media, media, strict=True))
         regions = [replace(region, medium=region.medium and new[region.medium]) for region in self.boundary.regions]
         other = Problem(settings, self.sources, self.views, replace(self.boundary, regions=regions))
@@ -113,14 +126,17 @@ class Problem:
 
     @property
     def pair_amplitudes(self) -> Array:
-        """What the estimators leave out: each source's strength, and the gain and the index at each view."""
+        """For each pair, the factor on the field that estimators leave out.
+
+        It is (source's amplitude) x (view's amplitude) x (refractive index at the view)^((dimension - 1) / 2).
+        """
         at_views = self.views.amplitude * self.indices_at(self.views) ** ((self.settings.dimension - 1) / 2)
         strengths = self.sources.amplitude
         return strengths * at_views if self.settings.paired else np.outer(strengths, at_views).ravel()
 
     @property
     def largest_variable(self) -> int:
-        """Bytes of the result's largest array."""
+        """The size of the result's largest array, in bytes."""
         settings = self.settings
         if settings.is_field:
             return 8 * self.pair_count * max(2, settings.realizations * settings.frame_count)

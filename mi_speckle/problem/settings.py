@@ -18,7 +18,7 @@ from mi_speckle.problem.variables import COVARIANCE, VARIABLES, Frame, Variable
 _MOST_FRAMES = 1_000_000
 CONE_MARGIN = 0.75
 LEG_THRESHOLD = 0.01
-STOCK_KEYS = ("timeout", "hide_emitters", "block_size", "samples_per_pass")  # which Mitsuba would take in silence
+STOCK_KEYS = ("timeout", "hide_emitters", "block_size", "samples_per_pass")  # Mitsuba would accept these silently
 
 
 @dataclass(frozen=True)
@@ -40,10 +40,10 @@ class Settings:
     include_mean: bool = False
     tolerance: float = 0.01
     pilot_margin: float = 0.6  # the share of the tolerance that a Fourier tiling may use up in its pilot
-    cone_margin: float = CONE_MARGIN  # ... and of the allowed bias that the cones of photons may
+    cone_margin: float = CONE_MARGIN  # the share of the allowed bias that the cones of photons may use up
     times: tuple[float, ...] = ()
     wavelengths: tuple[float, ...] = ()
-    gates: tuple[float, ...] = ()  # edges of optical length
+    gates: tuple[float, ...] = ()  # the gates' edges, as optical lengths in scene units
     exposures: tuple[float, ...] = ()
     compute_mean: bool = True
     output: str = "auto"  # the variable that Mitsuba gets
@@ -64,7 +64,7 @@ class Settings:
 
     @property
     def allowed_bias(self) -> float:
-        """Relative, from the cones of photons."""
+        """The relative bias that the cones of photons may cause."""
         return min(self.tolerance, self.target_error or 1)
 
     @property
@@ -77,7 +77,7 @@ class Settings:
 
     @property
     def frame_axes(self) -> dict[str, int]:
-        """Those of the axes wavelength and time that the result has."""
+        """The sizes of the result's axes "wavelength" and "time", for those of the two that it has."""
         return {name: len(axis) for name, axis in (("wavelength", self.wavelengths), ("time", self.times)) if axis}
 
     @property
@@ -98,17 +98,20 @@ class Settings:
 
     @property
     def frame_count(self) -> int:
-        """A field has every wavelength at every time; a covariance has each of them against the first."""
+        """The number of frames.
+
+        A field has every wavelength at every time. A covariance has the first frame, each time and each wavelength.
+        """
         return math.prod(self.frame_axes.values()) if self.is_field else 1 + sum(self.frame_axes.values())
 
     @property
     def lags(self) -> list[float]:
-        """Of each time from the first."""
+        """For each time, its difference from the first time."""
         return [time - self.times[0] for time in self.times] or [0.0]
 
     @property
     def field_frames(self) -> list[Frame]:
-        """Every wavelength at every time."""
+        """The frames of a field: every wavelength at every time."""
         return [Frame("field", n, *own) for n, own in enumerate(product(self.all_wavelengths, self.lags))]
 
     @property
@@ -122,13 +125,13 @@ class Settings:
 
     @property
     def axis_sizes(self) -> dict[str, int]:
-        """Of the axes that a variable may have after those of the pairs. Each is 0 if the render lacks it."""
+        """The size of each axis that a variable may have after the pairs' axes; 0 for an axis that the render lacks."""
         lists = {"time": self.times, "wavelength": self.wavelengths, "gate": self.gates[1:], "exposure": self.exposures}
         return {axis: len(values) for axis, values in lists.items()}
 
     @property
     def variables(self) -> list[Variable]:
-        """Those of a covariance's result, the main one first."""
+        """The variables of a covariance's result, with the main variable first."""
         present = [variable for variable in VARIABLES.values() if all(self.sizes_of(variable))]
         return [variable for variable in present if variable != COVARIANCE or self.is_full_covariance]
 
@@ -140,7 +143,7 @@ class Settings:
 
     @property
     def main_variable(self) -> Variable:
-        """Of a covariance: the one that Mitsuba gets."""
+        """The variable of a covariance that ``mi.render`` returns."""
         return self.variables[0] if self.output == "auto" else VARIABLES[self.output]
 
     @property

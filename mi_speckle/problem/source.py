@@ -19,18 +19,18 @@ _ALIKE = 0.05  # radians: well within the lobe of tissue
 
 @dataclass(frozen=True)
 class Launchers:
-    """The plain waves and points along whose light walks begin."""
+    """The plane waves and points whose light is followed to find where walks begin."""
 
     ends: Endpoints
-    sources: Array  # for each, the row of a source that it stands for
+    sources: Array  # for each launcher, the row of a source that it represents
 
 
 @dataclass(frozen=True)
 class Source(Endpoints):
-    """Each row is a separate illumination."""
+    """A list of illuminations, one in each row. Their fields are computed separately."""
 
     role = "source"
-    follows_its_vector = True  # so that another vector is the same source, tilted or moved
+    follows_its_vector = True  # whether changing a row's vector only tilts or moves that source
 
     @property
     def family(self) -> str | None:
@@ -38,16 +38,16 @@ class Source(Endpoints):
         return None
 
     def joined(self, parts: Sequence[Source]) -> Source:
-        """Several emitters of this family as one list of this kind, which is the richest among them."""
+        """Several emitters of one family as a single list. ``self`` is of the most general kind among them."""
         return type(self)(**vars(Endpoints.join(parts)))
 
     @property
     def groups(self) -> list[tuple[Array, Source]]:
-        """The runs of rows that are of one kind, in their order: each run's rows, and its sources."""
+        """The runs of consecutive rows that are of one kind, in order. Each item is a run's rows and its sources."""
         return [(np.arange(len(self)), self)]
 
     def launchers(self, boundary: Boundary, settings: Settings) -> Launchers:
-        """Each of those costs a leg at every vertex, so a long list of plane waves has a few that stand for all."""
+        """The launchers of walks. Each costs a leg at every vertex, so a few represent a long list of plane waves."""
         if len(self) <= tuning.MOST_LAUNCHING_SOURCES or self.is_point.any() or self.is_confined:
             return Launchers(self, np.arange(len(self)))
         step = _ALIKE
@@ -57,28 +57,31 @@ class Source(Endpoints):
         return Launchers(self.take(rows), rows)
 
     def mode_areas(self, settings: Settings) -> Array:
-        """Each one's power for an amplitude of 1, if it has a mode of finite size; else infinite."""
+        """For each source, its power at an amplitude of 1. It is infinite unless the source's mode has a finite size."""
         return np.full(len(self), np.inf)
 
     @property
     def leg_count(self) -> int:
-        """How many waves light each vertex."""
+        """The number of waves that light each vertex."""
         return len(self)
 
     def before_optics(self, settings: Settings) -> Source:
-        """The sources that legs reach, if these are sums of those."""
+        """The sources that legs reach. They differ from ``self`` if its rows are sums of simpler waves."""
         return self
 
     def mixed(self, values: Array) -> Array:
-        """Along the last axis, from those sources x views to these."""
+        """Maps the last axis of ``values`` from (sources of ``before_optics``) x views to (these sources) x views."""
         return values
 
     def summed(self, amplitudes: Array) -> Array:
-        """Rows x sources, as the scene's own sources add these up."""
+        """Adds up the columns of ``amplitudes`` (rows x sources) into one column for each source of the scene."""
         return amplitudes
 
     def walks_for_field(self, terms_wanted: float, terms_a_walk: Array) -> float:
-        """``terms_a_walk`` is a pilot's, for each source that it lit and then for all of them pooled."""
+        """The number of walks that gives a field ``terms_wanted`` effective terms.
+
+        ``terms_a_walk`` comes from a pilot run. It has an entry for each lit source, and a last one for all together.
+        """
         return terms_wanted / terms_a_walk[:-1].min()
 
     def describe(self, settings: Settings, order: int | None) -> str:

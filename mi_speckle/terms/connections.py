@@ -24,14 +24,14 @@ _FEW_LANES = 2**16  # too few to keep every core busy
 
 @dataclass
 class Connection:
-    amplitudes: mi.Complex2f  # in lanes of vertices x endpoints: P, each leg times s between it and the walk's segment
-    start_density: mi.Float  # per vertex: these endpoints' part of q(x) q(w | x) / sigma_t ...
-    position_density: mi.Float  # ... and of q(x) / sigma_t
+    amplitudes: mi.Complex2f  # in lanes of vertices x endpoints: the connection P(x, e)
+    start_density: mi.Float  # for each vertex: these endpoints' part of the density q(x) q(w | x) / sigma_t
+    position_density: mi.Float  # for each vertex: these endpoints' part of the density q(x) / sigma_t
 
 
 @dataclass
 class LegTable:
-    """The legs themselves: ``slots`` places for each entry, of which ``counts`` are filled."""
+    """Stored legs. Each (vertex, endpoint) entry has ``slots`` places, of which ``counts`` are filled."""
 
     values: mi.Complex2f
     directions: mi.Vector3f
@@ -54,14 +54,17 @@ class Connector:
         self._scattering, self._starts = scattering, starts
 
     def blurred(self, blur: mi.Float) -> Connector:
-        """The same vertices, averaged over their Brownian motion."""
+        """A copy of the connector whose vertices are averaged over their Brownian motion; see ``Vertex.blur``."""
         dr.eval(blur)
         other = copy(self)
         other.vertices = replace(self.vertices, blur=blur)
         return other
 
     def connect(self, legs: Legs, first_launcher: int | None = None) -> Connection:
-        """``first_launcher`` is the first endpoint's number among the launchers, if they launch walks."""
+        """The connections of all vertices to all endpoints of ``legs``.
+
+        If the endpoints launch walks, ``first_launcher`` is the first endpoint's number among the launchers.
+        """
         if first_launcher is None:
             return Connection(self._all_amplitudes(legs), mi.Float(0), mi.Float(0))
         row, endpoint = split_lanes(self.size, legs.size)
@@ -92,7 +95,7 @@ class Connector:
         return complex_block_sum(amplitudes, legs.size // whole.size)
 
     def amplitudes(self, row: mi.UInt32, endpoint: mi.UInt32, legs: Legs) -> mi.Complex2f:
-        """Those of ``connect``, for any lanes of (vertex, endpoint)."""
+        """The connection P(x, e) for the vertex ``row`` and the ``endpoint`` of each lane."""
         vertex = take(self.vertices, row)
 
         def add(total: mi.Complex2f, leg: Leg) -> mi.Complex2f:
@@ -101,9 +104,9 @@ class Connector:
         return legs.fold(self.sites, row, endpoint, add, dr.zeros(mi.Complex2f))
 
     def single(self, rows: mi.UInt32, incoming: LegTable, views: Legs, paired: bool) -> mi.Complex2f:
-        """Single scattering in lanes of chosen vertices x pairs: over both legs, L s(the angle between them) L.
+        """Single scattering, in lanes of ``rows`` x pairs: the sum of L_in s(angle between the legs) L_out over legs.
 
-        ``incoming`` is ``tabulate_all`` for those vertices and the sources.
+        ``incoming`` is the result of ``tabulate_all`` for ``rows`` and the sources.
         """
         sources, outgoing = incoming.entries // dr.width(rows), self.tabulate_all(rows, views)
         pairs = sources if paired else sources * views.size
@@ -126,7 +129,7 @@ class Connector:
         return dr.while_loop(start, lambda slot, _: slot < view_legs, add, label="single scattering")[1]
 
     def irradiance(self, rows: mi.UInt32, sources: Legs) -> mi.Float:
-        """At the chosen vertices, from all the sources together."""
+        """The irradiance at the vertices ``rows``, from all the sources together."""
         row, source = split_lanes(dr.width(rows), sources.size)
 
         def add(total: mi.Float, leg: Leg) -> mi.Float:
@@ -136,7 +139,10 @@ class Connector:
         return dr.block_sum(total, sources.size)
 
     def turning(self, vertex: Vertex, onwards: mi.Vector3f, back: mi.Vector3f | None = None) -> Any:
-        """The amplitude of the turn into a leg: from the walk's own segment, or from the leg that leads ``back``."""
+        """The scattering amplitude s into the direction ``onwards``.
+
+        The light arrives along the walk's segment, or along the leg that leaves the vertex in the direction ``back``.
+        """
         arrival = vertex.arrival if back is None else -back
         amplitude = self._scattering.amplitude(vertex.kind, dr.dot(arrival, onwards))
         if vertex.blur is None:
@@ -153,7 +159,10 @@ class Connector:
         part: mi.UInt32 = 0,
         parts: int = 1,
     ) -> list[mi.Complex2f]:
-        """The amplitude that an entry's legs, or one of their interleaved parts, send in each of some directions."""
+        """For each direction in ``onwards``, the amplitude that the legs of ``entry`` scatter into it.
+
+        Only the legs with the numbers part, part + parts, part + 2 parts, ... are summed.
+        """
         count = dr.select(active, take(incoming.counts, entry), 0)
 
         def add(slot: mi.UInt32, totals: list[mi.Complex2f]) -> tuple[mi.UInt32, list[mi.Complex2f]]:

@@ -21,7 +21,11 @@ Paths = TypeVar("Paths")
 
 
 class Estimator(ABC, Generic[Paths]):
-    """``sources`` and ``views`` are the legs to the problem's endpoints, and ``open_views`` those before any filter."""
+    """The base of the estimators, which sample paths and turn them into terms.
+
+    ``sources`` and ``views`` are the legs to the problem's endpoints. ``open_views`` are the legs to the views before
+    any field stop or filter.
+    """
 
     problem: Problem
     frames: Frames
@@ -31,7 +35,7 @@ class Estimator(ABC, Generic[Paths]):
 
     @abstractmethod
     def sample_paths(self, walks: range, seed: int, note_cut: Callable[[int], None]) -> Iterator[Paths]:
-        """Where the light goes, in parts of bounded memory. It depends on the seed and the walks' numbers alone.
+        """The paths of some walks, in parts of bounded memory. They depend only on the seed and the walks' numbers.
 
         ``note_cut`` is told how many walks were ended by force, whether or not any of their vertices are kept.
         """
@@ -40,7 +44,7 @@ class Estimator(ABC, Generic[Paths]):
     def replayable_paths(
         self, walks: range, seed: int, note_cut: Callable[[int], None]
     ) -> Iterator[tuple[Paths, int, Rerun]]:
-        """The same paths, each part with its number of rows and a replay that has a mark for each."""
+        """The parts of ``sample_paths``, each with its number of rows and a replay that has a mark for each row."""
 
     @abstractmethod
     def evaluate(self, paths: Paths, seed: int, views: int | None) -> Iterator[Terms]:
@@ -51,5 +55,5 @@ class Estimator(ABC, Generic[Paths]):
             yield from self.evaluate(paths, seed, views)
 
     def probes(self, rows: Array) -> Legs:
-        """The legs to some views, to judge terms by."""
+        """The legs to the views ``rows``, by which pilot runs and Russian roulette judge terms."""
         return through_stop(self.problem.views.probe(rows), self.problem, self.open_views.subset(rows))

@@ -22,10 +22,12 @@ Parts = list[tuple[Array, Any]]  # each is (vertices x sources, vertices x views
 
 @dataclass
 class Rows:
-    walk: Array
-    first: Array  # the row of its walk's first vertex
-    later: Array  # the rows that have a term of multiple scattering ...
-    singles: Array  # ... and of single scattering
+    """The structure of a chunk of terms, which has a row for each vertex."""
+
+    walk: Array  # for each row, the number of its walk
+    first: Array  # for each row, the row of its walk's first vertex
+    later: Array  # the rows that have a term of multiple scattering
+    singles: Array  # the rows that have a term of single scattering
     start: int  # the number of row 0 among the rows of its paths
 
     @property
@@ -36,12 +38,12 @@ class Rows:
         return self.later[slice(*np.searchsorted(self.later, [rows.start, rows.stop]))]
 
     def singles_in(self, rows: slice) -> slice:
-        """Of ``singles``."""
+        """The slice of ``singles`` whose rows lie within ``rows``."""
         return slice(*np.searchsorted(self.singles, [rows.start, rows.stop]))
 
     @cached_property
     def edges(self) -> mi.UInt32:
-        """The row at which each walk begins, and the end."""
+        """The row at which each walk begins, followed by the number of rows."""
         return upload(mi.UInt32, np.concatenate([[0], 1 + np.flatnonzero(np.diff(self.first)), [self.size]]))
 
     @cached_property
@@ -54,7 +56,7 @@ class Rows:
 
 @dataclass
 class Part:
-    """One product in a term: factor x P(x, i) at ``source_row`` x P(x, v) at ``view_row``. It may be on the host."""
+    """One product in a term: factor x P(x, i) at ``source_row`` x P(x, v) at ``view_row``, in NumPy or Dr.Jit."""
 
     source_row: Any
     view_row: Any
@@ -110,12 +112,12 @@ class Factors:
             _add_rows(onto.view, part.view_row, np.einsum(by_view, weights, self.source[part.source_row]) * part.factor)
 
     def scaled(self, factors: Array) -> Factors:
-        """The same terms, each times the factor for its vertex."""
+        """A copy in which each term is multiplied by its vertex's entry in ``factors``."""
         column = factors.astype(np.float32)[:, None]
         return replace(self, weight_root=self.weight_root * column, single=self.single * column[self.rows.singles])
 
     def later_parts(self, rows: slice) -> Parts:
-        """Those of the vertices among some rows that have a term of multiple scattering."""
+        """The factors of each part of the multiple-scattering terms within ``rows``."""
         return self.parts(self.rows.later_in(rows))
 
     def multiplied(self, parts: Parts) -> Array:
@@ -140,7 +142,7 @@ class Factors:
         return sum((_outer_by_row(*part) for part in others if part[1].nnz), _outer_by_row(*forward))
 
     def powers(self) -> Array:
-        """Vertices x sources, for terms that have one view for each source or one for all."""
+        """Vertices x sources: the power of each term. There must be one view for each source, or one for all."""
         powers = np.zeros(self.source.shape)
         powers[self.rows.later] = power(self.multiplied(self.parts(self.rows.later)))
         powers[self.rows.singles] = power(self.single)
@@ -151,7 +153,7 @@ class Factors:
 
 
 def _add_rows(table: Array, rows: Array, values: Array) -> None:
-    """``rows`` do not fall, and may repeat."""
+    """Adds ``values`` to the ``rows`` of ``table``. ``rows`` is sorted, and may have repeats."""
     starts = np.flatnonzero(np.diff(rows, prepend=-1))
     table[rows[starts]] += values if len(starts) == len(rows) else np.add.reduceat(values, starts)
 

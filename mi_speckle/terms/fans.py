@@ -46,7 +46,7 @@ class Fans:
         return dr.select(_is_leg(value), value * factors, 0)
 
     def _scattered_once(self, terms: Terms) -> mi.Complex2f:
-        """The same lanes, for ``rows.singles`` alone."""
+        """The single scattering into each leg's direction, in lanes of ``rows.singles`` x slots x sources x width."""
         assert terms.incoming is not None
         sources, singles = terms.sources.size, terms.rows.singles
         lines, bundles = len(singles) * self.slots * sources, -(-self.width // _DIRECTIONS_A_LANE)

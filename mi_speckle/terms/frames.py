@@ -1,8 +1,8 @@
-"""The same terms at other times and wavelengths.
+"""Terms at other times and wavelengths.
 
 Walks and weights stay as they are. A vertex that turns the wave by q = k n (w_in - w_out) and moves by d adds the phase
-q.d, and another wavenumber k adds its difference times the optical length. The legs take their own parts of both; the
-rest is common to a sub-path and its reversed path.
+q . d. A change dk of the wavenumber adds the phase dk x (optical length). The legs compute their parts of both phases.
+The rest is common to a sub-path and its reversed path.
 """
 
 from __future__ import annotations
@@ -26,7 +26,7 @@ from mi_speckle.terms.terms import Terms
 
 @dataclass
 class _Jitter:
-    """The Brownian part of the motion: of each vertex, and of the optical path between its sub-path's ends."""
+    """The Brownian shift of each vertex, and the change of the optical length between the ends of its sub-path."""
 
     shift: mi.Vector3d
     path: mi.Float64
@@ -34,14 +34,14 @@ class _Jitter:
 
 class Frames:
     def __init__(self, problem: Problem, motions: Motions):
-        """``motions`` are those of the vertices at the legs' ends."""
+        """``motions`` are the motions of the vertices at which legs begin."""
         self._settings, self._motions = problem.settings, motions
         self._index = Column(mi.Float64, problem.boundary.indices)
         self._lags, self._frames = self._settings.lags, self._settings.field_frames if self._settings.is_field else []
         self._clocks = problem.built(scattering_of).motions.clocks if self._settings.has_lags else []
 
     def of_field(self, terms: Terms) -> Iterator[tuple[int, Terms]]:
-        """Every wavelength at every time, by its number in that order. The particles take one random course."""
+        """Yields each frame's number in a field, and the terms in that frame. The particles take one random course."""
         if not self._settings.has_frames:
             yield 0, terms
             return
@@ -50,7 +50,7 @@ class Frames:
                 yield frame.number, self.at(terms, frame, jitter)
 
     def farthest(self, terms: Terms) -> Terms:
-        """Like the frame of a field whose phases vary fastest from view to view."""
+        """The terms in a frame like that frame of the field whose phases vary fastest from view to view."""
         if not self._settings.has_frames:
             return terms
         *_, (_, jitter) = self._courses(terms, [min(self._lags), max(self._lags)])
@@ -63,7 +63,10 @@ class Frames:
             yield frame, terms if frame.axis is None else self.at(terms, frame)
 
     def _courses(self, terms: Terms, lags: Sequence[float]) -> Iterator[tuple[int, _Jitter]]:
-        """In the order of time. A vertex's course depends on the seed, its walk and its depth alone."""
+        """Yields each lag's index and Brownian displacements, in the order of time.
+
+        A vertex's course depends only on the seed, its walk and its depth.
+        """
         vertices, walk = terms.connector.vertices, terms.rows.walk
         assert vertices.history is not None
         first_walk = int(walk[0])
@@ -72,7 +75,7 @@ class Frames:
         diffusion = self._motions.diffusion(vertices.kind, vertices.position)
         jitter, now = _Jitter(mi.Vector3d(0), mi.Float64(0)), min(lags)
         for moment in np.argsort(lags).tolist():
-            if self._clocks:  # a field has only Brownian motion's
+            if self._clocks:  # in a field, the only clock is that of Brownian motion
                 step, now = dr.opaque(mi.Float64, 2 * (lags[moment] - now)), lags[moment]
                 *normals, along = (mi.Float64(rng.next_float32_normal()) for _ in range(4))
                 jitter = _Jitter(
@@ -97,7 +100,7 @@ class Frames:
         elif self._clocks:
             rates = [(dr.two_pi * inverse_wavelength) ** 2 * dr.opaque(mi.Float64, float(c(lag))) for c in self._clocks]
             kept = dr.exp(-mi.Float(sum(rate * spread for rate, spread in zip(rates, history.spreads, strict=True))))
-            # The ends of a photon's path have no diffusion of their own.
+            # The ends of a photon's path do not diffuse.
             ends = zip(rates, self._motions.diffusions(vertices.kind, vertices.position), strict=False)
             connector = connector.blurred(mi.Float(sum(rate * index**2 * diffusion for rate, diffusion in ends)))
         end = index * dr.dot(mi.Vector3d(vertices.arrival), shift)

@@ -19,19 +19,19 @@ class Optics(Protocol):
     """A linear map from the views that legs reach to those of the result."""
 
     def pairs(self, values: Array, wavelength: float) -> Array:
-        """Along the last axis, from sources x reached views to the result's pairs."""
+        """Maps the last axis of ``values`` from sources x (views that legs reach) to the result's pairs."""
 
     def terms(self, traced: Factors, wavelength: float) -> Factors:
-        """With the result's views."""
+        """Maps terms from the views that legs reach to the result's views."""
 
     def transposed(self, view: Array, single: Array, wavelength: float) -> tuple[Array, Array]:
-        """The transpose of what ``terms`` does to those two parts."""
+        """Applies the transpose of the map of ``terms`` to ``Factors.view`` and ``Factors.single``."""
 
 
 class Blurs(Protocol):
     """Where on an image the light of each vertex falls."""
 
-    sides: int  # of the image
+    sides: int  # the number of the image's axes: 1 or 2
 
     def of(self, connector: Connector, legs: Legs) -> Array:
         """Vertices x (the place along each side, and the radius), in speckle grains. ``legs`` lead to one view."""
@@ -39,13 +39,13 @@ class Blurs(Protocol):
 
 @singledispatch
 def optics_of(views: Sensor, problem: Problem) -> Optics | None:
-    """Hook: the lens that makes these views of ``views.before_optics``."""
+    """Hook: the lens that maps ``views.before_optics`` to ``views``; None if there is no lens."""
     return None
 
 
 @singledispatch
 def blurs_of(views: Sensor, problem: Problem) -> Blurs | None:
-    """Hook, for the views before a lens. It is None where each term reaches every view."""
+    """Hook: the blurs on the image, for the views before a lens. None if each term reaches every view."""
     return None
 
 

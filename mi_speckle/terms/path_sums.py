@@ -15,13 +15,13 @@ from mi_speckle.problem.variables import Frame, Variable
 
 @dataclass
 class PathSums:
-    """Its arrays have one entry for each path, in the order of the walks."""
+    """Whole paths to a sensor of many modes. Each array has one entry for each path, in the order of the walks."""
 
     walk: Array
     pair: Array
     power: Array
     history: History  # of NumPy arrays
-    clocks: list[Clock]  # of the history's spreads
+    clocks: list[Clock]  # the clock of each of the history's spreads
 
     def take(self, rows: Array | slice) -> PathSums:
         history = mapped(lambda part: part[rows], self.history)
@@ -57,7 +57,7 @@ def frames_of(variable: Variable, settings: Settings) -> list[Frame]:
 
 
 def gates_of(lengths: Array, edges: Array) -> Array:
-    """Each one's number; -1 outside all."""
+    """The number of the gate that contains each length; -1 for a length outside all gates."""
     gate = np.searchsorted(edges, lengths, "right") - 1
     return np.where(gate < len(edges) - 1, gate, -1)
 

@@ -24,11 +24,30 @@ from mi_speckle.terms.factors import Factors, Rows, parts_of
 
 @dataclass
 class Terms:
-    """Rows are vertices. A later vertex r, whose walk began at row f = first[r], has the term
+    """A chunk of terms, with one row for each vertex. The legs to the views are traced on demand.
 
+    A later vertex r, whose walk began at the row f = first[r], has this term for the source s and the view v:
         a[s, v] = weight_root[r] (source[f, s] view[r, v] + twin[r] source[r, s] view[f, v])
 
-    and a first vertex has ``single_weight_root`` times its single scattering. Legs to the views are traced on demand.
+    A first vertex has ``single_weight_root`` times its single scattering.
+
+    Attributes:
+        connector: The table of vertices, which computes the connections ``view[r, v]``.
+        sources: The legs to the sources.
+        views: The legs to the views.
+        paired: Whether source n goes with view n alone.
+        rows: Each row's walk and kind of term, on the host.
+        first: For each row, the row of its walk's first vertex.
+        source: The connections to the sources, in lanes of vertices x sources.
+        weight_root: For each row, sqrt(weight) times its phase factor in this frame; 0 at first vertices.
+        single_weight_root: For each row, sqrt(weight) of its single scattering; 0 at later vertices.
+        twin: For each row, the factor on the reversed path. It is 1, or with ``reverse_paths=false`` a random phase
+            factor that stops the two paths from interfering.
+        phase: For each row, the random phase factor z of its term in a field.
+        seed: The render's seed.
+        wavelength: The wavelength of this frame, in scene units.
+        perturbation: The change from the first frame, if any. ``sources`` and ``views`` already include it.
+        narrowed: For photons, gives these terms with cones of half the squared width.
     """
 
     connector: Connector
@@ -37,18 +56,18 @@ class Terms:
     paired: bool
     rows: Rows
     first: mi.UInt32
-    source: mi.Complex2f  # in lanes of vertices x sources
-    weight_root: mi.Complex2f  # 0 at first vertices
-    single_weight_root: mi.Float  # 0 at later ones
-    twin: mi.Complex2f  # 1; or, without reversed paths, a random phase that stops the two from interfering
-    phase: mi.Complex2f  # z
+    source: mi.Complex2f
+    weight_root: mi.Complex2f
+    single_weight_root: mi.Float
+    twin: mi.Complex2f
+    phase: mi.Complex2f
     seed: int
     wavelength: float
-    perturbation: Perturbation | None = None  # in another frame; ``sources`` and ``views`` include it
-    narrowed: Callable[[], Terms] | None = None  # of photons: the same with cones of half the squared width
+    perturbation: Perturbation | None = None
+    narrowed: Callable[[], Terms] | None = None
 
     def on_host(self, views: Legs | None = None) -> Factors:
-        """With the legs to the views, or to other ``views``."""
+        """The terms as NumPy arrays, connected to ``views``, or by default to ``self.views``."""
         views = views or self.views
         view = download_matrix(self.connector.connect(views).amplitudes, self.rows.size, views.size)
         return self.with_views(view, self._single(views))
@@ -67,9 +86,9 @@ class Terms:
 
     @cached_property
     def view_weights(self) -> mi.Complex2f:
-        """In lanes of vertices x sources: what multiplies each vertex's view legs in a field's multiple scattering.
+        """In lanes of vertices x sources: the factor on each vertex's view legs in a field's multiple scattering.
 
-        A later vertex carries its own forward path; a first vertex carries all reversed paths of its walk.
+        A later vertex carries the forward path that ends there. A first vertex carries all reversed paths of its walk.
         """
         sources, edges = self.sources.size, self.rows.edges
         parts = parts_of(count_up(self.rows.size), self.first, self.weight_root * self.phase, self.twin)
@@ -112,7 +131,7 @@ class Terms:
         return towards
 
     def sent(self, legs: Legs, row: mi.UInt32, source: mi.UInt32, view: mi.UInt32) -> mi.Complex2f:
-        """In each lane, what a vertex adds to a field."""
+        """In each lane, what the vertex ``row`` adds to the field of ``source`` at ``view``."""
         radiated = self.radiated(row, source)
 
         def add(total: mi.Complex2f, leg: Leg) -> mi.Complex2f:

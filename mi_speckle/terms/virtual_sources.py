@@ -12,7 +12,7 @@ from mi_speckle.terms.terms import Terms
 
 class VirtualSources:
     def __init__(self, terms: Terms, views: Legs, view: mi.UInt32):
-        """``view`` has a lane for each vertex, or one for all."""
+        """``view`` has a lane for each vertex, or one lane for all vertices."""
         vertices = terms.connector.size
         table = terms.connector.tabulate(count_up(vertices), view + dr.zeros(mi.UInt32, vertices), views, exits=True)
         row, slot = split_lanes(vertices, table.slots)
