@@ -1,4 +1,4 @@
-"""The memory that is at hand."""
+"""The memory that this process may use."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ _CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 def memory_at_hand() -> int:
-    """The machine's, or less under the limit of a shell, a container or a batch system."""
+    """The usable memory in bytes: the machine's, or the lower limit of a shell, a container or a batch system."""
     limits = [psutil.virtual_memory().total]
     if hasattr(psutil, "RLIMIT_AS"):
         for kind in (psutil.RLIMIT_AS, psutil.RLIMIT_DATA):  # ulimit -v and -d
@@ -42,13 +42,19 @@ def refuse_beyond_memory(what: str, needed: float, remedy: str) -> None:
 
 @cache
 def _taken_at_first(is_address_space: bool) -> int:
-    """Libraries and threads count against a shell's limit. Measured once, so that a job is not counted twice."""
+    """The bytes that libraries and threads already take of a shell's limit.
+
+    They are measured once, so that a job's memory is not counted twice.
+    """
     taken = psutil.Process().memory_info()
     return taken.vms if is_address_space else taken.data
 
 
 def _cgroup_limit_files() -> Iterator[Path]:
-    """Those of this process's control group and of all above it. Slurm and systemd set theirs well below the root."""
+    """The files with the memory limits of this process's control group and of all groups above it.
+
+    Slurm and systemd set their limits well below the root.
+    """
     groups = ["0::/", "0:memory:/"]
     with suppress(OSError):
         groups += _OWN_CGROUPS.read_text().splitlines()

@@ -41,7 +41,7 @@ def read_problem(
     settings: Settings,
     ends: Callable[[Source, Sensor], tuple[Source, Sensor]] | None = None,
 ) -> Problem:
-    """``ends`` makes other sources and views of the scene's."""
+    """Reads a scene into a checked problem. ``ends`` may replace the scene's sources and views with others."""
     require_usable(mi.variant())
     if scene.variant_name() != mi.variant():
         raise SpeckleError(

@@ -1,4 +1,4 @@
-"""A short run that finds the widest cones whose bias is allowed, and the end from which photons do most."""
+"""A short run that finds the widest cones whose bias is allowed, and the better end to launch photons from."""
 
 from __future__ import annotations
 
@@ -34,18 +34,18 @@ _WORST_ERROR = 0.2  # of a variance whose bias is still judged
 @dataclass(frozen=True)
 class ConeCalibration:
     photons: Photons
-    needed_per_walk: float  # before the limit on it
+    needed_per_walk: float  # the photons needed for one walk, before the limit on their number
 
 
 @dataclass
 class _Trial:
     layout: Layout
     estimates: dict[str, Array]
-    variance_a_photon: float  # relative, in a typical view
+    variance_a_photon: float  # the relative variance of one photon, in a typical view
 
 
 def calibrate_cones(problem: Problem) -> ConeCalibration:
-    """``problem`` is the one before any lens."""
+    """Chooses the cones' width and the photons for each walk. ``problem`` is the problem before any lens."""
     settings = problem.settings
     allowed, probe = settings.cone_margin * settings.allowed_bias, _probe_problem(problem)
     widest = tuning.WIDEST_ROUGH_CONE if problem.boundary.is_rough else tuning.WIDEST_CONE
@@ -56,12 +56,12 @@ def calibrate_cones(problem: Problem) -> ConeCalibration:
     found = judge_bias(trial.estimates)
     # Chance may hide some bias. But a dim scene is not helped by ever narrower cones.
     width = _width_for(trial, max(found.suspected, _HIDDEN * min(found.noise, 2 * allowed)), allowed)
-    curvature = max(found.suspected, _HIDDEN * found.noise) / widest**2  # of the bias, at most
+    curvature = max(found.suspected, _HIDDEN * found.noise) / widest**2  # an upper bound on bias / width^2
     for _ in range(_MOST_STEPS):
         narrower = trial.layout.width / _STEP
         if width >= narrower or pilots_are_late():
             break
-        # So large a bias need not go as the square of the width.
+        # A bias this large need not be proportional to width^2.
         finer = _run(problem, probe, narrower, sides[0] and can_launch_from_views(problem, narrower), 2 * allowed)
         refound = judge_bias(finer.estimates)
         if refound.proven > found.proven > judge_bias(trial.estimates, diagonal=True).proven:
@@ -85,7 +85,10 @@ def calibrate_cones(problem: Problem) -> ConeCalibration:
 
 
 def single_backscatter_share(problem: Problem, layout: Layout) -> float:
-    """Of the variance in the far view that faces a source most nearly, if any does so within the cone."""
+    """The share of single scattering in the variance of the far view that is closest to exact backscattering.
+
+    It is 0 if no view lies within a cone's width of backscattering.
+    """
     sources, views, settings = problem.sources, problem.views, problem.settings
     rows = np.flatnonzero(~sources.is_point)
     if views.is_point[0] or not len(rows) or settings.min_depth > 1:
@@ -105,7 +108,7 @@ def _width_for(trial: _Trial, bias: float, allowed: float) -> float:
 
 
 def _run(problem: Problem, probe: Problem, width: float, from_views: bool, noise: float) -> _Trial:
-    """Until the bias is known to within ``noise``, or the photons run out."""
+    """Runs a trial until its bias is known to within ``noise``, or the pilot's photons are used up."""
     layout = lay_out(problem, width, from_views)
     stage(f"a pilot with cones of {np.degrees(width):.2g} degrees")
     first = pilot_size(probe, _FIRST_PHOTONS, seconds_a_photon(probe))
@@ -160,15 +163,15 @@ def _probe_views(views: Endpoints, sources: Endpoints) -> Array:
 
 @dataclass(frozen=True)
 class ConeBias:
-    """Each entry is relative to its two variances."""
+    """The bias that the cones cause. Each entry of a covariance counts relative to its two variances."""
 
-    proven: float  # the most by which any exceeds what noise could explain
-    suspected: float  # the largest of those that noise cannot explain, with its standard error added
-    noise: float  # typical
+    proven: float  # the most by which any entry's bias exceeds what noise could explain
+    suspected: float  # the largest bias that noise cannot explain, plus its standard error
+    noise: float  # the median standard error of the variances' bias
 
 
 def judge_bias(estimates: Mapping[str, Array], diagonal: bool = False) -> ConeBias:
-    """``estimates`` are flat over the pairs. With ``diagonal``, only the variance is judged."""
+    """The cones' bias in ``estimates``, which are flat over the pairs. ``diagonal`` judges only the variance."""
     variance = estimates["variance"]
     lit = estimates["variance_stderr"] < _WORST_ERROR * variance
     if not lit.any():
@@ -179,7 +182,7 @@ def judge_bias(estimates: Mapping[str, Array], diagonal: bool = False) -> ConeBi
         is_matrix = "covariance" in estimates and "covariance" in name
         scales = np.sqrt(np.outer(scale, scale)) if is_matrix else scale
         bias, noise = np.abs(estimates[name]) * scales, estimates[f"{name}_stderr"] * scales
-        # Among more entries, chance goes further.
+        # Among more entries, larger deviations occur by chance.
         excess = bias - (2 + np.sqrt(2 * np.log(bias.size + 1))) * noise
         proven = max(proven, float(excess.max()))
         suspected = max(suspected, float((bias + noise).max(where=excess > 0, initial=0)))

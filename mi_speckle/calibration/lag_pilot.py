@@ -31,7 +31,7 @@ def has_fewer_lags_for_its_views(problem: Problem) -> bool:
 
 
 def lags_to_add(estimator: Estimator, count: int) -> int:
-    """They are doubled until the integral over ``count`` walks has a small error, or memory is used up."""
+    """The number of lags to add. It doubles until ``count`` walks show a small error, or memory is used up."""
     problem, settings = estimator.problem, estimator.problem.settings
     if not (settings.exposures and problem.built(scattering_of).motions.has_flow):
         return 0

@@ -21,8 +21,8 @@ _PARALLEL = 1e-4  # radians
 
 @dataclass(frozen=True)
 class ParallelFaces:
-    share: float = 0.0  # of the light of the source that has most
-    ripple: float = 0.0  # the RMS of the fringes that they put on the variance, over the sources and the views
+    share: float = 0.0  # the largest share of any source's light that passes between parallel faces
+    ripple: float = 0.0  # the RMS of the fringes in the variance, over the sources and the views
 
 
 def survey_parallel_faces(problem: Problem) -> ParallelFaces:

@@ -22,7 +22,7 @@ _FEWEST_WALKS, _MOST_WALKS = 1000, 10_000_000
 
 
 def run_pilot(estimator: Estimator, count: int) -> FieldPilot:
-    """From ``count`` walks."""
+    """Runs ``count`` walks to find the number of walks that a field needs, and the size of its grains."""
     stage("a pilot for the field")
     problem, counter = estimator.problem, TermCounter(estimator)
     moments, scatter, by_walk = empty_moments(problem), np.zeros((4, 4)), np.zeros(count)
@@ -45,7 +45,7 @@ def run_pilot(estimator: Estimator, count: int) -> FieldPilot:
 
 
 def excess_of_one_walk(problem: Problem, pilot: FieldPilot) -> float:
-    """0 for what is no matrix."""
+    """The relative excess variance of a matrix's eigenvalues, times the number of walks; 0 if there is no matrix."""
     sources, views = _sides(problem, pilot)
     settings = problem.settings
     if not settings.is_field or settings.paired or min(sources, len(problem.views)) < tuning.LEAST_MATRIX:
@@ -54,14 +54,17 @@ def excess_of_one_walk(problem: Problem, pilot: FieldPilot) -> float:
 
 
 def walks_for_matrix(problem: Problem, pilot: FieldPilot) -> int:
-    """None for a few large images, which are seldom taken as one."""
+    """The number of walks that a matrix needs by default; 0 for a few large images, which are seldom a matrix."""
     sides = _sides(problem, pilot)
     walks = excess_of_one_walk(problem, pilot) / tuning.EIGENVALUE_EXCESS
     return int(float(f"{walks:.2g}")) if max(sides) <= tuning.MOST_OBLONG_MATRIX * min(sides) else 0
 
 
 def with_fewer_singles(problem: Problem, approach: Approach) -> Approach:
-    """In a direct sum each costs a pass over all pairs. The best chance goes as 1 / the root of a term's cost."""
+    """The approach with lower chances for single scattering, if the result is a large matrix.
+
+    In a direct sum each such term costs a pass over all pairs. The best chance is proportional to 1 / sqrt(cost).
+    """
     legs, sides = approach.legs, (len(problem.before_optics.sources), len(problem.before_optics.views))
     if legs is None or legs.roulette is None or problem.settings.paired or min(sides) < tuning.LEAST_THINNED_MATRIX:
         return approach
@@ -70,14 +73,17 @@ def with_fewer_singles(problem: Problem, approach: Approach) -> Approach:
 
 
 def _sides(problem: Problem, pilot: FieldPilot) -> tuple[float, float]:
-    """Pixels within a grain count once."""
+    """The numbers of independent sources and views. The pixels within one speckle grain count as one view."""
     views = problem.views
     sources = min(len(problem.sources), len(problem.before_optics.sources))
     return sources, len(views) / (max(pilot.pixels_a_grain, 1) ** 2 if views.grid else 1)
 
 
 def walks_for_gathering(estimator: Estimator, count: int) -> int:
-    """For a pixel of average brightness. A pilot of ``count`` walks reaches few, so all are pooled."""
+    """The number of walks that a sensor of many modes needs, for a pixel of average brightness.
+
+    A pilot of ``count`` walks reaches few pixels, so all pixels are pooled.
+    """
     problem = estimator.problem
     if not problem.views.terms_wanted:
         return tuning.DEFAULT_FIBRE_WALKS

@@ -96,7 +96,7 @@ def sensitivity(
 
     Returns:
         ``sensitivity`` and ``sensitivity_stderr``, and the ``value`` itself with its ``value_stderr``. The sum over a
-        map is the derivative for an even change within its bounds.
+        map is the derivative for a uniform change within its bounds.
     """
     seed = whole_number("seed", seed, least=0)
     with dr.suspend_grad():
@@ -127,7 +127,7 @@ def sensitivity(
 
 
 def _labelled(result: xr.Dataset, name: str, quantity: Quantity) -> xr.DataArray:
-    """Something with the axes of a quantity."""
+    """An array of ``result`` that has the axes of ``quantity``."""
     like = result[quantity.like]
     return like if name in result else like.isel({axis: 0 for axis in like.dims if str(axis).endswith("2")}, drop=True)
 
@@ -139,7 +139,7 @@ def _put(
 
 
 def _chosen_value(like: xr.DataArray, name: str, at: dict[str, int]) -> Array:
-    """Weights that pick it out."""
+    """Weights with the shape of ``like``, which are 1 at the place ``at`` and 0 elsewhere."""
     sizes = {str(axis): size for axis, size in like.sizes.items()}
     place = {axis: 0 for axis, size in sizes.items() if size == 1} | at
     if place.keys() != sizes.keys() or not all(place[axis] in range(-size, size) for axis, size in sizes.items()):

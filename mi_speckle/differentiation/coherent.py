@@ -30,8 +30,8 @@ _ENTRIES_IN_MEMORY = 2**19
 @dataclass(frozen=True)
 class _Product:
     name: str
-    place: tuple[Any, ...]  # of its frame, in its variable
-    is_with_first: bool  # the first frame, or else the frame itself
+    place: tuple[Any, ...]  # the index of its frame in its variable
+    is_with_first: bool  # whether the frame is multiplied with the first frame, and not with itself
     is_matrix: bool
 
 
@@ -57,11 +57,15 @@ class CoherentSums:
         }
 
     def rows_of(self, terms: Terms, first_walk: int) -> tuple[slice, Array]:
-        """Among the marks of its paths, and their groups."""
+        """The terms' rows among the marks of their paths, and the group of walks that each row belongs to."""
         return slice(terms.rows.start, terms.rows.start + terms.rows.size), terms.rows.walk % self._groups
 
     def forward(self, mode: Forward, terms: Terms, groups: Array, slopes: Array, sums: dict[str, Array]) -> None:
-        """``slopes`` are those along the paths. ``sums`` have the axes group, and value or variation."""
+        """Adds the terms' products and their derivatives to ``sums``.
+
+        ``slopes`` is variations x rows: the changes along the paths. Each sum's first axis is the group of walks. Its
+        second axis has the value, and then the derivative for each variation.
+        """
         first = None
         for frame in self._frames(terms):
             own = self._changes(mode, frame, groups, slopes)
@@ -76,7 +80,7 @@ class CoherentSums:
                             sums[product.name][(group, number, *product.place)] += total
 
     def backward(self, mode: Backward, terms: Terms, groups: Array, adjoints: dict[str, Array]) -> dict[str, Array]:
-        """Hands the legs' part to the gradient, and returns the weights on the paths, by channel and row."""
+        """Adds the legs' part to the gradient, and returns the weights on the paths, by channel and row."""
         channels = {variation.channel: np.zeros(terms.rows.size) for variation in mode.variations}
 
         def finish(frame: _Frame, weights: _Weights) -> None:
@@ -178,7 +182,7 @@ class _Changes:
 
 
 class _Weights:
-    """On the factors and the logarithms of one frame's terms."""
+    """The weights, in backward mode, on the factors and the logarithms of one frame's terms."""
 
     def __init__(self, traced: Factors, amplitudes: Array):
         self._traced, self._amplitudes = traced, amplitudes
@@ -194,7 +198,7 @@ class _Weights:
 
 
 def _summer(product: _Product, groups: Array) -> Any:
-    """A function from some (a, b) to each group and its sum of a conj(b)."""
+    """A function that takes a list of (a, b), and yields each group of walks with its sum of a conj(b)."""
     into_groups = csr_array((np.ones(len(groups), np.float32), (groups, np.arange(len(groups)))))
 
     def summed(pairs: list[tuple[Array, Array]]) -> Iterator[tuple[Any, Array]]:

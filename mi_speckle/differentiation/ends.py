@@ -25,7 +25,7 @@ from mi_speckle.terms.terms import Terms
 
 @dataclass
 class EndChanges:
-    """Changes of the like-named parts of ``Factors``, or the weights with which the objective takes those."""
+    """Changes of ``Factors.source``, ``view`` and ``single``; in backward mode, the weights on those changes."""
 
     source: Array
     view: Array
@@ -34,7 +34,7 @@ class EndChanges:
 
 class Ends:
     def __init__(self, mode: Mode, flight: Flight, terms: Terms, lag: float, groups: Array):
-        """``terms`` are those of one frame, and ``groups`` by their rows."""
+        """``terms`` are those of one frame. ``groups`` has the group of walks for each of their rows."""
         self._mode, self._flight, self._terms, self._groups = mode, flight, terms, upload(mi.UInt32, groups)
         has_turned = isinstance(terms.connector, TurnConnector)  # a photon's turns belong to its path
         self._turning = [
@@ -55,7 +55,7 @@ class Ends:
         return bool(self._turning or self._dimming)
 
     def forward(self) -> list[EndChanges]:
-        """For each variation."""
+        """For each variation, the changes of the terms' factors."""
         terms, rows = self._terms, self._terms.rows
         pairs = terms.sources.size * (1 if terms.paired else terms.views.size)
         parts = [
@@ -88,7 +88,7 @@ class Ends:
         return sums
 
     def _singles(self, weight: Any) -> Sums:
-        """The legs to each end in turn, against a table of those to the other."""
+        """Differentiates single scattering: the legs to each end in turn, against a table of the other end's legs."""
         terms, connector = self._terms, self._terms.connector
         chosen, sources, views = upload(mi.UInt32, terms.rows.singles), terms.sources, terms.views
         assert terms.incoming is not None

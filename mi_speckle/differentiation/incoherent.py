@@ -20,7 +20,7 @@ _VALUES_AT_ONCE = 2**19
 
 @dataclass
 class _Part:
-    """Of some paths in one variable."""
+    """The values of some paths in one variable."""
 
     name: str
     rows: Array
@@ -61,7 +61,7 @@ class IncoherentSums:
                 total[group, number, pair, :, gate] += into_bins @ part.values * gain
 
     def backward(self, mode: Backward, paths: PathSums, groups: Array, adjoints: dict[str, Array]) -> dict[str, Array]:
-        """The weights on the paths, by channel. An adjoint has one row for each group, or one for all."""
+        """The weights on the paths, by channel. Each of ``adjoints`` has one row for each group, or one for all."""
         channels = {variation.channel: np.zeros(len(groups)) for variation in mode.variations}
         for part in self._parts(paths, list(adjoints)):
             adjoint = adjoints[part.name]
@@ -72,7 +72,7 @@ class IncoherentSums:
         return channels
 
     def _gain(self, channel: str, lags: Array) -> Array:
-        """Of a path's field at time 0 times its conjugate a lag later."""
+        """For each lag t, the change of log(u(0) conj(u(t))) per unit of ``channel``, where u is a path's field."""
         return np.conj(gain_of(channel, lags, self._settings.wavelength)) * (2 if channel == SCORE else 1)
 
     def _parts(self, paths: PathSums, names: list[str]) -> Iterator[_Part]:

@@ -25,7 +25,7 @@ class Map:
     variations: list[Variation]
     axes: tuple[str, ...]
     coordinates: dict[str, Any]
-    shaped: Callable[[list[Array]], Array]  # from each variation's gradients by group
+    shaped: Callable[[list[Array]], Array]  # makes the map from each variation's gradients by group
 
 
 def map_for(
@@ -74,7 +74,7 @@ def _laid_over(
 
 
 def _outermost(parameters: Sequence[Parameter]) -> list[Parameter]:
-    """That of a whole medium covers those of its tissues."""
+    """The parameters without those of single tissues, where a parameter of the whole medium covers them."""
     depths = [(parameter.medium, parameter.name.count(".")) for parameter in parameters]
     return [p for p, own in zip(parameters, depths, strict=True) if own == min(d for d in depths if d[0] == p.medium)]
 

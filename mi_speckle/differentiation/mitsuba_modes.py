@@ -26,7 +26,7 @@ class _Input:
 
     @property
     def entries(self) -> slice | int:
-        """Of the flat array. A list of one number stands for all its entries."""
+        """The parameter's entries in the flat Dr.Jit array. An array of one number stands for all its entries."""
         entry = self.parameter.entry
         return slice(None) if entry is None else entry if dr.width(self.held) > 1 else 0
 
@@ -45,7 +45,10 @@ def tangent_image(scene: mi.Scene, parameters: mi.SceneParameters, problem: Prob
 def add_gradients(
     scene: mi.Scene, parameters: mi.SceneParameters, problem: Problem, seed: int, weights: Array, walks: int | None
 ) -> None:
-    """``weights`` end in (real, imaginary). ``walks`` are those of the render, for one that stops by itself."""
+    """Propagates the image's ``weights``, whose last axis is (real, imaginary), back to the scene's parameters.
+
+    ``walks`` is the number of walks that the render took, for a render that stops by itself.
+    """
     inputs = _inputs(scene, parameters, problem)
     with dr.suspend_grad():
         job = Differentiation(problem, [one.parameter.variation(problem) for one in inputs])

@@ -1,4 +1,4 @@
-"""Forward and backward differentiation, as the two things that can be done with a variation's weights."""
+"""Forward and backward differentiation. They differ in what they do with a variation's weights."""
 
 from __future__ import annotations
 
@@ -25,15 +25,15 @@ class Mode(ABC):
 
     @abstractmethod
     def blank(self, zero: Any, group: mi.UInt32) -> Sums:
-        """What lanes carry, whose walks belong to some group."""
+        """The empty sums that lanes carry. ``group`` is the group of each lane's walk."""
 
     @abstractmethod
     def add(self, sums: Sums, number: int, factor: Any, effect: Effect) -> Sums:
-        """Takes in ``factor`` times an effect of one variation. Where that is 0, the effect may be NaN."""
+        """Adds ``factor`` x ``effect`` for the variation ``number``. The effect may be NaN where the factor is 0."""
 
 
 class Forward(Mode):
-    """Sums up, for each variation, what its tangent does."""
+    """Forward mode: for each variation, sums the effects of its tangent."""
 
     def __init__(self, variations: Sequence[Variation], tangents: Sequence[Array]):
         super().__init__(variations)
@@ -47,7 +47,7 @@ class Forward(Mode):
         return sums | {f"slope{number}": sums[f"slope{number}"] + dr.select(is_nonzero(factor), change, 0)}
 
     def along_paths(self, rerun: Rerun, marks: int) -> Array:
-        """Variations x marks: the change of each one's channel."""
+        """Variations x marks: the change of each variation's channel along the path to each mark."""
         if not self.variations:
             return np.empty((0, marks), np.float32)
         listener = _Summing(self, marks)
@@ -56,7 +56,7 @@ class Forward(Mode):
 
 
 class Backward(Mode):
-    """Adds the real part of each factor to the gradient, apart for some groups of walks."""
+    """Backward mode: adds the real part of each factor to the gradient, separately for each group of walks."""
 
     def __init__(self, variations: Sequence[Variation], groups: int):
         super().__init__(variations)
@@ -65,7 +65,7 @@ class Backward(Mode):
 
     @property
     def gradients(self) -> list[Array]:
-        """For each variation, groups x entries."""
+        """For each variation, the gradient as groups x entries."""
         return [np.array(sums)[:-1].reshape(self.groups, -1) for sums in self._sums]
 
     def blank(self, zero: Any, group: mi.UInt32) -> Sums:
@@ -83,7 +83,7 @@ class Backward(Mode):
         return sums
 
     def along_paths(self, rerun: Rerun, adjoints: dict[str, Array], groups: Array) -> None:
-        """``adjoints`` say, by channel and mark, how much the objective gains by a change of that channel."""
+        """Adds the paths' part to the gradient. ``adjoints`` is d objective / d channel, by channel and mark."""
         rerun(_Scattering(self, adjoints, groups))
         dr.eval(self._sums)
 
@@ -147,5 +147,5 @@ class _Scattering(_Listener):
         pass
 
     def _weight(self, progress: Progress, channel: str) -> mi.Float:
-        """That of all the marks to which the path still leads."""
+        """The sum of the channel's adjoints over all the marks to which the path still leads."""
         return mi.Float(self._before[channel][progress.end] - self._before[channel][progress.cursor])

@@ -81,7 +81,7 @@ class Differentiation(Job):
             )
 
     def forward(self, tangents: Sequence[Array] | None, seed: int, progress: bool | None) -> xr.Dataset:
-        """The render itself. It leaves sums for the estimates and, given each variation's tangent, their slopes."""
+        """Runs the render. It keeps sums for the estimates and, given a tangent for each variation, their slopes."""
         self._mode, self._walks = Forward(self._variations if tangents else [], tangents or []), 0
         shapes, layers = self._summer.shapes, 1 + len(self._mode.variations)
         self._refuse_beyond_memory(16 * self.groups * (layers + _COPIES) * sum(map(math.prod, shapes.values())))
@@ -90,7 +90,7 @@ class Differentiation(Job):
         return run(self.problem, seed, progress, began=began, job=self)
 
     def blank_result(self) -> xr.Dataset:
-        """With the axes that the render's will have."""
+        """A result without any terms, which has the axes that the render's result will have."""
         film = self.film(seed=0)
         film.add(range(1), ())
         return assemble(self.problem, film.results(), {})
@@ -99,7 +99,7 @@ class Differentiation(Job):
         return quantity.estimates(self.sums())
 
     def slopes_of(self, quantity: Quantity, variations: Sequence[int]) -> Array:
-        """Along the sum of some tangents."""
+        """The derivative of a quantity's estimates along the sum of the tangents of ``variations``."""
         return slopes_of(quantity, self.sums(), self.sums([1 + number for number in variations]))
 
     def sums(self, layers: Sequence[int] = (0,)) -> Sums:
@@ -129,7 +129,7 @@ class Differentiation(Job):
         self._walks += len(walks)
 
     def stricter(self, film: Film) -> None:
-        """A bias that the pilot has missed is warned of."""
+        """Returns None, so the run is never repeated. A bias that the pilot has missed gives a warning instead."""
 
     def _differentiated(self, walks: range, seed: int, film: Film) -> Iterator[Any]:
         assert self.estimator is not None

@@ -1,7 +1,7 @@
-"""What can be differentiated: the sums over the paths, and ratios of them.
+"""The quantities that can be differentiated: the sums over the paths, and their ratios.
 
-Sums come by group of walks, each scaled to be an estimate of its own. Estimates are given for all groups and then
-without each in turn, so that the jackknife finds the error of anything that is made of them.
+Sums have a row for each group of walks, scaled so that each row is an estimate. Estimates are given for all groups, and
+then without each group in turn, so that the jackknife finds the error of anything computed from them.
 """
 
 from __future__ import annotations
@@ -27,7 +27,7 @@ class Quantity(Protocol):
     def adjoints(self, sums: Sums, weights: Array) -> Sums:
         """The weights W on the sums, for which Re(conj(W) dsums) is the change of Re(conj(weights) estimate).
 
-        Each has one row for all groups, or one for each.
+        Each array of weights has one row for all groups, or one row for each group.
         """
 
 
@@ -47,7 +47,10 @@ def quantities_of(
 
 
 def slopes_of(quantity: Quantity, sums: Sums, changes: Sums) -> Array:
-    """The derivative of its estimates. It is a smooth function of the sums, in double precision."""
+    """The derivative of a quantity's estimates as ``sums`` change by ``changes``.
+
+    It is a central difference, which is accurate because the estimates are smooth and in double precision.
+    """
     sizes = [
         np.linalg.norm(part["variance"]) + np.linalg.norm(part.get(quantity.like, part.get("exposed", 0)))
         for part in (sums, changes)
@@ -79,7 +82,7 @@ class Sum:
 
 
 class _G1:
-    """Its modulus. The first time is the variance."""
+    """The modulus of g1: |G1(t)| / G1(0), where G1(0) is the variance."""
 
     def __init__(self, like: str, is_full: bool):
         self.like, self._is_full = like, is_full
@@ -102,7 +105,7 @@ class _G1:
 
 
 class _IntensityCorrelation:
-    """Of each pair with the first: a memory curve."""
+    """The intensity correlation of each pair p with the first pair: |C(0, p)|^2 / (C(0, 0) C(p, p))."""
 
     like = "covariance"
 
@@ -119,7 +122,7 @@ class _IntensityCorrelation:
 
 
 class _Contrast:
-    """From products of different groups, as in ``film.exposures``."""
+    """The contrast of exposures, from products of different groups of walks, as in ``film.exposures``."""
 
     like = "contrast"
 

@@ -15,7 +15,8 @@ from mi_speckle.media.grids import Voxels
 from mi_speckle.media.voxels import EntryVisitor, VoxelCells, VoxelField
 from mi_speckle.paths.replay import Collision, Deflection, Segment
 
-# What changes: the logarithm of a path's power; its sum of turn^2 x diffusion; or its sum of turn . velocity.
+# The channels, which are what a variation changes: the logarithm of a path's power, the path's sum of turn^2 x
+# diffusion, or its sum of turn . velocity.
 SCORE, SPREAD, DRIFT = "score", "spread", "drift"
 
 
@@ -27,7 +28,10 @@ def gain_of(channel: str, lag: float | Array, wavelength: float) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Variation:
-    """Each function hands its ``EntryVisitor`` the entries of the parameter that matter, with their weights."""
+    """The effect of one parameter on a path.
+
+    Each function passes to its ``EntryVisitor`` the parameter's entries that matter, with their weights.
+    """
 
     size: int
     channel: str = SCORE
@@ -59,7 +63,7 @@ class Even:
 
 
 class ScaledGrid:
-    """One entry, which scales a grid."""
+    """A basis with one entry, which scales a whole grid."""
 
     size = 1
 
@@ -76,7 +80,7 @@ class ScaledGrid:
 
 
 class Voxelwise:
-    """An entry for each voxel. Outside ``bounds``, if there are any, none counts."""
+    """A basis with one entry for each voxel. If ``bounds`` are given, no entry has an effect outside them."""
 
     def __init__(self, voxels: Voxels, bounds: Array | None = None):
         self._cells, self._bounds, self.size = VoxelCells(voxels), bounds, voxels.values.size

@@ -39,10 +39,10 @@ MANY_MODES = dict.fromkeys((LEGS, PHOTONS), "the sensor has many modes")  # the 
 class Intake(Protocol):
     """How the views of many modes take in light."""
 
-    windows: Array  # n x 3: where each one looks into a body
-    area: float  # by which the power in a view is divided
+    windows: Array  # n x 3: where each view looks into a body
+    area: float  # the area by which the power in a view is divided
     is_image: bool  # whether the views tile an area
-    is_small: bool  # whether it pays to aim at them
+    is_small: bool  # whether the views are so small that it pays to aim at them
     least_contribution: float  # weight x importance, below which an arrival faces Russian roulette
 
     def each_taking(
@@ -54,10 +54,13 @@ class Intake(Protocol):
         """
 
     def aim(self, view: mi.UInt32, point: mi.Vector3f) -> tuple[mi.Vector3f, mi.Float, mi.Float]:
-        """A cone that leads to a view: its axis, 1 - its cosine, and the way to the surface; infinite if none does."""
+        """A cone that leads to a view: its axis, 1 - cos(half angle), and the distance to the surface.
+
+        The distance is infinite if no cone leads to the view.
+        """
 
     def importance_boost(self, photon: Photon, g: mi.Float, sigma_t: mi.Float) -> mi.Float:
-        """A factor on the importance at a collision, for what diffusion theory cannot know."""
+        """A factor on the importance at a collision, for effects that diffusion theory leaves out."""
 
 
 @singledispatch
@@ -162,7 +165,7 @@ class ManyModeEstimator(Estimator[PathSums]):
         return Roots(branch, rng, self._launches.tables[source], source)
 
     def evaluate(self, paths: PathSums, seed: int, views: int | None) -> Iterator[Any]:
-        """A path's sums are its term."""
+        """Yields ``paths`` unchanged, because a path's sums are already its term."""
         yield paths
 
     def _sums_of(self, records: Records) -> PathSums:

@@ -24,17 +24,18 @@ from mi_speckle.terms.connections import Connector
 from mi_speckle.terms.factors import parts_of
 from mi_speckle.terms.imaging import grains_within
 
-Densities = Callable[[Connector], tuple[Any, Any]]  # of each vertex as a start: with its direction, and without
+# Gives the density of each vertex as a walk's start: with its direction, and without..
+Densities = Callable[[Connector], tuple[Any, Any]]
 
 
 @dataclass(frozen=True)
 class Thresholds:
     sources: tuple[int, ...]  # the probes' rows
     views: tuple[int, ...]  # none where the views are the sources, reversed
-    floor: float = 0.0  # of light, which stands for the walks that begin evenly
+    floor: float = 0.0  # a level of light that stands for the walks which begin uniformly
     inverses: tuple[float, ...] = ()  # for each probe view, 1 / the power above which every term is kept
     single_share: float = 1.0  # a factor on the chances of single scattering
-    # With ``blurs``: the most chance over a vertex's sharpness, if the camera's axial leg finds it and if not.
+    # With ``blurs``: the largest chance / sharpness, for vertices that the camera's axial leg finds and for others.
     caps: tuple[float, ...] = (1e30, 1e30)
 
 
@@ -49,7 +50,7 @@ class Roulette:
         thresholds: Thresholds,
         blurs: Callable[[Connector], Array] | None = None,
     ):
-        """Without ``densities``, walks are taken to begin as the probe sources' light falls.
+        """Without ``densities``, the density of the walks' starts is taken as the light of the probe sources.
 
         ``blurs`` gives the part of an image over which each vertex spreads its light, and so its noise.
         """
@@ -111,13 +112,13 @@ class Roulette:
         return light
 
     def _sharpness(self, walks: Walks) -> Array:
-        """The factor on each term's power whose square then adds to the noise."""
+        """For each term, the factor f for which (f x power)^2 is the term's contribution to the noise."""
         if self._blurs is None:
             return np.ones(walks.size)
         return grains_within(self._blurs(self._connector(walks.vertices))) ** -0.5
 
     def _powers(self, walks: Walks, first_rows: mi.UInt32) -> mi.Float:
-        """Lanes of vertices x probe views: about the power of each term."""
+        """The approximate power of each term, in lanes of vertices x probe views."""
         connector, sources, probes = self._connector(walks.vertices), self._sources.size, self._views.size
         light, seen = self._light(walks), power(connector.connect(self._views).amplitudes)
         starts = None if self._densities is None else [mi.Float(part) for part in self._densities(connector)]
@@ -129,7 +130,8 @@ class Roulette:
         powers = sum(take(light, part.source_row) * take(seen, part.view_row * probes + probe) for part in parts)
         powers /= take(start, start_row) + take(start, row)
         weight = walks.vertices.weight
-        powers *= take(weight, row) / take(weight, start_row)  # which guided branches have made their own
+        # Guided branches have weights that differ from the start's.
+        powers *= take(weight, row) / take(weight, start_row)
         if self._min_depth > 1:
             return dr.select(depth >= self._min_depth, powers, 0)
         first = upload(mi.UInt32, walks.first_rows)
@@ -145,21 +147,24 @@ class Roulette:
 
 
 def _cap(chances: Array) -> float:
-    """Well above those that carry the light; none where the pilot saw no light."""
+    """A cap well above the chances of the terms that carry the light; no cap if the pilot saw no light."""
     if not chances.any():
         return 1e30
     return max(tuning.CAP_OVER_TYPICAL * float(chances @ chances / chances.sum()), tuning.LEAST_CHANCE)
 
 
 def _first_rows(whole: Walks) -> mi.UInt32:
-    """For each vertex, before any are pruned."""
+    """For each vertex, the row of its walk's first vertex. No vertex may have been pruned yet."""
     return count_up(whole.size) + 1 - whole.vertices.depth
 
 
 def _survivors(
     walks: Walks, first_rows: mi.UInt32, survives: mi.Bool, boost: mi.Float
 ) -> tuple[Walks | None, mi.UInt32]:
-    """With their rows. Later terms need their first vertex, whether or not its own term survives."""
+    """The walks with only their surviving vertices, or None; and the rows that were kept.
+
+    A walk's first vertex is kept whenever a later term needs it, even if the first vertex's term does not survive.
+    """
     needed = dr.zeros(mi.Bool, walks.size)
     dr.scatter(needed, True, first_rows, survives)
     dr.eval(needed, survives, boost)
@@ -175,7 +180,7 @@ def _survivors(
 
 
 class EnvelopeLegs(AlteredLegs):
-    """Each source is as bright as its launches are dense. So a beam covers the particles that will drift into it."""
+    """Legs whose power follows their source's launch density, so that a beam covers particles that drift into it."""
 
     def __init__(self, legs: Legs, launcher: Launcher, rows: Array):
         """``rows`` are the endpoints' numbers in the launcher."""

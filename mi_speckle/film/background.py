@@ -28,7 +28,7 @@ class Background:
 
     @contextmanager
     def running(self) -> Iterator[None]:
-        """Outside this, and where two results would not fit in the room, work is done at once, on this thread."""
+        """Starts the threads. Outside this context, or if two results would not fit in memory, work is done at once."""
         cores = dr.thread_count()
         self._threads = min(cores, self._room)
         if self._threads < 2:
@@ -43,7 +43,7 @@ class Background:
                 self.finish()
 
     def run(self, work: Callable[[], Any], then: Callable[[Any], object]) -> None:
-        """``work`` may not call Dr.Jit. ``then`` gets its result, on the calling thread."""
+        """Runs ``work``, which may not call Dr.Jit. ``then`` later gets the result, on the calling thread."""
         if self._pool is None:
             then(work())
             return
@@ -52,7 +52,7 @@ class Background:
             self._hand_over()
 
     def afterwards(self, then: Callable[[], object]) -> None:
-        """Once the work given so far has been handed over."""
+        """Calls ``then`` once the results of all the work given so far have been handed over."""
         self.run(lambda: None, lambda _: then())
 
     def finish(self) -> None:

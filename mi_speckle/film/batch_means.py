@@ -12,7 +12,7 @@ _ENTRIES_IN_CACHE = 2**17
 
 
 def split_by_block(walk: Array, block_size: int) -> list[tuple[int, slice]]:
-    """Each block that occurs among ascending walk numbers, and its rows."""
+    """For each block that occurs among the sorted walk numbers ``walk``: the block's number and its rows."""
     if not len(walk):
         return []
     blocks = np.arange(walk[0] // block_size, walk[-1] // block_size + 2)
@@ -21,7 +21,7 @@ def split_by_block(walk: Array, block_size: int) -> list[tuple[int, slice]]:
 
 
 class BatchMeans:
-    """One batch's part of a sum, and of the squares of its blocks' sums over their numbers of walks."""
+    """Adds one batch's blocks to ``total`` and ``squares``. A block of n walks with the sum S adds S and |S|^2 / n."""
 
     def __init__(self, total: Array, squares: Array, walks: range, block_size: int, is_triangle: bool):
         self._is_triangle = is_triangle
@@ -29,7 +29,7 @@ class BatchMeans:
         self._open: tuple[int, Array] | None = None
 
     def add(self, pieces: list[tuple[int, Array]]) -> None:
-        """Blocks come in order, each in any number of pieces."""
+        """Adds (block number, partial sum) pieces. Blocks come in order, each in any number of pieces."""
         for block, piece in pieces:
             if self._open is not None and self._open[0] == block:
                 piece += self._open[1]
@@ -58,6 +58,9 @@ def estimate(total: Array, squares: Array, walks: int, blocks: int) -> tuple[Arr
 
 
 def with_error(estimates: Array) -> tuple[Array, Array]:
-    """The jackknife. Given an estimate from all groups, and then one without each: the first and its standard error."""
+    """An estimate and its standard error, by the jackknife.
+
+    ``estimates[0]`` is from all groups of walks. Each further row is the estimate without one group.
+    """
     others = estimates[1:]
     return estimates[0], np.sqrt((len(others) - 1) * power(others - others.mean(axis=0)).mean(axis=0))

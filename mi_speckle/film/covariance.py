@@ -32,9 +32,11 @@ Product = Callable[[slice], Array]
 
 
 class Covariance(Film):
-    """Each variable has a sum and its squares in the state; the covariance's own have no prefix.
+    """The film of a covariance of fields.
 
-    With photons, each also has a bias: twice its difference from the same with cones of half the squared width.
+    The state has a sum and a sum of squares for each variable, with the variable's name as a prefix. The plain
+    covariance or variance has no prefix. With photons, each variable also has a bias: 2 x (its value - its value with
+    cones of half the squared width).
     """
 
     def __init__(
@@ -62,7 +64,7 @@ class Covariance(Film):
         super().__init__(problem, sums, bytes_a_task=sums["sum"].nbytes)
 
     def _add(self, walks: range, chunks: Iterable[Terms]) -> None:
-        """``walks`` begins on a block's boundary."""
+        """Adds the terms of a batch. ``walks`` must begin at the start of a block."""
         tallies: dict[tuple[str, Any], BatchMeans] = {}
         for terms in chunks:
             blocks = split_by_block(terms.rows.walk, self._block_size)
@@ -84,7 +86,7 @@ class Covariance(Film):
         self._sums["groups"] += -(-len(walks) // self._block_size)
 
     def relative_error(self) -> float:
-        """The worst standard error among the variances; infinite until there are blocks enough to trust it."""
+        """The largest relative standard error of a variance; infinite until there are enough blocks to trust it."""
         variance, error = self._variance()
         lit = variance > 0
         if self.state["groups"] < _FEWEST_BLOCKS or not lit.any():
@@ -119,7 +121,7 @@ class Covariance(Film):
                 yield name + _BIAS, frame, partial(_extrapolated, wide, narrow)
 
     def _products(self, terms: Terms) -> Iterator[tuple[str, Any, Product]]:
-        """Each variable and frame, and its sum over some rows."""
+        """Yields each variable's name, a frame's index, and the function that sums that frame over some rows."""
         assert self._estimator is not None
         edges, pairs = self._settings.gates, len(self._sums["sum"])
         exposed_lags = self._exposures.lags if self._exposures else ()
@@ -172,7 +174,7 @@ def _extrapolated(wide: Product, narrow: Product, rows: slice) -> Array:
 
 
 def gated(terms: Terms, edges: tuple[float, ...], pairs: int) -> csr_array:
-    """Rows x (gates x pairs)."""
+    """The terms split by gate of optical length, as a sparse matrix of rows x (gates x pairs)."""
     total = csr_array((terms.rows.size, (len(edges) - 1) * pairs), dtype=np.complex64)
     for echoes in echoes_of(terms):
         gate = gates_of(echoes.length, np.array(edges))
@@ -182,7 +184,7 @@ def gated(terms: Terms, edges: tuple[float, ...], pairs: int) -> csr_array:
 
 
 def gated_covariance(first: csr_array | None, second: csr_array, pairs: int, rows: slice) -> Array:
-    """Gates x pairs, between two frames. Without a ``first`` it is the variance of the second, which is real."""
+    """Gates x pairs: the covariance of two frames over ``rows``. If ``first`` is None, the variance of ``second``."""
     products = (second if first is None else first)[rows] * second[rows].conj()
     total = products.sum(axis=0, dtype=complex).reshape(-1, pairs)
     return total.real if first is None else total

@@ -1,8 +1,8 @@
-"""The expected contrast of an exposure T: K^2 = (2 / T) x the integral of (1 - t / T) |g1(t)|^2 from 0 to T.
+"""The expected contrast K of an exposure T: K^2 = (2 / T) x (integral from 0 to T of (1 - t / T) |g1(t)|^2 dt).
 
-The square of a noisy G1 is too large, so only the products of different groups of walks count. Leaving out one group
-at a time (the jackknife) gives the error of the walks. Each of those estimates also adds the roughness of |g1|^2 with
-random signs, so their spread holds the error of the integral too, in the contrast and in whatever is made of it.
+The square of a noisy G1 is too large, so only products of different groups of walks are used. Leaving out one group at
+a time (the jackknife) gives the error of the walks. Each of those estimates also adds the roughness of |g1|^2 with
+random signs. So their spread includes the integral's error, in the contrast and in anything computed from it.
 """
 
 from __future__ import annotations
@@ -18,18 +18,18 @@ from mi_speckle.film.lag_quadrature import LagQuadrature
 from mi_speckle.terms.path_sums import PathSums
 
 _GROUPS, _GROUPS_OF_AN_IMAGE, _IMAGE = 32, 8, 1024  # fewer save memory, and give rougher errors
-_BEYOND_NOISE = 4  # times the variance from the walks, above which a squared roughness is the curve's own
+_BEYOND_NOISE = 4  # a squared roughness above this many times the walks' variance belongs to the curve
 _VALUES_AT_ONCE = 2**19
 _MOST_PAIRS = 0.98  # the share whose error is reported; among thousands of pixels, a few are high by chance
 
 
 def groups_for(entries: int) -> int:
-    """Of walks, for the errors of a result of that size."""
+    """The number of groups of walks from which the errors of a result with ``entries`` values are found."""
     return _GROUPS if entries < _IMAGE else _GROUPS_OF_AN_IMAGE
 
 
 class Exposures:
-    """Its sums are those of G1, with the axes group, pair and lag."""
+    """The speckle contrast of exposures, from sums of G1 with the axes group, pair and lag."""
 
     def __init__(self, exposures: Sequence[float], added_lags: int, wavelength: float, pairs: int):
         self._pairs, self._wavelength, self._groups = pairs, wavelength, groups_for(pairs)
@@ -41,7 +41,7 @@ class Exposures:
         self._jackknife_weights = np.array([self.weights, *(self.weights + part @ self._roughness for part in trials)])
 
     def blank(self) -> Array:
-        """Flat over groups and pairs."""
+        """Empty sums of G1, as (groups x pairs) x lags."""
         return np.zeros((self._groups * self._pairs, len(self.lags)), complex)
 
     def add(self, sums: Array, paths: PathSums, first_walk: int) -> None:
@@ -52,7 +52,7 @@ class Exposures:
             sums[rows] += into_rows @ part.g1(self.lags, self._wavelength)
 
     def add_blocks(self, sums: Array, lag: int, blocks: list[tuple[int, Array]]) -> None:
-        """G1 at one lag, for some numbered blocks of walks."""
+        """Adds G1 at the lag number ``lag`` to ``sums``, from (block number, values by pair) items."""
         for block, values in blocks:
             sums.reshape(self._groups, self._pairs, -1)[block % self._groups, :, lag] += values
 

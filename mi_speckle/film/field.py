@@ -18,7 +18,7 @@ from mi_speckle.terms.terms import Terms
 
 
 class Field(Film):
-    """The direct sum. Each realization has walks of its own, so that realizations are independent."""
+    """The film of a field, by the direct sum. Each realization has separate walks, so they are independent."""
 
     def __init__(self, problem: Problem, estimator: Estimator | None, samples: int):
         self._problem, self._estimator, self._samples = problem, estimator, samples
@@ -53,18 +53,22 @@ class Field(Film):
         return min(super().samples, self._samples)
 
     def relative_error(self) -> float:
-        """Of the speckle's statistics, which have as many degrees of freedom as there are effective terms."""
+        """The relative error of the speckle's statistics: 1 / sqrt(the least number of effective terms)."""
         terms = self._effective_terms()
         return float(terms[terms > 0].min() ** -0.5) if terms.any() else np.inf
 
     def results(self) -> dict[str, Array]:
-        """A run that was stopped early keeps its whole realizations, or the one that it had begun."""
+        """The fields and their effective terms. A stopped run keeps its whole realizations, or else the first one."""
         whole = max(1, int(self.state["walks"]) // self._samples)
         field = (self.state["sum"][:whole] / np.sqrt(self.samples)).astype(np.complex64)
         return {"field": field.reshape(whole, self._frames, -1), "effective_terms": self._effective_terms()}
 
     def _effective_terms(self) -> Array:
-        """A camera's are an average over its grains. That is under 1 where most are dark, but a lit one has 1."""
+        """The effective terms for each source.
+
+        For a camera this is an average over the grains. It is raised to 1 where most grains are dark, because a lit
+        grain has at least one term.
+        """
         terms = effective_terms(self.state["moments"]) * self.samples / self.state["walks"]
         return np.where(terms > 0, np.maximum(terms, 1), 0)
 

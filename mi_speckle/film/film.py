@@ -1,4 +1,4 @@
-"""What the integrator and the runner ask of every film."""
+"""The interface that the integrator and the runner use for every film."""
 
 from __future__ import annotations
 
@@ -14,7 +14,16 @@ from mi_speckle.terms.terms import Terms
 
 
 class Film:
-    views_at_a_time: int | None = None  # of which it asks for legs; None for all
+    """The running sums of a render. Batches of terms are added to them, and the estimates are computed from them.
+
+    The estimates are flat over the pairs, and lack the factors ``Problem.pair_amplitudes``.
+
+    Attributes:
+        views_at_a_time: The number of views whose legs the film needs at once; None for all views.
+        background: The threads that compute the film's matrix products.
+    """
+
+    views_at_a_time: int | None = None
 
     def __init__(self, problem: Problem, sums: dict[str, Array], bytes_a_task: int):
         self._sums = sums | {name: np.zeros((), np.int64) for name in ("walks", "cut_walks")}
@@ -22,12 +31,13 @@ class Film:
 
     @property
     def state(self) -> dict[str, Array]:
-        """Sums over the batches so far. Those of separate batches can be added."""
+        """The sums over the batches so far, by name. The states of separate batches can be added."""
         self.background.finish()
         return self._sums
 
     @property
     def samples(self) -> int:
+        """The number of walks behind each estimate."""
         return int(self._sums["walks"])
 
     def add(self, walks: range, chunks: Iterable[Terms]) -> None:
@@ -38,14 +48,17 @@ class Film:
         raise NotImplementedError
 
     def note_cut(self, walks: int) -> None:
+        """Counts walks that were ended by force."""
         self._sums["cut_walks"] += walks
 
     def relative_error(self) -> float:
+        """The relative error that is compared with ``target_error``."""
         raise NotImplementedError
 
     def results(self) -> dict[str, Array]:
+        """The estimates by name. A standard error has its estimate's name with the ending ``_stderr``."""
         raise NotImplementedError
 
     def details(self) -> dict[str, float]:
-        """Further attributes of the result."""
+        """The attributes that the film adds to the result."""
         return {}

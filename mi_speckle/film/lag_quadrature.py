@@ -21,12 +21,13 @@ _DIFFERENCE = 8  # the order of the difference that measures roughness
 
 
 class LagQuadrature:
-    """K^2 = weights @ |g1(lags)|^2.
+    """A quadrature rule for the squared contrast: K^2 = weights @ |g1(lags)|^2.
 
     Attributes:
-        lags: Rising from 0.
+        lags: The lags, in increasing order from 0.
         weights: Exposures x lags.
-        roughness: Lags x lags. It gives about 0 for a resolved curve, and keeps the size of independent values.
+        roughness: A filter of lags x lags. It gives about 0 for a resolved curve, and keeps the variance of independent
+            values.
     """
 
     def __init__(self, exposures: Sequence[float], added_lags: int):
@@ -38,7 +39,7 @@ class LagQuadrature:
         self.roughness = _differences(len(self.lags))
 
     def _place_of(self, lags: Array) -> Array:
-        """Counted in steps from the first lag above 0."""
+        """Each lag's position on the grid of lags, counted in steps from the first lag above 0."""
         share, first = lags / self._longest, 10**-self._decades
         by_root = self._added * (np.sqrt(share) - np.sqrt(first)) / (1 - np.sqrt(first))
         return self._logarithmic * (1 + np.log10(share) / self._decades) + by_root
@@ -52,7 +53,7 @@ class LagQuadrature:
         return self._longest * 10**exponent
 
     def _weights_for(self, exposure: float) -> Array:
-        """The integrals of (2 / T) (1 - t / T) times each lag's part in the interpolated curve."""
+        """For each lag, the integral of (2 / T) (1 - t / T) times the lag's basis function in the interpolation."""
         count, (nodes, node_weights) = len(self.lags) - 1, np.polynomial.legendre.leggauss(_STENCIL)
         edges = np.minimum(self.lags[1:], exposure)
         halves = np.diff(edges)[:, None] / 2
@@ -68,7 +69,7 @@ class LagQuadrature:
 
 
 def _differences(count: int) -> csr_array:
-    """Centred on each lag, as far as the ends allow. The step from lag 0 is unlike the others, and stands alone."""
+    """Finite differences, centred on each lag as far as the ends allow. The step from lag 0 has a separate row."""
     steps = np.arange(_DIFFERENCE + 1)
     taps = (-1.0) ** steps * binom(_DIFFERENCE, steps)
     rows = np.arange(1, count)

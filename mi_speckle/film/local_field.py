@@ -19,7 +19,7 @@ from mi_speckle.problem.problem import Problem
 
 
 def lags_between(times: tuple[float, ...]) -> tuple[Array, Array]:
-    """The different ones, from 0, and the number of each two frames' own."""
+    """The distinct lags between any two times, from 0; and a times x times table of indices into those lags."""
     gaps = np.abs(np.subtract.outer(*[times or (0.0,)] * 2))
     _, first, number = np.unique(np.rint(gaps / (gaps.max() or 1) * 1e10), return_index=True, return_inverse=True)
     return gaps.ravel()[first], number.reshape(gaps.shape)
@@ -61,7 +61,7 @@ class LocalField(Powers):
         }
 
     def _roots(self, covariances: Array, variance: Array) -> Iterator[Array]:
-        """Hermitian ones, which change little from one cell to the next."""
+        """For each cell, the Hermitian square root of g1's matrix. That root changes little between cells."""
         times = np.array(self._whole.times or (0.0,))
         is_later = times[None, :] >= times[:, None]
         for g1 in (covariances / np.where(variance > 0, variance, 1)).T.astype(np.complex64):
@@ -69,7 +69,7 @@ class LocalField(Powers):
             yield (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.conj().T
 
     def _through_pupil(self, rng: np.random.Generator) -> Array:
-        """Frames x pixels, of variance 1 and with Airy's correlation. A margin keeps opposite edges apart."""
+        """Random fields, frames x pixels, of variance 1 and with Airy's correlation. A margin keeps the edges apart."""
         camera, frames = self._pixels.camera, len(self._lag_of)
         scale = 2 * np.pi * camera.numerical_aperture / self._whole.wavelength
         steps = [scale * pitch for pitch in camera.pitch[::-1]]

@@ -60,7 +60,7 @@ class MatrixField(Field):
 
 
 def _parts(terms: Terms) -> tuple[Array, Array, csr_array | None]:
-    """The rows that need legs to the views; each part's factor by source; and how those rows add up into the parts."""
+    """The rows that need legs to the views; each part's factors by source; and the matrix that sums rows into parts."""
     later, first, size = terms.rows.later, terms.rows.first, terms.rows.size
     rows = np.union1d(later, first[later])
     weights = download_matrix(terms.view_weights, size, terms.sources.size)
@@ -81,7 +81,7 @@ def _products(
 
 
 def _single_sum(terms: Terms, numbers: range) -> mi.Complex2f:
-    """In lanes of pairs, over some of ``rows.singles``."""
+    """The field of single scattering in lanes of pairs, summed over the entries ``numbers`` of ``rows.singles``."""
     connector, incoming, sources, views = terms.connector, terms.incoming, terms.sources.size, terms.views.size
     assert incoming is not None
     rows = upload(mi.UInt32, terms.rows.singles[numbers.start : numbers.stop])
@@ -99,6 +99,6 @@ def _single_sum(terms: Terms, numbers: range) -> mi.Complex2f:
 
 
 def _slices(count: int, most: float) -> Iterator[slice]:
-    """Of one length but for the last, as each new length compiles anew."""
+    """Slices of ``range(count)``, at most ``most`` long. All but the last are equal, as a new length recompiles."""
     step = 1 << int(np.log2(max(most, 1)))
     return (slice(start, min(start + step, count)) for start in range(0, count, step))

@@ -21,7 +21,7 @@ _VALUES_AT_ONCE = 2**19
 
 
 class Powers(Film):
-    """Each variable has a sum and its squares in the state, with the axes pair, gate and frame."""
+    """The film of a sensor of many modes. Each variable has a sum and a sum of squares, as pairs x gates x frames."""
 
     _without_errors: tuple[str, ...] = ()
 
@@ -55,7 +55,7 @@ class Powers(Film):
             self._tally(paths, paths.gates(np.array(self._settings.gates)), gated)
 
     def _tally(self, paths: PathSums, gate: Array, values: dict[str, Array]) -> None:
-        """A gate of -1 leaves a path out."""
+        """Adds each path's power times its ``values`` to the sums of its pair and gate. The gate -1 omits a path."""
         pairs, gates, _ = self._sums[f"{next(iter(values))}sum"].shape
         rows = np.flatnonzero(gate >= 0)
         samples, sample = np.unique((paths.walk * pairs + paths.pair)[rows] * gates + gate[rows], return_inverse=True)
@@ -76,7 +76,7 @@ class Powers(Film):
         return float((error[variance > 0] / variance[variance > 0]).max()) if variance.any() else np.inf
 
     def results(self) -> dict[str, Array]:
-        """Each has its frames first, then its gates, and the pairs last."""
+        """The estimates by name, each with its frames first, then its gates, and the pairs last."""
         results = {}
         for variable in (variable for variable in self._settings.variables if not variable.is_ratio):
             shape = (*self._settings.sizes_of(variable), -1)
@@ -94,7 +94,7 @@ class Powers(Film):
 
 
 def _whole_walks(paths: PathSums, size: int) -> Iterator[PathSums]:
-    """Parts of about that many paths."""
+    """Splits ``paths`` into parts of about ``size`` paths, without splitting a walk."""
     starts = np.unique(np.searchsorted(paths.walk, paths.walk[:: max(size, 1)]))
     for start, stop in zip(starts, [*starts[1:], len(paths.walk)], strict=True):
         yield paths.take(slice(start, stop))

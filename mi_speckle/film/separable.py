@@ -28,8 +28,8 @@ from mi_speckle.terms.fans import Fans
 from mi_speckle.terms.terms import Terms
 
 ORDER = 8  # nodes along each side of a tile
-_CHECKS = 4  # that find the rows which do not fit; as many others then measure the error without that bias
-_MOST_MISFITS = 0.02  # of the rows. Each is summed directly, which costs as much as about 40 others.
+_CHECKS = 4  # pixels that find the rows which do not fit; as many other pixels then measure the error
+_MOST_MISFITS = 0.02  # share of the rows; each is summed directly, which costs as much as about 40 fitted rows
 _SHARE_OF_TOLERANCE = 0.4
 _LEGS_IN_CACHE = 1024
 
@@ -42,10 +42,10 @@ class TileWaves:
     turns: tuple[Array, Array]  # legs x nodes, along y and along x
     residual: Array  # legs x sources x y nodes x x nodes
     weights: tuple[Array, Array]  # pixels x nodes, along y and along x
-    centre_turns: Array  # y x x: of a wave from the camera's centre, against which the rest is taken
+    centre_turns: Array  # y x x: the phase, in turns, of the reference wave from the camera's centre
 
     def image(self, legs: slice) -> Array:
-        """Sources x y x x."""
+        """The field of some legs on the tile, with the axes source, y and x."""
         (down, across), sources = self.weights, self.residual.shape[1]
         total = np.zeros((len(down), sources, down.shape[1], len(across)), np.complex64)
         for start in range(legs.start, legs.stop, _LEGS_IN_CACHE):
@@ -60,7 +60,7 @@ class TileWaves:
         return np.einsum("ysnx,yn->syx", total, down) * host_phasor(self.centre_turns)
 
     def at(self, y: Array, x: Array) -> Array:
-        """Legs x sources x those pixels of the tile, against the centre's wave."""
+        """Legs x sources x pixels: each leg's field at the pixels (y, x), relative to the reference wave."""
         down, across = self.weights[0][y], self.weights[1][x]
         blend = (down[:, :, None] * across[:, None]).reshape(len(y), -1).astype(np.complex64)
         values = (self.residual.reshape(-1, blend.shape[1]) @ blend.T).reshape(*self.residual.shape[:2], len(y))
@@ -71,7 +71,7 @@ class TileWaves:
 class TileFit:
     waves: TileWaves
     misfits: Array  # the rows that the waves leave out
-    errors: Array  # by source, over the tile: the others' summed squared error, and the power of all
+    errors: Array  # 2 x sources, summed over the tile: the fitted rows' squared error, and all rows' power
 
 
 class SeparableTiling:
@@ -91,7 +91,7 @@ class SeparableTiling:
         self.size, self.legs_a_tile = self._pixels.size, self._pixels.shape[1]
 
     def fit(self, terms: Terms, number: int) -> TileFit:
-        """``terms`` may be those of any frame."""
+        """Fits separable waves to the legs of the tile ``number``. ``terms`` may be those of any frame."""
         row, values, turns = self._traced(terms, number)
         shape, (rows, columns) = (self._y.nodes.shape[1], self._x.nodes.shape[1]), self.tiles[number]
         centre_turns = self._centre_paths[self._pixels[number]] / terms.wavelength
@@ -116,7 +116,7 @@ class SeparableTiling:
         return TileFit(waves, misfits, np.array([error, light]) * self._areas[number])
 
     def _misfits(self, shares: Array) -> Array:
-        """The fewest rows without which the others keep the tolerance."""
+        """The fewest rows that must be left out so that the other rows keep the tolerance."""
         worst = np.argsort(-shares, kind="stable")
         left = np.cumsum(shares[worst[::-1]])[::-1]
         allowed = (_SHARE_OF_TOLERANCE * self._estimator.problem.settings.tolerance) ** 2

@@ -18,7 +18,7 @@ from mi_speckle.terms.terms import Terms
 
 @dataclass
 class ChunkPowers:
-    """One chunk, as ``TermCounter`` sees it. Its work needs no Dr.Jit."""
+    """The terms of one chunk at the view that ``TermCounter`` uses. Its methods do not call Dr.Jit."""
 
     terms: Factors
     blurs: Array | None
@@ -26,12 +26,12 @@ class ChunkPowers:
 
     @cached_property
     def powers(self) -> Array:
-        """Vertices x the scene's own sources."""
+        """The power of each term, as vertices x the scene's sources."""
         terms, summed = self.terms, self.sources.summed
         return replace(terms, source=summed(terms.source), single=summed(terms.single)).powers()
 
     def moments(self) -> Array:
-        """The chunk's part of ``empty_moments``."""
+        """The chunk's contribution to the sums that ``empty_moments`` describes."""
         powers = self.powers
         if self.blurs is None:
             return np.array([powers.sum(axis=0), np.square(powers).sum(axis=0)])
@@ -41,7 +41,7 @@ class ChunkPowers:
 
 
 class TermCounter:
-    """Takes the powers at the middle view or, for pairs, at each source's own.
+    """Finds the terms' powers at the middle view or, if paired, at the view of each source.
 
     A confined sensor's pixel sees only the terms whose blur covers it, so there the terms' places and blurs count too.
     """
@@ -57,7 +57,7 @@ class TermCounter:
 
 
 def empty_moments(problem: Problem) -> Array:
-    """By source, the sums of p and p^2; for a confined sensor also of p x and p x^2 along each side."""
+    """Zeros for the sums of p and p^2 by source; for a confined sensor also of p x and p x^2 along each side."""
     sides = blurs.sides if (blurs := blurs_of(problem.views, problem)) else 0
     return np.zeros((2 + 2 * sides, problem.sources.summed(np.zeros((1, len(problem.sources)), complex)).size))
 

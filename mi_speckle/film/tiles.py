@@ -43,7 +43,7 @@ class Axis:
         return np.searchsorted(self.edges, pixel, "right") - 1
 
     def nodes_of(self, tile: slice) -> Iterator[tuple[int, Array]]:
-        """Each with its weights."""
+        """Yields each node of a tile, with the node's interpolation weights at the tile's pixels."""
         return zip(self.nodes[self.tile_of(tile.start)], self.weights[tile].T, strict=True)
 
 
@@ -52,7 +52,7 @@ def tiles_of(y: Axis, x: Axis) -> list[Tile]:
 
 
 def node_weights(nodes: Array, points: Array) -> Array:
-    """Points x nodes: what each node's value counts at each point."""
+    """Points x nodes: the weight of each node's value in the interpolation at each point."""
     if len(nodes) == 1:
         return np.ones((len(points), 1))
     # SciPy would multiply the gaps in a random order, which changes the last digits from run to run.
@@ -79,5 +79,5 @@ class TiledField(Field):
 
 
 def worst_error(errors: Array) -> float:
-    """From each source's summed squared errors and powers."""
+    """The largest relative RMS error of any source. ``errors`` is 2 x sources: summed squared errors, and powers."""
     return float(np.sqrt(errors[0] / np.maximum(errors[1], 1e-300)).max())

@@ -66,7 +66,10 @@ def save_stack(frames: ArrayLike, path: str | os.PathLike[str]) -> None:
 
 
 def _spacing(frames: xr.DataArray, name: str, attribute: str) -> float | None:
-    """From the coordinate, so that it stays right if only some frames or pixels were selected."""
+    """The step of the coordinate ``name``, or None if there is no uniform step.
+
+    It is read from the coordinate's values, so it stays right if only some frames or pixels were selected.
+    """
     if name not in frames.coords:
         return None
     steps = np.abs(np.diff(frames[name].values.ravel()))
@@ -125,7 +128,7 @@ def check_writable(path: Path) -> None:
 
 @contextmanager
 def replacing(target: Path) -> Iterator[Path]:
-    """A temporary path that takes the target's place once it is written in full."""
+    """Yields a temporary path, which replaces ``target`` once it has been written in full."""
     temporary = _beside(target)
     try:
         yield temporary
@@ -145,7 +148,7 @@ def _beside(path: Path) -> Path:
 
 
 def _flatten(result: xr.Dataset) -> dict[str, Any]:
-    """Plain arrays by name. Axis names, types and attributes go into one JSON string."""
+    """A result as plain arrays by name. The axes' names, the types and the attributes go into one JSON string."""
     layout = {
         "attrs": result.attrs,
         "variables": {
@@ -194,7 +197,7 @@ def _read_npz(path: Path) -> xr.Dataset:
 
 
 def _write_netcdf(result: xr.Dataset, path: Path) -> None:
-    """NetCDF has no complex type; a last axis of two is the form that its readers agree on."""
+    """Writes a NetCDF file. It has no complex type, so a complex variable gets a last axis (real, imaginary)."""
     split = {
         name: ((*v.dims, _COMPLEX_AXIS), np.stack([v.values.real, v.values.imag], axis=-1), v.attrs)
         for name, v in result.data_vars.items()
@@ -219,7 +222,7 @@ def _read_netcdf(path: Path) -> xr.Dataset:
 
 
 def _write_exr(result: xr.Dataset, path: Path) -> None:
-    """Mitsuba compresses the file on Dr.Jit's worker threads, and would wait forever if there were none."""
+    """Writes an EXR file. Mitsuba compresses it on Dr.Jit's worker threads, and would wait forever without one."""
     threads = dr.thread_count()
     dr.set_thread_count(max(threads, 2))
     try:

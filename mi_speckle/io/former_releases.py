@@ -1,7 +1,7 @@
-"""What serves only the files of earlier releases: recognising their scenes, and warning of their faults.
+"""Support for the files of earlier releases: recognising their scenes, and warning of their faults.
 
-The first release took a scene's shapes as the loader gave them: in the file's order, or with meshes of equal materials
-merged into one and those in any order. Its fingerprint depended on that order.
+The first release took a scene's shapes as the loader gave them: in the file's order, or in any order if meshes of equal
+materials were merged. Its fingerprint depended on that order.
 """
 
 from __future__ import annotations
@@ -42,7 +42,7 @@ def answers_to(problem: Problem, digest: str) -> bool:
 
 
 def attributes_for_merging(problem: Problem) -> dict[str, str]:
-    """What a new result must hold so that ``merge`` can recognise an older result of its scene, and judge it."""
+    """The attributes with which ``merge`` can recognise an older result of the problem, and warn of its faults."""
     boundary, attributes = problem.boundary, {}
     has_beats = problem.settings.exposures and any(kind.motion.top_speed for m in boundary.media for kind in m.types)
     if fault := former_fault(problem.views, problem):
@@ -80,7 +80,7 @@ def plan_of_checkpoint(problem: Problem, path: Path, version: int, stored: dict[
 
 
 def _likely_fingerprints(problem: Problem) -> list[str]:
-    """The few former fingerprints that cost next to nothing."""
+    """The few most likely former fingerprints, for a scene in which they are cheap to compute."""
     boundary = problem.boundary
     if len(boundary.faces) > _FEW_FACES or (len(boundary.regions) == 2 and boundary.masks is None):
         return []

@@ -23,7 +23,10 @@ _CAVEATS = (
 
 
 def assemble(problem: Problem, estimates: dict[str, Array], provenance: dict[str, Any]) -> xr.Dataset:
-    """``estimates`` are flat over the pairs, have their frames before those, and lack ``problem.pair_amplitudes``."""
+    """A result as a labelled dataset.
+
+    ``estimates`` are flat over the pairs, have their frames before the pairs, and lack ``problem.pair_amplitudes``.
+    """
     settings, sources, views = problem.settings, problem.sources, problem.views
     source_axes = {"pair" if settings.paired else "source": len(sources)}
     if views.grid is not None:
@@ -93,17 +96,17 @@ def assemble(problem: Problem, estimates: dict[str, Array], provenance: dict[str
 
 
 def main_quantity(result: xr.Dataset) -> xr.DataArray:
-    """What the integrator was asked for."""
+    """The result's main variable: the one that ``output`` names, the field, or the first covariance."""
     return next(result[name] for name in (result.attrs.get("output"), "field", *VARIABLES) if name in result)
 
 
 def as_real_pairs(values: Array) -> Array:
-    """Single precision, with (real, imaginary) as a last axis."""
+    """Complex values as single-precision numbers, with a last axis (real, imaginary)."""
     return np.stack([values.real, values.imag], axis=-1).astype(np.float32)
 
 
 def as_image(result: xr.Dataset) -> Array:
-    """Rows x columns x (real, imaginary): a covariance as its matrix, anything else stacked by rows."""
+    """The main variable as rows x columns x (real, imaginary): a covariance's matrix, or else stacked rows."""
     values = main_quantity(result)
     columns = result["variance"].size if values.name == "covariance" else values.shape[-1]
     return as_real_pairs(values.values.reshape(-1, columns))

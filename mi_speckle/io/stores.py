@@ -49,6 +49,6 @@ def make_room(
 
 
 def write(store: Path, entries: xr.Dataset, region: dict[str, slice]) -> None:
-    """The flag goes last, so that an entry cut off in mid-write is done again."""
+    """Writes entries to a store. ``done`` is written last, so an entry that was cut off is computed again."""
     for part in (entries.drop_vars("done"), entries[["done"]]):
         part.to_zarr(store, region=region, consolidated=False)

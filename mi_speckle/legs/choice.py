@@ -24,7 +24,7 @@ def legs_to(endpoints: Endpoints, problem: Problem, flight: Flight, effort: int,
 
 
 def legs_to_sources(problem: Problem, effort: int) -> Legs:
-    """The legs to the plain sources. Call it, like ``legs_to_launchers`` and ``legs_to_views``, by ``problem.built``."""
+    """The legs to the plain sources. Call each ``legs_to_...`` function through ``problem.built``."""
     return legs_to(problem.sources.reversed(), problem, problem.built(flight_of), effort)
 
 

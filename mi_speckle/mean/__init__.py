@@ -1,4 +1,4 @@
-"""The mean field. It is computed, never sampled: its noise would drown the speckle of a wide body."""
+"""The mean field. It is computed and never sampled, because its noise would hide the speckle of a wide body."""
 
 from __future__ import annotations
 
@@ -73,7 +73,7 @@ def are_many(problem: Problem) -> bool:
 
 
 def mean_obstacle(problem: Problem, by_legs: bool) -> str | None:
-    """Why the mean cannot be computed, if so. It adds up whole routes, which photons do without."""
+    """The reason why the mean cannot be computed, or None. It needs whole routes, which photons do not."""
     boundary = problem.boundary
     curved = boundary.refracts & boundary.faces.is_curved
     if problem.adds_powers:

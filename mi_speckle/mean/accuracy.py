@@ -24,7 +24,7 @@ _RAYS = 1024
 
 
 def warn_of_far_mean(problem: Problem, mean: Array, speckle: Array) -> None:
-    """``mean`` and the speckle's intensity are flat over the pairs."""
+    """Warns of far views whose mean is approximate. ``mean`` and the intensity ``speckle`` are flat over the pairs."""
     sources, views, boundary = problem.sources, problem.views, problem.boundary
     is_plane = ~sources.is_point & (sources.divergences(problem.settings.wavelength) == 0)
     has_grid = any(not region.medium.is_uniform for region in boundary.regions if region.medium and region.index == 1)
@@ -38,7 +38,7 @@ def warn_of_far_mean(problem: Problem, mean: Array, speckle: Array) -> None:
         radius = boundary.faces.radius.max() or np.ptp(boundary.outline_points[0], axis=0).max() / 2
         bends = k * radius * np.abs(boundary.indices - 1).max() > _STRONG_PHASE
         reach = np.inf if radius < _SMALL_BODY * problem.settings.wavelength else _RIM_ANGLES * (k * radius) ** (-1 / 3)
-        # The shadow's own peak outshines them.
+        # Very close to forward, the shadow's peak is far brighter than the creeping waves.
         if count := int((matters & bends & (angles < reach) & (k * radius * angles > 2)).sum()):
             warn(
                 f"The mean of {count} pair(s) may be 20% off: it leaves out the waves that creep round the rim of "
@@ -56,7 +56,7 @@ def warn_of_far_mean(problem: Problem, mean: Array, speckle: Array) -> None:
 
 
 def warn_of_lost_echoes(problem: Problem) -> None:
-    """Of unscattered light. Any single reflection is in the mean, unless ``leg_threshold`` was raised."""
+    """Warns if ``leg_threshold`` removes a noticeable reflection of the unscattered light from the mean."""
     settings, boundary = problem.settings, problem.boundary
     audible = _AUDIBLE_ECHO if len(settings.wavelengths) > 1 else LEG_THRESHOLD
     if not boundary.refracts.any() or settings.leg_threshold <= audible:

@@ -20,7 +20,7 @@ from mi_speckle.problem.problem import Problem
 
 
 def legs_for(points: Endpoints, ends: Endpoints, problem: Problem) -> Legs:
-    # One site is cheap to search from, and nothing averages its misses out.
+    # A search from few sites is cheap, and no average over sites hides what it misses.
     return legs_to(ends, problem, problem.built(flight_of), effort=int(len(points) < 1000), to_scatterers=False)
 
 
@@ -33,9 +33,9 @@ def direct_field(
     mix: Callable[[Array], Array] = lambda values: values,
     passes: Callable[[Leg], mi.Bool] = lambda leg: leg.found,
 ) -> Array:
-    """The field as wavelengths x the legs' endpoints x points. If those two are ``paired``, the middle axis is 1.
+    """The unscattered field as wavelengths x the legs' endpoints x points. With ``paired``, the middle axis is 1.
 
-    The first wavelength is the problem's own. ``mix`` may sum the endpoints of a part of that array.
+    The first wavelength must be the problem's. ``mix`` is applied to each part of the array, and may sum endpoints.
     """
     inverses, ends = 1 / np.array(wavelengths), 1 if paired else legs.size
     legs, parts, on_caustics = dispersed(legs, problem), [], 0

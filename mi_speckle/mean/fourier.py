@@ -106,12 +106,15 @@ def _mean_exponential(nodes: list[mi.Complex2d]) -> mi.Complex2d:
 
 
 def kirchhoff_factor(k: float | Array, dimension: int) -> Any:
-    """c, with which an aperture radiates -i c times the transform of its field."""
+    """The constant c for which an aperture radiates -i c x (the Fourier transform of its field)."""
     return k / (2 * np.pi) if dimension == 3 else np.sqrt(1j * k / (2 * np.pi))
 
 
 def transform_by_quadrature(corners: Array, optical_depths: Array, weights: Array, q: Array) -> Array | None:
-    """As ``fourier_sum``, with (weight, slope) in the columns of ``weights``. None if this is no quicker."""
+    """The result of ``fourier_sum`` by a non-uniform FFT; None if that is no faster.
+
+    ``weights`` has a row for each triangle, with the weight and the three components of the slope.
+    """
     some = q[:: 1 + len(q) // 1000]
     axes = np.linalg.svd(some - some.mean(axis=0), full_matrices=True)[2]
     turned, corners = q @ axes.T, corners @ axes.T

@@ -51,9 +51,9 @@ def ray_mean(problem: Problem, flight: Flight, source: Endpoints, views: Array) 
 
 
 def _launch_grid(boundary: Boundary, direction: Array) -> tuple[list[Array], Array]:
-    """Where each tube's three rays begin, and the area of its cell.
+    """The origins of each tube's three rays, and the area of each tube's cell.
 
-    The cells are even on the bounding sphere rather than on its shadow, to resolve the rays that graze a ball.
+    The cells are uniform on the bounding sphere and not on its shadow, to resolve the rays that graze a ball.
     """
     (centre, radius), dimension = boundary.bounding_sphere, boundary.dimension
     counts = _GRID[dimension]

@@ -15,7 +15,7 @@ _CHECK_POINTS = np.full((3, 3), 0.02) + np.eye(3) * 0.94
 
 
 def finest_shadow(boundary: Boundary) -> float:
-    """Voxels can hide detail anywhere."""
+    """The largest shadow area that a triangle may keep. It is finite if voxels can hide detail anywhere."""
     if all(medium.is_uniform for medium in boundary.media):
         return np.inf
     return boundary.measures.sum() * boundary.wall_height / 4096
@@ -24,10 +24,10 @@ def finest_shadow(boundary: Boundary) -> float:
 def refine(
     corners: Array, owner: Array, direction: Array, measure: Callable[[Array, Array], Array], finest: float = np.inf
 ) -> tuple[Array, Array, Array]:
-    """Triangles, their owners, and the optical depth at each corner, which is infinite in a shadow.
+    """Refined triangles, their owners, and the optical depth at each corner, which is infinite in a shadow.
 
-    ``measure(points, owners)`` gives the optical depth at points; ``direction`` is the light's. Triangles with a
-    shadow larger than ``finest`` are always cut, lest the probes miss a small feature.
+    ``measure(points, owners)`` gives the optical depth at points. ``direction`` is the direction of the light. A
+    triangle with a shadow larger than ``finest`` is always cut, so that the probes do not miss a small feature.
     """
     whole = np.abs(area_vectors(corners) @ direction).sum() / 2
     finished = []
@@ -38,7 +38,7 @@ def refine(
         measured[dark] = 0
         amplitudes, depths = ~dark * np.exp(-measured / 2), measured[:, :3] @ np.linalg.inv(_FIT_POINTS)
         depths.real = np.maximum(depths.real, 0)
-        # Across the edge of a shadow no line fits; the mean amplitude has to do.
+        # No linear function fits across the edge of a shadow, so the mean amplitude is used there.
         split = dark.any(axis=1)
         depths[split] = -2 * np.log(amplitudes[split].mean(axis=1, keepdims=True) + 1e-300)
         misfit = np.abs(np.exp(-depths @ _CHECK_POINTS / 2) - amplitudes[:, 3:]).max(axis=1)

@@ -35,7 +35,7 @@ _MOST_SURFACES_TO_OVERLAY = 100
 
 
 def shadow_mean(problem: Problem, flight: Flight, source: Array, views: Array, k: Array) -> Array:
-    """``k`` has a wavenumber for each view, or one for all."""
+    """The mean field that the shadow diffracts into each view. ``k`` has a wavenumber for each view, or one for all."""
     boundary = problem.boundary
     faces = boundary.faces if boundary.masks is None else Faces.join([boundary.faces, _mask_faces(boundary)])
     probe = partial(_optical_depths, flight, faces, source)
@@ -76,7 +76,7 @@ def shadow_mean(problem: Problem, flight: Flight, source: Array, views: Array, k
 
 
 def _lobe(scattering: Scattering, medium: Medium, cosines: mi.Float) -> mi.Complex2d:
-    """s(cosine) / s(1), each particle type counting with its part of dk."""
+    """s(cosine) / s(1), averaged over the particle types with their shares of dk as weights."""
     lobe = dr.zeros(mi.Complex2d)
     for kind in medium.types:
         number = mi.UInt32(scattering.types.index(kind))
@@ -92,7 +92,7 @@ def _number(value: complex) -> mi.Complex2d:
 
 
 def _mask_faces(boundary: Boundary) -> Faces:
-    """Triangles that share a plane make one surface, so that masks which overlap in it count once."""
+    """The masks as faces. Triangles in one plane form one surface, so masks that overlap there count once."""
     assert boundary.masks is not None
     corners = np.concatenate(boundary.masks.triangles)
     corners = corners[area_vectors(corners).any(axis=1)]
@@ -119,7 +119,7 @@ def _triangles(boundary: Boundary, faces: Faces, direction: Array) -> tuple[Arra
 
 
 def _cut_by_edges(faces: Faces, rows: Array, direction: Array) -> tuple[Array, Array]:
-    """Cut flat faces along the shadows of all their edges. Between those, optical depth is exactly linear."""
+    """Cuts flat faces along the shadows of all their edges. Between the cuts, the optical depth is exactly linear."""
     normal, offset = faces.planes
     rows = rows[np.abs(normal[rows] @ direction) > 1e-9]
     if not 0 < len(np.unique(faces.surface[rows])) <= _MOST_SURFACES_TO_OVERLAY:
@@ -137,7 +137,7 @@ def _cut_by_edges(faces: Faces, rows: Array, direction: Array) -> tuple[Array, A
 
 
 def _lifted(flight: Flight, faces: Faces, direction: Array, points: Array, face: Array) -> tuple[Array, Array]:
-    """The points on their true surface, and the step off it towards the source."""
+    """The points, moved onto their true surface; and for each a small step off the surface towards the source."""
     boundary = flight.boundary
     points, normal = points * (1, boundary.dimension - 2, 1), faces.planes[0][face]
     round_ = faces.radius[face] > 0

@@ -23,7 +23,10 @@ _SURVEY_RAYS = 2**14
 
 
 def specular_mean(problem: Problem, flight: Flight, source: Endpoints, views: Array, k: Array) -> Array:
-    """``k`` has a wavenumber for each view, or one for all. The first is the problem's own."""
+    """The mean field of the reflected and refracted beams at each view.
+
+    ``k`` has a wavenumber for each view, or one for all. ``k[0]`` must be the problem's wavenumber.
+    """
     boundary = problem.boundary
     found = survey(source, np.zeros(1, int), flight, problem.settings.leg_threshold, _SURVEY_RAYS, to_scatterers=False)
     tree = found.tree
@@ -32,7 +35,7 @@ def specular_mean(problem: Problem, flight: Flight, source: Endpoints, views: Ar
     stand_off = 1e-5 * boundary.bounding_sphere[1]
 
     def trace_back(points: Array, routes: Array) -> tuple[Array, Followed]:
-        """The optical depth on the whole way through points of the last surface, and the way to the source."""
+        """The optical depth of the whole path through each point of the last surface, and the trace to the source."""
         onward = np.array(tree.direction)[routes]
         start = upload_vectors((points + stand_off * onward) * (1, boundary.dimension - 2, 1))
         direction = upload_vectors(onward)
@@ -65,7 +68,7 @@ def specular_mean(problem: Problem, flight: Flight, source: Endpoints, views: Ar
 
 
 def _footprint(boundary: Boundary, tree: RouteTree, route: int, source: Array) -> Array:
-    """Triangles on the route's last surface: where the light of all its surfaces overlaps, cut along masks."""
+    """Triangles that cover the beam on a route's last surface, cut along the shadows of masks."""
     chain = tree.chain(route)
     directions = [source, *(tree.direction[event] for event in chain)]
     basis = plane_basis(directions[-1])

@@ -18,7 +18,7 @@ from mi_speckle.problem.problem import Problem
 
 
 class Scattering:
-    """The phase functions and motions of all particle types. Types with a formula are numbered before tabulated ones."""
+    """The phase functions and motions of all particle types. Types with a formula come before tabulated ones."""
 
     def __init__(self, boundary: Boundary):
         flat = boundary.dimension == 2

@@ -240,7 +240,7 @@ def replay_starts(
 
 
 def _alike_together(lengths: Array) -> Array:
-    """An order in which neighbouring lanes have similar lengths. Only short runs are sorted, so cores get equal work."""
+    """An order that gives nearby lanes similar lengths. Only short runs are sorted, so cores get equal work."""
     runs = np.arange(len(lengths)) // _SORTED_RUN
     return np.argsort((runs * 128 + np.minimum(lengths, 127)).astype(np.uint16), kind="stable")
 

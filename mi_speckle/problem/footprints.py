@@ -45,7 +45,7 @@ def aimed_at_media(sources: Endpoints, boundary: Boundary) -> Endpoints:
 
 
 def defocus_range(boundary: Boundary, points: Array, axis: Array) -> Array:
-    """The least and the greatest distance of the bodies from the plane of ``points``, along lines through ``points``."""
+    """The least and greatest distance of the bodies from the plane of ``points``, along lines through ``points``."""
     faces = boundary.faces
     corners = faces.corners - points[0]
     flat, heights = corners @ plane_basis(axis).T, corners @ axis

@@ -89,7 +89,7 @@ class Problem:
 
     @property
     def adds_powers(self) -> bool:
-        """Whether the result is a sum of the paths' powers, which guided photons gather, and not of the paths' fields."""
+        """Whether the result is a sum of the paths' powers, which guided photons gather, and not of fields."""
         return GUIDED_PHOTONS not in self.obstacles
 
     @property
@@ -103,7 +103,7 @@ class Problem:
         return self.with_ends(replace(self.settings, wavelength=wavelength), self.sources, self.views)
 
     def with_ends(self, settings: Settings, sources: Source, views: Sensor) -> Problem:
-        """A problem with other settings and endpoints. It shares the bodies and the ray caster, which is slow to build."""
+        """A problem with other settings and endpoints. It shares the bodies and their costly ray caster."""
         other = Problem(settings, sources, views, self.boundary)
         vars(other)["caster"] = self.caster
         return other

@@ -80,7 +80,7 @@ class Sensor(Endpoints):
         return len(self)
 
     def phase_centre(self, boundary: Boundary) -> Array | None:
-        """The point whose wave is most like all the waves that reach a grid of views; None if there is no such point."""
+        """The point whose wave is most like all the waves that reach a grid of views; None if there is none."""
         return boundary.bounding_sphere[0]
 
     def pixels_a_grain(self, wavelength: float, light_moments: Array) -> float:

@@ -38,7 +38,7 @@ class Source(Endpoints):
         return None
 
     def joined(self, parts: Sequence[Source]) -> Source:
-        """Several emitters of one family as a single list. ``self`` is of the most general kind among them."""
+        """Several emitters of one family as one list. ``self`` is of the most general kind among them."""
         return type(self)(**vars(Endpoints.join(parts)))
 
     @property
@@ -47,7 +47,7 @@ class Source(Endpoints):
         return [(np.arange(len(self)), self)]
 
     def launchers(self, boundary: Boundary, settings: Settings) -> Launchers:
-        """The launchers of walks. Each costs a leg at every vertex, so a few represent a long list of plane waves."""
+        """The launchers of walks. Each costs a leg at every vertex, so a few represent many plane waves."""
         if len(self) <= tuning.MOST_LAUNCHING_SOURCES or self.is_point.any() or self.is_confined:
             return Launchers(self, np.arange(len(self)))
         step = _ALIKE
@@ -57,7 +57,7 @@ class Source(Endpoints):
         return Launchers(self.take(rows), rows)
 
     def mode_areas(self, settings: Settings) -> Array:
-        """For each source, its power at an amplitude of 1. It is infinite unless the source's mode has a finite size."""
+        """Each source's power at an amplitude of 1. It is infinite unless the source's mode has a finite size."""
         return np.full(len(self), np.inf)
 
     @property
@@ -70,7 +70,7 @@ class Source(Endpoints):
         return self
 
     def mixed(self, values: Array) -> Array:
-        """Maps the last axis of ``values`` from (sources of ``before_optics``) x views to (these sources) x views."""
+        """Maps the last axis of ``values`` from ``before_optics`` x views to these sources x views."""
         return values
 
     def summed(self, amplitudes: Array) -> Array:

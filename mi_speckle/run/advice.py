@@ -11,7 +11,7 @@ _MOST_WALKS = 1e30
 
 
 def more_walks(job: Job, walks: int, needed: float = 0) -> str:
-    """By raising whatever ended the run after ``walks``. What is ``needed`` is 0 if that is unknown."""
+    """Advice on how to get more walks, by raising the limit that ended the run. ``needed`` is 0 if unknown."""
     settings, is_known = job.problem.settings, 2 * walks < needed < _MOST_WALKS
     count = f"{float(f'{needed:.2g}'):,.0f}"
     if walks >= job.plan.batches.samples:

@@ -1,4 +1,4 @@
-"""A run's sums on disk, from which it can go on."""
+"""A run's sums on disk, from which the run can resume."""
 
 from __future__ import annotations
 

@@ -40,7 +40,7 @@ def connect(address: str) -> Any:
 
 def add_batches(client: Any, job: Job, film: Film, seed: int) -> Generator[range, None, None]:
     """Adds the batches in their order, so that the result, and a checkpoint, are those of one process."""
-    # As a task, not scattered data, so that the scheduler can restore it if a worker dies.
+    # The problem is a task and not scattered data, so the scheduler can restore it if a worker dies.
     problem = client.submit(_hold, job.problem, pure=False)
     batches = job.batches(int(film.state["walks"]))
     pending: deque[tuple[range, str | None, Any]] = deque()

@@ -1,9 +1,10 @@
-"""Which (source, view) pairs the walks have not really sampled.
+"""Finds the (source, view) pairs that the walks have not really sampled.
 
-A standard error knows only of the terms that have come. Where the strongest kind is too rare to have come, the estimate
-can be far too low and yet steady. So two things are worked out beforehand, from rays that each endpoint sends to their
-first collisions: how strong a term can be, and the most light that such terms could bring, which for distant ends is
-diffusion theory's. A pair is undersampled while the light that chance may still hide exceeds two errors.
+A standard error reflects only the terms that have occurred. If the strongest terms are too rare to have occurred, the
+estimate can be far too low and yet look steady. So two bounds are computed from rays that each endpoint sends to their
+first collisions: how strong a term can be, and the most light that such terms could bring. For distant endpoints the
+second comes from diffusion theory. A pair is undersampled while the light that may be missing by chance exceeds two
+standard errors.
 """
 
 from __future__ import annotations
@@ -27,7 +28,7 @@ from mi_speckle.problem.problem import Problem
 from mi_speckle.problem.sensor import Sensor
 
 _MOST_SOURCES, _MOST_VIEWS, _RAYS, _POINTS = 16, 64, 512, 48
-# Strong terms that chance may withhold. Against two errors, this asks for twenty of them.
+# The number of strong terms that may be missing by chance. Compared with two errors, this requires twenty of them.
 _MISSING_TERMS = 9
 _WORST_ERROR = 0.25  # beyond which the error itself is unreliable
 _FEWEST_WALKS = 30  # effective ones, that reach a sensor of many modes, or a gate
@@ -37,13 +38,13 @@ _LAUNCHER_SPACING = 0.1  # radians, within which plane waves share their walks
 
 
 def intensities_of(field: Array) -> Array:
-    """Realizations x pairs, pooled over some frames, as speckle may darken any one."""
+    """Realizations x pairs: the intensity, averaged over some frames because speckle may darken any one frame."""
     frames = spaced_indices(field.shape[1], _MOST_FRAMES)
     return np.asarray(sum(power(field[:, frame]) for frame in frames)) / len(frames)
 
 
 def has_few_walks(variance: Array, error: Array) -> Array:
-    """Too few to trust their scatter, or none."""
+    """For each value, whether it rests on too few walks, or on none, for its error to be trusted."""
     return ~(error * _FEWEST_WALKS**0.5 < variance)
 
 
@@ -51,10 +52,10 @@ def has_few_walks(variance: Array, error: Array) -> Array:
 class Sight:
     """What some views see, in the form of light that they would send out."""
 
-    waves: Endpoints  # that shine where the views see
-    gain: float  # on the power of those waves
+    waves: Endpoints  # waves that light the places which the views see
+    gain: float  # the factor on the power of those waves
     launches: Array | bool  # for each view, whether walks begin in its sight
-    places: float  # how many separate places all the sensor's views see, among which their launches are shared out
+    places: float  # the number of separate places that all the sensor's views see; they share the launches
 
 
 @singledispatch
@@ -73,14 +74,14 @@ def sees_bodies(views: Sensor, problem: Problem) -> Array:
 class _Reach:
     """Where some endpoints' light first collides."""
 
-    powers: Array  # that collides
-    brightnesses: Array  # |leg|^2 there, typically
+    powers: Array  # for each endpoint, the power that collides
+    brightnesses: Array  # for each endpoint, the median |leg|^2 at the collisions
     points: list[Array]
     regions: list[Array]
 
 
 class CountedCoverage:
-    """Of a sensor with many modes. Guiding gives its paths like weights, so their number tells."""
+    """Finds the undersampled pairs of a sensor with many modes, by counting paths, whose weights are similar."""
 
     def __init__(self, problem: Problem):
         self._should_be_lit = np.resize(sees_bodies(problem.views, problem), problem.pair_count)
@@ -94,7 +95,7 @@ class CountedCoverage:
 
 class Coverage:
     def __init__(self, problem: Problem, layout: Layout | None = None, photons_a_walk: int = 1, guided: bool = False):
-        """``layout`` is that of photons, or None for legs."""
+        """``layout`` is the photons' layout, or None if the estimator uses legs."""
         self._problem, self._layout, self._photons, self._is_guided = problem, layout, photons_a_walk, guided
         is_paired = problem.settings.paired
         self._source_rows = spaced_indices(len(problem.sources), _MOST_VIEWS if is_paired else _MOST_SOURCES)
@@ -103,14 +104,17 @@ class Coverage:
         self._sources = problem.sources.take(self._source_rows).reversed()
 
     def of_covariance(self, variance: Array, error: Array, walks: int) -> Array:
-        """Flat over the pairs, as are the arguments."""
+        """For each pair, whether its variance is undersampled. The arguments are flat over the pairs."""
         is_rough = (variance > 0) & ~(error <= _WORST_ERROR * variance)
         if self._is_surely_hidden_less(2 * error.min(), walks):
             return is_rough
         return is_rough | (np.minimum(*self._hidden(variance, walks)) > 2 * error)
 
     def of_field(self, intensities: Array, walks: int) -> Array:
-        """``intensities`` are realizations x pairs. Speckle darkens any one of them, so many are pooled."""
+        """For each pair, whether its field is undersampled.
+
+        ``intensities`` is realizations x pairs. Speckle may darken any one value, so many are pooled.
+        """
         mean = intensities.mean(axis=0)
         if self._is_surely_hidden_less(mean.reshape(len(self._problem.sources), -1).mean(axis=1).min() / 100, walks):
             return np.zeros(len(mean), bool)
@@ -119,18 +123,18 @@ class Coverage:
         return (by_chance > pooled * (0.5 + 10 / (counts * len(intensities)))) & (at_most > pooled / 2)
 
     def walks_needed(self, variance: Array, pairs: Array) -> float:
-        """At the least, for the worst of some pairs."""
+        """A lower bound on the number of walks that the worst of ``pairs`` needs."""
         strongest, diffuse = (part.ravel()[self._stand_ins[pairs]] for part in self._bounds)
         typical = self._pooled(variance)[0] if self._problem.settings.is_field else variance
         return float((20 * strongest / np.maximum(typical[pairs] + diffuse, 1e-300)).max())
 
     def _pooled(self, intensity: Array) -> tuple[Array, Array]:
-        """For each pair, the mean over those that share its stand-in, and their number."""
+        """For each pair: the mean intensity of the pairs that share its probed pair, and the number of those pairs."""
         counts = np.bincount(self._stand_ins)[self._stand_ins]
         return np.bincount(self._stand_ins, intensity)[self._stand_ins] / counts, counts
 
     def _is_surely_hidden_less(self, limit: float, walks: int) -> bool:
-        """Spares the rays in the usual case: no leg to a far view is brighter than 1."""
+        """Whether the missing light is surely below ``limit``. It needs no rays: no leg to a far view exceeds 1."""
         views = self._problem.views
         if views.is_point[0] or self._layout is not None:
             return False
@@ -138,7 +142,7 @@ class Coverage:
         return bool(_MISSING_TERMS * strongest / walks <= limit)
 
     def _hidden(self, variance: Array, walks: int) -> tuple[Array, Array]:
-        """The light that chance may have withheld, and the most that such rare ways can bring."""
+        """For each pair: the light that may be missing by chance, and the most light that rare paths can bring."""
         strongest, diffuse = (part.ravel()[self._stand_ins] for part in self._bounds)
         boundary, hidden = self._problem.boundary, _MISSING_TERMS * strongest / walks
         if self._layout is not None:
@@ -158,7 +162,7 @@ class Coverage:
 
     @cached_property
     def _bounds(self) -> tuple[Array, Array]:
-        """By probed pair: what a strong term adds to its walk, and a generous guess at the diffuse light."""
+        """For each probed pair: what a strong term adds to its walk, and a high estimate of the diffuse light."""
         problem, layout = self._problem, self._layout
         sight = sight_of(problem.views, problem, self._view_rows)
         sources = self._reach(self._sources, self._source_rays)
@@ -180,7 +184,7 @@ class Coverage:
         return strongest[tuple(np.transpose(pairs))] * self._lobe, np.array(diffuse)
 
     def _arriving_weights(self) -> Array:
-        """Probed sources x views: the most with which a guided branch comes near a view."""
+        """Probed sources x views: the largest weight with which a guided branch comes near a view."""
         inner = self._problem.before_optics
         guide = inner.built(guide_for_legs)
         assert guide is not None
@@ -193,7 +197,7 @@ class Coverage:
         return weights[:, inner.views.nearest_among(inner.views.guiding_rows)[self._view_rows]]
 
     def _diffuse(self, sources: _Reach, source: int, views: _Reach, view: int) -> float:
-        """By the Green's function of an endless medium, which boundaries can only lower."""
+        """The diffuse light of a pair, by the Green's function of an infinite medium. Boundaries can only lower it."""
         settings, (transport_rates, decay) = self._problem.settings, self._diffusion
         if not (len(sources.points[source]) and len(views.points[view])):
             return 0.0
@@ -219,7 +223,7 @@ class Coverage:
 
     @cached_property
     def _lobe(self) -> float:
-        """The typical value, in a strong term, of the phase function or the cone, and of the leg's attenuation."""
+        """The typical value of (phase function or cone's kernel) x (leg's attenuation) in a strong term."""
         dimension = self._problem.settings.dimension
         if self._layout is not None:
             return 0.5 / cone_angle(self._layout.width, dimension)
@@ -230,7 +234,7 @@ class Coverage:
         return FreeRays(self._sources, self._problem)
 
     def _reach(self, endpoints: Endpoints, rays: FreeRays) -> _Reach:
-        """For photons, a ray gets as far as its first turn."""
+        """Traces rays from ``endpoints`` to their first collisions. With photons, an interface also ends a ray."""
         problem, rows = self._problem, rays_each(len(endpoints), _RAYS)
         probed = probe(problem.built(flight_of), emitter_of(rays), rows, mi.PCG32(rows.size), self._layout is not None)
         # Refraction moves a beam, so its brightness is taken where it would have been.

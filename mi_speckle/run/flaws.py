@@ -81,7 +81,7 @@ def describe_undersampled(job: Job, estimates: dict[str, Array], walks: int) -> 
 
 
 def _warn_of_sampling(job: Job, estimates: dict[str, Array], walks: int) -> None:
-    """Several findings may have one cause, so all get the same advice, which is enough for each."""
+    """Warns of undersampling. Findings may share one cause, so all get one piece of advice that is enough for each."""
     problem, findings = job.problem, dict[str, float]()
     if estimates["undersampled"].any():
         finding = f"{describe_undersampled(job, estimates, walks)} The result marks them as `undersampled`."
@@ -105,7 +105,7 @@ def _warn_of_sampling(job: Job, estimates: dict[str, Array], walks: int) -> None
 
 
 def _few_terms(job: Job, estimates: dict[str, Array], walks: int) -> dict[str, float]:
-    """The finding, if there is one, with the walks that it needs."""
+    """A message about too few effective terms, mapped to the number of walks needed; empty if there are enough."""
     terms = float(estimates["effective_terms"].min())
     if terms >= _FEWEST_TERMS:
         return {}
@@ -122,7 +122,10 @@ def _few_terms(job: Job, estimates: dict[str, Array], walks: int) -> dict[str, f
 
 
 def _dim_gates(job: Job, estimates: dict[str, Array], walks: int) -> dict[str, float]:
-    """The same for the gates of pairs that have light, and are not undersampled as a whole."""
+    """A message about undersampled gates, mapped to 0; empty if there are none.
+
+    Only pairs that have light, and are not undersampled as a whole, count.
+    """
     settings, values, marked = job.problem.settings, estimates["gated_variance"], estimates["gated_undersampled"]
     is_lit, variance = values > 0, estimates["variance"]
     # Light begins gradually, so a series of gates always has faint ones first. After few scatterings it also ends.

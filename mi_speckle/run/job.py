@@ -40,7 +40,7 @@ class Job:
 
     @property
     def method(self) -> str:
-        """The sum, as a result names it. Every sum without an approximation counts as direct."""
+        """The name of the sum in a result. Every sum without an approximation is named "direct"."""
         name = choose_sum(self.problem, self.plan)
         return name if name in ("local", "separable", "fourier") else "direct"
 
@@ -49,7 +49,7 @@ class Job:
         return (range(n, min(n + size, self.walks)) for n in range(start, self.walks, size))
 
     def film(self, seed: int) -> Film:
-        """An empty film for the run with that seed."""
+        """An empty film for a run with ``seed``."""
         return new_film(self.problem, self.plan, self.exposures, seed)
 
     def add(self, film: Film, walks: range, seed: int) -> None:
@@ -101,13 +101,13 @@ class Job:
         return np.full((len(self.problem.settings.all_wavelengths), self.problem.pair_count), NOT_COMPUTED)
 
     def stricter(self, film: Film) -> Problem | None:
-        """The problem with a more cautious pilot, if the run shows that this one missed something."""
+        """The problem with a more cautious pilot, if the run shows that its pilot missed something; otherwise None."""
         settings = self.problem.settings
         if film.details().get("fourier_error", 0) > settings.tolerance:
             # Rare vertices beside an edge can escape the pilot. This ends, at worst, with the direct sum.
             return replace(self.problem, settings=replace(settings, pilot_margin=settings.pilot_margin / 2))
         if self.plan.approach.photons is not None and not settings.is_field and settings.cone_margin == CONE_MARGIN:
-            # So can a sharp peak at a view that the pilot did not try. The cones are narrowed once.
+            # The pilot can miss a sharp peak at a view that it did not try. The cones are narrowed only once.
             bias = judge_bias(film.results(), diagonal=True)
             if bias.proven > settings.allowed_bias:
                 margin = CONE_MARGIN**2 * settings.allowed_bias / bias.suspected

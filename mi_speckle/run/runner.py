@@ -40,9 +40,10 @@ def run(
     began: float | None = None,
     job: Job | None = None,
 ) -> xr.Dataset:
-    """``began`` is the time, by ``monotonic``, from which the time limit counts.
+    """Renders a problem, and returns the result.
 
-    ``job`` is the problem's, if it has been calibrated already.
+    ``began`` is the time, by ``monotonic``, from which the time limit counts. ``job`` is the problem's job, if the
+    problem has been calibrated already.
     """
     with limited(problem.settings.time_limit, monotonic() if began is None else began):
         return _run(problem, seed, progress, checkpoint, client, job)
@@ -101,7 +102,7 @@ def _run(
 
 
 class _Goal:
-    """``target_error``, which only counts once every pair is really sampled."""
+    """The test of ``target_error``. The target counts as reached only when no pair is undersampled."""
 
     def __init__(self, job: Job, film: Film):
         self._job, self._film, self._has_warned = job, film, False
@@ -135,7 +136,7 @@ class _Goal:
         return min(planned, self.walks_for_error()) - int(self._film.state["walks"])
 
     def _is_far_off(self, estimates: dict[str, Any]) -> bool:
-        """A few more batches need no warning."""
+        """Whether the undersampled pairs need so many more walks that a warning is useful."""
         return walks_needed(self._job, estimates) > 10 * self._film.samples
 
 

@@ -29,7 +29,7 @@ _MOST_WORK = 4e9  # nodes x pairs
 
 
 def single_scattering_estimates(problem: Problem, tolerance: float) -> tuple[dict[str, Array], int]:
-    """The variables of a result, and the number of nodes. It aims for three errors within ``tolerance``."""
+    """The variables of a result, and the number of nodes. It aims for 3 x (relative error) <= ``tolerance``."""
     settings, boundary, pairs = problem.settings, problem.boundary, problem.pair_count
     regions = np.flatnonzero(boundary.sigma_t * boundary.albedo * boundary.volumes).tolist()
     estimator = NextEventEstimator(problem.before_optics, tune_legs(problem.before_optics)) if regions else None
@@ -73,7 +73,7 @@ def _pooled(results: list[dict[str, Array]]) -> dict[str, Array]:
 
 
 def _largest_error(estimates: dict[str, Array], settings: Settings) -> float:
-    """Of any entry, relative to its two variances, or to that in its gate."""
+    """The largest standard error of any entry, relative to the entry's two variances or to its gate's variance."""
 
     def of(variable: Variable) -> float:
         variance = estimates["gated_variance" if variable.is_gated else "variance"]

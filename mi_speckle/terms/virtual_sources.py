@@ -21,7 +21,7 @@ class VirtualSources:
 
     @property
     def row(self) -> mi.UInt32:
-        """Each leg's vertex."""
+        """The row of each leg's vertex."""
         return self._place // self._table.slots
 
     def emit(self, terms: Terms) -> tuple[mi.UInt32, mi.UInt32, mi.Vector3d, mi.Complex2f]:
