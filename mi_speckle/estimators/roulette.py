@@ -30,6 +30,8 @@ Densities = Callable[[Connector], tuple[Any, Any]]
 
 @dataclass(frozen=True)
 class Thresholds:
+    """The parameters of Russian roulette, as a pilot run has measured them."""
+
     sources: tuple[int, ...]  # the probes' rows
     views: tuple[int, ...]  # none where the views are the sources, reversed
     floor: float = 0.0  # a level of light that stands for the walks which begin uniformly
@@ -40,6 +42,8 @@ class Thresholds:
 
 
 class Roulette:
+    """Drops weak terms at random, and raises the weights of those that survive."""
+
     def __init__(
         self,
         sources: Legs,

@@ -20,6 +20,8 @@ _BYTES_A_CHUNK = 2**26  # of terms, which a task holds however small its result
 
 
 class Background:
+    """A pool of threads whose pending results stay within ``spare_bytes`` of memory."""
+
     def __init__(self, spare_bytes: int, bytes_a_task: int):
         self._room = spare_bytes // max(bytes_a_task, _BYTES_A_CHUNK)
         self._pool: ThreadPoolExecutor | None = None

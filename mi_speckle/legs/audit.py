@@ -22,6 +22,8 @@ _SAME_DIRECTION = 3e-3
 
 @dataclass(frozen=True)
 class Audit:
+    """The numbers of legs that an audit has checked, and that the solver has missed."""
+
     checked: int = 0
     missed: int = 0
 

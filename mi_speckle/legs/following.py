@@ -30,6 +30,8 @@ class Program(Protocol):
 
 @dataclass
 class Trace:
+    """The state of a leg that is being traced from its vertex towards its endpoint."""
+
     valid: mi.Bool
     position: mi.Vector3d
     direction: mi.Vector3d
@@ -57,6 +59,8 @@ class Focus:
 
 
 class Follower:
+    """Traces legs through the interfaces that a ``Program`` prescribes."""
+
     def __init__(self, flight: Flight, program: Program, settings: Settings):
         self._flight, self._program = flight, program
         self._general = settings.method == "direct"

@@ -16,6 +16,8 @@ from mi_speckle.problem.problem import Problem
 
 @dataclass
 class Perturbation:
+    """The change from a render's first frame to another frame, as far as it affects legs."""
+
     inverse_wavelength: mi.Float64  # 1 / wavelength, in the other frame
     detuning: mi.Float64  # inverse_wavelength - 1 / (the render's wavelength)
     shift: mi.Vector3d  # each site's displacement, in scene units

@@ -23,6 +23,8 @@ MOST_CROSSINGS = 100_000
 
 @dataclass
 class Photon:
+    """The state of a walk between two steps, in each lane. Lengths are in scene units."""
+
     position: mi.Vector3d
     direction: mi.Vector3f
     ray_offset: mi.Vector3f  # keeps the next ray off the face just met
@@ -67,6 +69,8 @@ def free_path(rng: mi.PCG32) -> mi.Float:
 
 
 class Flight:
+    """Moves photons through the regions, and measures the optical depth of segments."""
+
     def __init__(self, boundary: Boundary, caster: Caster, detuning: float = 0.0):
         """``detuning`` is 1 / wavelength - 1 / (the wavelength at which the refractive indices are given)."""
         self.boundary, self.caster = boundary, caster

@@ -24,6 +24,8 @@ from mi_speckle.problem.problem import Problem
 
 @dataclass
 class Wave:
+    """The unscattered wave of an endpoint at a point, as it would be without any body."""
+
     direction: mi.Vector3d
     distance: mi.Float64  # to the endpoint; infinite unless that is a point
     index: mi.Float64
@@ -70,6 +72,8 @@ def rays_of(endpoints: Endpoints, problem: Problem) -> Rays:
 
 
 class Waves:
+    """Evaluates the free waves of a list of endpoints."""
+
     def __init__(self, endpoints: Endpoints, problem: Problem):
         self._targets, self._sides = Targets(endpoints, problem), problem.settings.dimension - 1
         self._profile = profile_of(endpoints, problem)

@@ -10,6 +10,8 @@ import mitsuba as mi
 
 @dataclass
 class Interface:
+    """A ray that meets a step in the refractive index, in each lane."""
+
     direction: mi.Vector3d
     normal: mi.Vector3d
     ratio: mi.Float64  # the index before over the index beyond

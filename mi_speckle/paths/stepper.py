@@ -51,6 +51,8 @@ class Crossing:
 
 
 class Stepper:
+    """Takes the steps of a path, and keeps the path's ``History`` up to date."""
+
     def __init__(self, problem: Problem):
         self.flight, self.scattering = problem.built(flight_of), problem.built(scattering_of)
         self._rough = RoughFaces(problem.boundary, self.flight) if problem.boundary.is_rough else None

@@ -76,7 +76,7 @@ class Walks:
 
     @property
     def places(self) -> Array:
-        """Each row's number within its walk, from 0, before any were pruned."""
+        """Each row's number within its walk, from 0, as it was before any vertices were pruned."""
         return download(self.vertices.depth, self.size).astype(np.int64) - 1
 
     @staticmethod
@@ -109,6 +109,8 @@ def ranges_within(costs: Array, budget: float) -> Iterator[slice]:
 
 
 class Walker:
+    """Runs a problem's walks, and stores their vertices."""
+
     def __init__(self, problem: Problem, starts: Starts):
         max_depth, self._keeps_history = problem.settings.max_depth, problem.settings.keeps_history
         self._stepper, self._starts = problem.built(Stepper), starts

@@ -23,6 +23,8 @@ STOCK_KEYS = ("timeout", "hide_emitters", "block_size", "samples_per_pass")  # M
 
 @dataclass(frozen=True)
 class Settings:
+    """The parameters of ``speckle_cov`` or ``speckle_field``. Lengths and wavelengths are in scene units."""
+
     integrator: str
     wavelength: float  # the first, if there are several
     samples: int | None  # None: enough by default, or as many as target_error and time_limit need

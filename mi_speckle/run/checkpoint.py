@@ -25,6 +25,8 @@ _WORDS = {"scene or mesh": "scene or mesh, or other values in it"}
 
 
 class Checkpoint:
+    """The file in which one render saves its plan and its sums."""
+
     def __init__(self, path: Path, problem: Problem, seed: int):
         check_writable(path)
         self._path, self._problem, self._seed, settings = path, problem, seed, problem.settings

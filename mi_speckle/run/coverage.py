@@ -94,6 +94,8 @@ class CountedCoverage:
 
 
 class Coverage:
+    """Finds the undersampled pairs of a sensor with one mode in each view."""
+
     def __init__(self, problem: Problem, layout: Layout | None = None, photons_a_walk: int = 1, guided: bool = False):
         """``layout`` is the photons' layout, or None if the estimator uses legs."""
         self._problem, self._layout, self._photons, self._is_guided = problem, layout, photons_a_walk, guided
@@ -211,7 +213,7 @@ class Coverage:
 
     @cached_property
     def _diffusion(self) -> tuple[Array, float]:
-        """Each region's inverse transport length, and the slowest rate at which diffuse light fades in any."""
+        """Each region's inverse transport length, and the slowest rate at which diffuse light fades in a region."""
         boundary = self._problem.boundary
         media = [region.medium for region in boundary.regions]
         g = np.array([medium.mean_cosine(boundary.dimension) if medium else 0 for medium in media])

@@ -48,7 +48,7 @@ class Rows:
 
     @cached_property
     def single_number(self) -> mi.UInt32:
-        """Each row's place in ``singles``, if it has one."""
+        """For each row, its index in ``singles``; 0 for a row that is not in ``singles``."""
         number = np.zeros(self.size, np.uint32)
         number[self.singles] = np.arange(len(self.singles))
         return upload(mi.UInt32, number)

@@ -33,6 +33,8 @@ class _Jitter:
 
 
 class Frames:
+    """Turns the terms of a render's first frame into the terms of its other frames."""
+
     def __init__(self, problem: Problem, motions: Motions):
         """``motions`` are the motions of the vertices at which legs begin."""
         self._settings, self._motions = problem.settings, motions
