@@ -16,7 +16,7 @@ warnings.filterwarnings("ignore", "wavelengths span|leg_threshold")
 # Lengths are in millimetres.
 WAVELENGTHS = 1 / np.linspace(1 / 1240e-6, 1 / 1360e-6, 256)  # in equal steps of the wavenumber
 WAIST = 0.012
-FOCUS = 0.25  # the depth at which the beams would focus in air
+FOCUS = 0.345  # the true depth of the foci in the tissue
 THICKNESS = 0.8
 INDEX, GROUP_INDEX = 1.38, 1.4
 A_SCANS = 64
@@ -34,10 +34,11 @@ grid = {
 }
 
 positions = np.linspace(-0.3, 0.3, A_SCANS)
+foci = [(position, 0, FOCUS) for position in positions]
 scene = {
     "type": "scene",
     "integrator": {"type": "speckle_field", "wavelengths": WAVELENGTHS},
-    "beams": {"type": "gaussianbeam", "waist": WAIST, "focus": [(position, 0, FOCUS) for position in positions]},
+    "beams": {"type": "gaussianbeam", "waist": WAIST, "focus": foci, "in_sample": True},
     "sensor": {"type": "confocal"},  # takes the light that returns into each beam
     "tissue": {
         "type": "cube",
@@ -48,10 +49,11 @@ scene = {
 }
 result = mi_speckle.render(mi.load_dict(scene), samples=SAMPLES_PER_A_SCAN * A_SCANS)
 
-# The optical path is 0 at the focus, so the surface has the path -2 FOCUS. Start the scan a little before the surface.
-image = analysis.b_scan(result, group_index=GROUP_INDEX, start=-2 * FOCUS - 0.2).squeeze()
+# The optical path is 0 where the beams would focus in air. Start the scan a little before the surface.
+focus_in_air = result["source_focus"].values[0, 2]
+image = analysis.b_scan(result, group_index=GROUP_INDEX, start=-2 * focus_in_air - 0.2).squeeze()
 # Count the depth from the surface.
-image = image.assign_coords(x=positions, depth=image["depth"] + FOCUS / GROUP_INDEX).sel(depth=slice(None, 1.0))
+image = image.assign_coords(x=positions, depth=image["depth"] + focus_in_air / GROUP_INDEX).sel(depth=slice(None, 1.0))
 profile = image.mean("x")
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(9.2, 3.8), sharey=True, width_ratios=(2, 1), layout="constrained")

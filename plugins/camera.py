@@ -19,6 +19,8 @@ class Camera(mi.Sensor):
     to_world             Places the field of view, the square from -1 to 1 at z = 0. The lens lies far away along the
                          square's +z, and is focused on the square as if no body refracted. Required, unless
                          ``pixel_pitch`` is given.
+    in_sample            Whether the middle of the square is the point that is really in focus, through the bodies'
+                         refraction. Its +z is still the direction outside. Default: false.
     """
 
     def to_string(self) -> str:

@@ -13,6 +13,8 @@ class GaussianBeam(mi.Emitter):
                            Required.
     focus                  Where the waist would lie if no body refracted, in scene units. A list gives a beam for each
                            point, and pairs up with a list of directions. Default: (0, 0, 0).
+    in_sample              Whether ``focus`` is where the geometrical focus really lies, after refraction. ``direction``
+                           is still that outside the bodies. Default: false.
     direction              The direction of travel. Default: (0, 0, 1).
     tilts                  A list of degrees by which to rotate ``direction``, with a beam for each. Default: no tilt.
     count, start, stop     Uniformly spaced tilts instead: their number, and the first and last in degrees. Default:

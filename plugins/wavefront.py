@@ -19,6 +19,8 @@ class Wavefront(mi.Emitter):
                                  the origin, as if no body refracted. Default: the image lies on a plane.
     to_world                     The light travels along its +z. On a plane it places the image, as the square from -1
                                  to 1. For a pupil it may only rotate and shift. Required on a plane.
+    in_sample                    Whether the origin of ``to_world`` is where the focus, or the middle of the image,
+                                 really lies after refraction. Its +z is still the direction outside. Default: false.
     spot                         Each pixel is a Gaussian spot, of this radius in pixels at 1/e of its amplitude. 0.4
                                  keeps a modulator's pixels apart. Default: 0.75, which joins them smoothly.
     irradiance                   The irradiance that an image of ones gives: on the plane, or at the focus. Default: 1.

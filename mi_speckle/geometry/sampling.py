@@ -23,6 +23,19 @@ class DiscreteSampler:
         return mi.UInt32(dr.binary_search(0, self._last, lambda row: self._bounds[mi.UInt32(row)] <= sample1))
 
 
+class RowSampler:
+    """Samples a column of a given row, in proportion to its weight. It overwrites ``weights``, which may be large."""
+
+    def __init__(self, weights: Array):
+        for row in weights:
+            row[:] = np.cumsum(row, dtype=float) / row.sum(dtype=float)
+        self._columns, self._bounds = weights.shape[1], Column(mi.Float, weights.ravel())
+
+    def sample(self, row: mi.UInt32, rng: mi.PCG32) -> mi.UInt32:
+        sample1, first = rng.next_float32(), row * self._columns
+        return mi.UInt32(dr.binary_search(0, self._columns - 1, lambda n: self._bounds[first + n] <= sample1))
+
+
 def random_direction(rng: mi.PCG32, dimension: int) -> mi.Vector3d:
     """A uniformly distributed direction on the sphere, or in 2D on the circle at y = 0."""
     sin, cos = dr.sincos(dr.two_pi * rng.next_float64())

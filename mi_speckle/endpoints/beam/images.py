@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
 import mitsuba as mi
 import numpy as np
@@ -12,12 +13,14 @@ from mi_speckle.arrays import Array, unit
 from mi_speckle.endpoints.beam.axes import WIDEST_APERTURE, WIDEST_DIVERGENCE, BeamAxes
 from mi_speckle.endpoints.beam.beamlets import Beamlets
 from mi_speckle.endpoints.beam.mixtures import mixtures_of
+from mi_speckle.endpoints.beam.spectrogram import MixedImages
 from mi_speckle.endpoints.layouts import read_rotation
 from mi_speckle.errors import SpeckleError
 from mi_speckle.geometry.boundary import Boundary
 from mi_speckle.inputs.images import read_images, refuse_too_large
 from mi_speckle.inputs.introspection import grey_property
 from mi_speckle.inputs.properties import Reader
+from mi_speckle.legs.apparent_depth import apparent_shifts
 from mi_speckle.problem.settings import Settings
 from mi_speckle.problem.source import Source
 
@@ -35,6 +38,7 @@ class Images(Source):
     step: float  # from pixel to pixel: a length, or in a pupil that of the direction's cosines
     is_pupil: bool
     spot: float
+    in_sample: bool  # whether the centre is the true one, after refraction
 
     def in_scene(self, boundary: Boundary, settings: Settings) -> Source:  # type: ignore[override]
         wavelength, sides, axis = settings.wavelength, settings.dimension - 1, self.vectors[0]
@@ -58,10 +62,13 @@ class Images(Source):
                 f"wavefront: the light of one pixel spreads by {divergence:.2g} radians, and {WIDEST_DIVERGENCE} is "
                 f"the limit. Give {mend}; check the units of to_world."
             )
+        centre = self.centre
+        if self.in_sample:
+            centre = centre + apparent_shifts(boundary, centre[None], axis[None], "wavefront")[0]
         if self.is_pupil:
-            directions, foci = offsets + cosines[:, None] * axis, self.centre + 0 * offsets
+            directions, foci = offsets + cosines[:, None] * axis, centre + 0 * offsets
         else:
-            directions, foci = axis + 0 * offsets, self.centre + offsets
+            directions, foci = axis + 0 * offsets, centre + offsets
         share = 1 / _circle(self.lit.shape).sum() if self.is_pupil else (np.pi * self.spot**2) ** (-sides / 2)
         shape = {"waist": waists, "focus": foci}
         beamlets = Beamlets.of(directions, points=False, amplitude=self.amplitude[0] * share, pixels=pixels, **shape)
@@ -72,10 +79,12 @@ class Images(Source):
             self.is_point,
             self.amplitude,
             waist=np.full(len(self), whole),
-            focus=self.centre + 0 * self.vectors,
+            focus=centre + 0 * self.vectors,
         )
         mixing = sparse.csr_array(self.values[:, self.lit] * share)
-        return replace(mixtures_of(beamlets, mixing, like, settings), images=self.values).in_scene(boundary, settings)
+        own: dict[str, Any] = vars(mixtures_of(beamlets, mixing, like, settings)) | {"images": self.values}
+        layout = {name: getattr(self, name) for name in ("across", "step", "is_pupil", "spot")}
+        return MixedImages(**own, **layout).in_scene(boundary, settings)
 
 
 def read_wavefront(props: mi.Properties) -> Images:
@@ -101,6 +110,7 @@ def read_wavefront(props: mi.Properties) -> Images:
     spot, strength = reader.number("spot", 0.75, above=0), np.sqrt(grey_property(reader, "irradiance", 1.0))
     axes = np.tile(frame[2], (lit.sum() if values is None else len(values), 1))
     layout = {"centre": to_world[:3, 3], "across": frame[:2], "step": step, "is_pupil": is_pupil, "spot": spot}
+    layout["in_sample"] = reader.flag("in_sample", False)
     return Images.of(axes, points=False, amplitude=strength, values=values, lit=lit, **layout)
 
 

@@ -28,8 +28,8 @@ from mi_speckle.legs.interface import Leg, Legs, Sites, Visit
 from mi_speckle.legs.perturbation import Perturbation
 from mi_speckle.mean import unscattered
 from mi_speckle.paths.flight import flight_of
-from mi_speckle.problem.endpoints import GUIDED_PHOTONS, PHOTONS
-from mi_speckle.problem.problem import Problem, check_endpoints
+from mi_speckle.problem.endpoints import PHOTONS
+from mi_speckle.problem.problem import Problem
 from mi_speckle.problem.settings import Settings
 from mi_speckle.problem.source import Launchers, Source
 from mi_speckle.run.flaws import warn_of_limits
@@ -48,7 +48,7 @@ class Mixtures(BeamAxes, Source):
     images: Array | None = None  # as they were given
 
     def obstacles(self, boundary: Boundary) -> dict[str, str]:
-        return super().obstacles(boundary) | dict.fromkeys((PHOTONS, GUIDED_PHOTONS), "a sum of beamlets has no rays")
+        return super().obstacles(boundary) | {PHOTONS: "the rays of a sum of beamlets have no phase"}
 
     def take(self, rows: Array | slice) -> Mixtures:
         return replace(super().take(rows), mixing=self.mixing[rows], images=None)
@@ -172,18 +172,9 @@ def _unscattered(sources: Mixtures, problem: Problem) -> Array:
     return PassingBeams(sources.beamlets, problem).at_views(sources.mixing)
 
 
-@check_endpoints.register(Mixtures)
-def _check(sources: Mixtures, problem: Problem) -> None:
-    if GUIDED_PHOTONS not in problem.views.obstacles(problem.boundary):
-        raise SpeckleError(
-            f"A wavefront or a tight focus has no rays, which {problem.views.name} needs to gather power. Use a "
-            "gaussianbeam of aperture 0.2 or less, or a sensor and a method that give fields."
-        )
-
-
 @warn_of_limits.register(Mixtures)
 def _warn_of_limits(sources: Mixtures, problem: Problem) -> None:
-    if (legs := problem.before_optics.sources.leg_count) > _SLOW_LEGS:
+    if not problem.adds_powers and (legs := problem.before_optics.sources.leg_count) > _SLOW_LEGS:
         warn(
             f"Each vertex is lit by {legs:,} beamlets, and two cores trace about 1e7 a second. Use fewer pixels or "
             "tight foci; for many images, use speckle_field, which mixes them afterwards."

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import mitsuba as mi
 import numpy as np
 from scipy import sparse
 
 from mi_speckle.arrays import Array, plane_basis
-from mi_speckle.endpoints.beam.axes import WIDEST_APERTURE, WIDEST_DIVERGENCE
+from mi_speckle.endpoints.beam.axes import WIDEST_APERTURE, WIDEST_DIVERGENCE, joined_axes
 from mi_speckle.endpoints.beam.beamlets import Beamlets
 from mi_speckle.endpoints.beam.gaussian import GaussianBeams
 from mi_speckle.endpoints.beam.mixtures import Mixtures
@@ -19,6 +21,7 @@ from mi_speckle.endpoints.plain_sources import PlainSources, read_planewave
 from mi_speckle.errors import SpeckleError
 from mi_speckle.geometry.boundary import Boundary
 from mi_speckle.inputs.properties import Reader
+from mi_speckle.legs.apparent_depth import apparent_shifts
 from mi_speckle.problem.endpoints import Endpoints
 from mi_speckle.problem.settings import Settings
 from mi_speckle.problem.source import Source
@@ -57,6 +60,24 @@ class StatedBeams(GaussianBeams):
         return Mixtures(**vars(self), beamlets=beamlets, mixing=mixing).in_scene(boundary, settings)
 
 
+@dataclass(frozen=True, kw_only=True)
+class BeamsInSample(StatedBeams):
+    in_sample: Array  # for each, whether its focus is the true one, after refraction
+
+    def take(self, rows: Array | slice) -> BeamsInSample:
+        return replace(super().take(rows), in_sample=self.in_sample[rows])
+
+    def joined(self, parts: Sequence[Source]) -> BeamsInSample:
+        flags = [getattr(part, "in_sample", np.zeros(len(part), bool)) for part in parts]
+        return BeamsInSample(**vars(joined_axes(parts)), in_sample=np.concatenate(flags))
+
+    def in_scene(self, boundary: Boundary, settings: Settings) -> Source:  # type: ignore[override]
+        own: dict[str, Any] = vars(self) | {"focus": self.focus.copy()}
+        rows = own.pop("in_sample")
+        own["focus"][rows] += apparent_shifts(boundary, self.focus[rows], self.vectors[rows], "gaussianbeam")
+        return StatedBeams(**own).in_scene(boundary, settings)
+
+
 def read_gaussianbeam(props: mi.Properties) -> StatedBeams:
     reader, axes = Reader(props), read_planewave(props)
     waist, shift = reader.number("waist", above=0), reader.to_world()[:3, 3]
@@ -66,7 +87,12 @@ def read_gaussianbeam(props: mi.Properties) -> StatedBeams:
             f"it has {len(foci)} foci and {len(axes)} directions. Give one of either, or as many of each."
         )
     beams = axes if len(axes) >= len(foci) else axes.take(np.zeros(len(foci), int))
-    return StatedBeams(**vars(beams), waist=np.full(len(beams), waist), focus=foci + np.zeros_like(beams.vectors))
+    own: dict[str, Any] = vars(beams) | {
+        "waist": np.full(len(beams), waist),
+        "focus": foci + np.zeros_like(beams.vectors),
+    }
+    in_sample = reader.flag("in_sample", False)
+    return BeamsInSample(**own, in_sample=np.ones(len(beams), bool)) if in_sample else StatedBeams(**own)
 
 
 def _beamlets(axis: Array, divergence: float, dimension: int) -> tuple[Array, Array, Array]:

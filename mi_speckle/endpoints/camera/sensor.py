@@ -99,7 +99,8 @@ def read_camera(props: mi.Properties, film: FilmSize) -> CameraPixels:
     grid = replace(grid, axes=left @ right)
     pixels = points * np.linalg.norm(to_world[:3, :3], axis=0) @ grid.axes.T + to_world[:3, 3]
     across, up = (2 * np.linalg.norm(to_world[:3, :2], axis=0) / grid.shape[::-1]).tolist()
-    return CameraPixels.of(pixels, points=True, grid=grid, camera=Camera(aperture, to_world[:3, 3], grid, (across, up)))
+    camera = Camera(aperture, to_world[:3, 3], grid, (across, up))
+    return CameraPixels.of(pixels, points=True, grid=grid, camera=camera, in_sample=reader.flag("in_sample", False))
 
 
 def _read_lens(reader: Reader, film: FilmSize) -> tuple[float, Array]:

@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 import numpy as np
 
 from mi_speckle.arrays import Array
+from mi_speckle.geometry.boundary import Boundary
+from mi_speckle.legs.apparent_depth import apparent_shifts
 from mi_speckle.problem.pixels import Grid
 from mi_speckle.problem.problem import Problem
 from mi_speckle.problem.sensor import Sensor
+from mi_speckle.problem.settings import Settings
+
+Kind = TypeVar("Kind", bound="Pixels")
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,8 +63,17 @@ def pupil_of(problem: Problem) -> Pupil:
 @dataclass(frozen=True, kw_only=True)
 class Pixels(Sensor):
     camera: Camera
+    in_sample: bool = False  # whether the camera's centre is still the true one, after refraction
 
     name = "camera"
+
+    def in_scene(self: Kind, boundary: Boundary, settings: Settings) -> Kind:
+        pixels, camera = super().in_scene(boundary, settings), self.camera
+        if not self.in_sample:
+            return pixels
+        shift = apparent_shifts(boundary, camera.centre[None], -camera.grid.axes[None, :, 2], "camera")[0]
+        camera = replace(camera, centre=camera.centre + shift)
+        return replace(pixels, vectors=pixels.vectors + shift, camera=camera, in_sample=False)
 
     @property
     def positions(self) -> Array:
