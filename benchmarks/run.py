@@ -22,6 +22,7 @@ import mi_speckle
 from mi_speckle import tuning
 from mi_speckle.backend import select_variant
 from mi_speckle.calibration.calibrate import calibrate
+from mi_speckle.calibration.selection import estimator_of
 from mi_speckle.rendering import prepare
 from unguided import unguided
 from workloads import WORKLOADS, a_scan
@@ -64,7 +65,7 @@ def spread_of(result):
 def bare_product(scene):
     """BLAS alone, on as many rows as the render has terms."""
     problem, _ = prepare(scene)
-    chunks = calibrate(problem).approach.estimator(problem).pilot_terms(range(problem.settings.samples), seed=0)
+    chunks = estimator_of(problem, calibrate(problem).approach).pilot_terms(range(problem.settings.samples), seed=0)
     rows = sum(len(terms.rows.later) + len(terms.rows.singles) for terms in chunks)
     block = np.ones((problem.pair_count, 2000), np.complex64, order="F")
     total = cherk(1.0, block)
@@ -78,7 +79,7 @@ def bare_matrix_product(scene):
     """BLAS alone, on the two parts of each walk that has any."""
     problem, _ = prepare(scene)
     plan, inner = calibrate(problem), problem.before_optics
-    chunks = plan.approach.estimator(problem).pilot_terms(range(2000), views=1)
+    chunks = estimator_of(problem, plan.approach).pilot_terms(range(2000), views=1)
     parts = 2 * len(np.unique(np.concatenate([terms.rows.walk[terms.rows.later] for terms in chunks])))
     left, right = (np.ones((parts, len(ends)), np.complex64) for ends in (inner.sources, inner.views))
     seconds = min(timeit.repeat(lambda: left.T @ right, number=1, repeat=3))

@@ -213,6 +213,71 @@ def a_scan(wavelengths):
     return _scene(integrator | {"samples": 100_000}, emitter, {"type": "confocal"}, _tissue(1.0))
 
 
+def angiography(shape=None, beams=128):
+    """Two B-scans, 5 ms apart, of skin with a vessel of 0.1 mm."""
+    skin, blood = {"mu_a": 0.1, "mu_s": 8, "g": 0.9}, {"mu_a": 0.5, "mu_s": 30, "g": 0.95}
+    grid = {"bounds": [(-7, -7, -0.1), (7, 7, 2)], "voxel_size": (0.025, 14, 0.025), "tissue": skin, "blood": blood}
+    shape = shape or _tissue(2.0, 7.0)
+    shape["interior"] = mi_speckle.vessel_medium([(0.1, -8, 0.4), (0.1, 8, 0.4)], [(0, 1)], 0.05, 1.0, **grid)
+    wavelengths = 1 / np.linspace(1 / 0.00127, 1 / 0.00133, 512)
+    integrator = {"type": "speckle_field", "wavelengths": wavelengths, "times": [0, 0.005]}
+    emitter = {"type": "gaussianbeam", "waist": 0.01, "focus": [(x, 0, 0.3) for x in np.linspace(-0.64, 0.64, beams)]}
+    return _scene(integrator, emitter, {"type": "confocal"}, shape)
+
+
+def finger():
+    """The same through a smooth mesh with a radius of 7 mm."""
+    cylinder = {"type": "cylinder", "radius": 7.0, "p0": [0, -7, 7], "p1": [0, 7, 7]}
+    return angiography(cylinder | _inside(1.4, 1.0, 1.0, 0.0))
+
+
+def _mounted_brain():
+    """0.5 mm of brain between a cover glass of 0.17 mm and a slide of 1 mm."""
+    glass = {"type": "cube", "to_world": mi.ScalarTransform4f().translate([0, 0, 0.665]).scale([6, 6, 0.835])}
+    brain = _tissue(0.5) | _inside(1.37, 15.0, 0.999, 0.92)
+    brain["bsdf"]["ext_ior"] = 1.52
+    return {"shape": brain, "glass": glass | {"bsdf": {"type": "dielectric", "int_ior": 1.52, "ext_ior": 1.0}}}
+
+
+def _microscope(depth, looks_down):
+    """64 x 64 pixels at a numerical aperture of 0.4, focused at a depth in the brain."""
+    nominal = -0.17 + 0.17 / 1.52 + depth / 1.37 if looks_down else 1.5 - 1 / 1.52 - (0.5 - depth) / 1.37
+    to_world = mi.ScalarTransform4f().translate([0, 0, nominal]).rotate([0, 1, 0], 180 * looks_down)
+    return {"type": "camera", "numerical_aperture": 0.4, "to_world": to_world.scale([0.01, 0.01, 1]), "film": _film(64)}
+
+
+def _pupil(depth, **images):
+    focus = mi.ScalarTransform4f().translate([0, 0, -0.17 + 0.17 / 1.52 + depth / 1.37])
+    return {"type": "wavefront", "numerical_aperture": 0.3, "to_world": focus} | images
+
+
+def focusing_through_brain():
+    """The matrix from a pupil of 16 x 16 pixels to a camera on the far face."""
+    integrator = {"type": "speckle_field", "wavelength": 0.000532}
+    return _scene(integrator, _pupil(0.5, width=16), _microscope(0.5, False), None) | _mounted_brain()
+
+
+def bead():
+    """A point source 0.2 mm deep, which stands for a fluorescent bead, seen through the cover glass."""
+    emitter = {"type": "point", "position": [0, 0, 0.2]}
+    integrator = {"type": "speckle_field", "wavelength": 0.000532}
+    return _scene(integrator, emitter, _microscope(0.2, True), None) | _mounted_brain()
+
+
+def digits(shape, count=10_000):
+    """Images of 28 x 28 pixels of 20 um, 2 mm before a diffuser, and the far field behind it."""
+    images = np.random.default_rng(0).random((count, 28, 28), np.float32)
+    to_world = mi.ScalarTransform4f().translate([0, 0, -2]).scale([0.28, 0.28, 1])
+    emitter, sensor = {"type": "wavefront", "amplitude": images, "to_world": to_world}, {"type": "farfield", "fov": 3.0}
+    integrator = {"type": "speckle_field", "wavelength": 0.000532, "compute_mean": False}
+    return _scene(integrator, emitter, sensor | {"film": _film(128)}, shape)
+
+
+def ground_glass():
+    shape = {"type": "cube", "to_world": mi.ScalarTransform4f().translate([0, 0, 0.05]).scale([5, 5, 0.05])}
+    return shape | {"bsdf": {"type": "roughdielectric", "int_ior": 1.5, "ext_ior": 1.0, "alpha": 0.2}}
+
+
 WORKLOADS = {
     "A": square,
     "B": lambda: memory_curve(_slab()),
@@ -247,6 +312,12 @@ WORKLOADS = {
     "P": lambda: a_scan(1024),
     "P-2": lambda: a_scan(2),
     "Q": lambda: memory_curve(lumpy_slab(64)),
+    "R": focusing_through_brain,
+    "S": bead,
+    "T": angiography,
+    "T-finger": finger,
+    "U": lambda: digits(ground_glass()),
+    "U-film": lambda: digits(_tissue(0.1) | _inside(1.0, 30.0, 1.0, 0.9) | {"bsdf": {"type": "null"}}),
     "C-x10": lambda: images(1024, samples=10_000_000),
     "C-4096": lambda: images(4096),
 }

@@ -67,9 +67,17 @@ def _batches(whole: Problem, samples: int, approach: Approach, tiling: Tiling | 
             cost = vertices * (legs + problem.pair_count / tuning.ENTRIES_A_LEG) / _LARGE_BATCHES
         # A frame has its overheads, so a batch of many may take longer.
         cost *= min(frames, 8)
+        if approach.legs and approach.legs.roulette and not approach.legs.roulette.sources:
+            cost = (vertices + legs) / _LARGE_BATCHES  # the roulette of a scan leaves few vertices
     else:
         cost = vertices * sources * tiling.size * _LEGS_A_NODE / 4
-    slowness = 500 if boundary.has_curved_interfaces else 4 if boundary.refracts.any() else 1
+    slowness = (
+        500
+        if boundary.has_curved_interfaces and approach.legs and approach.legs.finds_roots
+        else 4
+        if boundary.refracts.any()
+        else 1
+    )
     if photons is not None:
         # A walk has about one term for each view, or for all that share a cone.
         cost = _LEGS_A_PHOTON_STEP * photons.per_walk * (2 + vertices) + cost / vertices

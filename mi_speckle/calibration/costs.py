@@ -9,6 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from mi_speckle import tuning
+from mi_speckle.estimators.next_event import LegTuning
 from mi_speckle.problem.problem import Problem
 
 FLAT_LEG, CURVED_LEG, CURVED_SEARCH = 1.4e-6, 1e-5, 1e-4
@@ -29,14 +30,18 @@ def seconds_a_photon(problem: Problem) -> float:
     return (2 + problem.built(_vertices)) * PHOTON_STEP * slowness(problem)
 
 
-def seconds_a_walk(problem: Problem, tries: int, is_guided: bool) -> float:
-    """With few legs from each vertex, after so many ``tries`` to launch it. Few vertices of a guided walk get legs."""
+def seconds_a_walk(problem: Problem, tuned: LegTuning) -> float:
+    """With few legs from each vertex. Few vertices of a guided walk get legs."""
     boundary, legs = problem.boundary, 0.0
-    if boundary.has_curved_interfaces:
+    if boundary.has_curved_interfaces and tuned.finds_roots:
         legs = CURVED_SEARCH + _LEGS_A_VERTEX * CURVED_LEG
-    elif not is_guided:
+    elif not tuned.is_guided:
         legs = _LEGS_A_VERTEX * FLAT_LEG * min(boundary.interface_count / _FACES_OF_A_BOX, _MOST_BOXES)
-    return seconds_a_photon(problem) + tries * PHOTON_STEP * _MESH_SLOWNESS + problem.built(_vertices) * legs
+    return (
+        seconds_a_photon(problem)
+        + tuned.launches.tries * PHOTON_STEP * _MESH_SLOWNESS
+        + problem.built(_vertices) * legs
+    )
 
 
 def pilot_size(problem: Problem, wanted: int, seconds_each: float) -> int:

@@ -43,18 +43,23 @@ def tune_legs(problem: Problem, may_guide: bool = False) -> LegTuning:
     tuned = LegTuning(_launches(problem), *_efforts(problem), is_guided=may_guide and needs_guiding(problem))
     if tuned.is_guided:
         tuned = replace(tuned, launches=replace(tuned.launches, evenness=tuning.GUIDED_EVENNESS))
-    probes = None if problem.boundary.has_curved_interfaces else choose_probes(problem.views, problem)
+    elif looks_back(problem.views, problem):
+        cosine = max(medium.mean_cosine(problem.settings.dimension) for medium in problem.boundary.media)
+        share = tuning.AIMED_BACK * (cosine > tuning.LEAST_AIMED_COSINE)
+        tuned = replace(tuned, launches=replace(tuned.launches, aimed_share=float(share)))
+    probes = (
+        None if problem.boundary.has_curved_interfaces and tuned.finds_roots else choose_probes(problem.views, problem)
+    )
     if probes is not None:
         tuned = replace(tuned, roulette=Thresholds(tuple(probes[0].tolist()), tuple(probes[1].tolist())))
     elif not problem.sources.is_confined:
         return tuned
     stage("a pilot for the legs")
-    estimator, cost = NextEventEstimator(problem, tuned), seconds_a_walk(problem, tuned.launches.tries, tuned.is_guided)
+    estimator, cost = NextEventEstimator(problem, tuned), seconds_a_walk(problem, tuned)
     pilot = list(estimator.walker.walks(range(pilot_size(problem, tuning.LEG_PILOT_WALKS, cost)), PILOT_SEED))
     if problem.sources.is_confined and pilot:
-        tuned = replace(
-            tuned, order=choose_order(problem.sources, estimator.shaped, *estimator.first_vertices(pilot[0]))
-        )
+        order = choose_order(problem.sources, estimator.shaped, *estimator.first_vertices(pilot[0]))
+        tuned = replace(tuned, order=order)
     return tuned if estimator.roulette is None else replace(tuned, roulette=estimator.roulette.measure(pilot))
 
 
@@ -93,6 +98,12 @@ def _efforts(problem: Problem) -> tuple[tuple[int, int], Audit]:
             raise NoLegs(finding, f"The result would be wrong. {mend}")
         warn(f"{finding}, so the result may be {first.share + second.share:.0%} too low. {mend}")
     return (source_effort, view_effort), total
+
+
+@singledispatch
+def looks_back(views: Sensor, problem: Problem) -> bool:
+    """Hook: whether the views take in little but the light that returns along the sources' own rays."""
+    return False
 
 
 @singledispatch

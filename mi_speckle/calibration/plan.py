@@ -49,7 +49,7 @@ class Approach:
         """Roughly, without the cost of many sources or views."""
         inner = problem.before_optics
         if self.legs is not None:
-            return costs.seconds_a_walk(inner, self.legs.launches.tries, self.legs.is_guided)
+            return costs.seconds_a_walk(inner, self.legs)
         return costs.seconds_a_photon(inner) * (self.photons.per_walk if self.photons else 1)
 
 

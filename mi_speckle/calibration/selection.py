@@ -64,7 +64,7 @@ SUMS = (
     Sum("covariance", "Any other result of `speckle_cov`", lambda p, _: not p.settings.is_field),
     Sum("separable", "A camera far from focus, if the pilot finds it accurate", lambda _, plan: plan.is_separable),
     Sum("fourier", "Any other image, if the pilot finds it accurate", lambda _, plan: plan.tiling is not None),
-    Sum("spectrum", "Many wavelengths, without `times` or a camera", lambda p, _: _is_spectrum(p)),
+    Sum("spectrum", "Many wavelengths", lambda p, _: len(p.settings.wavelengths) > tuning.MOST_TRACED_WAVELENGTHS),
     Sum("matrix", "Many sources and views, by legs", lambda p, plan: has_large_matrix(p, plan.approach.photons)),
     Sum("direct", "Any other field", lambda *_: True),
 )
@@ -135,12 +135,6 @@ def may_use_legs(problem: Problem, reason_for_photons: str) -> bool:
     boundary = problem.boundary
     has_routes = boundary.has_curved_interfaces or boundary.interface_count <= FEW_INTERFACES
     return has_routes and LEGS not in problem.obstacles and not reason_for_photons.startswith(_LEGS_FAILED)
-
-
-def _is_spectrum(problem: Problem) -> bool:
-    """Whether a field takes its wavelengths from the paths' lengths. A lens would differ for each wavelength."""
-    is_many = len(problem.settings.wavelengths) > tuning.MOST_TRACED_WAVELENGTHS
-    return is_many and not problem.settings.times and problem.before_optics.views is problem.views
 
 
 def _estimator(problem: Problem, approach: Approach) -> Estimator | None:

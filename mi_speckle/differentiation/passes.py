@@ -56,7 +56,7 @@ class Differentiation(Job):
         legs, by_flow = plan.approach.legs, any(variation.channel == DRIFT for variation in variations)
         if by_flow:  # the slope of a beat is larger than the beat, by its number of radians
             plan = replace(plan, added_lags=min(2 * plan.added_lags, most_added_lags(problem)))
-        if legs is not None and problem.sources.is_confined and by_flow:
+        if legs is not None and legs.order >= 0 and problem.sources.is_confined and by_flow:
             legs = replace(legs, order=max(legs.order, _ORDER_FOR_FLOW))
             plan = replace(plan, approach=replace(plan.approach, legs=legs))
         super().__init__(problem, plan)

@@ -10,20 +10,21 @@ import numpy as np
 
 from mi_speckle import tuning
 from mi_speckle.arrays import Array
-from mi_speckle.calibration.leg_pilots import choose_probes, representatives, search_effort
-from mi_speckle.endpoints.beam.gaussian import GaussianBeams
-from mi_speckle.endpoints.beam.returned import returned_echoes
+from mi_speckle.calibration.leg_pilots import choose_probes, looks_back, representatives, search_effort
+from mi_speckle.endpoints.beam.traced import sums_of
 from mi_speckle.endpoints.fibre.tips import Tips
 from mi_speckle.endpoints.layouts import FilmSize
 from mi_speckle.endpoints.points import refuse_if_infinite, refuse_points_on_interfaces, sources_under_views
-from mi_speckle.errors import NoLegs, SpeckleError
+from mi_speckle.errors import SpeckleError
 from mi_speckle.geometry.boundary import Boundary
 from mi_speckle.inputs.properties import Reader
 from mi_speckle.legs.audit import Audit
+from mi_speckle.legs.beamlets.legs import MANY_BEAMS
 from mi_speckle.legs.choice import view_legs
 from mi_speckle.legs.interface import Legs
 from mi_speckle.legs.perturbation import MirroredLegs
 from mi_speckle.mean import unscattered
+from mi_speckle.mean.beamlets import echoes, traced_mean
 from mi_speckle.mean.direct import direct_field, legs_for
 from mi_speckle.problem.endpoints import PHOTONS
 from mi_speckle.problem.problem import Problem, check_endpoints
@@ -103,9 +104,7 @@ def _echoes(views: Confocal, problem: Problem) -> Array:
         return np.zeros((len(ratios), len(views)), complex)
     if sources.is_point[0]:  # the straight leg has no length, and is not found
         return direct_field(problem, settings.all_wavelengths, sources, legs_for(sources, sources, problem), True)[:, 0]
-    if not isinstance(sources, GaussianBeams):
-        raise NoLegs("the echo of a wavefront or a tight focus into itself is not worked out")
-    return returned_echoes(sources, problem) * ratios ** views.exponent(settings)
+    return traced_mean(problem, problem.built(sums_of), echoes) * ratios ** views.exponent(settings)
 
 
 @view_legs.register(Confocal)
@@ -121,6 +120,8 @@ def _effort(views: Confocal, problem: Problem) -> tuple[int, Audit]:
 
 @choose_probes.register(Confocal)
 def _probes(views: Confocal, problem: Problem) -> tuple[Array, Array] | None:
+    if views.is_confined and len(views) >= MANY_BEAMS:
+        return np.empty(0, int), np.empty(0, int)
     rows = representatives(problem.launchers.ends, problem, 0.05)
     legs = (problem.sources.leg_count + len(views)) * problem.settings.frame_count
     pays = problem.settings.max_depth != 1 and len(rows) <= min(tuning.MOST_LAUNCHING_SOURCES, legs / 4)
@@ -138,3 +139,8 @@ def _check(views: Confocal, problem: Problem) -> None:
     for source in sources_under_views(problem):
         refuse_if_infinite(problem, source, has_mean=False)
     refuse_points_on_interfaces(views, problem)
+
+
+@looks_back.register(Confocal)
+def _looks_back(views: Confocal, problem: Problem) -> bool:
+    return views.is_confined

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from itertools import groupby
-from typing import Any
+from typing import Any, cast
 
 import drjit as dr
 import mitsuba as mi
@@ -14,6 +14,7 @@ import numpy as np
 from mi_speckle.arrays import Array, Column
 from mi_speckle.calibration.leg_pilots import choose_order
 from mi_speckle.endpoints.beam.axes import BeamAxes, joined_axes
+from mi_speckle.endpoints.plain_sources import PlainSources
 from mi_speckle.geometry.boundary import Boundary
 from mi_speckle.legs.choice import source_legs
 from mi_speckle.legs.interface import Legs, Sites, Visit, only_where
@@ -103,12 +104,15 @@ def grouped_sources(emitters: Sequence[Source]) -> Source:
 @source_legs.register(SourceGroups)
 def _legs(sources: SourceGroups, problem: Problem, effort: int, order: int) -> Legs:
     parts = [source_legs(part.sources, part, effort, order) for part in problem.built(_apart)]
-    return _JoinedLegs(parts, sources.owner, sources.place)
+    return JoinedLegs(parts, sources.owner, sources.place)
 
 
 @choose_order.register(SourceGroups)
-def _order(sources: SourceGroups, legs: _JoinedLegs, starts: Connector, weights: Array) -> int:
-    return max(choose_order(*own, starts, weights) for own in zip(sources.parts, legs.parts, strict=True))
+def _order(sources: SourceGroups, legs: JoinedLegs, starts: Connector, weights: Array) -> int:
+    pairs = zip(sources.parts, legs.parts, strict=True)
+    orders = {choose_order(part, own, starts, weights) for part, own in pairs if part.is_confined}
+    # Orders of 0 or less name traced beamlets, which may not suit the other groups.
+    return max(orders, default=1) if len(orders) < 2 else max(3, *orders, key=abs)
 
 
 @warn_of_limits.register(SourceGroups)
@@ -124,7 +128,7 @@ def _apart(problem: Problem) -> list[Problem]:
 
 
 @dataclass(eq=False)
-class _JoinedLegs:
+class JoinedLegs:
     parts: list[Legs]
     owner: Array
     place: Array
@@ -134,7 +138,7 @@ class _JoinedLegs:
         self.most_legs = max(legs.most_legs for legs in self.parts)
 
     def subset(self, rows: Array) -> Legs:
-        return _JoinedLegs(self.parts, self.owner[rows], self.place[rows])
+        return JoinedLegs(self.parts, self.owner[rows], self.place[rows])
 
     def perturbed(self, perturbation: Perturbation) -> Legs:
         return replace(self, parts=[perturbed(legs, perturbation) for legs in self.parts])
@@ -170,3 +174,12 @@ class _JoinedRays:
             own = ask(rays, dr.select(is_own, self._place[source], 0))
             answer = own if answer is None else dr.select(is_own, own, answer)
         return answer
+
+
+def beams_apart(sources: BeamAxes) -> SourceGroups:
+    """A list of beams, plane waves and points, with the beams in groups of their own."""
+    runs = np.split(np.arange(len(sources)), 1 + np.flatnonzero(np.diff(sources.waist > 0)))
+    plain = PlainSources(sources.vectors, sources.is_point, sources.amplitude)
+    return SourceGroups.holding(
+        [cast(Source, sources if sources.waist[rows[0]] else plain).take(rows) for rows in runs]
+    )

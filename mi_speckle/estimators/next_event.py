@@ -12,9 +12,11 @@ import numpy as np
 
 from mi_speckle import tuning
 from mi_speckle.arrays import Array, Column, count_up, download, phasor, take, upload, upload_vectors
-from mi_speckle.estimators.roulette import EnvelopeLegs, Roulette, Thresholds
+from mi_speckle.estimators.roulette import EnvelopeLegs, Roulette, ScanRoulette, Thresholds
 from mi_speckle.legs.audit import Audit
+from mi_speckle.legs.beamlets.launches import beamlet_launches
 from mi_speckle.legs.choice import legs_to_launchers, legs_to_views, source_legs, view_legs
+from mi_speckle.legs.interface import Legs
 from mi_speckle.legs.perturbation import dispersed
 from mi_speckle.paths.flight import flight_of
 from mi_speckle.paths.guiding.walker import GuidedWalker
@@ -43,12 +45,18 @@ class LegTuning:
     roulette: Thresholds | None = None
     is_guided: bool = False
 
+    @property
+    def finds_roots(self) -> bool:
+        """Whether any legs are solved for. Those of traced beamlets are not, so they need no audit."""
+        return self.audit.checked > 0
+
 
 class NextEventEstimator(Estimator[Walks]):
     def __init__(self, problem: Problem, tuned: LegTuning):
         self.problem, settings = problem, problem.settings
         self._flight, scattering = problem.built(flight_of), problem.built(scattering_of)
-        self._scattering, self._starts = scattering, problem.built(Starts, tuned.launches)
+        self._in_beams = beamlet_launches(problem.sources, problem, tuned.order)
+        self._scattering, self._starts = scattering, problem.built(Starts, tuned.launches, self._in_beams)
         self.walker: Walker | GuidedWalker = (
             GuidedWalker(problem, self._starts) if tuned.is_guided else Walker(problem, self._starts)
         )
@@ -56,7 +64,7 @@ class NextEventEstimator(Estimator[Walks]):
         # Flux-normalised fields: a solid angle inside index n counts n^2 times, or n times in 2D.
         self._eta_squared = Column(mi.Float64, problem.boundary.indices ** (settings.dimension - 1))
         # Walks are launched as from plain directions and points, whatever shapes or filters their light.
-        self._launching_sources = problem.built(legs_to_launchers, tuned.efforts[0])
+        self._launching_sources: Legs = self._in_beams or problem.built(legs_to_launchers, tuned.efforts[0])
         self.open_views = problem.built(legs_to_views, tuned.efforts[1])
         self._launching_views = self.open_views.subset(self._starts.views) if len(self._starts.views) else None
         self.shaped = source_legs(problem.sources, problem, tuned.efforts[0], tuned.order)
@@ -124,10 +132,12 @@ class NextEventEstimator(Estimator[Walks]):
         vertices.weight = mi.Float(density * mi.Float64(sigma_s) * dr.opaque(mi.Float64, volume))
         yield from self.evaluate(Walks(vertices, np.arange(size), np.ones(size, int), 0), 0, None)
 
-    def _roulette_for(self, thresholds: Thresholds) -> Roulette:
+    def _roulette_for(self, thresholds: Thresholds) -> Roulette | ScanRoulette:
         problem, source_rows = self.problem, np.array(thresholds.sources)
+        if not thresholds.sources:
+            return ScanRoulette(self.shaped, self._connector, problem, self._densities, thresholds)
         sources = self._launching_sources.subset(source_rows)
-        if problem.sources.is_confined:
+        if problem.sources.is_confined and self._in_beams is None:
             sources = EnvelopeLegs(sources, self._starts.launcher, source_rows)
         views = self.probes(np.array(thresholds.views)) if thresholds.views else sources
         is_even = not (problem.sources.is_confined or self._launching_views)
@@ -155,13 +165,13 @@ class NextEventEstimator(Estimator[Walks]):
         dr.eval(vertices)
         connector = self._connector(vertices)
         launched = connector.connect(self._launching_sources, first_launcher=0)
-        lit = launched if self.sources is self._launching_sources else connector.connect(self.sources)
+        lit = launched.amplitudes if self.sources is self._launching_sources else None
         weight_root, single_weight_root = self._mis_weights(vertices, *self._densities(connector, launched), first_row)
         single_weight_root = dr.select(row < lends, 0, single_weight_root)
         phase, twin = (phasor(mi.Float64(vertices.uniforms[n])) for n in range(2))
         # A random phase stops the reversed path from interfering, while the MIS weight still counts on it.
         twin = mi.Complex2f(1, 0) if settings.reverse_paths else twin
-        dr.eval(lit.amplitudes, weight_root, single_weight_root, phase, twin)
+        dr.eval(lit, weight_root, single_weight_root, phase, twin)
         later, singles = (np.flatnonzero(download(part, size) != 0) for part in (weight_root, single_weight_root))
         return Terms(
             connector=connector,
@@ -170,7 +180,7 @@ class NextEventEstimator(Estimator[Walks]):
             paired=settings.paired,
             rows=Rows(walk[span], local_first, later, singles, span.start),
             first=first_row,
-            source=lit.amplitudes,
+            known_source=lit,
             weight_root=mi.Complex2f(weight_root, 0),
             single_weight_root=single_weight_root,
             twin=twin,

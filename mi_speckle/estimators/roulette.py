@@ -20,6 +20,7 @@ from mi_speckle.legs.interface import AlteredLegs, Leg, Legs
 from mi_speckle.paths.launcher import Launcher
 from mi_speckle.paths.walk import Vertex, Walks
 from mi_speckle.problem.problem import Problem
+from mi_speckle.problem.settings import Settings
 from mi_speckle.terms.connections import Connector
 from mi_speckle.terms.factors import parts_of
 from mi_speckle.terms.imaging import grains_within
@@ -32,7 +33,7 @@ Densities = Callable[[Connector], tuple[Any, Any]]
 class Thresholds:
     """The parameters of Russian roulette, as a pilot run has measured them."""
 
-    sources: tuple[int, ...]  # the probes' rows
+    sources: tuple[int, ...]  # the probes' rows; none in a confocal scan, where each walk has probes of its own
     views: tuple[int, ...]  # none where the views are the sources, reversed
     floor: float = 0.0  # a level of light that stands for the walks which begin uniformly
     inverses: tuple[float, ...] = ()  # for each probe view, 1 / the power above which every term is kept
@@ -64,7 +65,7 @@ class Roulette:
         self._harshness = problem.views.harshness if problem.settings.is_field else 1.0
         self._harshness *= 1 if blurs is None else tuning.PEAK_HARSHNESS
         self._least_chance = tuning.LEAST_CHANCE / self._harshness
-        if problem.settings.gates or len(problem.settings.wavelengths) > tuning.MOST_TRACED_WAVELENGTHS:
+        if _has_echoes(problem.settings):
             self._harshness *= tuning.LENIENCY_FOR_ECHOES
         self._single_share = dr.opaque(mi.Float, thresholds.single_share)
         self._floor = dr.opaque(mi.Float, thresholds.floor)
@@ -148,6 +149,59 @@ class Roulette:
         total = sum(take(once, (walk * sources + source) * probes + probe) for source in range(sources))
         dr.scatter(powers, total / take(arriving, walk), take(first, walk) * probes + probe)
         return powers
+
+
+class ScanRoulette:
+    """Russian roulette for a confocal scan.
+
+    A term needs one beam at both its ends, so the beams at a walk's first vertex are its probes. Single scattering is always kept.
+    """
+
+    def __init__(
+        self,
+        legs: Legs,
+        connector: Callable[[Vertex], Connector],
+        problem: Problem,
+        densities: Densities,
+        thresholds: Thresholds,
+    ):
+        self._legs, self._connector, self._densities, self._thresholds = legs, connector, densities, thresholds
+        self._leniency = tuning.LENIENCY_FOR_ECHOES**2 if _has_echoes(problem.settings) else 1
+
+    def measure(self, pilot: list[Walks]) -> Thresholds:
+        powers = np.concatenate([[0.0], *(download(self._powers(walks), walks.size) for walks in pilot)])
+        threshold = self._leniency * tuning.WEAK_TERM * powers @ powers / max(powers.sum(), 1e-300)
+        return replace(self._thresholds, inverses=(1 / max(float(threshold), 1e-30),))
+
+    def prune(self, walks: Walks) -> Walks | None:
+        vertices, strength = walks.vertices, self._powers(walks) * dr.opaque(mi.Float, self._thresholds.inverses[0])
+        chance = dr.select(vertices.depth == 1, 1, dr.clip(strength, tuning.LEAST_CHANCE_IN_A_SCAN, 1))
+        survives = vertices.uniforms.z < chance
+        return _survivors(walks, _first_rows(walks), survives, dr.select(survives, 1 / chance, 0))[0]
+
+    def _powers(self, walks: Walks) -> mi.Float:
+        """For each vertex, about the power of its term of multiple scattering."""
+        legs, probes, parts = self._legs, tuning.PROBED_BEAMS, []
+        for rows in np.array_split(walks.first_rows, 1 + len(walks.indices) * legs.size // tuning.LEGS_IN_MEMORY):
+            starts = self._connector(take(walks.vertices, upload(mi.UInt32, rows)))
+            light = power(starts.connect(legs).amplitudes).numpy().reshape(len(rows), -1)
+            best = np.argpartition(light, -probes, axis=1)[:, -probes:]
+            density = download(self._densities(starts)[0], len(rows))
+            parts.append((best, np.take_along_axis(light, best, axis=1), density))
+        beams, lights, densities = (np.concatenate(column) for column in zip(*parts, strict=True))
+        walk = upload(mi.UInt32, np.repeat(np.arange(len(walks.indices)), walks.lengths))
+        (row, probe), connector = split_lanes(walks.size, probes), self._connector(walks.vertices)
+        entry = take(walk, row) * probes + probe
+        seen = power(connector.sparse_amplitudes(row, take(upload(mi.UInt32, beams), entry), legs))
+        first_light = take(upload(mi.Float, lights), entry)
+        overlap, light, first_light = (dr.block_sum(part, probes) for part in (seen * first_light, seen, first_light))
+        # The density of a start at this end is taken to go as its light.
+        density = take(upload(mi.Float, densities), walk) * (1 + light / dr.maximum(first_light, 1e-30))
+        return dr.select(walks.vertices.depth > 1, walks.vertices.weight * overlap / density, 0)
+
+
+def _has_echoes(settings: Settings) -> bool:
+    return bool(settings.gates) or len(settings.wavelengths) > tuning.MOST_TRACED_WAVELENGTHS
 
 
 def _cap(chances: Array) -> float:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from functools import partial
+from itertools import product
 
 import finufft
 import numpy as np
@@ -41,33 +42,38 @@ class Spectrum(Field):
         )
         self._nodes = middle + half_band * np.cos(np.pi * (np.arange(count) + 0.5) / count)
         self._blends = node_weights(self._nodes, self._inverses).T
-        self._held: list[list[tuple[Array, Array, Array]]] = [[] for _ in self._nodes]
+        self._times = len(problem.settings.lags)
+        frames = product((1 / self._nodes).tolist(), problem.settings.lags)
+        self._traced = [Frame("field", number, *frame) for number, frame in enumerate(frames)]
+        self._held: list[list[tuple[Array, Array, Array]]] = [[] for _ in self._traced]
 
     def _add(self, walks: range, chunks: Iterable[Terms]) -> None:
         super()._add(walks, chunks)
-        for node in range(len(self._nodes)):
-            self._transform(node)
+        for number in range(len(self._traced)):
+            self._transform(number)
 
     def _add_chunk(self, terms: Terms) -> None:
         assert self._estimator is not None
         phases = download_matrix(terms.phase, terms.rows.size, 1)[:, 0]
-        for node, wavelength in enumerate((1 / self._nodes).tolist()):
-            changed = self._estimator.frames.at(terms, Frame("wavelength", node, wavelength, 0.0))
+        for number, changed in self._estimator.frames.of_field(terms, self._traced):
             for echoes in echoes_of(changed):
                 key = terms.rows.walk[echoes.row] // self._samples * self._problem.pair_count + echoes.pair
-                self._held[node].append((key, echoes.value * phases[echoes.row], echoes.length))
-                if sum(len(key) for key, *_ in self._held[node]) * len(self._nodes) > _ECHOES_HELD:
-                    self._transform(node)
+                self._held[number].append((key, echoes.value * phases[echoes.row], echoes.length))
+                if sum(len(key) for key, *_ in self._held[number]) * len(self._traced) > _ECHOES_HELD:
+                    self._transform(number)
 
-    def _transform(self, node: int) -> None:
-        if held := self._held[node]:
-            self._held[node], detunings = [], 2 * np.pi * (self._inverses - self._nodes[node])
-            self.background.run(partial(_spectra, held, detunings), partial(self._add_spectra, self._blends[node]))
+    def _transform(self, number: int) -> None:
+        """Adds the echoes that are held for one of the traced frames."""
+        if held := self._held[number]:
+            node, moment = divmod(number, self._times)
+            self._held[number], detunings = [], 2 * np.pi * (self._inverses - self._nodes[node])
+            self.background.run(partial(_spectra, held, detunings), partial(self._add_spectra, node, moment))
 
-    def _add_spectra(self, blend: Array, spectra: list[tuple[int, Array]]) -> None:
+    def _add_spectra(self, node: int, moment: int, spectra: list[tuple[int, Array]]) -> None:
+        sums = self._sums["sum"].reshape(-1, len(self._inverses), self._times, self._problem.pair_count)
         for key, spectrum in spectra:
             realization, pair = divmod(key, self._problem.pair_count)
-            self._sums["sum"][realization].reshape(self._frames, -1)[:, pair] += blend * spectrum
+            sums[realization, :, moment, pair] += self._blends[node] * spectrum
 
 
 def _spectra(held: list[tuple[Array, Array, Array]], detunings: Array) -> list[tuple[int, Array]]:

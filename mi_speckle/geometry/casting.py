@@ -14,7 +14,7 @@ import mitsuba as mi
 import numpy as np
 
 from mi_speckle.arrays import Array, Column
-from mi_speckle.geometry.boundary import Boundary
+from mi_speckle.geometry.boundary import Boundary, Faces
 from mi_speckle.geometry.convex import convex_body
 from mi_speckle.geometry.mitsuba_shapes import mesh_of, scenes_of, shape_of
 
@@ -72,6 +72,11 @@ class Caster:
         self.index = Column(mi.Float64, boundary.indices)
         self.surface = Column(mi.UInt32, faces.surface)
         self._normal_field = None
+        self._offsets = (
+            Column(mi.Vector4d, _offset_fields(faces))
+            if boundary.has_curved_interfaces and faces.normals.any()
+            else None
+        )
         if boundary.has_curved_interfaces:
             self._normal_field = [Column(mi.Vector3d, part) for part in _normal_fields(boundary)]
         self._build_scenes(boundary)
@@ -146,6 +151,23 @@ class Caster:
         normal = dr.normalize(constant + x * point.x + y * point.y + z * point.z)
         return dr.select(dr.dot(normal, hit.normal) > 0, normal, -normal)
 
+    def bulge(
+        self, hit: Hit, point: mi.Vector3d, cos_in: mi.Float64, cos_out: mi.Float64, reflects: mi.Bool
+    ) -> mi.Float64:
+        """The optical length that a ray gains because a smooth mesh's true surface lies off the flat triangle.
+
+        Without it, the phases of neighbouring rays would not match the directions that the shading normals give them.
+        The surface is the quadratic one that the normals at the triangle's corners imply.
+        """
+        if self._offsets is None or self._normal_field is None:
+            return mi.Float64(0)
+        constant, x, y, z = (part[hit.face] for part in self._normal_field)
+        normal, offsets = constant + x * point.x + y * point.y + z * point.z, self._offsets[hit.face]
+        height = (dr.dot(offsets, mi.Vector4d(*point, 1)) - dr.dot(normal, point)) / 2
+        height = dr.select(self._radius[hit.face] > 0, 0, dr.mulsign(height, dr.dot(normal, hit.normal)))
+        before = self.index[hit.before] * cos_in
+        return height * dr.select(reflects, 2 * before, before - self.index[hit.beyond] * cos_out)
+
     def region_at(self, point: mi.Vector3d, active: mi.Bool) -> mi.UInt32:
         """The number of the region that contains a point."""
         # Any direction in the plane y = 0 would do; this one is unlikely to run along an edge.
@@ -192,3 +214,12 @@ def _normal_fields(boundary: Boundary) -> Array:
     at_first_corner = np.where(faces.is_curved[:, None], faces.normals[:, 0], faces.planes[0])
     constant = at_first_corner - np.einsum("nx,nxy->ny", faces.corners[:, 0], slopes)
     return np.concatenate([constant[None], slopes.transpose(1, 0, 2)])
+
+
+def _offset_fields(faces: Faces) -> Array:
+    """n x 4: each triangle's linear function (x, y, z, 1) that equals normal . corner at its corners."""
+    smooth, (normal, _) = faces.is_curved & (faces.radius == 0), faces.planes
+    values = np.einsum("ncx,ncx->nc", np.where(smooth[:, None, None], faces.normals, normal[:, None]), faces.corners)
+    edges, slopes = faces.corners[smooth, 1:] - faces.corners[smooth, :1], np.zeros((len(faces), 3))
+    slopes[smooth] = (np.linalg.pinv(edges) @ (values[smooth, 1:] - values[smooth, :1])[..., None])[..., 0]
+    return np.column_stack([slopes, values[:, 0] - np.einsum("nx,nx->n", slopes, faces.corners[:, 0])])

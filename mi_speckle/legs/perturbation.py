@@ -25,8 +25,11 @@ class Perturbation:
 
     def factor(self, row: mi.UInt32, direction: mi.Vector3f, path: mi.Float64) -> mi.Complex2f:
         """The phase factor on a leg. By Fermat's principle, a shift changes the length only at the leg's first end."""
+        return phasor(path * self.detuning + self.lengthening(row, direction) * self.inverse_wavelength)
+
+    def lengthening(self, row: mi.UInt32, direction: mi.Vector3f) -> mi.Float64:
         shift, index = take([self.shift, self.index], row)
-        return phasor(path * self.detuning - index * dr.dot(mi.Vector3d(direction), shift) * self.inverse_wavelength)
+        return -index * dr.dot(mi.Vector3d(direction), shift)
 
 
 class PerturbedLegs(AlteredLegs):
@@ -35,7 +38,9 @@ class PerturbedLegs(AlteredLegs):
         self._perturbation = perturbation
 
     def altered(self, leg: Leg, row: mi.UInt32, endpoint: mi.UInt32) -> Leg:
-        return replace(leg, value=leg.value * self._perturbation.factor(row, leg.direction, leg.path))
+        change = self._perturbation
+        value = leg.value * change.factor(row, leg.direction, leg.path)
+        return replace(leg, value=value, path=leg.path + change.lengthening(row, leg.direction))
 
 
 @runtime_checkable

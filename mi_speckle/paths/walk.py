@@ -166,18 +166,25 @@ class Walker:
         stepper, flight = self._stepper, self._stepper.flight
 
         def emit(
-            at: Photon, kind: mi.UInt32, rng: mi.PCG32, depth: mi.UInt32, history: History, active: mi.Bool
+            at: Photon,
+            kind: mi.UInt32,
+            rng: mi.PCG32,
+            depth: mi.UInt32,
+            weight: mi.Float,
+            history: History,
+            active: mi.Bool,
         ) -> None:
             samples = mi.Vector3f(rng.next_float32(), rng.next_float32(), rng.next_float32())
             if dr.hint(store is not None, mode="scalar"):
-                vertex = Vertex(at.position, at.direction, at.region, kind, samples, depth + 1, start.weight, history)
+                vertex = Vertex(at.position, at.direction, at.region, kind, samples, depth + 1, weight, history)
                 cast(Callable, store)(vertex, depth, active)
 
         # The first vertex faces no absorption test, as its weight holds sigma_s.
         found, history = start.weight > 0, stepper.new_history() if store else History(None, None, [])
         position, first, region = mi.Vector3d(start.position), mi.Vector3f(start.direction), mi.UInt32(start.region)
         photon = Photon(position, first, mi.Vector3f(0), region, free_path(rng), mi.UInt32(0))
-        emit(replace(photon, direction=-first), start.kind, rng, mi.UInt32(0), history, found)
+        emit(replace(photon, direction=-first), start.kind, rng, mi.UInt32(0), start.weight, history, found)
+        weight, back = mi.Float(start.weight), -start.light
         active, depth = found & (self._longest > 1), dr.select(found, mi.UInt32(1), 0)
 
         while dr.hint(active, label="walk"):
@@ -191,10 +198,12 @@ class Walker:
             # Sample absorption. A collision that survives it is a vertex.
             scattered = collided & (rng.next_float32() < flight.media.albedo(photon.region, photon.position))
             kind = stepper.scattering.draw_type(photon.region, photon.position, rng.next_float32())
-            emit(photon, kind, rng, depth, history, scattered)
+            emit(photon, kind, rng, depth, weight, history, scattered)
 
             # Sample the phase function for a new direction.
-            direction, _, turned = stepper.scatter(photon, kind, history, rng)
+            aim = partial(self._aimed, photon, kind, back, depth, rng) if self._starts.aimed_share else None
+            direction, factor, turned = stepper.scatter(photon, kind, history, rng, aim)
+            weight *= dr.select(scattered, factor, 1)
             if dr.hint(replay is not None, mode="scalar"):
                 progress = _replayed(replay, progress, before, photon, kind, direction, depth, scattered, remains)
                 remains &= ~progress.is_over
@@ -205,6 +214,20 @@ class Walker:
             active = remains & (scattered | ~collided) & (depth < self._longest)
 
         return depth, photon.crossings >= MOST_CROSSINGS
+
+    def _aimed(
+        self, photon: Photon, kind: mi.UInt32, back: mi.Vector3f, depth: mi.UInt32, rng: mi.PCG32, drawn: mi.Vector3f
+    ) -> tuple[mi.Vector3f, mi.Float]:
+        """Sends some turns into the phase function's lobe about ``back``. The factor is the weight of one-sample MIS.
+
+        In a forward-scattering medium, light that turns round and comes straight back is rare but gives strong terms.
+        """
+        scattering = self._stepper.scattering
+        may_aim = (depth <= tuning.AIMED_TURNS) & (dr.dot(photon.direction, back) < 0.7 * dr.norm(back))
+        share = dr.select(may_aim, mi.Float(self._starts.aimed_share), 0)
+        direction = dr.select(rng.next_float32() < share, scattering.turn(kind, back, rng), drawn)
+        own, aimed = (scattering.density(kind, dr.dot(direction, axis)) for axis in (photon.direction, back))
+        return direction, dr.select(may_aim, own / dr.maximum(dr.lerp(own, aimed, share), 1e-30), 1)
 
 
 def _replayed(

@@ -86,13 +86,15 @@ class Connector:
 
     def _all_amplitudes(self, whole: Legs) -> mi.Complex2f:
         legs = whole.divided() if isinstance(whole, Divisible) and self.size * whole.size < _FEW_LANES else whole
-        row, endpoint = split_lanes(self.size, legs.size)
-        if (lanes := reaching_lanes(legs, self.sites, row, endpoint)) is None:
-            amplitudes = self.amplitudes(row, endpoint, legs)
-        else:
-            row, endpoint = take([row, endpoint], lanes)
-            amplitudes = _spread(self.amplitudes(row, endpoint, legs), lanes, self.size * legs.size)
+        amplitudes = self.sparse_amplitudes(*split_lanes(self.size, legs.size), legs)
         return complex_block_sum(amplitudes, legs.size // whole.size)
+
+    def sparse_amplitudes(self, row: mi.UInt32, endpoint: mi.UInt32, legs: Legs) -> mi.Complex2f:
+        """The values of ``amplitudes``, worked out only in the lanes that may have a leg."""
+        if (lanes := reaching_lanes(legs, self.sites, row, endpoint)) is None:
+            return self.amplitudes(row, endpoint, legs)
+        own_row, own_endpoint = take([row, endpoint], lanes)
+        return _spread(self.amplitudes(own_row, own_endpoint, legs), lanes, dr.width(row))
 
     def amplitudes(self, row: mi.UInt32, endpoint: mi.UInt32, legs: Legs) -> mi.Complex2f:
         """The connection P(x, e) for the vertex ``row`` and the ``endpoint`` of each lane."""

@@ -9,8 +9,8 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from mi_speckle.arrays import Array, download, download_matrix, split_lanes, take, upload
-from mi_speckle.legs.interface import Legs
+from mi_speckle.arrays import Array, choose, count_up, download, download_matrix, put, split_lanes, take, upload
+from mi_speckle.legs.interface import Leg, Legs, reaching_lanes
 from mi_speckle.legs.perturbation import MirroredLegs
 from mi_speckle.paths.walk import ranges_within
 from mi_speckle.terms.connections import LegTable
@@ -45,6 +45,15 @@ class _LegList:
         return _LegList(*(part[rows] for part in vars(self).values()))
 
 
+@dataclass
+class _Pulse:
+    """Consecutive legs of one length, in a kernel."""
+
+    value: mi.Complex2f  # their sum, each with its turn
+    path: mi.Float64
+    first_leg: mi.UInt32  # its place in the table of the legs
+
+
 def echoes_of(terms: Terms) -> Iterator[Echoes]:
     """In pieces of bounded size."""
     rows, history = terms.rows, terms.connector.vertices.history
@@ -53,7 +62,7 @@ def echoes_of(terms: Terms) -> Iterator[Echoes]:
     views, bare_views = (sources, bare_sources) if is_mirrored else _listed(terms, terms.views)
     gain = float(terms.views.gain[0]) if isinstance(terms.views, MirroredLegs) else 1.0
     root, twin = (download_matrix(part, rows.size, 1)[:, 0] for part in (terms.weight_root * gain, terms.twin))
-    lengths = download(history.length, rows.size)
+    lengths = download(history.length + (0 if terms.lengthening is None else terms.lengthening), rows.size)
     own = np.arange(rows.size)
     for part in parts_of(own, rows.first, root, twin):
         is_forward = part.view_row is own
@@ -74,24 +83,49 @@ def echoes_of(terms: Terms) -> Iterator[Echoes]:
 
 def _listed(terms: Terms, legs: Legs) -> tuple[_LegList, LegTable]:
     """The legs with their turns, those of one length joined; and a table of what was joined, without turns."""
-    connector = terms.connector
-    table = connector.tabulate(*split_lanes(connector.size, legs.size), legs, exits=True)
-    counts = download(table.counts, table.entries).astype(np.int64)
-    entry = np.repeat(np.arange(table.entries), counts)
-    row, endpoint = np.divmod(entry, legs.size)
-    if not len(entry):
-        return _LegList(row, endpoint, np.empty(0, np.complex64), np.empty(0), entry), table
-    place = upload(mi.UInt32, entry * table.slots + np.arange(len(entry)) - (np.cumsum(counts) - counts)[entry])
-    value, direction, path = take([table.values, table.directions, table.paths], place)
-    turned = value * connector.turning(take(connector.vertices, upload(mi.UInt32, row)), direction)
-    dr.eval(value, direction, path, turned)
-    paths = download(path, len(entry))
-    is_apart = np.abs(np.diff(paths, prepend=0)) > _ONE_LENGTH * terms.wavelength
-    starts = np.flatnonzero((np.diff(entry, prepend=-1) != 0) | is_apart)
-    values, sizes = np.add.reduceat(download(turned, len(entry)), starts), np.zeros(len(entry), np.uint32)
-    sizes[starts] = np.diff(starts, append=len(entry))
-    bare = LegTable(value, direction, None, None, upload(mi.UInt32, sizes), len(entry), slots=1)
-    return _LegList(row[starts], endpoint[starts], values, paths[starts], starts), bare
+    connector, slots = terms.connector, legs.most_legs
+    row, endpoint = split_lanes(connector.size, legs.size)
+    if (lanes := reaching_lanes(legs, connector.sites, row, endpoint)) is not None:
+        row, endpoint = take([row, endpoint], lanes)
+    size, room = dr.width(row), dr.opaque(mi.UInt32, slots)
+    vertex, first, apart = (
+        take(connector.vertices, row),
+        count_up(size) * room,
+        dr.opaque(mi.Float64, _ONE_LENGTH * terms.wavelength),
+    )
+    value, direction, joined = (dr.empty(kind, size * slots) for kind in (mi.Complex2f, mi.Vector3f, mi.UInt32))
+    table = _Pulse(*(dr.empty(kind, size * slots) for kind in (mi.Complex2f, mi.Float64, mi.UInt32)))
+
+    def store(state: tuple[mi.UInt32, mi.UInt32, _Pulse], leg: Leg) -> tuple[mi.UInt32, mi.UInt32, _Pulse]:
+        count, pulses, pulse = state
+        is_new, fits = dr.abs(leg.path - pulse.path) > apart, leg.found & (count < room)
+        pulse, pulses = (
+            choose(is_new, _Pulse(mi.Complex2f(0, 0), leg.path, first + count), pulse),
+            pulses + dr.select(is_new, 1, 0),
+        )
+        pulse.value += leg.value * connector.turning(vertex, leg.direction)
+        put([value, direction], [leg.value, leg.direction], first + count, fits)
+        put(table, pulse, first + pulses - 1, fits)
+        dr.scatter(joined, first + count + 1 - pulse.first_leg, pulse.first_leg, fits)
+        return dr.select(leg.found, (count + 1, pulses, pulse), state)
+
+    nothing = dr.zeros(mi.UInt32, size), mi.UInt32(0), _Pulse(mi.Complex2f(0, 0), mi.Float64(dr.inf), mi.UInt32(0))
+    counts, pulses, _ = legs.fold(connector.sites, row, endpoint, store, nothing)
+    dr.eval(counts, pulses, value, direction, joined, table)
+    if (needed := int(dr.max(counts)[0])) > slots:
+        legs.most_legs = 1 << (needed - 1).bit_length()
+        return _listed(terms, legs)
+    pulses, bare = (
+        download(pulses, size).astype(np.int64),
+        LegTable(value, direction, None, None, joined, size * slots, 1),
+    )
+    lane = np.repeat(np.arange(size), pulses)
+    ends = np.divmod(lane if lanes is None else download(lanes, size)[lane].astype(np.int64), legs.size)
+    places = lane * slots + np.arange(len(lane)) - (np.cumsum(pulses) - pulses)[lane]
+    found = take(table, upload(mi.UInt32, np.append(places, [0, 0])))  # so that no kernel is empty
+    dr.eval(found)
+    values, paths, entries = (download(part, len(lane) + 2)[:-2] for part in vars(found).values())
+    return _LegList(ends[0], ends[1], values, paths, entries), bare
 
 
 def _joined(legs: _LegList, rows: Array, others: _LegList, terms: Terms) -> Iterator[tuple[_LegList, _LegList]]:

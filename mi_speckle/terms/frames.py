@@ -42,13 +42,16 @@ class Frames:
         self._lags, self._frames = self._settings.lags, self._settings.field_frames if self._settings.is_field else []
         self._clocks = problem.built(scattering_of).motions.clocks if self._settings.has_lags else []
 
-    def of_field(self, terms: Terms) -> Iterator[tuple[int, Terms]]:
-        """Yields each frame's number in a field, and the terms in that frame. The particles take one random course."""
+    def of_field(self, terms: Terms, frames: Sequence[Frame] = ()) -> Iterator[tuple[int, Terms]]:
+        """Yields each frame's number in a field, and the terms in that frame. The particles take one random course.
+
+        Other ``frames`` may stand for the field's. They must have every time at one wavelength, then at the next.
+        """
         if not self._settings.has_frames:
             yield 0, terms
             return
         for moment, jitter in self._courses(terms, self._lags):
-            for frame in self._frames[moment :: len(self._lags)]:
+            for frame in (frames or self._frames)[moment :: len(self._lags)]:
                 yield frame.number, self.at(terms, frame, jitter)
 
     def farthest(self, terms: Terms) -> Terms:
@@ -112,15 +115,15 @@ class Frames:
         weight_root = terms.weight_root * phasor(path * inverse_wavelength + length * detuning) * kept
         perturbation = Perturbation(inverse_wavelength, detuning, shift, index)
         sources = perturbed(terms.sources, perturbation)
-        source = connector.connect(sources).amplitudes
-        dr.eval(source, weight_root)
+        dr.eval(weight_root)
         return replace(
             terms,
             connector=connector,
             sources=sources,
             views=perturbed(terms.views, perturbation),
-            source=source,
+            known_source=None,
             weight_root=weight_root,
             wavelength=wavelength,
             perturbation=perturbation,
+            lengthening=path,
         )

@@ -38,7 +38,7 @@ class Terms:
         paired: Whether source n goes with view n alone.
         rows: Each row's walk and kind of term, on the host.
         first: For each row, the row of its walk's first vertex.
-        source: The connections to the sources, in lanes of vertices x sources.
+        known_source: ``source``, if it has been worked out already.
         weight_root: For each row, sqrt(weight) times its phase factor in this frame; 0 at first vertices.
         single_weight_root: For each row, sqrt(weight) of its single scattering; 0 at later vertices.
         twin: For each row, the factor on the reversed path. It is 1, or with ``reverse_paths=false`` a random phase
@@ -47,6 +47,7 @@ class Terms:
         seed: The render's seed.
         wavelength: The wavelength of this frame, in scene units.
         perturbation: The change from the first frame, if any. ``sources`` and ``views`` already include it.
+        lengthening: In another frame, the optical length that the motion adds to each sub-path.
         narrowed: For photons, gives these terms with cones of half the squared width.
     """
 
@@ -56,7 +57,7 @@ class Terms:
     paired: bool
     rows: Rows
     first: mi.UInt32
-    source: mi.Complex2f
+    known_source: mi.Complex2f | None
     weight_root: mi.Complex2f
     single_weight_root: mi.Float
     twin: mi.Complex2f
@@ -64,7 +65,15 @@ class Terms:
     seed: int
     wavelength: float
     perturbation: Perturbation | None = None
+    lengthening: mi.Float64 | None = None
     narrowed: Callable[[], Terms] | None = None
+
+    @cached_property
+    def source(self) -> mi.Complex2f:
+        """The connections P(x, i), in lanes of vertices x sources."""
+        found = self.connector.connect(self.sources).amplitudes if self.known_source is None else self.known_source
+        dr.eval(found)
+        return found
 
     def on_host(self, views: Legs | None = None) -> Factors:
         """The terms as NumPy arrays, connected to ``views``, or by default to ``self.views``."""

@@ -123,7 +123,7 @@ def test_pruning_is_unbiased_even_when_it_is_harsh(monkeypatch):
     scene = slab(medium(4.0, g=0.5)), waves(tilts), far(tilts)
     monkeypatch.setattr(tuning, "WEAK_TERM", 3.0)
     harsh = render(*scene, paired=True, samples=300_000)
-    monkeypatch.setattr(leg_pilots, "choose_probes", lambda problem: None)
+    monkeypatch.setattr(leg_pilots, "choose_probes", lambda *_: None)
     whole = render(*scene, paired=True, samples=300_000)
     assert (harsh["variance_stderr"] > 1.2 * whole["variance_stderr"]).all()
     assert_covariance(harsh, matrix(whole))

@@ -9,11 +9,12 @@ from typing import Any, TypeVar
 import drjit as dr
 import mitsuba as mi
 import numpy as np
+from scipy.sparse import csr_array
 
 from mi_speckle.arrays import Array, Column, grid_clusters, plane_basis, spaced_indices
 from mi_speckle.geometry.boundary import Boundary
 from mi_speckle.paths.free_waves import Profile, Wave, profile_of
-from mi_speckle.problem.endpoints import LEGS, Endpoints
+from mi_speckle.problem.endpoints import Endpoints
 from mi_speckle.problem.footprints import Footprint, defocus_range
 from mi_speckle.problem.problem import Problem
 from mi_speckle.problem.settings import Settings
@@ -21,7 +22,6 @@ from mi_speckle.problem.settings import Settings
 WIDEST_DIVERGENCE = 0.2  # wavelength / (pi waist), of a beam that is summed as a whole
 WIDEST_APERTURE = 0.5  # beyond which polarisation matters
 _MOST_DEFOCUS_RANGES = 256
-NO_CURVED_LEGS = {LEGS: "beams and cameras have no legs through curved interfaces"}
 
 Axes = TypeVar("Axes", bound="BeamAxes")
 
@@ -52,8 +52,9 @@ class BeamAxes(Endpoints):
             else len(grid_clusters(self.focus, self.waist.max())[0])
         )
 
-    def obstacles(self, boundary: Boundary) -> dict[str, str]:
-        return dict(NO_CURVED_LEGS) if boundary.has_curved_interfaces and self.waist.any() else {}
+    def as_beamlets(self) -> tuple[BeamAxes, csr_array | None]:
+        """The Gaussian beams of which the rows are sums, and rows x beams of weights. None means one beam a row."""
+        return self, None
 
     def divergences(self, wavelength: float) -> Array:
         return wavelength / (np.pi * np.where(self.waist > 0, self.waist, np.inf))

@@ -15,9 +15,11 @@ from mi_speckle.endpoints.beam.gaussian import GaussianBeams
 from mi_speckle.endpoints.beam.launchers import shared_launchers
 from mi_speckle.endpoints.beam.order import least_order
 from mi_speckle.endpoints.beam.passing import PassingBeams, mixed
+from mi_speckle.endpoints.beam.traced import is_traced, sums_of
 from mi_speckle.geometry.boundary import Boundary
 from mi_speckle.legs.interface import Legs
 from mi_speckle.mean import unscattered
+from mi_speckle.mean.beamlets import traced_mean
 from mi_speckle.problem.problem import Problem
 from mi_speckle.problem.settings import Settings
 from mi_speckle.problem.source import Launchers, Source
@@ -41,7 +43,7 @@ class Beamlets(GaussianBeams):
     def walks_for_field(self, terms_wanted: float, terms_a_walk: Array) -> float:
         """An image's pixels are there to be added up, and each has too few of a pilot's walks to be judged alone."""
         if self.mixing is not None:
-            return super().walks_for_field(terms_wanted, terms_a_walk)
+            return Source.walks_for_field(self, terms_wanted, terms_a_walk)
         return max(terms_wanted / len(self), min(terms_wanted, tuning.TERMS_FOR_AN_INPUT)) / terms_a_walk[-1]
 
     def variables(self) -> dict[str, Any]:
@@ -56,4 +58,6 @@ def order_of_beamlets(sources: Source, legs: Legs, starts: Connector, weights: A
 
 @unscattered.register(Beamlets)
 def _unscattered(beamlets: Beamlets, problem: Problem) -> Array:
+    if is_traced(problem):
+        return traced_mean(problem, problem.built(sums_of))
     return PassingBeams(beamlets, problem).at_views()

@@ -18,12 +18,15 @@ from mi_speckle.endpoints.beam.legs import BeamLegs, BeamRoutes
 from mi_speckle.endpoints.beam.mean import RAY_DIVERGENCE, PassingBeam
 from mi_speckle.endpoints.beam.order import least_order
 from mi_speckle.endpoints.beam.passing import PassingBeams
+from mi_speckle.endpoints.beam.traced import is_traced, sums_of, traced_legs
+from mi_speckle.endpoints.groups import JoinedLegs, beams_apart
 from mi_speckle.endpoints.plain_sources import PlainSources, mean_of_plain_source
 from mi_speckle.errors import SpeckleError, warn
 from mi_speckle.geometry.boundary import Boundary
 from mi_speckle.legs.choice import legs_to_sources, source_legs
 from mi_speckle.legs.interface import Legs
-from mi_speckle.mean import are_many, in_turn, unscattered
+from mi_speckle.mean import are_many, in_turn, mean_field, unscattered
+from mi_speckle.mean.beamlets import traced_mean
 from mi_speckle.mean.direct import direct_field
 from mi_speckle.paths.flight import flight_of
 from mi_speckle.paths.free_waves import FreeRays
@@ -65,6 +68,12 @@ class GaussianBeams(BeamAxes, PlainSources):
             return shared_launchers(self, np.ones(len(self)), boundary, settings)
         return super().launchers(boundary, settings)
 
+    def walks_for_field(self, terms_wanted: float, terms_a_walk: Array) -> float:
+        """In a long list, each beam has too few of a pilot's walks to be judged alone."""
+        if len(self) > tuning.MOST_LAUNCHING_SOURCES:
+            return terms_wanted / terms_a_walk[-1]
+        return super().walks_for_field(terms_wanted, terms_a_walk)
+
     def variables(self) -> dict[str, Any]:
         return {"source_waist": self.waist, "source_focus": self.focus}
 
@@ -83,6 +92,11 @@ def _routes_to_scatterers(problem: Problem) -> BeamRoutes:
 
 @source_legs.register(GaussianBeams)
 def _legs(beams: GaussianBeams, problem: Problem, effort: int, order: int) -> Legs:
+    if is_traced(problem, order):
+        if not beams.waist.all():
+            groups = beams_apart(beams)
+            return source_legs(groups, problem.with_ends(problem.settings, groups, problem.views), effort, order)
+        return traced_legs(problem, order)
     routes = problem.built(_routes_to_scatterers)
     plain = None if beams.waist.all() else problem.built(legs_to_sources, effort)
     return BeamLegs(beams.reversed(), routes, routes.of_endpoint, plain, order)
@@ -90,11 +104,17 @@ def _legs(beams: GaussianBeams, problem: Problem, effort: int, order: int) -> Le
 
 @choose_order.register(GaussianBeams)
 def _order(beams: GaussianBeams, legs: Legs, starts: Connector, weights: Array) -> int:
+    if isinstance(legs, JoinedLegs):
+        return choose_order(beams_apart(beams), legs, starts, weights)
     return least_order(legs, starts, weights)
 
 
 @unscattered.register(GaussianBeams)
 def _unscattered(beams: GaussianBeams, problem: Problem) -> Array:
+    if is_traced(problem):
+        if not beams.waist.all():
+            return mean_field(problem.with_ends(problem.settings, beams_apart(beams), problem.views))
+        return traced_mean(problem, problem.built(sums_of))
     views = problem.views
     rays_suffice = views.is_point[0] or beams.divergences(problem.settings.wavelength).min() >= RAY_DIVERGENCE
     if not (are_many(problem) and beams.waist.all() and (rays_suffice or len(beams) <= tuning.FEW_IN_TURN)):

@@ -16,6 +16,7 @@ from mi_speckle.endpoints.beam.axes import BeamAxes
 from mi_speckle.endpoints.beam.rules import GridRule, HermiteRule, rule_of
 from mi_speckle.endpoints.beam.saddle import find_saddle
 from mi_speckle.endpoints.beam.wavefronts import Beams, Wavefront, Wavefronts
+from mi_speckle.legs.beamlets.legs import MANY_BEAMS
 from mi_speckle.legs.following import Followed, Follower, Trace
 from mi_speckle.legs.interface import Leg, Legs, Sites, Visit, only_where
 from mi_speckle.legs.perturbation import Perturbation, PerturbedLegs
@@ -26,7 +27,6 @@ from mi_speckle.paths.free_waves import Target
 from mi_speckle.problem.problem import Problem
 
 _TILTS = 16  # of a beam, by which its routes are surveyed
-_MANY_BEAMS = 8  # from which, side by side, most miss any one site
 _MOST_SURVEYS = 32  # with more beams, those that are alike share one
 
 
@@ -99,7 +99,7 @@ class BeamLegs:
     def reaching_lanes(self, sites: Sites, row: mi.UInt32, endpoint: mi.UInt32) -> mi.UInt32 | None:
         beams = self.endpoints
         if (
-            self.size < _MANY_BEAMS
+            self.size < MANY_BEAMS
             or self.others is not None
             or np.ptp(beams.focus, axis=0).max() < 4 * beams.waist.max()
         ):

@@ -21,12 +21,14 @@ from mi_speckle.endpoints.beam.beamlets import Beamlets, order_of_beamlets
 from mi_speckle.endpoints.beam.launchers import shared_launchers
 from mi_speckle.endpoints.beam.legs import BeamLegs, BeamRoutes
 from mi_speckle.endpoints.beam.passing import PassingBeams, mixed
+from mi_speckle.endpoints.beam.traced import is_traced, sums_of, traced_legs
 from mi_speckle.errors import SpeckleError, warn
 from mi_speckle.geometry.boundary import Boundary
 from mi_speckle.legs.choice import source_legs
 from mi_speckle.legs.interface import Leg, Legs, Sites, Visit
 from mi_speckle.legs.perturbation import Perturbation
 from mi_speckle.mean import unscattered
+from mi_speckle.mean.beamlets import traced_mean
 from mi_speckle.paths.flight import flight_of
 from mi_speckle.problem.endpoints import PHOTONS
 from mi_speckle.problem.problem import Problem
@@ -49,6 +51,9 @@ class Mixtures(BeamAxes, Source):
 
     def obstacles(self, boundary: Boundary) -> dict[str, str]:
         return super().obstacles(boundary) | {PHOTONS: "the rays of a sum of beamlets have no phase"}
+
+    def as_beamlets(self) -> tuple[BeamAxes, sparse.csr_array]:
+        return self.beamlets, self.mixing
 
     def take(self, rows: Array | slice) -> Mixtures:
         return replace(super().take(rows), mixing=self.mixing[rows], images=None)
@@ -163,12 +168,16 @@ choose_order.register(Mixtures, order_of_beamlets)
 
 @source_legs.register(Mixtures)
 def _legs(sources: Mixtures, problem: Problem, effort: int, order: int) -> Legs:
+    if is_traced(problem, order):
+        return traced_legs(problem, order)
     routes = problem.built(_routes_to_scatterers)
     return MixedLegs(BeamLegs(sources.beamlets.reversed(), routes, routes.of_endpoint, None), sources.mixing, order)
 
 
 @unscattered.register(Mixtures)
 def _unscattered(sources: Mixtures, problem: Problem) -> Array:
+    if is_traced(problem):
+        return traced_mean(problem, problem.built(sums_of))
     return PassingBeams(sources.beamlets, problem).at_views(sources.mixing)
 
 

@@ -15,16 +15,27 @@ from mi_speckle import tuning
 from mi_speckle.arrays import Array, download, download_matrix, power, upload_vectors
 from mi_speckle.endpoints.beam.legs import BeamLegs
 from mi_speckle.endpoints.beam.rules import ORDERS
+from mi_speckle.endpoints.beam.traced import traced_legs, traced_order
 from mi_speckle.errors import SpeckleError, warn
+from mi_speckle.legs.beamlets.legs import TracedLegs
+from mi_speckle.problem.problem import Problem
 from mi_speckle.terms.connections import Connector
 
 _GOOD, _UNUSABLE = 0.005, 0.02  # relative L2 errors of the amplitude that the particles scatter
 _GOOD_FOR_BEAMLETS = 0.01  # of which each vertex has hundreds
+_ORDER_FOR_DIFFUSION = 4  # of a split, whose beamlets then have a tenth of the beam's error
 _MOST_ABERRATION = 5  # radians
 
 
 def least_order(legs: Any, starts: Connector, weights: Array, of_beamlets: bool = False) -> int:
     """``legs`` are a beam's or a mixture's. ``starts`` holds first vertices, with ``weights`` in an integral."""
+    if isinstance(legs, TracedLegs):
+        order = traced_order(legs, starts, weights)
+        return (
+            max(order, _ORDER_FOR_DIFFUSION)
+            if order >= -1 and _damps_unevenly(legs.problem, legs.sums.waist)
+            else order
+        )
     name, mend = (
         ("wavefront", "Give more pixels in a pupil, or larger ones on a plane.")
         if of_beamlets
@@ -33,14 +44,18 @@ def least_order(legs: Any, starts: Connector, weights: Array, of_beamlets: bool 
 
     @cache
     def amplitudes(order: int) -> Array:
-        return download_matrix(starts.connect(replace(legs, order=order)).amplitudes, starts.size, legs.size)
+        own = replace(legs, order=order) if order > 0 else traced_legs(legs.routes.problem, order)
+        return download_matrix(starts.connect(own).amplitudes, starts.size, legs.size)
 
-    for order, finer in pairwise(ORDERS[_damps_unevenly(legs) :]):
+    steps = list(pairwise(ORDERS[_damps_unevenly(legs.routes.problem, legs.endpoints.waist) :]))
+    # Traced beamlets are quicker than any rule of plane waves.
+    for order, finer in [(0, 3), (-1, 5), *steps] if steps[0][0] == 1 and legs.endpoints.waist.all() else steps:
         light, misses = (weights @ power(part) for part in (amplitudes(finer), amplitudes(order) - amplitudes(finer)))
         if len(light) > tuning.MOST_LAUNCHING_SOURCES:  # each lights too few of the vertices to be judged alone
             light, misses = light.sum(keepdims=True), misses.sum(keepdims=True)
         errors = np.sqrt(misses / np.maximum(light, 1e-300))
-        if errors.max() <= (_GOOD_FOR_BEAMLETS if of_beamlets else _GOOD):
+        good = _GOOD_FOR_BEAMLETS if of_beamlets else _GOOD
+        if errors.max() <= (legs.routes.problem.settings.tolerance if order <= 0 else good):
             _warn_of_aberration(legs, starts, weights, order)
             return order
     if not errors.max() <= _UNUSABLE:
@@ -60,7 +75,7 @@ def least_order(legs: Any, starts: Connector, weights: Array, of_beamlets: bool 
 def _warn_of_aberration(legs: BeamLegs, starts: Connector, weights: Array, order: int) -> None:
     """Every rule keeps to the rays about one saddle, so comparing them cannot show a fringe that has others."""
     problem, beams = legs.routes.problem, legs.endpoints
-    if not problem.boundary.refracts.any() or order == 1 or not weights.any():
+    if not problem.boundary.refracts.any() or order <= 1 or not weights.any():
         return
     caster, rows = problem.caster, np.flatnonzero(beams.waist)
     row = rows[np.argmin(beams.waist[rows])]
@@ -80,9 +95,8 @@ def _warn_of_aberration(legs: BeamLegs, starts: Connector, weights: Array, order
         )
 
 
-def _damps_unevenly(legs: BeamLegs) -> bool:
+def _damps_unevenly(problem: Problem, waists: Array) -> bool:
     """Whether particles diffuse so far that, in a covariance, the beam's waves fade at rates of their own."""
-    problem, waists = legs.routes.problem, legs.endpoints.waist
     if problem.settings.is_field:
         return False
     duration = problem.settings.duration

@@ -15,9 +15,9 @@ from mi_speckle.endpoints.beam.axes import WIDEST_APERTURE, WIDEST_DIVERGENCE, j
 from mi_speckle.endpoints.beam.beamlets import Beamlets
 from mi_speckle.endpoints.beam.gaussian import GaussianBeams
 from mi_speckle.endpoints.beam.mixtures import Mixtures
-from mi_speckle.endpoints.groups import SourceGroups
+from mi_speckle.endpoints.groups import beams_apart
 from mi_speckle.endpoints.layouts import read_rotation
-from mi_speckle.endpoints.plain_sources import PlainSources, read_planewave
+from mi_speckle.endpoints.plain_sources import read_planewave
 from mi_speckle.errors import SpeckleError
 from mi_speckle.geometry.boundary import Boundary
 from mi_speckle.inputs.properties import Reader
@@ -46,10 +46,7 @@ class StatedBeams(GaussianBeams):
                 f"{WIDEST_APERTURE} is the limit. Give {least:.4g} or more."
             )
         if not self.waist.all():
-            runs = np.split(np.arange(len(self)), 1 + np.flatnonzero(np.diff(self.waist > 0)))
-            plain = PlainSources(**vars(Endpoints.join([self])))
-            groups = [(self if self.waist[rows[0]] else plain).take(rows) for rows in runs]
-            return SourceGroups.holding(groups).in_scene(boundary, settings)
+            return beams_apart(self).in_scene(boundary, settings)
         parts = [_beamlets(*beam, settings.dimension) for beam in zip(self.vectors, divergences, strict=True)]
         directions, own, weights = (np.concatenate(part) for part in zip(*parts, strict=True))
         owner = np.repeat(np.arange(len(self)), [len(part[0]) for part in parts])

@@ -9,7 +9,7 @@ import mitsuba as mi
 import numpy as np
 
 from mi_speckle.arrays import Array
-from mi_speckle.endpoints.beam.axes import NO_CURVED_LEGS, WIDEST_APERTURE, BeamAxes
+from mi_speckle.endpoints.beam.axes import WIDEST_APERTURE, BeamAxes
 from mi_speckle.endpoints.camera.lens import Lens
 from mi_speckle.endpoints.camera.mean import imaged
 from mi_speckle.endpoints.camera.pixel_powers import PixelPowers
@@ -20,6 +20,7 @@ from mi_speckle.errors import SpeckleError, warn
 from mi_speckle.geometry.boundary import Boundary
 from mi_speckle.inputs.properties import Reader
 from mi_speckle.mean import unscattered
+from mi_speckle.problem.endpoints import LEGS
 from mi_speckle.problem.problem import Problem
 from mi_speckle.problem.sensor import Sensor
 from mi_speckle.problem.settings import Settings
@@ -70,7 +71,9 @@ class CameraPixels(Pixels):
         return *super().fingerprint_items, "camera", self.camera.numerical_aperture, self.camera.grid.axes
 
     def obstacles(self, boundary: Boundary) -> dict[str, str]:
-        return super().obstacles(boundary) | (NO_CURVED_LEGS if boundary.has_curved_interfaces else {})
+        return super().obstacles(boundary) | (
+            {LEGS: "a camera has no legs through curved interfaces"} if boundary.has_curved_interfaces else {}
+        )
 
     def describe(self, sources: Source, boundary: Boundary, settings: Settings) -> str:
         return (

@@ -184,7 +184,7 @@ class PhotonEstimator(Estimator[Received]):
             paired=settings.paired,
             rows=rows,
             first=first,
-            source=source,
+            known_source=source,
             weight_root=mi.Complex2f(weight_root, 0),
             single_weight_root=mi.Float(0),
             twin=mi.Complex2f(twin, 0),

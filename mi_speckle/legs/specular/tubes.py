@@ -51,8 +51,8 @@ class Tube:
 
     def area(self) -> tuple[mi.Float64, mi.Float64, mi.Float64]:
         """The coefficients of the signed cross-section at the distance t, which is c0 + c1 t + c2 t^2."""
-        a1, a2 = (origin - self.origins[0] for origin in self.origins[1:])
-        b1, b2 = (direction - self.directions[0] for direction in self.directions[1:])
+        a1, a2 = (origin - self.origins[0] for origin in self.origins[1:3])
+        b1, b2 = (direction - self.directions[0] for direction in self.directions[1:3])
         products = dr.cross(a1, a2), dr.cross(a1, b2) + dr.cross(b1, a2), dr.cross(b1, b2)
         c0, c1, c2 = (dr.dot(product, self.directions[0]) for product in products)
         return c0, c1, c2
@@ -190,6 +190,8 @@ def _cross(flight: Flight, rays: BranchedRays, stretch: Stretch, reflects: mi.Bo
         ray_offset=dr.select(reflects, -hit.ray_offset, hit.ray_offset),
         fresnel=rays.fresnel * interfaces[0].amplitude(reflects),
         optical_depth=rays.optical_depth + stretch.optical_depth,
-        path=rays.path + flight.caster.index[hit.before] * hit.distance,
+        path=rays.path
+        + flight.caster.index[hit.before] * hit.distance
+        + flight.caster.bulge(hit, tube.origins[0], interfaces[0].cos_in, interfaces[0].cos_out, reflects),
         caustics=rays.caustics + (rays.tube.caustics(hit.distance) if len(interfaces) > 1 else 0),
     )
