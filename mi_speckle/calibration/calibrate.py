@@ -67,7 +67,7 @@ def _batches(whole: Problem, samples: int, approach: Approach, tiling: Tiling | 
             cost = vertices * (legs + problem.pair_count / tuning.ENTRIES_A_LEG) / _LARGE_BATCHES
         # A frame has its overheads, so a batch of many may take longer.
         cost *= min(frames, 8)
-        if approach.legs and approach.legs.roulette and not approach.legs.roulette.sources:
+        if approach.legs and approach.legs.is_scan:
             cost = (vertices + legs) / _LARGE_BATCHES  # the roulette of a scan leaves few vertices
     else:
         cost = vertices * sources * tiling.size * _LEGS_A_NODE / 4

@@ -46,9 +46,17 @@ class LegTuning:
     is_guided: bool = False
 
     @property
+    def is_scan(self) -> bool:
+        """Whether it is for many confocal beams, of which each vertex meets a few."""
+        return self.roulette is not None and not self.roulette.sources
+
+    @property
     def finds_roots(self) -> bool:
         """Whether any legs are solved for. Those of traced beamlets are not, so they need no audit."""
         return self.audit.checked > 0
+
+
+_LIT_BEAMS = 24  # straight legs that take as much memory as those of one vertex in a scan
 
 
 class NextEventEstimator(Estimator[Walks]):
@@ -70,6 +78,7 @@ class NextEventEstimator(Estimator[Walks]):
         self.shaped = source_legs(problem.sources, problem, tuned.efforts[0], tuned.order)
         self.sources = dispersed(self.shaped, problem)
         self.views = view_legs(problem.views, problem, self.sources, dispersed(self.open_views, problem))
+        self._is_scan = tuned.is_scan
         self.roulette = None if tuned.roulette is None else self._roulette_for(tuned.roulette)
 
     def sample_paths(self, walks: range, seed: int, note_cut: Callable[[int], None]) -> Iterator[Walks]:
@@ -101,7 +110,7 @@ class NextEventEstimator(Estimator[Walks]):
         legs = self.sources.size * self.sources.load + (views or self.views.size) * self.views.load
         first, walk = (np.repeat(part, paths.lengths) for part in (paths.first_rows, paths.indices))
         # A row costs about as much memory as eight legs before it has any.
-        costs = np.full(len(walk), 8 + legs)
+        costs = np.full(len(walk), 8 + (_LIT_BEAMS * self.sources.load if views == 0 and self._is_scan else legs))
         costs[paths.first_rows] += pairs * (download(paths.vertices.weight, len(walk))[paths.first_rows] > 0)
         for part in ranges_within(costs, tuning.LEGS_IN_MEMORY):
             yield self._chunk(paths, part, first, walk, seed)
@@ -134,7 +143,7 @@ class NextEventEstimator(Estimator[Walks]):
 
     def _roulette_for(self, thresholds: Thresholds) -> Roulette | ScanRoulette:
         problem, source_rows = self.problem, np.array(thresholds.sources)
-        if not thresholds.sources:
+        if self._is_scan:
             return ScanRoulette(self.shaped, self._connector, problem, self._densities, thresholds)
         sources = self._launching_sources.subset(source_rows)
         if problem.sources.is_confined and self._in_beams is None:

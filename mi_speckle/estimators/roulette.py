@@ -154,7 +154,8 @@ class Roulette:
 class ScanRoulette:
     """Russian roulette for a confocal scan.
 
-    A term needs one beam at both its ends, so the beams at a walk's first vertex are its probes. Single scattering is always kept.
+    A term needs one beam at both its ends, so the beams at a walk's first vertex are its probes. Single scattering is
+    always kept.
     """
 
     def __init__(

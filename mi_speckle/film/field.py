@@ -32,9 +32,13 @@ class Field(Film):
 
     def _add(self, walks: range, chunks: Iterable[Terms]) -> None:
         for terms in chunks:
-            assert self._counter is not None
-            self.background.run(self._counter.powers_of(terms).moments, self._sums["moments"].__iadd__)
+            self._count(terms)
             self._add_chunk(terms)
+
+    def _count(self, terms: Terms) -> None:
+        """Adds a chunk to the sums that give the effective number of terms."""
+        assert self._counter is not None
+        self.background.run(self._counter.powers_of(terms).moments, self._sums["moments"].__iadd__)
 
     def _add_chunk(self, terms: Terms) -> None:
         assert self._estimator is not None

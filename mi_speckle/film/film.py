@@ -23,6 +23,7 @@ class Film:
         background: The threads that compute the film's matrix products.
     """
 
+    # The views whose legs it asks for at once: None for all, or 0 if it lists only the legs that exist.
     views_at_a_time: int | None = None
 
     def __init__(self, problem: Problem, sums: dict[str, Array], bytes_a_task: int):

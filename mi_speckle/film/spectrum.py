@@ -12,14 +12,15 @@ from itertools import product
 
 import finufft
 import numpy as np
+from scipy.sparse import csr_array
 
-from mi_speckle.arrays import Array, download_matrix
+from mi_speckle.arrays import Array, download_matrix, power
 from mi_speckle.film.field import Field
 from mi_speckle.film.tiles import node_weights
 from mi_speckle.geometry.triangles import groups
 from mi_speckle.problem.problem import Problem
 from mi_speckle.problem.variables import Frame
-from mi_speckle.terms.echoes import echoes_of
+from mi_speckle.terms.echoes import Echoes, echoes_of
 from mi_speckle.terms.estimator import Estimator
 from mi_speckle.terms.terms import Terms
 
@@ -31,7 +32,7 @@ _ENVELOPE_ERROR = 0.001
 class Spectrum(Field):
     def __init__(self, problem: Problem, estimator: Estimator | None, samples: int):
         super().__init__(problem, estimator, samples)
-        self.views_at_a_time = None if problem.settings.paired else problem.pair_count
+        self.views_at_a_time = 0 if problem.settings.paired else problem.pair_count
         self._inverses = 1 / np.array(problem.settings.wavelengths)
         middle, half_band = (self._inverses.max() + self._inverses.min()) / 2, np.ptp(self._inverses) / 2
         # Chebyshev's error, for an envelope that changes as the square of the wavelength does.
@@ -52,11 +53,22 @@ class Spectrum(Field):
         for number in range(len(self._traced)):
             self._transform(number)
 
+    def _count(self, terms: Terms) -> None:
+        """Pairs are counted from their echoes, which are far fewer than vertices x pairs."""
+        if not self._problem.settings.paired:
+            super()._count(terms)
+
     def _add_chunk(self, terms: Terms) -> None:
         assert self._estimator is not None
         phases = download_matrix(terms.phase, terms.rows.size, 1)[:, 0]
         for number, changed in self._estimator.frames.of_field(terms, self._traced):
-            for echoes in echoes_of(changed):
+            pieces = echoes_of(changed)
+            if number == 0 and self._problem.settings.paired:
+                self.background.run(
+                    partial(_moments, kept := list(pieces), len(self._problem.sources)), self._sums["moments"].__iadd__
+                )
+                pieces = iter(kept)
+            for echoes in pieces:
                 key = terms.rows.walk[echoes.row] // self._samples * self._problem.pair_count + echoes.pair
                 self._held[number].append((key, echoes.value * phases[echoes.row], echoes.length))
                 if sum(len(key) for key, *_ in self._held[number]) * len(self._traced) > _ECHOES_HELD:
@@ -74,6 +86,15 @@ class Spectrum(Field):
         for key, spectrum in spectra:
             realization, pair = divmod(key, self._problem.pair_count)
             sums[realization, :, moment, pair] += self._blends[node] * spectrum
+
+
+def _moments(pieces: list[Echoes], pairs: int) -> Array:
+    """The sums of the terms' powers and of their squares, for each pair."""
+    if not pieces:
+        return np.zeros((2, pairs))
+    row, pair, value = (np.concatenate([getattr(p, name) for p in pieces]) for name in ("row", "pair", "value"))
+    terms = csr_array((value, (row, pair)))
+    return np.array([np.bincount(terms.indices, power(terms.data).astype(float) ** n, pairs) for n in (1, 2)])
 
 
 def _spectra(held: list[tuple[Array, Array, Array]], detunings: Array) -> list[tuple[int, Array]]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import drjit as dr
 import mitsuba as mi
@@ -64,7 +64,10 @@ def echoes_of(terms: Terms) -> Iterator[Echoes]:
     root, twin = (download_matrix(part, rows.size, 1)[:, 0] for part in (terms.weight_root * gain, terms.twin))
     lengths = download(history.length + (0 if terms.lengthening is None else terms.lengthening), rows.size)
     own = np.arange(rows.size)
-    for part in parts_of(own, rows.first, root, twin):
+    parts = parts_of(own, rows.first, root, twin)
+    if is_mirrored:  # a path and its reverse have the same legs
+        parts = [replace(parts[0], factor=sum(part.factor for part in parts))]
+    for part in parts:
         is_forward = part.view_row is own
         at_end, at_start = (views, sources) if is_forward else (sources, views)
         at_end = at_end.take(np.flatnonzero(part.factor[at_end.row]))

@@ -157,8 +157,12 @@ class TracedLegs:
     def reaching_lanes(self, sites: Sites, row: mi.UInt32, endpoint: mi.UInt32) -> mi.UInt32 | None:
         if self.size < MANY_BEAMS:
             return None
-        reached = self._segments.has_any(endpoint, take(sites.position, row))
-        return dr.compress(reached | (count_up(dr.width(reached)) < 2))  # so that no kernel is empty
+        # Every frame asks for the same lanes. Dr.Jit gives equal expressions one index while they are kept alive.
+        if (key := (self._segments, row.index, endpoint.index)) not in sites.memory:
+            reached = self._segments.has_any(endpoint, take(sites.position, row))
+            reached |= count_up(dr.width(reached)) < 2  # so that no kernel is empty
+            sites.memory[key] = dr.compress(reached), row, endpoint
+        return sites.memory[key][0]
 
     def fold(self, sites: Sites, row: mi.UInt32, endpoint: mi.UInt32, visit: Visit, state: Any) -> Any:
         site, change, first = (

@@ -46,8 +46,8 @@ class BeamletSums:
     def split(self, order: int, settings: Settings) -> BeamletSums:
         """The same sources, with each beamlet written as a sum of others.
 
-        The orders 1 and -1 change nothing. Above them the new beamlets diverge less, and differ in direction. Below -1 they are
-        thinner, and differ in position. Each further order narrows them by a factor of 1.5.
+        The orders 1 and -1 change nothing. Above them the new beamlets diverge less, and differ in direction. Below,
+        they are thinner and differ in position. Each further order narrows them by a factor of 1.5.
         """
         if abs(order) == 1:
             return self
