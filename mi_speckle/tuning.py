@@ -206,4 +206,4 @@ AIMED_BACK, AIMED_TURNS, LEAST_AIMED_COSINE = 0.06, 16, 0.5
 
 # The beams of a confocal scan, strongest at a walk's first vertex, that judge its later terms; and the chance of a term
 # that none of them sees.
-PROBED_BEAMS, LEAST_CHANCE_IN_A_SCAN = 4, 0.003
+PROBED_BEAMS, LEAST_CHANCE_IN_A_SCAN = 2, 0.003

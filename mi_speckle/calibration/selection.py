@@ -166,6 +166,8 @@ class _Choice:
             return self.by_photons(obstacle or "method is photons")
         if self._needs_legs:
             return Approach("the sources or views need legs")
+        if problem.sources.leg_count > len(problem.sources):
+            return Approach("only legs keep the interference between all beamlets")
         if not boundary.refracts.any():
             return Approach("nothing refracts, so legs are straight")
         has_few_faces = boundary.interface_count <= FEW_INTERFACES
@@ -193,8 +195,8 @@ class _Choice:
     def by_photons(self, reason: str) -> Approach:
         if self._needs_legs:
             raise SpeckleError(
-                f"Photons would have to be followed, as {reason}. A wavefront, a beam of aperture over 0.2 and a "
-                "confocal beam need legs. Give the bodies few interfaces, all flat and smooth, and set method to auto."
+                f"Photons would have to be followed, as {reason}. They would blur the focus, so "
+                f"{self._problem.obstacles[PHOTONS]}. Set method to auto, and use a smooth mesh."
             )
         refuse_too_large(self._problem, with_bias=True)
         for flaw in self._flaws_of_photons:
@@ -244,6 +246,14 @@ class _Choice:
         )
         if keeps_wide_tilts and (settings.is_field or settings.is_full_covariance) and _has_wide_tilts(problem):
             flaws.append("single scattering may stay correlated between sources degrees apart, which photons leave out")
+        whole = self._problem.sources
+        if whole.leg_count > len(whole) and np.ptp(whole.emitters.vectors, axis=0).max() > tuning.WIDEST_ROUGH_CONE:
+            flaws.append("beamlets that are degrees apart do not interfere, so a tight focus is blurred")
+        is_smooth = boundary.refracts & (boundary.faces.finish == 0)
+        if problem.views.divergences(settings.wavelength).any() and (
+            is_smooth.any() or boundary.sigma_t[boundary.indices == 1].any()
+        ):
+            flaws.append("a confocal beam keeps its focus behind a smooth face, and photons blur that focus")
         return flaws
 
     def _cost_by_legs(self) -> float:

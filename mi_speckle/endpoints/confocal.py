@@ -16,6 +16,7 @@ from mi_speckle.endpoints.fibre.tips import Tips
 from mi_speckle.endpoints.layouts import FilmSize
 from mi_speckle.endpoints.points import refuse_if_infinite, refuse_points_on_interfaces, sources_under_views
 from mi_speckle.errors import SpeckleError
+from mi_speckle.estimators.photons.cone_legs import cone_legs
 from mi_speckle.geometry.boundary import Boundary
 from mi_speckle.inputs.properties import Reader
 from mi_speckle.legs.audit import Audit
@@ -50,7 +51,8 @@ class Confocal(Sensor):
             sources.is_point + 2 * np.isfinite(areas)
         ):
             raise SpeckleError(
-                "confocal needs sources of one kind: beams, wavefronts, plane waves or points. Give such."
+                "confocal needs sources of one kind: beams and wavefronts, or plane waves, or points. "
+                "Give such; for the light that returns into a fibersource, use the sensor fiber."
             )
         gains = np.where(np.isfinite(areas), np.sqrt(settings.wavelength ** (settings.dimension - 1) / areas), 1)
         return Confocal(
@@ -73,7 +75,12 @@ class Confocal(Sensor):
         return self.sources.place_count
 
     def obstacles(self, boundary: Boundary) -> dict[str, str]:
-        return super().obstacles(boundary) | ({PHOTONS: "a confocal beam needs legs"} if self.is_confined else {})
+        """Photons would blur the focus in which a beam meets its own view. A rough surface leaves no such focus."""
+        needs_legs = self.is_confined and not boundary.is_rough
+        return super().obstacles(boundary) | ({PHOTONS: "a confocal beam needs legs"} if needs_legs else {})
+
+    def divergences(self, wavelength: float) -> Array:
+        return self.sources.divergences(wavelength)
 
     def exponent(self, settings: Settings) -> float:
         """The power of the wavelength to which a view's field is proportional."""
@@ -110,6 +117,11 @@ def _echoes(views: Confocal, problem: Problem) -> Array:
 @view_legs.register(Confocal)
 def _legs(views: Confocal, problem: Problem, to_sources: Legs, open_views: Legs) -> Legs:
     return MirroredLegs(to_sources, views.exponent(problem.settings))
+
+
+@cone_legs.register(Confocal)
+def _cone_legs(views: Confocal, problem: Problem, width: float) -> Legs:
+    return MirroredLegs(cone_legs(views.sources.reversed(), problem, width), views.exponent(problem.settings))
 
 
 @search_effort.register(Confocal)

@@ -15,6 +15,7 @@ from mi_speckle.arrays import Array, Column
 from mi_speckle.calibration.leg_pilots import choose_order
 from mi_speckle.endpoints.beam.axes import BeamAxes, joined_axes
 from mi_speckle.endpoints.plain_sources import PlainSources
+from mi_speckle.estimators.photons.cone_legs import cone_legs
 from mi_speckle.geometry.boundary import Boundary
 from mi_speckle.legs.choice import source_legs
 from mi_speckle.legs.interface import Legs, Sites, Visit, only_where
@@ -76,6 +77,10 @@ class SourceGroups(BeamAxes, Source):
         """Kernels take every row through the legs of every group."""
         return len(self) * sum(part.leg_count // len(part) for part in self.parts)
 
+    @property
+    def emitters(self) -> Source:
+        return self.holding([group.emitters for _, group in self.groups])
+
     def obstacles(self, boundary: Boundary) -> dict[str, str]:
         return {name: reason for part in self.parts for name, reason in part.obstacles(boundary).items()}
 
@@ -104,6 +109,12 @@ def grouped_sources(emitters: Sequence[Source]) -> Source:
 @source_legs.register(SourceGroups)
 def _legs(sources: SourceGroups, problem: Problem, effort: int, order: int) -> Legs:
     parts = [source_legs(part.sources, part, effort, order) for part in problem.built(_apart)]
+    return JoinedLegs(parts, sources.owner, sources.place)
+
+
+@cone_legs.register(SourceGroups)
+def _cone_legs(sources: SourceGroups, problem: Problem, width: float) -> Legs:
+    parts = [cone_legs(part.reversed(), problem, width) for part in sources.parts]
     return JoinedLegs(parts, sources.owner, sources.place)
 
 

@@ -14,6 +14,7 @@ from scipy.spatial import KDTree
 from mi_speckle import tuning
 from mi_speckle.arrays import Array, Column, count_up, download, mapped
 from mi_speckle.errors import SpeckleError
+from mi_speckle.estimators.many_modes import MEAN
 from mi_speckle.paths.flight import Photon, flight_of, launched
 from mi_speckle.paths.free_waves import rays_of
 from mi_speckle.paths.guiding.branching import Branching, Keep, Records, Roots, Scorer
@@ -33,7 +34,9 @@ from mi_speckle.problem.sensor import Sensor
 from mi_speckle.terms.estimator import Estimator
 from mi_speckle.terms.path_sums import PathSums
 
-MANY_MODES = dict.fromkeys((LEGS, PHOTONS), "the sensor has many modes")  # the obstacles of such a sensor
+# The obstacles of such a sensor.
+MANY_MODES = dict.fromkeys((LEGS, PHOTONS), "the sensor has many modes")
+MANY_MODES[MEAN] = "the sensor takes in many modes, which have no one field"
 
 
 class Intake(Protocol):

@@ -13,6 +13,7 @@ from mi_speckle import tuning
 from mi_speckle.arrays import Array
 from mi_speckle.deadline import OutOfTime, seconds_left
 from mi_speckle.errors import warn
+from mi_speckle.estimators.many_modes import MEAN
 from mi_speckle.geometry.boundary import FEW_INTERFACES
 from mi_speckle.problem.endpoints import LEGS, Endpoints
 from mi_speckle.problem.problem import Problem
@@ -76,8 +77,8 @@ def mean_obstacle(problem: Problem, by_legs: bool) -> str | None:
     """The reason why the mean cannot be computed, or None. It needs whole routes, which photons do not."""
     boundary = problem.boundary
     curved = boundary.refracts & boundary.faces.is_curved
-    if problem.adds_powers:
-        return "the sensor takes in many modes, which have no one field"
+    if MEAN in problem.obstacles:
+        return problem.obstacles[MEAN]
     if not problem.settings.compute_mean:
         return "compute_mean is false"
     if by_legs:
@@ -85,7 +86,7 @@ def mean_obstacle(problem: Problem, by_legs: bool) -> str | None:
     if boundary.is_rough:
         return "a surface is rough"
     if LEGS in problem.obstacles:
-        return "a beam or a camera meets a curved interface"
+        return "a camera meets a curved interface"
     if (boundary.faces.radius[curved] == 0).any() or boundary.interface_count > FEW_INTERFACES:
         return "its phase needs the true surface to within a wavelength, which a mesh of facets does not give"
     return None

@@ -24,6 +24,8 @@ from mi_speckle.problem.settings import Settings
 
 ESTIMATORS = LEGS, PHOTONS, GUIDED_PHOTONS = "legs", "photons", "guided photons"
 
+MEAN = "mean"
+
 Kind = TypeVar("Kind", bound="Endpoints")
 
 
@@ -128,7 +130,7 @@ class Endpoints:
         return self.footprint is not None or self.centres is not None
 
     def obstacles(self, boundary: Boundary) -> dict[str, str]:
-        """The estimators that cannot serve these endpoints, each with the reason."""
+        """The estimators that cannot serve these endpoints, and ``MEAN`` if they have no mean, each with the reason."""
         return {}
 
     @property

@@ -46,6 +46,11 @@ class Source(Endpoints):
         """The runs of consecutive rows that are of one kind, in order. Each item is a run's rows and its sources."""
         return [(np.arange(len(self)), self)]
 
+    @property
+    def emitters(self) -> Source:
+        """The simple sources that launch photons for these sources."""
+        return self
+
     def launchers(self, boundary: Boundary, settings: Settings) -> Launchers:
         """The launchers of walks. Each costs a leg at every vertex, so a few represent many plane waves."""
         if len(self) <= tuning.MOST_LAUNCHING_SOURCES or self.is_point.any() or self.is_confined:

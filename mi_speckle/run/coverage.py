@@ -20,7 +20,7 @@ from mi_speckle.arrays import Array, download, power, spaced_indices, upload, up
 from mi_speckle.estimators.photons.cone_legs import cone_angle
 from mi_speckle.estimators.photons.layout import Layout, distinct_launchers
 from mi_speckle.paths.flight import flight_of
-from mi_speckle.paths.free_waves import FreeRays, Waves
+from mi_speckle.paths.free_waves import FreeRays, Rays, Waves, rays_of
 from mi_speckle.paths.guiding.walker import guide_for_legs
 from mi_speckle.paths.probe import emitter_of, probe, rays_each
 from mi_speckle.problem.endpoints import Endpoints
@@ -232,10 +232,10 @@ class Coverage:
         return 0.5 * max(medium.mean_pdf(dimension) for medium in self._problem.boundary.media)
 
     @cached_property
-    def _source_rays(self) -> FreeRays:
-        return FreeRays(self._sources, self._problem)
+    def _source_rays(self) -> Rays:
+        return rays_of(self._sources.reversed(), self._problem)
 
-    def _reach(self, endpoints: Endpoints, rays: FreeRays) -> _Reach:
+    def _reach(self, endpoints: Endpoints, rays: Rays) -> _Reach:
         """Traces rays from ``endpoints`` to their first collisions. With photons, an interface also ends a ray."""
         problem, rows = self._problem, rays_each(len(endpoints), _RAYS)
         probed = probe(problem.built(flight_of), emitter_of(rays), rows, mi.PCG32(rows.size), self._layout is not None)

@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 from scipy.signal import lfilter
 
-from helpers import far, load, medium, moving, waves
+from helpers import far, load, medium, moving
 from mi_speckle import SpeckleError, SpeckleWarning, analysis
 from mi_speckle.rendering import prepare
 from tissues import CASES, PENCIL, fibres, layer, tissue
@@ -44,8 +44,6 @@ REFUSALS = {
     "none leads into a fiber": {"method": "legs"},
     "Set dimension to 3": {"dimension": 2},
     "two or more that rise": {"gates": "5 1"},
-    "fibersource gives many modes": {"sources": fibres(TIP, kind="fibersource"), "sensor": far([(0, 0, 1)])},
-    "mixed with another kind": {"sources": [waves(), fibres(TIP, kind="fibersource")]},
     "faces away from it": {"sensor": fibres(TIP, direction=(0, 0, 1))},
     "lies inside": {"sensor": fibres([(5, 0, 3)], direction=(0, 0, -1))},
     "inner_radius < radius": {"sensor": fibres(TIP, inner_radius=2.0)},

@@ -23,6 +23,7 @@ from mi_speckle.endpoints.beam.legs import BeamLegs, BeamRoutes
 from mi_speckle.endpoints.beam.passing import PassingBeams, mixed
 from mi_speckle.endpoints.beam.traced import is_traced, sums_of, traced_legs
 from mi_speckle.errors import SpeckleError, warn
+from mi_speckle.estimators.photons.cone_legs import ConeLegs, cone_legs
 from mi_speckle.geometry.boundary import Boundary
 from mi_speckle.legs.choice import source_legs
 from mi_speckle.legs.interface import Leg, Legs, Sites, Visit
@@ -30,7 +31,6 @@ from mi_speckle.legs.perturbation import Perturbation
 from mi_speckle.mean import unscattered
 from mi_speckle.mean.beamlets import traced_mean
 from mi_speckle.paths.flight import flight_of
-from mi_speckle.problem.endpoints import PHOTONS
 from mi_speckle.problem.problem import Problem
 from mi_speckle.problem.settings import Settings
 from mi_speckle.problem.source import Launchers, Source
@@ -49,8 +49,9 @@ class Mixtures(BeamAxes, Source):
     mixing: sparse.csr_array  # sources x beamlets
     images: Array | None = None  # as they were given
 
-    def obstacles(self, boundary: Boundary) -> dict[str, str]:
-        return super().obstacles(boundary) | {PHOTONS: "the rays of a sum of beamlets have no phase"}
+    @property
+    def emitters(self) -> Source:
+        return self.beamlets.take(np.unique(self.mixing.indices))
 
     def as_beamlets(self) -> tuple[BeamAxes, sparse.csr_array]:
         return self.beamlets, self.mixing
@@ -119,45 +120,6 @@ def mixtures_of(beamlets: Beamlets, mixing: sparse.csr_array, like: BeamAxes, se
     return Mixtures(**own, beamlets=beamlets, mixing=sparse.csr_array(mixing / scale[:, None]))
 
 
-@dataclass(eq=False)
-class MixedLegs:
-    beamlets: BeamLegs
-    mixing: sparse.csr_array
-    order: int
-
-    def __post_init__(self) -> None:
-        self.beamlets, self.size = replace(self.beamlets, order=self.order), self.mixing.shape[0]
-        self.routes, self.endpoints = self.beamlets.routes, self.beamlets.endpoints
-        self.most_legs, self.load = 64 * self.beamlets.most_legs, 32 * self.beamlets.load
-
-    def subset(self, rows: Array) -> Legs:
-        return replace(self, mixing=self.mixing[rows])
-
-    def divided(self) -> Legs:
-        if self.mixing.nnz < 2 * _PARTS * self.size:
-            return self
-        entries = self.mixing.tocoo()
-        rows = entries.row * _PARTS + np.arange(entries.nnz) % _PARTS
-        shape = self.size * _PARTS, self.mixing.shape[1]
-        return replace(self, mixing=sparse.csr_array((entries.data, (rows, entries.col)), shape))
-
-    def perturbed(self, perturbation: Perturbation) -> Legs:
-        return replace(self, beamlets=self.beamlets.perturbed(perturbation))
-
-    def fold(self, sites: Sites, row: mi.UInt32, endpoint: mi.UInt32, visit: Visit, state: Any) -> Any:
-        first, member = Column(mi.UInt32, self.mixing.indptr), Column(mi.UInt32, self.mixing.indices)
-        weight, end, fold = Column(mi.Complex2f, self.mixing.data), first[endpoint + 1], self.beamlets.folder()
-
-        def visit_beamlet(entry: mi.UInt32, state: Any) -> tuple[mi.UInt32, Any]:
-            def visit_weighted(state: Any, leg: Leg) -> Any:
-                return visit(state, replace(leg, value=leg.value * weight[entry]))
-
-            return entry + 1, fold(sites, row, member[entry], visit_weighted, state)
-
-        start = (first[endpoint] + dr.zeros(mi.UInt32, dr.width((row, endpoint))), state)
-        return dr.while_loop(start, lambda entry, _: entry < end, visit_beamlet, label="beamlets")[1]
-
-
 def _routes_to_scatterers(problem: Problem) -> BeamRoutes:
     assert isinstance(problem.sources, Mixtures)
     return BeamRoutes(problem.sources.beamlets.reversed(), problem, problem.built(flight_of), to_scatterers=True)
@@ -188,3 +150,59 @@ def _warn_of_limits(sources: Mixtures, problem: Problem) -> None:
             f"Each vertex is lit by {legs:,} beamlets, and two cores trace about 1e7 a second. Use fewer pixels or "
             "tight foci; for many images, use speckle_field, which mixes them afterwards."
         )
+
+
+@cone_legs.register(Mixtures)
+def _cone_legs(sources: Mixtures, problem: Problem, width: float) -> Legs:
+    return _WeightedLegs(ConeLegs(sources.beamlets.reversed(), problem, width), sources.mixing)
+
+
+@dataclass(eq=False)
+class _WeightedLegs:
+    """The legs to weighted sums of beamlets. ``mixing`` is sources x beamlets."""
+
+    beamlets: Any
+    mixing: sparse.csr_array
+
+    def __post_init__(self) -> None:
+        self.size = self.mixing.shape[0]
+        self.most_legs, self.load = 64 * self.beamlets.most_legs, 32 * self.beamlets.load
+
+    def subset(self, rows: Array) -> Legs:
+        return replace(self, mixing=self.mixing[rows])
+
+    def fold(self, sites: Sites, row: mi.UInt32, endpoint: mi.UInt32, visit: Visit, state: Any) -> Any:
+        first, member = Column(mi.UInt32, self.mixing.indptr), Column(mi.UInt32, self.mixing.indices)
+        weight, end, fold = Column(mi.Complex2f, self.mixing.data), first[endpoint + 1], self.beamlets.folder()
+
+        def visit_beamlet(entry: mi.UInt32, state: Any) -> tuple[mi.UInt32, Any]:
+            def visit_weighted(state: Any, leg: Leg) -> Any:
+                return visit(state, replace(leg, value=leg.value * weight[entry]))
+
+            return entry + 1, fold(sites, row, member[entry], visit_weighted, state)
+
+        start = (first[endpoint] + dr.zeros(mi.UInt32, dr.width((row, endpoint))), state)
+        return dr.while_loop(start, lambda entry, _: entry < end, visit_beamlet, label="beamlets")[1]
+
+
+@dataclass(eq=False)
+class MixedLegs(_WeightedLegs):
+    """Those legs through flat faces, where each beamlet is a sum of plane waves."""
+
+    order: int = 1
+
+    def __post_init__(self) -> None:
+        self.beamlets = replace(self.beamlets, order=self.order)
+        self.routes, self.endpoints = self.beamlets.routes, self.beamlets.endpoints
+        super().__post_init__()
+
+    def divided(self) -> Legs:
+        if self.mixing.nnz < 2 * _PARTS * self.size:
+            return self
+        entries = self.mixing.tocoo()
+        rows = entries.row * _PARTS + np.arange(entries.nnz) % _PARTS
+        shape = self.size * _PARTS, self.mixing.shape[1]
+        return replace(self, mixing=sparse.csr_array((entries.data, (rows, entries.col)), shape))
+
+    def perturbed(self, perturbation: Perturbation) -> Legs:
+        return replace(self, beamlets=self.beamlets.perturbed(perturbation))

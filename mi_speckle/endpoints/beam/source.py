@@ -22,7 +22,6 @@ from mi_speckle.errors import SpeckleError
 from mi_speckle.geometry.boundary import Boundary
 from mi_speckle.inputs.properties import Reader
 from mi_speckle.legs.apparent_depth import apparent_shifts
-from mi_speckle.problem.endpoints import Endpoints
 from mi_speckle.problem.settings import Settings
 from mi_speckle.problem.source import Source
 

@@ -13,18 +13,21 @@ from mi_speckle import tuning
 from mi_speckle.arrays import Array, download_matrix, power, spaced_indices
 from mi_speckle.calibration.leg_pilots import looks_back, search_effort
 from mi_speckle.endpoints.beam.axes import BeamAxes
+from mi_speckle.geometry.boundary import FEW_INTERFACES
 from mi_speckle.legs.audit import Audit
 from mi_speckle.legs.beamlets.launches import BeamletLaunches, beamlet_launches
 from mi_speckle.legs.beamlets.legs import TracedLegs
 from mi_speckle.legs.beamlets.splitting import judge_split, least_split
 from mi_speckle.legs.beamlets.tracing import BeamletSums
+from mi_speckle.problem.endpoints import PHOTONS
 from mi_speckle.problem.problem import Problem
 from mi_speckle.terms.connections import Connector
 
 
 def is_traced(problem: Problem, order: int = 1) -> bool:
     """Whether beams are summed as traced beamlets. Among flat faces, the orders 0 and -1 stand for their 1 and -1."""
-    return order <= 0 or problem.boundary.has_curved_interfaces
+    has_many_facets = problem.boundary.interface_count > FEW_INTERFACES and PHOTONS in problem.obstacles
+    return order <= 0 or problem.boundary.has_curved_interfaces or has_many_facets
 
 
 def traced_legs(problem: Problem, order: int) -> TracedLegs:

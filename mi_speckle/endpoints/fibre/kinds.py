@@ -6,18 +6,22 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
+import drjit as dr
 import mitsuba as mi
 import numpy as np
 
+from mi_speckle.arrays import Array, Column
 from mi_speckle.endpoints.fibre.intake import TipIntake
 from mi_speckle.endpoints.fibre.tips import Tips, read_tips
 from mi_speckle.endpoints.layouts import FilmSize
 from mi_speckle.errors import SpeckleError
-from mi_speckle.estimators.many_modes import MANY_MODES, intake_of
+from mi_speckle.estimators.many_modes import MANY_MODES, MEAN, intake_of
+from mi_speckle.estimators.photons.cone_legs import ConeLegs, TurnSites, cone_legs
 from mi_speckle.geometry.boundary import FEW_INTERFACES, Boundary
 from mi_speckle.inputs.properties import Reader
 from mi_speckle.io.former_releases import former_fault
-from mi_speckle.problem.endpoints import GUIDED_PHOTONS
+from mi_speckle.paths.free_waves import Wave
+from mi_speckle.problem.endpoints import LEGS
 from mi_speckle.problem.problem import Problem, check_endpoints
 from mi_speckle.problem.sensor import Sensor
 from mi_speckle.problem.settings import Settings
@@ -79,6 +83,12 @@ class FibreSources(Tips, Source):
     def family(self) -> str:
         return "fibres on the surface" if self.snaps else "fibres with a direction"
 
+    def obstacles(self, boundary: Boundary) -> dict[str, str]:
+        return {LEGS: "a fibersource has many modes", MEAN: "a fibersource sends many modes, which have no one field"}
+
+    def divergences(self, wavelength: float) -> Array:
+        return self.aperture
+
     def joined(self, parts: Sequence[Source]) -> Source:
         lists = [field.name for field in fields(self) if isinstance(getattr(self, field.name), np.ndarray)]
         joined: dict[str, Any] = {name: np.concatenate([getattr(part, name) for part in parts]) for name in lists}
@@ -93,11 +103,25 @@ def read_fibre_sources(props: mi.Properties) -> FibreSources:
     return read_tips(FibreSources, reader, reader.number("power", 1.0, above=0) ** 0.5)
 
 
-@check_endpoints.register(FibreSources)
-def _check(fibres: FibreSources, problem: Problem) -> None:
-    if GUIDED_PHOTONS in problem.views.obstacles(problem.boundary):
-        raise SpeckleError(
-            f"fibersource gives many modes and no single field, which {problem.views.name} needs. Use the sensor "
-            "fiber, or the emitter gaussianbeam."
-        )
-    fibres.check_places(problem)
+check_endpoints.register(FibreSources, Tips.check_places)
+
+
+@cone_legs.register(FibreSources)
+class _TipLegs(ConeLegs):
+    """A photon's own ray is its leg to a fibre. The leg's power is the fibre's radiance, if the ray has come from it."""
+
+    def __init__(self, tips: FibreSources, problem: Problem, width: float):
+        super().__init__(tips, problem, width)
+        self._place = Column(mi.Vector3d, tips.places)
+        etendue = np.pi**2 * (tips.radius**2 - tips.inner_radius**2) * tips.aperture**2
+        sizes = tips.inner_radius, tips.radius, np.sqrt(1 - tips.aperture**2), etendue**-0.5
+        self._sizes = Column(mi.Vector4d, np.column_stack(sizes))
+
+    def wave_at(self, tip: mi.UInt32, site: TurnSites) -> Wave:
+        plane, (inner, outer, least_cosine, amplitude) = super().wave_at(tip, site), self._sizes[tip]
+        back, offset = dr.normalize(plane.direction + mi.Vector3d(site.stray)), site.position - self._place[tip]
+        cosine = dr.dot(back, plane.direction)
+        distance = -dr.dot(offset, plane.direction) / cosine
+        miss = dr.norm(offset + back * distance)
+        amplitude = dr.select((cosine > least_cosine) & (miss >= inner) & (miss <= outer), mi.Float(amplitude), 0)
+        return replace(plane, amplitude=amplitude, path=distance, distance=dr.maximum(distance, 0))

@@ -7,8 +7,9 @@ alone, and those of distant ones do not overlap.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, singledispatch
 from typing import Any
 
 import drjit as dr
@@ -17,9 +18,9 @@ import numpy as np
 from scipy.special import i0e
 
 from mi_speckle.arrays import Array, phasor, take
-from mi_speckle.legs.interface import Leg, Sites, Visit
-from mi_speckle.paths.flight import Flight
-from mi_speckle.paths.free_waves import Waves
+from mi_speckle.legs.interface import Leg, Legs, Sites, Visit
+from mi_speckle.paths.flight import flight_of
+from mi_speckle.paths.free_waves import Wave, Waves
 from mi_speckle.paths.walk import Vertex
 from mi_speckle.problem.endpoints import Endpoints
 from mi_speckle.problem.problem import Problem
@@ -64,27 +65,41 @@ def cone_angle(width: float, dimension: int) -> float:
     return float(2 * np.pi * (width**2 * -np.expm1(-2 / width**2) if dimension == 3 else i0e(width**-2)))
 
 
+@singledispatch
+def cone_legs(endpoints: Endpoints, problem: Problem, width: float) -> Legs:
+    """Hook: the legs from a photon's turns to some endpoints, for cones of a width. Sources come reversed."""
+    return ConeLegs(endpoints, problem, width)
+
+
 class ConeLegs:
     load = 1.0
     most_legs = 1
 
-    def __init__(self, endpoints: Endpoints, problem: Problem, flight: Flight, width: float):
+    def __init__(self, endpoints: Endpoints, problem: Problem, width: float):
         self.size = len(endpoints)
-        self._endpoints, self._problem, self._flight, self._width = endpoints, problem, flight, width
+        self._endpoints, self._problem, self._flight, self._width = endpoints, problem, problem.built(flight_of), width
         self._inverse_wavelength = dr.opaque(mi.Float64, 1 / problem.settings.wavelength)
         self._rate = dr.opaque(mi.Float, 1 / (4 * width**2))
         self._peak = dr.opaque(mi.Float, cone_angle(width, problem.settings.dimension) ** -0.5)
 
     def subset(self, rows: Array) -> ConeLegs:
-        return ConeLegs(self._endpoints.take(rows), self._problem, self._flight, self._width)
+        return type(self)(self._endpoints.take(rows), self._problem, self._width)
 
     @cached_property
     def _waves(self) -> Waves:
         return Waves(self._endpoints, self._problem)
 
+    def wave_at(self, endpoint: mi.UInt32, site: TurnSites) -> Wave:
+        return self._waves.at(endpoint, site.position)
+
+    def folder(self) -> Callable[..., Any]:
+        """``fold``, with its tables made, as they cannot be made within a kernel's loop."""
+        self._waves  # noqa: B018
+        return self.fold
+
     def fold(self, sites: Sites, row: mi.UInt32, endpoint: mi.UInt32, visit: Visit, state: Any) -> Any:
         site: TurnSites = take(sites, row)
-        wave, arrival = self._waves.at(endpoint, site.position), mi.Vector3d(site.arrival)
+        wave, arrival = self.wave_at(endpoint, site), mi.Vector3d(site.arrival)
         miss = dr.squared_norm(wave.direction - arrival)
         exponent = mi.Float(miss) * self._rate
         within = (exponent < CUTOFF**2 / 4) & (wave.amplitude > 0)

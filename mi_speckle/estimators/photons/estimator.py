@@ -24,7 +24,7 @@ from mi_speckle.arrays import (
     take,
     upload,
 )
-from mi_speckle.estimators.photons.cone_legs import CUTOFF, ConeLegs, Turn, TurnConnector
+from mi_speckle.estimators.photons.cone_legs import CUTOFF, Turn, TurnConnector, cone_legs
 from mi_speckle.estimators.photons.layout import Layout, launchers
 from mi_speckle.estimators.photons.reception import Neighbours
 from mi_speckle.estimators.photons.tracer import Received, Tracer
@@ -32,7 +32,6 @@ from mi_speckle.legs.choice import through_stop
 from mi_speckle.legs.interface import Legs
 from mi_speckle.legs.perturbation import dispersed
 from mi_speckle.media.motion import Motion
-from mi_speckle.paths.flight import flight_of
 from mi_speckle.paths.motions import Motions
 from mi_speckle.paths.replay import Rerun
 from mi_speckle.paths.scattering import scattering_of
@@ -78,10 +77,10 @@ class PhotonEstimator(Estimator[Received]):
     def __init__(self, problem: Problem, layout: Layout, photons_a_walk: int):
         self.problem, self._layout, self._photons = problem, layout, photons_a_walk
         boundary = problem.boundary
-        self._flight, scattering = problem.built(flight_of), problem.built(scattering_of)
+        scattering = problem.built(scattering_of)
         launching = launchers(problem, layout.width, layout.from_views)
         self._tracer = Tracer(problem, launching, layout)
-        self._launchers = ConeLegs(launching, problem, self._flight, layout.launch_width)
+        self._launchers = cone_legs(launching, problem, layout.launch_width)
         self._rates = Column(mi.Float64, photons_a_walk / (len(launching) * self._tracer.rays.powers))
         self._eta_squared = Column(mi.Float64, boundary.indices ** (boundary.dimension - 1))
         # The history holds the particles' whole motion. Their flow moves the legs' ends as well, with their images.
@@ -132,8 +131,8 @@ class PhotonEstimator(Estimator[Received]):
 
     def _ends_for(self, layout: Layout) -> _Ends:
         problem, source_width = self.problem, layout.width if layout.from_views else layout.launch_width
-        sources = ConeLegs(problem.sources.reversed(), problem, self._flight, source_width)
-        views = ConeLegs(problem.views, problem, self._flight, self._view_width(layout))
+        sources = cone_legs(problem.sources.reversed(), problem, source_width)
+        views = cone_legs(problem.views, problem, self._view_width(layout))
         return _Ends(
             dispersed(sources, problem),
             views,

@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 
 from mi_speckle import tuning
 from mi_speckle.arrays import Array, grid_clusters
+from mi_speckle.estimators.many_modes import MEAN
 from mi_speckle.estimators.photons.cone_legs import CUTOFF
 from mi_speckle.problem.endpoints import Endpoints
 from mi_speckle.problem.problem import Problem
@@ -32,7 +33,9 @@ class Layout:
 
 
 def lay_out(problem: Problem, width: float, from_views: bool) -> Layout:
-    reverses = problem.settings.reverse_paths and _views_face_sources(problem, width)
+    # A source without a mean has many modes, and only a small part of its light can interfere with a reversed path.
+    has_one_mode = MEAN not in problem.sources.obstacles(problem.boundary)
+    reverses = problem.settings.reverse_paths and has_one_mode and _views_face_sources(problem, width)
     # Twins interfere only if both ends have the same cone.
     is_wide = reverses or (from_views and problem.views.is_confined)
     shared = width if is_wide else _sharing_width(launchers(problem, width, from_views), width)
@@ -54,7 +57,7 @@ def can_launch_from_views(problem: Problem, width: float) -> bool:
 
 
 def launchers(problem: Problem, width: float, from_views: bool) -> Endpoints:
-    ends = view_launchers(problem.views, problem, width) if from_views else problem.sources.reversed()
+    ends = view_launchers(problem.views, problem, width) if from_views else problem.sources.emitters.reversed()
     assert ends is not None
     return ends
 

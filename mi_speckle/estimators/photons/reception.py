@@ -19,6 +19,7 @@ from mi_speckle.problem.endpoints import Endpoints
 from mi_speckle.problem.problem import Problem
 from mi_speckle.problem.sensor import Sensor
 
+_BEAM_EDGE = 2.5  # divergences, within which the rays of a beam lie
 _MOST_CELLS = 48  # along each axis
 _MOST_GROUPS = {False: 2048, True: 128}  # of directions, and of points, which are all tried
 
@@ -36,8 +37,8 @@ class Reception:
         if layout.reverses:
             # The two-sided weight counts on a path being found from either end.
             ends.append(launchers(problem, layout.width, layout.from_views))
-        receivers = Endpoints.join(ends)
-        self._near = Neighbours.groups_of(receivers, CUTOFF * layout.width, boundary.bounding_sphere[1])
+        receivers, spread = Endpoints.join(ends), _BEAM_EDGE * ends[0].divergences(problem.settings.wavelength).max()
+        self._near = Neighbours.groups_of(receivers, CUTOFF * layout.width, boundary.bounding_sphere[1], spread)
         self._rate = dr.opaque(mi.Float, 1 / (2 * layout.width**2))
         self._has_straight_legs = Column(mi.Bool, np.isin(boundary.indices, problem.indices_at(receivers)))
         self._in_sight = None if layout.from_views or layout.reverses else chance_in_sight(problem.views)
@@ -77,7 +78,7 @@ class Neighbours:
         return Neighbours(endpoints.vectors, endpoints.is_point, np.zeros(len(endpoints)), reach)
 
     @staticmethod
-    def groups_of(endpoints: Endpoints, reach: float, size: float) -> Neighbours:
+    def groups_of(endpoints: Endpoints, reach: float, size: float, spread: float = 0.0) -> Neighbours:
         """Those that are close together count as one. ``size`` is that of the bodies."""
         parts = []
         for is_point in np.unique(endpoints.is_point).tolist():
@@ -89,7 +90,7 @@ class Neighbours:
                 step *= 2
             parts.append((found[0], np.full(len(found[0]), is_point), found[1]))
         centres, are_points, radii = (np.concatenate(column) for column in zip(*parts, strict=True))
-        return Neighbours(centres, are_points, radii, reach)
+        return Neighbours(centres, are_points, radii + spread, reach)
 
     def least_miss(self, point: mi.Vector3d, direction: mi.Vector3f, active: mi.Bool) -> mi.Float:
         """The chord from a direction to the nearest endpoint; infinite if none is in reach."""

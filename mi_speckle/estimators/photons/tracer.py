@@ -21,7 +21,7 @@ from mi_speckle.estimators.photons.layout import Layout
 from mi_speckle.estimators.photons.reception import Reception
 from mi_speckle.media.phase_functions import rotate_in_plane
 from mi_speckle.paths.flight import MOST_CROSSINGS, Move, Photon, free_path
-from mi_speckle.paths.free_waves import FreeRays, Waves
+from mi_speckle.paths.free_waves import Waves, rays_of
 from mi_speckle.paths.launcher import tilted
 from mi_speckle.paths.replay import Collision, Deflection, Listener, Replay
 from mi_speckle.paths.stepper import History, Stepper, lengthened
@@ -83,7 +83,7 @@ class Tracer:
         self._settings, self._layout = problem.settings, layout
         self._stepper = problem.built(Stepper)
         self._flight = self._stepper.flight
-        self.rays, self._waves = FreeRays(launchers, problem), Waves(launchers, problem)
+        self.rays, self._waves = rays_of(launchers.reversed(), problem), Waves(launchers, problem)
         self._launchers = dr.opaque(mi.UInt32, len(launchers))
         self._launch_width = dr.opaque(mi.Float64, layout.launch_width)
         self._reception = Reception(problem, layout)
