@@ -14,7 +14,6 @@ from scipy.spatial import KDTree
 from mi_speckle import tuning
 from mi_speckle.arrays import Array, Column, count_up, download, mapped
 from mi_speckle.errors import SpeckleError
-from mi_speckle.estimators.many_modes import MEAN
 from mi_speckle.paths.flight import Photon, flight_of, launched
 from mi_speckle.paths.free_waves import rays_of
 from mi_speckle.paths.guiding.branching import Branching, Keep, Records, Roots, Scorer
@@ -28,15 +27,16 @@ from mi_speckle.paths.replay import Listener, Replay, Rerun, Sums
 from mi_speckle.paths.scattering import scattering_of
 from mi_speckle.paths.stepper import Stepper, lengthened
 from mi_speckle.paths.walk import PHOTON_STREAM, stream
-from mi_speckle.problem.endpoints import LEGS, PHOTONS, Endpoints
+from mi_speckle.problem.endpoints import LEGS, MEAN, PHOTONS, Endpoints
 from mi_speckle.problem.problem import Problem
 from mi_speckle.problem.sensor import Sensor
 from mi_speckle.terms.estimator import Estimator
 from mi_speckle.terms.path_sums import PathSums
 
 # The obstacles of such a sensor.
-MANY_MODES = dict.fromkeys((LEGS, PHOTONS), "the sensor has many modes")
-MANY_MODES[MEAN] = "the sensor takes in many modes, which have no one field"
+MANY_MODES = dict.fromkeys((LEGS, PHOTONS), "the sensor has many modes") | {
+    MEAN: "the sensor takes in many modes, which have no one field"
+}
 
 
 class Intake(Protocol):

@@ -13,9 +13,8 @@ from mi_speckle import tuning
 from mi_speckle.arrays import Array
 from mi_speckle.deadline import OutOfTime, seconds_left
 from mi_speckle.errors import warn
-from mi_speckle.estimators.many_modes import MEAN
 from mi_speckle.geometry.boundary import FEW_INTERFACES
-from mi_speckle.problem.endpoints import LEGS, Endpoints
+from mi_speckle.problem.endpoints import LEGS, MEAN, Endpoints
 from mi_speckle.problem.problem import Problem
 from mi_speckle.progress import stage
 

@@ -15,13 +15,13 @@ from mi_speckle.endpoints.fibre.intake import TipIntake
 from mi_speckle.endpoints.fibre.tips import Tips, read_tips
 from mi_speckle.endpoints.layouts import FilmSize
 from mi_speckle.errors import SpeckleError
-from mi_speckle.estimators.many_modes import MANY_MODES, MEAN, intake_of
+from mi_speckle.estimators.many_modes import MANY_MODES, intake_of
 from mi_speckle.estimators.photons.cone_legs import ConeLegs, TurnSites, cone_legs
 from mi_speckle.geometry.boundary import FEW_INTERFACES, Boundary
 from mi_speckle.inputs.properties import Reader
 from mi_speckle.io.former_releases import former_fault
 from mi_speckle.paths.free_waves import Wave
-from mi_speckle.problem.endpoints import LEGS
+from mi_speckle.problem.endpoints import LEGS, MEAN
 from mi_speckle.problem.problem import Problem, check_endpoints
 from mi_speckle.problem.sensor import Sensor
 from mi_speckle.problem.settings import Settings
@@ -108,7 +108,7 @@ check_endpoints.register(FibreSources, Tips.check_places)
 
 @cone_legs.register(FibreSources)
 class _TipLegs(ConeLegs):
-    """A photon's own ray is its leg to a fibre. The leg's power is the fibre's radiance, if the ray has come from it."""
+    """A photon's own ray is its leg to a fibre. Its power is the fibre's radiance, if the ray has come from there."""
 
     def __init__(self, tips: FibreSources, problem: Problem, width: float):
         super().__init__(tips, problem, width)

@@ -10,9 +10,8 @@ from scipy.spatial import KDTree
 
 from mi_speckle import tuning
 from mi_speckle.arrays import Array, grid_clusters
-from mi_speckle.estimators.many_modes import MEAN
 from mi_speckle.estimators.photons.cone_legs import CUTOFF
-from mi_speckle.problem.endpoints import Endpoints
+from mi_speckle.problem.endpoints import MEAN, Endpoints
 from mi_speckle.problem.problem import Problem
 from mi_speckle.problem.sensor import Sensor
 
