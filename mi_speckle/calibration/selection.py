@@ -166,11 +166,11 @@ class _Choice:
             return self.by_photons(obstacle or "method is photons")
         if self._needs_legs:
             return Approach("the sources or views need legs")
-        if problem.sources.leg_count > len(problem.sources):
+        has_few_faces = boundary.interface_count <= FEW_INTERFACES
+        if problem.sources.leg_count > len(problem.sources) and (is_curved or has_few_faces):
             return Approach("only legs keep the interference between all beamlets")
         if not boundary.refracts.any():
             return Approach("nothing refracts, so legs are straight")
-        has_few_faces = boundary.interface_count <= FEW_INTERFACES
         if not is_curved and has_few_faces and self._cost_by_legs() < _CHEAP_WALK:
             return Approach("the interfaces are few and flat")
         if not is_curved and has_few_faces and needs_guiding(self._inner):

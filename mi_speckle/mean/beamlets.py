@@ -64,8 +64,11 @@ def echoes(problem: Problem, sums: BeamletSums, order: int, wavelengths: Sequenc
         across, growth = offset - along[:, None] * axis, 1 + 1j * kappa * along
         bend = 1j * kappa / growth  # of the mode's wavefront, which is Gaussian on the plane across the segment too
         slope = np.einsum("nix,nx->ni", frame, axis) + bend[..., None] * np.einsum("nix,nx->ni", frame, across)
-        mode_there = np.exp(1j * k * (along + bend * np.square(across).sum(axis=1) / 2)) * growth ** (-sides / 2)
-        values = strength * mode_there * _gaussian_integral(k, curvature + bend[..., None, None] * np.eye(sides), slope)
+        path, curvature = (
+            along + bend * np.square(across).sum(axis=1) / 2,
+            curvature + bend[..., None, None] * np.eye(sides),
+        )
+        values = strength * growth ** (-sides / 2) * _gaussian_integral(k, curvature, slope, path)
         values *= sums.retuned(mode[part], wavelengths, problem.settings)
         weights = entries.data[own.row[part]] * own.data[part]
         total += values @ csr_array((weights, (np.arange(len(part)), source[part])), (len(part), total.shape[1]))
@@ -117,18 +120,18 @@ def _far_fields(problem: Problem, sums: BeamletSums, order: int, wavelengths: Se
             cosine, height = (
                 np.sum(part[rows] * towards, axis=1) for part in (out.segments.direction, out.segments.origin)
             )
-            values = strength[rows] * cosine * np.exp(-1j * k * height) * _gaussian_integral(k, curvature[rows], slope)
+            values = strength[rows] * cosine * _gaussian_integral(k, curvature[rows], slope, -height)
             total += csr_array((values, (rows, view[part])), total.shape)
         fields.append((out.weights @ total).diagonal() if problem.settings.paired else (out.weights @ total).toarray())
     return np.array(fields)
 
 
-def _gaussian_integral(k: Any, curvature: Array, slope: Array) -> Array:
-    """Kirchhoff's factor times the integral of exp(ik (r^T curvature r / 2 + slope . r)) over a plane, or a line."""
+def _gaussian_integral(k: Any, curvature: Array, slope: Array, path: Array) -> Array:
+    """Kirchhoff's factor times the integral of exp(ik (r^T curvature r / 2 + slope . r + path)) over r."""
     sides = slope.shape[-1]
     exponent = np.einsum("...i,...i->...", slope, np.linalg.solve(curvature, slope[..., None] + 0j)[..., 0]) / 2
     size = (2 * np.pi / k) ** (sides / 2) / np.sqrt(np.linalg.det(-1j * curvature))
-    return -1j * kirchhoff_factor(k, sides + 1) * size * np.exp(-1j * k * exponent)
+    return -1j * kirchhoff_factor(k, sides + 1) * size * np.exp(1j * k * (path - exponent))
 
 
 def _far_peaks(waist: Array, wavelength: float, dimension: int) -> Array:
