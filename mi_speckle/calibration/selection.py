@@ -65,7 +65,7 @@ SUMS = (
     Sum("separable", "A camera far from focus, if the pilot finds it accurate", lambda _, plan: plan.is_separable),
     Sum("fourier", "Any other image, if the pilot finds it accurate", lambda _, plan: plan.tiling is not None),
     Sum("spectrum", "Many wavelengths", lambda p, _: len(p.settings.wavelengths) > tuning.MOST_TRACED_WAVELENGTHS),
-    Sum("matrix", "Many sources and views, by legs", lambda p, plan: has_large_matrix(p, plan.approach.photons)),
+    Sum("matrix", "Many sources and views", lambda p, plan: has_large_matrix(p, plan.approach.photons)),
     Sum("direct", "Any other field", lambda *_: True),
 )
 
@@ -95,10 +95,11 @@ def estimator_of(problem: Problem, approach: Approach) -> Estimator | None:
 
 
 def has_large_matrix(problem: Problem, photons: Photons | None) -> bool:
-    """Whether a field is best summed by matrix products. Photons reach few views each, and have a sparse sum."""
+    """Whether a field is best summed by matrix products. Photons of few sources have a sparse sum instead."""
     inner = problem.before_optics
+    is_dense = photons is None or len(inner.sources) >= tuning.LEAST_THINNED_MATRIX
     is_large = inner.pair_count >= tuning.PAIRS_OF_A_LARGE_MATRIX
-    return is_large and problem.settings.is_field and not inner.settings.paired and photons is None
+    return is_large and problem.settings.is_field and not inner.settings.paired and is_dense
 
 
 def choose_estimator(problem: Problem) -> Approach:

@@ -19,27 +19,33 @@ from mi_speckle.progress import stage
 from mi_speckle.terms.estimator import PILOT_SEED, Estimator
 
 _FEWEST_WALKS, _MOST_WALKS = 1000, 10_000_000
+_MOST_VALUES = 2**25  # vertices x sources, after which a pilot ends
 
 
 def run_pilot(estimator: Estimator, count: int) -> FieldPilot:
     """Runs ``count`` walks to find the number of walks that a field needs, and the size of its grains."""
     stage("a pilot for the field")
     problem, counter = estimator.problem, TermCounter(estimator)
-    moments, scatter, by_walk = empty_moments(problem), np.zeros((4, 4)), np.zeros(count)
+    moments, scatter, parts, values = empty_moments(problem), np.zeros((4, 4)), [], 0
     for chunk in estimator.pilot_terms(range(count), views=None if problem.settings.paired else 1):
         counted = counter.powers_of(chunk)
-        powers = counted.powers
+        powers = counted.totals
         moments += counted.moments()
-        by_walk += np.bincount(chunk.rows.walk, powers.sum(axis=1), count)
+        parts.append(np.bincount(chunk.rows.first, powers))  # the terms that share a first vertex
         places = np.column_stack([download(chunk.connector.vertices.position, len(powers)), np.ones(len(powers))])
-        scatter += (places.T * powers.sum(axis=1)) @ places
+        scatter += (places.T * powers) @ places
+        if (values := values + len(powers) * len(problem.sources)) > _MOST_VALUES:
+            count = int(chunk.rows.walk[-1]) + 1
+            break
     lit = moments[1] > 0
     if not lit.any():
         return FieldPilot(100 * tuning.FIELD_PILOT_WALKS, np.inf)
     terms = effective_terms(np.column_stack([moments[:, lit], moments.mean(axis=1)]))
     walks = problem.sources.walks_for_field(problem.views.terms_wanted, terms / count)
-    needed = np.clip(walks, _FEWEST_WALKS, _MOST_WALKS)
-    share = by_walk.sum() ** 2 / np.square(by_walk).sum() / count
+    by_first_vertex = np.concatenate(parts)
+    share = by_first_vertex.sum() ** 2 / np.square(by_first_vertex).sum() / count
+    # A walk of many photons may hold many independent terms.
+    needed = np.clip(walks, max(_FEWEST_WALKS / max(share, 1), 32), _MOST_WALKS)
     pixels_a_grain = problem.views.pixels_a_grain(problem.settings.wavelength, scatter / scatter[3, 3])
     return FieldPilot(int(float(f"{needed:.2g}")), pixels_a_grain, float(share))
 

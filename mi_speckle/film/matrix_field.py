@@ -37,6 +37,8 @@ class MatrixField(Field):
 
     def _add_multiple(self, frame: int, terms: Terms) -> None:
         rows, by_sources, into_parts = _parts(terms)
+        if not len(rows):
+            return
         firsts = rows if into_parts is None else rows[into_parts.indices[into_parts.indptr[:-1]]]
         blocks, chosen = split_by_block(terms.rows.walk[firsts], self._samples), upload(mi.UInt32, rows)
         for views in _slices(terms.views.size, 2 * tuning.LEGS_IN_MEMORY / (len(rows) * terms.views.load)):
@@ -64,7 +66,8 @@ def _parts(terms: Terms) -> tuple[Array, Array, csr_array | None]:
     later, first, size = terms.rows.later, terms.rows.first, terms.rows.size
     rows = np.union1d(later, first[later])
     weights = download_matrix(terms.view_weights, size, terms.sources.size)
-    if terms.sources.size < _SOURCES_WORTH_JOINING:
+    if terms.sources.size < _SOURCES_WORTH_JOINING or len(rows) == 2 * len(later):
+        rows = rows[weights[rows].any(axis=1)]
         return rows, weights[rows], None
     firsts, walk = np.unique(first[rows], return_inverse=True)
     is_later, forward = rows != first[rows], download_matrix(terms.weight_root * terms.phase, size, 1)[rows, 0]

@@ -7,13 +7,15 @@ from functools import cached_property
 
 import numpy as np
 
-from mi_speckle.arrays import Array
+from mi_speckle.arrays import Array, power
 from mi_speckle.problem.problem import Problem
 from mi_speckle.problem.source import Source
 from mi_speckle.terms.estimator import Estimator
 from mi_speckle.terms.factors import Factors
 from mi_speckle.terms.imaging import blurs_of, grains_within
 from mi_speckle.terms.terms import Terms
+
+_MANY_IMAGES, _SAMPLED_SHARE = 2048, 0.05
 
 
 @dataclass
@@ -25,19 +27,38 @@ class ChunkPowers:
     sources: Source
 
     @cached_property
-    def powers(self) -> Array:
-        """The power of each term, as vertices x the scene's sources."""
-        terms, summed = self.terms, self.sources.summed
-        return replace(terms, source=summed(terms.source), single=summed(terms.single)).powers()
+    def totals(self) -> Array:
+        """The power of each vertex's term, summed over the sources."""
+        rows, _, powers = self._sample
+        return powers.sum(axis=1) if len(rows) == self.terms.rows.size else self._strengths
 
     def moments(self) -> Array:
         """The chunk's contribution to the sums that ``empty_moments`` describes."""
-        powers = self.powers
+        rows, boosts, powers = self._sample
         if self.blurs is None:
-            return np.array([powers.sum(axis=0), np.square(powers).sum(axis=0)])
-        *places, radius = self.blurs.T
-        spread = [part @ powers for place in places for part in (place, place**2 + radius**2 / (2 + len(places)))]
-        return np.array([powers.sum(axis=0), (1 / grains_within(self.blurs)) @ np.square(powers), *spread])
+            return np.array([boosts @ powers, boosts @ np.square(powers)])
+        *places, radius = self.blurs[rows].T
+        factors = [part for place in places for part in (place, place**2 + radius**2 / (2 + len(places)))]
+        spread = [(boosts * factor) @ powers for factor in factors]
+        return np.array([boosts @ powers, (boosts / grains_within(self.blurs[rows])) @ np.square(powers), *spread])
+
+    @cached_property
+    def _strengths(self) -> Array:
+        return self.terms.powers().sum(axis=1)
+
+    @cached_property
+    def _sample(self) -> tuple[Array, Array, Array]:
+        """Some vertices, the number for which each stands, and their powers for each of the scene's sources.
+
+        Mixing thousands of images for every vertex would take longer than the render. So the weak ones are thinned.
+        """
+        terms, summed, size = self.terms, self.sources.summed, self.terms.rows.size
+        if summed(terms.source[:1]).size <= _MANY_IMAGES:
+            whole = replace(terms, source=summed(terms.source), single=summed(terms.single))
+            return np.arange(size), np.ones(size), whole.powers()
+        chances = np.minimum(self._strengths * (_SAMPLED_SHARE * size / max(self._strengths.sum(), 1e-300)), 1)
+        rows = np.flatnonzero(np.random.default_rng(int(terms.rows.walk[0])).random(size) < chances)
+        return rows, 1 / chances[rows], power(summed(terms.dense(slice(0, size))[rows])).astype(float)
 
 
 class TermCounter:

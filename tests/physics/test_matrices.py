@@ -155,7 +155,7 @@ def test_screening_vertices_by_their_blur_keeps_the_power():
     for n, roulette in enumerate((screening, None)):
         estimator = NextEventEstimator(problem, replace(tuned, roulette=roulette))
         for terms in estimator.pilot_terms(range(walks), views=1):
-            powers[n] += np.bincount(terms.rows.walk, TermCounter(estimator).probe(terms).powers[:, 0], walks)
+            powers[n] += np.bincount(terms.rows.walk, TermCounter(estimator).powers_of(terms).totals, walks)
             rows[n] += terms.rows.size
     excess = (powers[0] - powers[1]) / powers[1].mean()
     assert rows[0] < 0.7 * rows[1]

@@ -79,8 +79,8 @@ class ConeLegs:
         self.size = len(endpoints)
         self._endpoints, self._problem, self._flight, self._width = endpoints, problem, problem.built(flight_of), width
         self._inverse_wavelength = dr.opaque(mi.Float64, 1 / problem.settings.wavelength)
-        self._rate = dr.opaque(mi.Float, 1 / (4 * width**2))
-        self._peak = dr.opaque(mi.Float, cone_angle(width, problem.settings.dimension) ** -0.5)
+        self._rate = dr.opaque(mi.Float, 1 / (4 * width**2) if width else 0)
+        self._peak = dr.opaque(mi.Float, cone_angle(width, problem.settings.dimension) ** -0.5 if width else 1)
 
     def subset(self, rows: Array) -> ConeLegs:
         return type(self)(self._endpoints.take(rows), self._problem, self._width)

@@ -22,7 +22,7 @@ _WIDTHS_A_SEPARATION = 8  # the correlation between two launchers then loses 0.2
 @dataclass(frozen=True)
 class Layout:
     width: float  # radians, of the cone in which photons are received
-    launch_width: float  # ... and of that by which they are shared between the launchers
+    launch_width: float  # ... and of that by which they are shared between the launchers; 0 for no cone
     from_views: bool
     reverses: bool  # whether a path and its reversed twin can reach one and the same list of pairs
 
@@ -72,6 +72,11 @@ def _sharing_width(endpoints: Endpoints, width: float) -> float:
     """Launchers whose speckle may be correlated must share their photons; the others need no cone."""
     if len(endpoints) == 1:
         return _HAIRLINE
+    # Parallel beams of one waist have nearly the same directions wherever they overlap. They share without any cone,
+    # and so keep all their interference.
+    divergences = endpoints.divergences(1.0)
+    if divergences.all() and not np.ptp(divergences) and not np.ptp(endpoints.vectors, axis=0).any():
+        return 0.0
     if endpoints.is_point.any() or (endpoints.centres is not None and np.ptp(endpoints.centres, axis=0).any()):
         return width
     centres, radii = grid_clusters(endpoints.vectors, width / 4)
