@@ -22,6 +22,7 @@ _LEGS_A_PHOTON_STEP = 20
 _LAGS_OF_EXPOSURES = 60  # roughly
 _SECONDS_A_BLOCK = 0.25
 _SMALLEST_BLOCK = 16  # two of them give a walk to each group of a derivative
+_PAIRS_A_WALK = 4096  # at the most in a batch of a matrix, which costs several passes over all pairs
 _LARGE_BATCHES = 4  # for a matrix, whose roulette leaves few of its vertices
 
 
@@ -85,6 +86,8 @@ def _batches(whole: Problem, samples: int, approach: Approach, tiling: Tiling | 
     # Each batch pays for its FFTs, however few its walks.
     for_ffts = max(4096, len(problem.views) // 8, 1024 * settings.frame_count)
     fewest = 32 if tiling is None else min(for_ffts, tuning.LARGEST_BATCH)
+    if tiling is None and photons is None and has_large_matrix(problem, photons):
+        fewest = max(fewest, problem.pair_count // _PAIRS_A_WALK)
     longest = tuning.LONGEST_BATCH / approach.seconds_a_walk(whole) if photons is None else np.inf
     batch_size = int(np.clip(min(tuning.LEGS_A_BATCH / cost / slowness, longest), fewest, tuning.LARGEST_BATCH))
     if photons is not None:

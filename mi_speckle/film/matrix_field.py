@@ -15,7 +15,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from mi_speckle import tuning
-from mi_speckle.arrays import Array, download_matrix, split_lanes, take, upload
+from mi_speckle.arrays import Array, Column, download, download_matrix, split_lanes, take, upload
 from mi_speckle.film.batch_means import split_by_block
 from mi_speckle.film.field import Field
 from mi_speckle.film.products import transposed_product
@@ -89,16 +89,20 @@ def _single_sum(terms: Terms, numbers: range) -> mi.Complex2f:
     assert incoming is not None
     rows = upload(mi.UInt32, terms.rows.singles[numbers.start : numbers.stop])
     outgoing, (source, view) = connector.tabulate_all(rows, terms.views), split_lanes(sources, views)
-    first, count = dr.opaque(mi.UInt32, numbers.start), dr.opaque(mi.UInt32, len(numbers))
+    # Of many beams side by side, few light any one vertex. So each source has a list of the vertices that it lights.
+    is_lit = download(incoming.counts, incoming.entries).reshape(-1, sources)[numbers.start : numbers.stop] > 0
+    lists, first = csr_array(is_lit.T), dr.opaque(mi.UInt32, numbers.start)
+    edges, listed = Column(mi.UInt32, lists.indptr), Column(mi.UInt32, np.append(lists.indices, [0, 0]))
 
-    def add(number: mi.UInt32, total: mi.Complex2f) -> tuple[mi.UInt32, mi.Complex2f]:
+    def add(entry: mi.UInt32, total: mi.Complex2f) -> tuple[mi.UInt32, mi.Complex2f]:
+        number = listed[entry]
         row = take(rows, number)
-        tables = (incoming, (first + number) * sources + source, outgoing, number * views + view)
-        once = connector.scatter_between(take(connector.vertices, row), *tables)
-        return number + 1, total + once * take(terms.phase, row) * take(terms.single_weight_root, row)
+        ways = (incoming, (first + number) * sources + source, outgoing, number * views + view)
+        once = connector.scatter_between(take(connector.vertices, row), *ways)
+        return entry + 1, total + once * take(terms.phase, row) * take(terms.single_weight_root, row)
 
-    start = (dr.zeros(mi.UInt32, sources * views), dr.zeros(mi.Complex2f))
-    return dr.while_loop(start, lambda number, _: number < count, add, label="single scattering")[1]
+    start, end = (edges[source], dr.zeros(mi.Complex2f)), edges[source + 1]
+    return dr.while_loop(start, lambda entry, _: entry < end, add, label="single scattering")[1]
 
 
 def _slices(count: int, most: float) -> Iterator[slice]:
