@@ -142,7 +142,9 @@ class Follower:
             code=rest,
             fresnel=trace.fresnel * interface.amplitude(reflects),
             optical_depth=trace.optical_depth + run.optical_depth,
-            path=trace.path + flight.caster.index[hit.before] * hit.distance,
+            path=trace.path
+            + flight.caster.index[hit.before] * hit.distance
+            + flight.caster.bulge(hit, position, interface.cos_in, interface.cos_out, reflects),
             narrowing=trace.narrowing
             * dr.select(reflects, 1, mi.Float(interface.cos_out) / mi.Float(interface.cos_in)),
         )
