@@ -82,7 +82,7 @@ class _Leaving:
         settings = self._settings = problem.settings
         beams = self.beams = sums.split(order, settings)
         whole = trace_beamlets(beams, problem, for_mean=True)
-        segments = self.segments = whole.take(np.flatnonzero(whole.leaves))
+        segments = self.segments = whole.take(np.flatnonzero(whole.leaves & (whole.gain != 0)))
         self.weights, self._waist = beams.weights[:, segments.beamlet], beams.waist[segments.beamlet]
         radii = squared_radii(segments, self._waist, max(settings.all_wavelengths), settings.dimension)
         self.cones = np.sqrt(_DARK * radii[:, 2])

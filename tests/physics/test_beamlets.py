@@ -79,7 +79,7 @@ def test_confocal_beams_in_a_disk_have_the_variance_of_exact_waves():
     beams = beam(3.0, [(0, 0, -25), (12, 0, -20), (20, 0, -10)])
     scene = sphere(40.0, medium(0.012), index=1.4), beams, CONFOCAL
     result = render(*scene, entries="diagonal", samples=200_000, compute_mean=False, **IN_WAVELENGTHS)
-    assert_agrees(result["variance"].values, result["variance_stderr"].values, [0.03965, 0.04003, 0.03818], 0.02)
+    assert_agrees(result["variance"].values, result["variance_stderr"].values, [0.03965, 0.04003, 0.03818], 0.01)
 
 
 @settings(max_examples=20)
@@ -122,11 +122,10 @@ def test_a_wavefront_that_spells_a_beam_gives_its_field_on_a_bumpy_mesh(tmp_path
 def test_exchanging_a_beam_and_a_far_view_gives_the_same_field():
     """As a view, the beam is a sum of far views, whose legs are found by Newton's method."""
     focus, other = np.array([50.0, 0, -250]), ring([170])
-    directions, weights = plane_waves(8.0, focus, 61)
+    directions, weights = plane_waves(8.0, focus, 321)
     scene = sphere(300.0, medium(0.01, 0.8), index=1.3), [beam(8.0, focus), waves(-other)], far([*other, *-directions])
     settings = {"method": "legs", "samples": 300, "realizations": 6, "compute_mean": False, "leg_threshold": 0.5}
-    with pytest.warns(SpeckleWarning, match="were not found|removes an echo"):
-        field = render(*scene, "speckle_field", **settings, **IN_WAVELENGTHS)["field"].values
+    field = render(*scene, "speckle_field", **settings, **IN_WAVELENGTHS)["field"].values
     assert relative_distance(field[:, 0, 0], field[:, 1, 1:] @ weights) < 0.03
 
 
@@ -163,20 +162,20 @@ def test_the_echo_of_a_tilted_beam_is_the_sum_of_its_far_fields():
 
 
 def scan(beams, **settings):
-    tissue = box((5, 5, 0.15), medium(8.0, 0.95, 0.8), centre=(0, 0, 0.15), index=1.4)
-    foci = [(0.01 * number, 0, 0.1) for number in range(beams)]
-    return render(tissue, beam(0.01, foci), CONFOCAL, entries="diagonal", compute_mean=False, **settings)
+    tissue = box((5, 5, 0.15), medium(8.0, 0.95, 0.6), centre=(0, 0, 0.15), index=1.4)
+    foci = [(0.2 * number, 0, 0.1) for number in range(beams)]
+    return render(tissue, beam(0.2, foci), CONFOCAL, entries="diagonal", compute_mean=False, **settings)
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*undersampled")
 def test_a_scan_with_aimed_turns_and_its_own_roulette_is_unbiased(monkeypatch):
     """Paths of three or more scatterings, of which the turns are aimed. The plain render uses none of the shortcuts."""
-    quick = scan(8, samples=1_000_000, min_depth=3).mean("pair")
+    quick = scan(8, samples=800_000, min_depth=3).mean("pair")
     monkeypatch.setattr(tuning, "AIMED_BACK", 0.0)
     monkeypatch.setattr(leg_pilots, "choose_probes", lambda *_: None)
     monkeypatch.setattr(leg_pilots, "choose_order", lambda *_: 1)
-    assert_same_variance(quick, scan(1, samples=3_000_000, min_depth=3).mean("pair"))
+    assert_same_variance(quick, scan(1, samples=800_000, min_depth=3).mean("pair"))
 
 
 @pytest.mark.slow

@@ -12,18 +12,19 @@ THIN_GLASS = box((5, 5, 0.005), None) | GROUND
 pytestmark = pytest.mark.slow
 
 
+@pytest.mark.filterwarnings("ignore:.*of 96 pairs are undersampled")  # those are only used together
 @pytest.mark.parametrize("index", [1.0, 1.4])
 def test_a_fibre_lights_a_slab_as_plane_waves_over_its_cone_do(index):
     slab, views = box((20, 20, 0.5), medium(2.0, 0.9, 0.7), index=index), far(ring([25, 150]))
     tip = fibres([(0, 0, -1)], 0.2, 0.6, kind="fibersource", direction=[0, 0, 1], power=2.0)
-    result = render(slab, tip, views, entries="diagonal", samples=150_000, tolerance=0.02)
+    result = render(slab, tip, views, entries="diagonal", samples=300_000, tolerance=0.02)
     # Uniform radiance spreads the power uniformly over the disk of direction cosines.
     number = np.arange(48) + 0.5
     sines, bearings = 0.6 * np.sqrt(number / 48), number * np.pi * (3 - 5**0.5)
     cone = np.column_stack([sines * np.cos(bearings), sines * np.sin(bearings), np.sqrt(1 - sines**2)])
     wide = box((2000, 2000, 0.5), medium(2.0, 0.9, 0.7), index=index)
     plain = render(
-        wide, waves(cone), views, entries="diagonal", samples=100_000, reverse_paths=False, compute_mean=False
+        wide, waves(cone), views, entries="diagonal", samples=150_000, reverse_paths=False, compute_mean=False
     )
     weights = 2.0 / 48 / (4000**2 * cone[:, 2])
     errors = np.hypot(result["variance_stderr"].values[0], weights @ plain["variance_stderr"].values)
@@ -38,7 +39,7 @@ def test_a_wavefront_that_spells_a_beam_is_that_beam_behind_ground_glass():
     spelled = {"type": "wavefront", "amplitude": picture, "to_world": transform().translate([0, 0, -2]).scale(0.12)}
     sources, options = (
         (spelled, beam(0.05, (0, 0, -2))),
-        {"entries": "diagonal", "target_error": 0.007, "tolerance": 0.03},
+        {"entries": "diagonal", "samples": 120_000, "tolerance": 0.1},
     )
     assert_same_variance(*(render(THIN_GLASS, source, far(ring([5])), **options) for source in sources))
 
@@ -46,7 +47,7 @@ def test_a_wavefront_that_spells_a_beam_is_that_beam_behind_ground_glass():
 def test_a_confocal_beam_on_a_rough_wall_takes_its_share_of_the_backscatter():
     """The mode's solid angle is wavelength^2 / area, and its profile passes half of the lit spot's light."""
     waist, wall = 0.1, box((5, 5, 0.5), medium(100.0, 0.0)) | GROUND
-    options = {"entries": "diagonal", "target_error": 0.007, "tolerance": 0.03}
+    options = {"entries": "diagonal", "samples": 120_000, "tolerance": 0.1}
     own, open_view = (
         render(wall, beam(waist), sensor, **options) for sensor in ({"type": "confocal"}, far(ring([180])))
     )

@@ -108,7 +108,7 @@ class BeamletLaunches:
         is_within = dr.abs(along - start - length / 2) <= length / 2 + margin
         line += dr.select(is_within, mi.Float(_UNIFORM_SHARE / (length + 2 * margin)), 0)
         columns = self._columns(segment, along)
-        uu, uv, vv = (mi.Float64(sum(c[i] * c[j] for c in columns)) for i, j in ((0, 0), (0, 1), (1, 1)))
+        uu, uv, vv = (sum(mi.Float64(c[i]) * mi.Float64(c[j]) for c in columns) for i, j in ((0, 0), (0, 1), (1, 1)))
         uv, vv = (uv, vv) if self._sides == 2 else (mi.Float64(0), mi.Float64(1))
         u, v, det = mi.Float64(u), mi.Float64(v), uu * vv - uv * uv
         squared = mi.Float((vv * u * u - 2 * uv * u * v + uu * v * v) / det)

@@ -90,7 +90,7 @@ class _Table:
         beams = sums.split(order, settings)
         segments = self.segments = trace_beamlets(beams, problem, for_mean=not to_scatterers)
         is_used = np.isin(segments.index, boundary.indices[boundary.sigma_t > 0]) | (not to_scatterers)
-        used, waist = np.flatnonzero(is_used), beams.waist[segments.beamlet]
+        used, waist = np.flatnonzero(is_used & (segments.gain != 0)), beams.waist[segments.beamlet]
         self.weights = beams.weights @ csr_array(
             (np.ones(len(used)), (segments.beamlet[used], used)), (len(beams.waist), len(waist))
         )
@@ -217,7 +217,7 @@ class TracedLegs:
         # A ray back along the wavefront's normal gives the attenuation, and shows that the segment reaches the site.
         tilt = sum(axis[segment] * mi.Float64(slope.real) for axis, slope in zip(lists.frame, slopes, strict=True))
         back = -dr.normalize(lists.direction[segment] + tilt)
-        is_lit = (decay < _DARK) & (flight.caster.index[site.region] == index)
+        is_lit = (decay > -1) & (decay < _DARK) & (flight.caster.index[site.region] == index)
         ray = site.position, back, mi.Float64(dr.inf), mi.Vector3f(0), is_lit
         run = flight.stretch(*ray)
         miss = dr.norm(site.position + back * run.hit.distance - lists.origin[segment])

@@ -12,6 +12,7 @@ from mi_speckle.problem.problem import Problem
 
 _MOST_BEAMLETS, _MOST_ORDER = 2**16, 9
 _UNUSABLE = 0.2
+_SHARE_SEEN = 1 - 1 / 1.5**2  # of an order's error, in its difference from the next: errors go as the width squared
 
 
 def least_split(
@@ -19,11 +20,11 @@ def least_split(
 ) -> tuple[int, float]:
     """An order for ``BeamletSums.split``, and the relative error of its field.
 
-    The error of an order is its difference from the next. A beamlet errs if it diverges too fast, or if it is too wide
+    The error of an order is measured against the next. A beamlet errs if it diverges too fast, or if it is too wide
     for the curvature of an interface. So both kinds of split are tried, and the one that converges is followed.
     No split of more than ``most`` beamlets is tried.
     """
-    tolerance, dimension = problem.settings.tolerance, problem.settings.dimension
+    tolerance, dimension = _SHARE_SEEN * problem.settings.tolerance, problem.settings.dimension
     errors = {order: max(error_between(order, 2), error_between(order, -2)) for order in (1, -1)}
     signs = [1, -1]
     for order in range(2, _MOST_ORDER):
@@ -34,7 +35,7 @@ def least_split(
         best = min(errors.values())
         signs = [sign for sign in signs if best > _UNUSABLE or errors[sign * order] < 1.5 * best]
     order = min(errors, key=lambda order: (max(errors[order], tolerance), abs(order), -order))
-    return order, errors[order]
+    return order, errors[order] / _SHARE_SEEN
 
 
 def judge_split(error: float, problem: Problem, what: str) -> None:

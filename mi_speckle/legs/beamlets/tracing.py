@@ -185,8 +185,10 @@ def trace_beamlets(beams: BeamletSums, problem: Problem, for_mean: bool = False)
         x, s = segments.matrices(kappa)
         curvature = (s @ np.linalg.inv(x))[:, :sides, :sides]
         # The amplitude follows from the power, which a mesh's shading normals would not quite conserve.
-        spread = np.linalg.det((curvature + curvature.mT).imag * (index / (2 * kappa))[:, None, None])
-        parts.append(replace(segments, gain=segments.gain * np.maximum(spread, 0) ** 0.25))
+        decay = (curvature + curvature.mT).imag * (index / (2 * kappa))[:, None, None]
+        # After many grazing reflections in a mesh, a beamlet may no longer fall off to its sides. It is left out.
+        spread = np.maximum(np.linalg.det(decay), 0) * (decay[:, 0, 0] > 0)
+        parts.append(replace(segments, gain=segments.gain * spread**0.25))
         length = np.where(np.isfinite(length), length, 0)
         gouy = gouy[before] - np.angle(1 + length[:, None] * np.linalg.eigvals(curvature)).sum(axis=1) / 2
         ray = own.tube.origins[0], own.tube.directions[0], mi.Float64(dr.inf), own.ray_offset, mi.Bool(True)
