@@ -196,10 +196,6 @@ LAG_SUMS_IN_MEMORY = 2**23
 FEW_IN_TURN = 8
 
 
-# Sources of a long list on which the splitting into beamlets is tried.
-MOST_TESTED_BEAMS = 16
-
-
 # Where a sensor looks back along the light, this share of each of a walk's first turns is aimed back. A walk that is
 # never aimed ends with a weight of about exp(share x turns). Below that mean cosine, light turns round often anyway.
 AIMED_BACK, AIMED_TURNS, LEAST_AIMED_COSINE = 0.06, 16, 0.5

@@ -151,22 +151,33 @@ class Caster:
         normal = dr.normalize(constant + x * point.x + y * point.y + z * point.z)
         return dr.select(dr.dot(normal, hit.normal) > 0, normal, -normal)
 
+    def patch(self, hit: Hit, point: mi.Vector3d) -> tuple[mi.Float64, mi.Vector3d]:
+        """The curved surface over a point in the plane of a hit: its height along ``hit.normal``, and its normal.
+
+        Over a triangle with shading normals, the surface is the quadratic patch that those normals imply. The shading
+        normal itself belongs to no surface, so the phases of neighbouring rays would not match their directions.
+        """
+        if self._offsets is None or self._normal_field is None:
+            return mi.Float64(0), self.smooth_normal(hit, point)
+        constant, *slopes = (part[hit.face] for part in self._normal_field)
+        shading, offsets = (
+            constant + sum(slope * x for slope, x in zip(slopes, point, strict=True)),
+            self._offsets[hit.face],
+        )
+        half = dr.mulsign(mi.Float64(0.5), dr.dot(shading, hit.normal))
+        height = (dr.dot(offsets, mi.Vector4d(*point, 1)) - dr.dot(shading, point)) * half
+        gradient = (offsets.xyz - shading - mi.Vector3d(*(dr.dot(slope, point) for slope in slopes))) * half
+        normal = dr.normalize(hit.normal * (1 + dr.dot(gradient, hit.normal)) - gradient)
+        return dr.select(self._radius[hit.face] > 0, (mi.Float64(0), self.smooth_normal(hit, point)), (height, normal))
+
     def bulge(
         self, hit: Hit, point: mi.Vector3d, cos_in: mi.Float64, cos_out: mi.Float64, reflects: mi.Bool
     ) -> mi.Float64:
-        """The optical length that a ray gains because a smooth mesh's true surface lies off the flat triangle.
-
-        Without it, the phases of neighbouring rays would not match the directions that the shading normals give them.
-        The surface is the quadratic one that the normals at the triangle's corners imply.
-        """
-        if self._offsets is None or self._normal_field is None:
+        """The optical length that a ray gains because the ``patch`` lies off the flat triangle."""
+        if self._offsets is None:
             return mi.Float64(0)
-        constant, x, y, z = (part[hit.face] for part in self._normal_field)
-        normal, offsets = constant + x * point.x + y * point.y + z * point.z, self._offsets[hit.face]
-        height = (dr.dot(offsets, mi.Vector4d(*point, 1)) - dr.dot(normal, point)) / 2
-        height = dr.select(self._radius[hit.face] > 0, 0, dr.mulsign(height, dr.dot(normal, hit.normal)))
         before = self.index[hit.before] * cos_in
-        return height * dr.select(reflects, 2 * before, before - self.index[hit.beyond] * cos_out)
+        return self.patch(hit, point)[0] * dr.select(reflects, 2 * before, before - self.index[hit.beyond] * cos_out)
 
     def region_at(self, point: mi.Vector3d, active: mi.Bool) -> mi.UInt32:
         """The number of the region that contains a point."""

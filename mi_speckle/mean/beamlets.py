@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from mi_speckle.arrays import Array
 from mi_speckle.legs.beamlets.legs import TracedLegs, squared_radii
 from mi_speckle.legs.beamlets.splitting import judge_split, least_split
-from mi_speckle.legs.beamlets.tracing import BeamletSums, trace_beamlets
+from mi_speckle.legs.beamlets.tracing import BeamletSums, Order, trace_beamlets
 from mi_speckle.mean.direct import direct_field
 from mi_speckle.mean.fourier import kirchhoff_factor
 from mi_speckle.problem.problem import Problem
@@ -23,7 +23,7 @@ _FAINT = 1e-3  # of a free beam's peak; the error of a fainter mean is judged ag
 _VALUES_IN_MEMORY = 2**20
 _MOST_PAIRS = 2**23  # of a returning beamlet and one of the mode
 
-Model = Callable[[Problem, BeamletSums, int, Sequence[float]], Array]
+Model = Callable[[Problem, BeamletSums, Order, Sequence[float]], Array]
 
 
 def traced_mean(problem: Problem, sums: BeamletSums, model: Model | None = None) -> Array:
@@ -33,7 +33,7 @@ def traced_mean(problem: Problem, sums: BeamletSums, model: Model | None = None)
     peak = 1 if model is _at_points else abs(_far_peaks(sums.waist, settings.wavelength, settings.dimension)).max()
     at_first = cache(lambda order: model(problem, sums, order, [settings.wavelength]).reshape(len(problem.sources), -1))
 
-    def error_between(order: int, other: int) -> float:
+    def error_between(order: Order, other: Order) -> float:
         size = np.maximum(np.abs(at_first(other)).max(axis=1), _FAINT * peak)
         return float((np.abs(at_first(1 if order == -1 else order) - at_first(other)).max(axis=1) / size).max())
 
@@ -44,7 +44,7 @@ def traced_mean(problem: Problem, sums: BeamletSums, model: Model | None = None)
     return model(problem, sums, order, settings.all_wavelengths).reshape(len(settings.all_wavelengths), -1)
 
 
-def echoes(problem: Problem, sums: BeamletSums, order: int, wavelengths: Sequence[float]) -> Array:
+def echoes(problem: Problem, sums: BeamletSums, order: Order, wavelengths: Sequence[float]) -> Array:
     """Wavelengths x sources: the overlap of each source's returning light with the source's own mode.
 
     It is scaled as the far field that the mode's plane waves would add up.
@@ -78,7 +78,7 @@ def echoes(problem: Problem, sums: BeamletSums, order: int, wavelengths: Sequenc
 class _Leaving:
     """The segments that go on to infinity, and the sources' weights on them."""
 
-    def __init__(self, problem: Problem, sums: BeamletSums, order: int):
+    def __init__(self, problem: Problem, sums: BeamletSums, order: Order):
         settings = self._settings = problem.settings
         beams = self.beams = sums.split(order, settings)
         whole = trace_beamlets(beams, problem, for_mean=True)
@@ -101,12 +101,12 @@ class _Leaving:
         return strength, (curvature + curvature.mT) / 2
 
 
-def _at_points(problem: Problem, sums: BeamletSums, order: int, wavelengths: Sequence[float]) -> Array:
+def _at_points(problem: Problem, sums: BeamletSums, order: Order, wavelengths: Sequence[float]) -> Array:
     legs = TracedLegs(problem, sums, np.arange(len(problem.sources)), order, to_scatterers=False)
     return direct_field(problem, wavelengths, problem.views, legs, problem.settings.paired)
 
 
-def _far_fields(problem: Problem, sums: BeamletSums, order: int, wavelengths: Sequence[float]) -> Array:
+def _far_fields(problem: Problem, sums: BeamletSums, order: Order, wavelengths: Sequence[float]) -> Array:
     out, views, sides = _Leaving(problem, sums, order), problem.views.vectors, problem.settings.dimension - 1
     seen = KDTree(views).query_ball_point(out.segments.direction, np.minimum(out.cones, 1))
     segment, view = np.repeat(np.arange(len(seen)), list(map(len, seen))), np.concatenate([*seen, []]).astype(int)

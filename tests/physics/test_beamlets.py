@@ -96,7 +96,7 @@ def test_a_split_beam_has_the_same_field_at_its_focus(order, dimension, offset, 
 
 def lump(folder, inside):
     """A smooth, bumpy mesh with a radius of about 1."""
-    shape = bumpy_body(5000)
+    shape = bumpy_body(50_000)
     vertices = shape.vertices / np.linalg.norm(shape.vertices, axis=1).mean()
     return mesh(folder / "lump.obj", vertices, shape.faces, inside, face_normals=False, index=1.4)
 

@@ -9,19 +9,23 @@ from scipy import sparse
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
-from mi_speckle import tuning
-from mi_speckle.arrays import Array, download_matrix, power, spaced_indices
+from mi_speckle.arrays import Array, download_matrix, power
 from mi_speckle.calibration.leg_pilots import looks_back, search_effort
 from mi_speckle.endpoints.beam.axes import BeamAxes
+from mi_speckle.errors import warn
 from mi_speckle.geometry.boundary import FEW_INTERFACES
 from mi_speckle.legs.audit import Audit
 from mi_speckle.legs.beamlets.launches import BeamletLaunches, beamlet_launches
 from mi_speckle.legs.beamlets.legs import TracedLegs
 from mi_speckle.legs.beamlets.splitting import judge_split, least_split
-from mi_speckle.legs.beamlets.tracing import BeamletSums
+from mi_speckle.legs.beamlets.tracing import BeamletSums, Order
 from mi_speckle.problem.endpoints import PHOTONS
 from mi_speckle.problem.problem import Problem
 from mi_speckle.terms.connections import Connector
+
+_TESTED_BEAMLETS, _SLOW_SPLIT = 32, 200
+_MOST_IN_ALL = 2**14
+_MOST_FOR_A_SOURCE = 4096  # beamlets; single scattering costs the square of those that light a vertex
 
 
 def is_traced(problem: Problem, order: int = 1) -> bool:
@@ -78,23 +82,27 @@ def _launches_in(problem: Problem, order: int) -> BeamletLaunches:
 
 
 def traced_order(legs: TracedLegs, starts: Connector, weights: Array) -> int:
-    """The split that the amplitudes need at a pilot's first vertices. Of many sources, a few are tried."""
-    problem, rows = legs.problem, spaced_indices(legs.size, tuning.MOST_TESTED_BEAMS)
-    used = np.unique(legs.sums.weights[rows].indices)
-    sums = legs.sums
-    some = BeamletSums(sums.direction[used], sums.focus[used], sums.waist[used], sums.weights[rows][:, used])
+    """The split that the amplitudes need at a pilot's first vertices. Of many beamlets, a few are tried."""
+    problem, sums = legs.problem, legs.sums
+    totals = np.cumsum((abs(sums.weights) ** 2).sum(axis=0))
+    rows = np.unique(np.searchsorted(totals, (np.arange(_TESTED_BEAMLETS) + 0.5) / _TESTED_BEAMLETS * totals[-1]))
+    some = BeamletSums(sums.direction[rows], sums.focus[rows], sums.waist[rows], csr_array(np.eye(len(rows)) + 0j))
 
     @cache
-    def amplitudes(order: int) -> Array:
-        found = starts.connect(TracedLegs(problem, some, np.arange(len(rows)), order)).amplitudes
+    def amplitudes(order: Order, is_reference: bool) -> Array:
+        found = starts.connect(TracedLegs(problem, some, np.arange(len(rows)), order, True, is_reference)).amplitudes
         return download_matrix(found, starts.size, len(rows))
 
-    def error_between(order: int, other: int) -> float:
-        light, misses = (weights @ power(part) for part in (amplitudes(other), amplitudes(order) - amplitudes(other)))
-        if legs.size > tuning.MOST_TESTED_BEAMS:  # each lights too few of the vertices to be judged alone
+    def error_between(order: int, other: Order) -> float:
+        reference = amplitudes(other, True)
+        light, misses = (weights @ power(part) for part in (reference, amplitudes(order, False) - reference))
+        if len(rows) < len(sums.waist):  # each lights too few of the vertices to be judged alone
             light, misses = light.sum(), misses.sum()
         return float(np.sqrt(np.max(misses / np.maximum(light, 1e-300))))
 
-    order, error = least_split(some, problem, error_between)
-    judge_split(error, problem, "a beam")
+    each = min(_MOST_FOR_A_SOURCE / np.diff(sums.weights.indptr).max(), _MOST_IN_ALL / len(sums.waist))
+    order, error = least_split(some, problem, error_between, each * len(rows))
+    judge_split(error, problem, "a beam", has_alternative=PHOTONS not in problem.obstacles)
+    if abs(order) > 1 and (count := sums.count_after(order, problem.settings.dimension)) > _SLOW_SPLIT:
+        warn(f"Each beam is split into about {count:.0f} beamlets, which is slow. A higher tolerance needs fewer.")
     return order

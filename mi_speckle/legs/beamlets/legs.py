@@ -13,7 +13,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from mi_speckle.arrays import Array, Column, count_up, phasor, power, take
-from mi_speckle.legs.beamlets.tracing import BeamletSums, BeamSegments, trace_beamlets
+from mi_speckle.legs.beamlets.tracing import BeamletSums, BeamSegments, Order, trace_beamlets
 from mi_speckle.legs.interface import Leg, Sites, Visit
 from mi_speckle.legs.perturbation import Perturbation
 from mi_speckle.paths.flight import Flight, flight_of
@@ -85,7 +85,7 @@ def squared_radii(segments: BeamSegments, waist: Array, wavelength: float, dimen
 class _Table:
     """The segments of some sums of beamlets in kernels."""
 
-    def __init__(self, problem: Problem, sums: BeamletSums, order: int, to_scatterers: bool):
+    def __init__(self, problem: Problem, sums: BeamletSums, order: Order, to_scatterers: bool):
         settings, boundary = problem.settings, problem.boundary
         beams = sums.split(order, settings)
         segments = self.segments = trace_beamlets(beams, problem, for_mean=not to_scatterers)
@@ -106,9 +106,13 @@ class _Table:
         self.index, self.path, self.kappa = (
             Column(mi.Float64, part) for part in (segments.index, segments.path, 1 / (np.pi * waist**2))
         )
-        self.most_legs: dict[int, int] = {}  # by order
+        self.most_legs: dict[Order, int] = {}  # by order
         self.tilt = None if beams.tilt is None else Column(mi.Float, beams.tilt[segments.beamlet])
-        self.slack = Column(mi.Float64, _NEAR_THE_ORIGIN * np.sqrt(self.reach[:, 0] / _DARK) / (segments.slant + 1e-3))
+        self.slack = Column(
+            mi.Float64,
+            _NEAR_THE_ORIGIN * np.sqrt(self.reach[:, 0] / _DARK) / (segments.slant + 1e-3)
+            + _NEAR_THE_ORIGIN * np.linalg.norm(segments.ray_offset, axis=1),
+        )
         self.parent, self.ray_offset = Column(mi.UInt32, segments.parent + 1), Column(mi.Vector3f, segments.ray_offset)
 
 
@@ -116,17 +120,19 @@ class _Table:
 class TracedLegs:
     """The ``Legs`` to some rows of sums of beamlets, which are split by an ``order`` first.
 
-    A particle answers to the spread of directions within a beamlet, if its lobe is narrow. So with any order but 1,
-    each segment gives a few legs of neighbouring directions, whose weights have that spread's first two moments.
+    A particle answers to the spread of directions within a beamlet, if its lobe is narrow. So with the order -1, or
+    as a reference for the errors of other orders, each segment gives a few legs of neighbouring directions. Their
+    weights have that spread's first two moments.
     """
 
     problem: Problem
     sums: BeamletSums
     rows: Array
-    order: int = 1
+    order: Order = 1
     to_scatterers: bool = True
+    is_reference: bool = False
     perturbation: Perturbation | None = None
-    _lists: dict[int, Any] = field(default_factory=dict)  # by order; those of other frames are the same
+    _lists: dict[Order, Any] = field(default_factory=dict)  # by order; those of other frames are the same
 
     def __post_init__(self) -> None:
         self._table = self.problem.built(_Table, self.sums, 1 if self.order == -1 else self.order, self.to_scatterers)
@@ -177,7 +183,7 @@ class TracedLegs:
             leg, nodes = self._leg(site, moved, entry, wavelength, mi.Float(first / wavelength))
             # The beamlets of one beam add up to one pulse, so their legs share one length.
             leg.path = dr.select(dr.abs(leg.path - both[0]) < first, both[0], leg.path)
-            is_spread = self.order != 1 and self.to_scatterers
+            is_spread = self.to_scatterers and (self.order == -1 or self.is_reference)
             return dr.select(leg.found, leg.path, both[0]), nodes(leg, visit, both[1]) if is_spread else visit(
                 both[1], leg
             )

@@ -24,6 +24,9 @@ _FACTOR_AN_ORDER = 1.5
 _SPACING, _EXTENT = 1.2, 2.5  # of the lattice of a split, in widths. Each leaves an error of 0.2% in the field.
 
 
+Order = int | tuple[int, int]  # of a split, or of two in turn
+
+
 @dataclass(frozen=True, eq=False)
 class BeamletSums:
     """Sources that are weighted sums of n beamlets. In free space, a beamlet's field at its focus is exp(-r^2 / w^2).
@@ -43,12 +46,14 @@ class BeamletSums:
     weights: csr_array
     tilt: Array | None = None
 
-    def split(self, order: int, settings: Settings) -> BeamletSums:
+    def split(self, order: Order, settings: Settings) -> BeamletSums:
         """The same sources, with each beamlet written as a sum of others.
 
         The orders 1 and -1 change nothing. Above them the new beamlets diverge less, and differ in direction. Below,
         they are thinner and differ in position. Each further order narrows them by a factor of 1.5.
         """
+        if isinstance(order, tuple):
+            return self.split(order[0], settings).split(order[1], settings)
         if abs(order) == 1:
             return self
         factor, sides = _FACTOR_AN_ORDER ** (abs(order) - 1), settings.dimension - 1
@@ -154,7 +159,9 @@ def trace_beamlets(beams: BeamletSums, problem: Problem, for_mean: bool = False)
     rays.path = upload(mi.Float64, -run_up)
     all_kappas, parts, done = settings.wavelength / (np.pi * beams.waist**2), list[BeamSegments](), 0
     gouy, excess, normal = sides / 2 * np.arctan(run_up * all_kappas), 0 * run_up, beams.direction
-    for generation in branch(flight, rays, len(start), settings.leg_threshold, _MOST_EVENTS, for_mean=for_mean):
+    for generation in branch(
+        flight, rays, len(start), settings.leg_threshold, _MOST_EVENTS, for_mean=for_mean, on_patches=True
+    ):
         own, run, before = generation.rays, generation.stretch, generation.parent
         origin, direction = (np.array([generation.download(v) for v in vs]) for vs in vars(own.tube).values())
         frame, kappa = plane_basis(direction[0], sides + 1), all_kappas[generation.root]
@@ -182,13 +189,13 @@ def trace_beamlets(beams: BeamletSums, problem: Problem, for_mean: bool = False)
             group_excess=excess[before],
             leaves=generation.download(~run.hit.found & ~run.masked),
         )
-        x, s = segments.matrices(kappa)
+        x, s = (np.nan_to_num(part) + 1e-30 * np.eye(2) for part in segments.matrices(kappa))
         curvature = (s @ np.linalg.inv(x))[:, :sides, :sides]
         # The amplitude follows from the power, which a mesh's shading normals would not quite conserve.
         decay = (curvature + curvature.mT).imag * (index / (2 * kappa))[:, None, None]
         # After many grazing reflections in a mesh, a beamlet may no longer fall off to its sides. It is left out.
         spread = np.maximum(np.linalg.det(decay), 0) * (decay[:, 0, 0] > 0)
-        parts.append(replace(segments, gain=segments.gain * spread**0.25))
+        parts.append(replace(segments, gain=np.nan_to_num(segments.gain * spread**0.25)))
         length = np.where(np.isfinite(length), length, 0)
         gouy = gouy[before] - np.angle(1 + length[:, None] * np.linalg.eigvals(curvature)).sum(axis=1) / 2
         ray = own.tube.origins[0], own.tube.directions[0], mi.Float64(dr.inf), own.ray_offset, mi.Bool(True)

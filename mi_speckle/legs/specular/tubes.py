@@ -19,6 +19,7 @@ from mi_speckle.paths.interfaces import Interface
 from mi_speckle.problem.settings import LEG_THRESHOLD
 
 OPENING = 1e-6  # radians between a tube's rays
+_NEWTON_STEPS = 4
 FAINTEST_ECHO = 1e-6  # amplitude: -120 dB
 
 
@@ -51,8 +52,8 @@ class Tube:
 
     def area(self) -> tuple[mi.Float64, mi.Float64, mi.Float64]:
         """The coefficients of the signed cross-section at the distance t, which is c0 + c1 t + c2 t^2."""
-        a1, a2 = (origin - self.origins[0] for origin in self.origins[1:3])
-        b1, b2 = (direction - self.directions[0] for direction in self.directions[1:3])
+        a1, a2 = (origin - self.origins[0] for origin in self.origins[1:])
+        b1, b2 = (direction - self.directions[0] for direction in self.directions[1:])
         products = dr.cross(a1, a2), dr.cross(a1, b2) + dr.cross(b1, a2), dr.cross(b1, b2)
         c0, c1, c2 = (dr.dot(product, self.directions[0]) for product in products)
         return c0, c1, c2
@@ -138,11 +139,13 @@ def branch(
     most_events: int,
     most_reflections: int = 32,
     for_mean: bool = False,
+    on_patches: bool = False,
 ) -> Iterator[Generation]:
     """Traces ``size`` rays through the interfaces, and yields one generation after each event.
 
     A refraction is always followed. A reflection is followed if its amplitude is ``threshold`` or more. With
-    ``for_mean``, a ray's first reflection is an echo, and only needs to reach ``echo_threshold``.
+    ``for_mean``, a ray's first reflection is an echo, and only needs to reach ``echo_threshold``. With ``on_patches``,
+    rays bend on the curved patches of a smooth mesh, so that their phases match their directions.
     """
     first_threshold = echo_threshold(threshold) if for_mean else threshold
     caster = flight.caster
@@ -173,7 +176,9 @@ def branch(
         reflected = np.arange(len(parent)) >= len(through)
         reflections = reflections[parent] + reflected
         rows = upload(mi.UInt32, parent)
-        rays = _cross(flight, take(rays, rows), take(stretch, rows), upload(mi.Bool, reflected))
+        rays = (_cross_patch if on_patches else _cross)(
+            flight, take(rays, rows), take(stretch, rows), upload(mi.Bool, reflected)
+        )
 
 
 def tube_at_hit(rays: BranchedRays, stretch: Stretch) -> Tube:
@@ -190,8 +195,31 @@ def _cross(flight: Flight, rays: BranchedRays, stretch: Stretch, reflects: mi.Bo
         ray_offset=dr.select(reflects, -hit.ray_offset, hit.ray_offset),
         fresnel=rays.fresnel * interfaces[0].amplitude(reflects),
         optical_depth=rays.optical_depth + stretch.optical_depth,
-        path=rays.path
-        + flight.caster.index[hit.before] * hit.distance
-        + flight.caster.bulge(hit, tube.origins[0], interfaces[0].cos_in, interfaces[0].cos_out, reflects),
+        path=rays.path + flight.caster.index[hit.before] * hit.distance,
         caustics=rays.caustics + (rays.tube.caustics(hit.distance) if len(interfaces) > 1 else 0),
+    )
+
+
+def _cross_patch(flight: Flight, rays: BranchedRays, stretch: Stretch, reflects: mi.Bool) -> BranchedRays:
+    """As ``_cross``, but each ray bends where it meets ``Caster.patch``."""
+    hit, caster, tube = stretch.hit, flight.caster, tube_at_hit(rays, stretch)
+    origins, interfaces, lengths = [], [], []
+    for start, direction in zip(tube.origins, tube.directions, strict=True):
+        length, cosine = mi.Float64(0), dr.dot(direction, hit.normal)
+        for _ in range(_NEWTON_STEPS):
+            height, normal = caster.patch(hit, start + (direction - hit.normal * cosine) * length)
+            length += (height - length * cosine) * dr.dot(normal, hit.normal) / dr.dot(normal, direction)
+        origins.append(start + direction * length)
+        interfaces.append(Interface.of(direction, normal, caster.index_ratio(hit)))
+        lengths.append(length)
+    # The next ray is cast from the flat triangle, lest it meet that triangle or a neighbour again.
+    offset = dr.select(reflects, -hit.ray_offset, hit.ray_offset) + mi.Vector3f(tube.origins[0] - origins[0])
+    is_sound = (interfaces[0].cos_in > 0) & (reflects | ~interfaces[0].total)
+    return BranchedRays(
+        tube=Tube(origins, tube.directions).bent(interfaces, reflects),
+        ray_offset=offset,
+        fresnel=dr.select(is_sound, rays.fresnel * interfaces[0].amplitude(reflects), 0),
+        optical_depth=rays.optical_depth + stretch.optical_depth,
+        path=rays.path + caster.index[hit.before] * (hit.distance + lengths[0]),
+        caustics=rays.caustics,
     )
