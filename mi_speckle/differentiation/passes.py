@@ -28,6 +28,7 @@ from mi_speckle.io.result import assemble
 from mi_speckle.memory import memory_at_hand
 from mi_speckle.problem.memory import memory_needed
 from mi_speckle.problem.problem import Problem
+from mi_speckle.problem.source import by_group
 from mi_speckle.progress import progress_bar, setting_up
 from mi_speckle.run.job import Job
 from mi_speckle.run.runner import run
@@ -56,8 +57,9 @@ class Differentiation(Job):
         legs, by_flow = plan.approach.legs, any(variation.channel == DRIFT for variation in variations)
         if by_flow:  # the slope of a beat is larger than the beat, by its number of radians
             plan = replace(plan, added_lags=min(2 * plan.added_lags, most_added_lags(problem)))
-        if legs is not None and legs.order >= 0 and problem.sources.is_confined and by_flow:
-            legs = replace(legs, order=max(legs.order, _ORDER_FOR_FLOW))
+        if legs is not None and problem.sources.is_confined and by_flow:
+            raised = [own if own < 0 else max(own, _ORDER_FOR_FLOW) for own in by_group(legs.order, [legs])]
+            legs = replace(legs, order=tuple(raised) if isinstance(legs.order, tuple) else raised[0])
             plan = replace(plan, approach=replace(plan.approach, legs=legs))
         super().__init__(problem, plan)
         if self.estimator is None:

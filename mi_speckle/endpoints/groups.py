@@ -23,7 +23,7 @@ from mi_speckle.legs.perturbation import Perturbation, perturbed
 from mi_speckle.paths.free_waves import Rays, rays_of
 from mi_speckle.problem.problem import Problem
 from mi_speckle.problem.settings import Settings
-from mi_speckle.problem.source import Launchers, Source
+from mi_speckle.problem.source import Launchers, Source, by_group
 from mi_speckle.run.flaws import warn_of_limits
 from mi_speckle.terms.connections import Connector
 
@@ -95,8 +95,10 @@ class SourceGroups(BeamAxes, Source):
     def variables(self) -> dict[str, Any]:
         return {"source_waist": self.waist, "source_focus": self.focus}
 
-    def describe(self, settings: Settings, order: int | None) -> str:
-        return "\n".join(dict.fromkeys(group.describe(settings, order) for _, group in self.groups))
+    def describe(self, settings: Settings, order: Any) -> str:
+        return "\n".join(
+            part.describe(settings, own) for part, own in zip(self.parts, by_group(order, self.parts), strict=True)
+        )
 
 
 def grouped_sources(emitters: Sequence[Source]) -> Source:
@@ -107,8 +109,9 @@ def grouped_sources(emitters: Sequence[Source]) -> Source:
 
 
 @source_legs.register(SourceGroups)
-def _legs(sources: SourceGroups, problem: Problem, effort: int, order: int) -> Legs:
-    parts = [source_legs(part.sources, part, effort, order) for part in problem.built(_apart)]
+def _legs(sources: SourceGroups, problem: Problem, effort: int, order: Any) -> Legs:
+    problems = problem.built(_apart)
+    parts = [source_legs(p.sources, p, effort, own) for p, own in zip(problems, by_group(order, problems), strict=True)]
     return JoinedLegs(parts, sources.owner, sources.place)
 
 
@@ -119,11 +122,8 @@ def _cone_legs(sources: SourceGroups, problem: Problem, width: float) -> Legs:
 
 
 @choose_order.register(SourceGroups)
-def _order(sources: SourceGroups, legs: JoinedLegs, starts: Connector, weights: Array) -> int:
-    pairs = zip(sources.parts, legs.parts, strict=True)
-    orders = {choose_order(part, own, starts, weights) for part, own in pairs if part.is_confined}
-    # Orders of 0 or less name traced beamlets, which may not suit the other groups.
-    return max(orders, default=1) if len(orders) < 2 else max(3, *orders, key=abs)
+def _order(sources: SourceGroups, legs: JoinedLegs, starts: Connector, weights: Array) -> Any:
+    return tuple(choose_order(*own, starts, weights) for own in zip(sources.parts, legs.parts, strict=True))
 
 
 @warn_of_limits.register(SourceGroups)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import drjit as dr
 import mitsuba as mi
@@ -41,7 +42,7 @@ class LegTuning:
     launches: Launches
     efforts: tuple[int, int]  # of the search for legs to the sources, and to the views
     audit: Audit
-    order: int = 1  # of the sources' shaped legs
+    order: Any = 1  # of the sources' legs, or a tuple with one for each group of sources
     roulette: Thresholds | None = None
     is_guided: bool = False
 

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -92,3 +93,8 @@ class Source(Endpoints):
     def describe(self, settings: Settings, order: int | None) -> str:
         points = int(self.is_point.sum())
         return f"sources: {len(self) - points} plane waves, {points} points"
+
+
+def by_group(order: Any, groups: Sized) -> tuple[Any, ...]:
+    """The order of the legs for each group of sources, from one order for all or a tuple of them."""
+    return order if isinstance(order, tuple) else (order,) * len(groups)

@@ -74,6 +74,7 @@ def test_the_mean_in_and_behind_a_disk_is_the_exact_wave(waist):
     assert relative_distance(found, far_waves @ leaving) < 0.02
 
 
+@pytest.mark.filterwarnings("ignore:The field of a beam .* by about [12]\\.")  # its waist is only three wavelengths
 def test_confocal_beams_in_a_disk_have_the_variance_of_exact_waves():
     """The figures are of an exact solution for isotropic points, which is good to 2%."""
     beams = beam(3.0, [(0, 0, -25), (12, 0, -20), (20, 0, -10)])

@@ -80,9 +80,7 @@ class GaussianBeams(BeamAxes, PlainSources):
     def describe(self, settings: Settings, order: int | None) -> str:
         points, beams = int(self.is_point.sum()), np.count_nonzero(self.waist)
         line = f"sources: {len(self) - points - beams} plane waves, {beams} beams, {points} points"
-        if order is None:
-            return line
-        return f"{line}\nplane waves for a beam at each vertex: {order ** (settings.dimension - 1)}"
+        return line if order is None else f"{line}\norder of a beam's legs: {order}"
 
 
 def _routes_to_scatterers(problem: Problem) -> BeamRoutes:

@@ -99,11 +99,7 @@ class Mixtures(BeamAxes, Source):
 
     def describe(self, settings: Settings, order: int | None) -> str:
         line = f"sources: {len(self):,}, as sums of {len(self.beamlets):,} beamlets"
-        return (
-            line
-            if order is None
-            else f"{line}\nplane waves for a beamlet at each vertex: {order ** (settings.dimension - 1)}"
-        )
+        return line if order is None else f"{line}\norder of a beamlet's legs: {order}"
 
 
 def mixtures_of(beamlets: Beamlets, mixing: sparse.csr_array, like: BeamAxes, settings: Settings) -> Mixtures:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cache
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -21,6 +22,7 @@ from mi_speckle.legs.beamlets.splitting import judge_split, least_split
 from mi_speckle.legs.beamlets.tracing import BeamletSums, Order
 from mi_speckle.problem.endpoints import PHOTONS
 from mi_speckle.problem.problem import Problem
+from mi_speckle.problem.source import by_group
 from mi_speckle.terms.connections import Connector
 
 _TESTED_BEAMLETS, _SLOW_SPLIT = 32, 200
@@ -28,10 +30,10 @@ _MOST_IN_ALL = 2**14
 _MOST_FOR_A_SOURCE = 4096  # beamlets; single scattering costs the square of those that light a vertex
 
 
-def is_traced(problem: Problem, order: int = 1) -> bool:
+def is_traced(problem: Problem, order: Any = 1) -> bool:
     """Whether beams are summed as traced beamlets. Among flat faces, the orders 0 and -1 stand for their 1 and -1."""
     has_many_facets = problem.boundary.interface_count > FEW_INTERFACES and PHOTONS in problem.obstacles
-    return order <= 0 or problem.boundary.has_curved_interfaces or has_many_facets
+    return order in (0, -1) or problem.boundary.has_curved_interfaces or has_many_facets
 
 
 def traced_legs(problem: Problem, order: int) -> TracedLegs:
@@ -51,10 +53,9 @@ def _effort(beams: BeamAxes, problem: Problem) -> tuple[int, Audit]:
 
 
 @beamlet_launches.register(BeamAxes)
-def _launches(beams: BeamAxes, problem: Problem, order: int) -> BeamletLaunches | None:
-    is_used = is_traced(problem) or (order <= 0 and looks_back(problem.views, problem))
-    # Beamlets of other directions would blur the focus, which needs its own share of the walks.
-    return problem.built(_launches_in, order if order < -1 else 1) if is_used and beams.waist.all() else None
+def _launches(beams: BeamAxes, problem: Problem, order: Any) -> BeamletLaunches | None:
+    is_used = is_traced(problem) or (order in (0, -1) and looks_back(problem.views, problem))
+    return problem.built(_launches_in, order) if is_used and beams.waist.all() else None
 
 
 def _sums(beams: BeamAxes, mixing: csr_array | None = None) -> BeamletSums:
@@ -62,13 +63,17 @@ def _sums(beams: BeamAxes, mixing: csr_array | None = None) -> BeamletSums:
     return BeamletSums(beams.vectors, beams.focus, beams.waist, weights)
 
 
-def _launches_in(problem: Problem, order: int) -> BeamletLaunches:
+def _launches_in(problem: Problem, order: Any) -> BeamletLaunches:
     """Each beamlet belongs to the launcher most like it. Sums of beamlets also launch as the beams most like them."""
-    parts = []
-    for _, group in problem.sources.groups:
+    parts, groups = [], problem.sources.groups
+    for (_, group), own in zip(groups, by_group(order, groups), strict=True):
         assert isinstance(group, BeamAxes)
         beamlets, mixing = group.as_beamlets()
-        parts += [_sums(beamlets, mixing).split(order, problem.settings), *([] if mixing is None else [_sums(group)])]
+        # A split by direction would blur the focus, which needs its share of the walks.
+        parts += [
+            _sums(beamlets, mixing).split(own if own < 0 else 1, problem.settings),
+            *([] if mixing is None else [_sums(group)]),
+        ]
     direction, focus, waist = (
         np.concatenate([getattr(p, name) for p in parts]) for name in ("direction", "focus", "waist")
     )
