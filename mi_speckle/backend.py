@@ -1,6 +1,8 @@
 """The choice of a Mitsuba variant. An unusable variant raises an error before it can abort the process."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import drjit as dr
 import mitsuba as mi
@@ -74,3 +76,14 @@ def refuse_llvm_that_aborts(variant: str) -> None:
             "Run `pip install mitsuba==3.9.0`, or install LLVM 19 (Debian, Ubuntu: `sudo apt install libllvm19`). If "
             "that is installed, name its library in DRJIT_LIBLLVM_PATH."
         )
+
+
+@contextmanager
+def worker_threads() -> Iterator[None]:
+    """Mitsuba reads and writes EXR files on Dr.Jit's worker threads, and would wait forever if there were none."""
+    threads = dr.thread_count()
+    dr.set_thread_count(max(threads, 2))
+    try:
+        yield
+    finally:
+        dr.set_thread_count(threads)

@@ -20,6 +20,7 @@ import mitsuba as mi
 import numpy as np
 
 from mi_speckle.arrays import Array
+from mi_speckle.backend import worker_threads
 from mi_speckle.errors import SpeckleError
 
 SizeCheck = Callable[[tuple[int, ...]], None]
@@ -44,7 +45,8 @@ def read_pages(path: Path, check_size: SizeCheck) -> list[Page]:
         start = file.read(2**16)
     if size := _floating_point_size(start):
         check_size((1, *size))
-        return [_page(path, np.array(mi.Bitmap(str(path))))]
+        with worker_threads():
+            return [_page(path, np.array(mi.Bitmap(str(path))))]
     pages = list((_tiff_pages if start.startswith(_TIFF_STARTS) else _frames)(path, check_size))
     for number, page in enumerate(pages, 1):
         if page.greys.shape != pages[0].greys.shape:

@@ -12,7 +12,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import drjit as dr
 import mitsuba as mi
 import numpy as np
 import scipy.io
@@ -20,6 +19,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from mi_speckle.arrays import Array
+from mi_speckle.backend import worker_threads
 from mi_speckle.errors import SpeckleError, warn
 from mi_speckle.inputs.files import npz_bytes
 from mi_speckle.io.result import FORMAT_VERSION, as_image
@@ -222,13 +222,8 @@ def _read_netcdf(path: Path) -> xr.Dataset:
 
 
 def _write_exr(result: xr.Dataset, path: Path) -> None:
-    """Writes an EXR file. Mitsuba compresses it on Dr.Jit's worker threads, and would wait forever without one."""
-    threads = dr.thread_count()
-    dr.set_thread_count(max(threads, 2))
-    try:
+    with worker_threads():
         to_bitmap(result).write(str(path))
-    finally:
-        dr.set_thread_count(threads)
 
 
 def _write_picture(result: xr.Dataset, path: Path) -> None:

@@ -8,6 +8,7 @@ import xarray as xr
 
 import mi_speckle
 from helpers import box, far, image, medium, render, ring
+from mi_speckle.backend import worker_threads
 
 
 @pytest.fixture(scope="module", params=["covariance", "paired", "field", "variance"])
@@ -46,7 +47,8 @@ def test_other_programs_find_plain_arrays(result, tmp_path):
 
 def test_exr_holds_the_complex_values(result, tmp_path):
     mi_speckle.save(result, tmp_path / "r.exr")
-    bitmap = mi.Bitmap(str(tmp_path / "r.exr"))
+    with worker_threads():
+        bitmap = mi.Bitmap(str(tmp_path / "r.exr"))
     channels = dict(zip([field.name for field in bitmap.struct_()], np.array(bitmap).reshape(-1, 2).T, strict=True))
     expected = next(result[name] for name in ("field", "covariance", "variance") if name in result)
     np.testing.assert_allclose(channels["real"] + 1j * channels["imag"], expected.values.ravel(), rtol=1e-6)

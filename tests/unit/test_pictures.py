@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 from PIL import Image, ImageOps
 
 from mi_speckle import SpeckleError, memory
+from mi_speckle.backend import worker_threads
 from mi_speckle.inputs.images import read_images
 from mi_speckle.inputs.properties import Reader
 
@@ -37,7 +38,7 @@ def tiff(values, **options):
 
 
 def bitmap(values):
-    return lambda path: mi.Bitmap(np.ascontiguousarray(values)).write(str(path))
+    return worker_threads()(lambda path: mi.Bitmap(np.ascontiguousarray(values)).write(str(path)))
 
 
 def saved(*frames, **options):
