@@ -20,7 +20,7 @@ class FiberSource(mi.Emitter):
     power                   The power of each fibre. Default: 1.
     to_world                A rotation and shift, applied to all entries. Default: none.
 
-    The modes have no common phase, so this source needs the sensor ``fiber``.
+    The modes have no common phase, so this source gives no mean field, and has no ``confocal`` view.
     """
 
     def to_string(self) -> str:

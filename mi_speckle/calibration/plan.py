@@ -69,6 +69,8 @@ class Batches:
 
 @dataclass(frozen=True)
 class Plan:
+    """How a problem is rendered: by which estimator and sum, and with how many walks in which batches."""
+
     approach: Approach
     field: FieldPilot
     tiling: tuple[int, int] | None  # tiles along each side, and nodes in each; None for the direct sum

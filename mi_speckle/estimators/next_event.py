@@ -150,8 +150,8 @@ class NextEventEstimator(Estimator[Walks]):
         if problem.sources.is_confined and self._in_beams is None:
             sources = EnvelopeLegs(sources, self._starts.launcher, source_rows)
         views = self.probes(np.array(thresholds.views)) if thresholds.views else sources
-        is_even = not (problem.sources.is_confined or self._launching_views)
-        densities = None if is_even else self._densities
+        is_plain = not (problem.sources.is_confined or self._launching_views)
+        densities = None if is_plain else self._densities
         # About a tight focus, the few vertices that a camera sees sharply make most of the noise.
         blurs, has_beamlets = blurs_of(problem.views, problem), problem.sources.leg_count > len(problem.sources)
         is_peaked = has_beamlets and problem.settings.is_field
@@ -204,10 +204,12 @@ class NextEventEstimator(Estimator[Walks]):
         vertices, launchers = connector.vertices, [launched or connector.connect(self._launching_sources, 0)]
         if self._launching_views is not None:
             launchers.append(connector.connect(self._launching_views, first_launcher=self._launching_sources.size))
-        even = mi.Float64(self._starts.even_density(vertices.region, vertices.position))
+        uniform = mi.Float64(self._starts.uniform_density(vertices.region, vertices.position))
         albedo = mi.Float64(dr.maximum(self._flight.media.albedo(vertices.region, vertices.position), 1e-30))
-        start = sum((mi.Float64(c.start_density) for c in launchers), even / self.problem.boundary.full_angle) / albedo
-        position = sum((mi.Float64(c.position_density) for c in launchers), even) / albedo
+        start = (
+            sum((mi.Float64(c.start_density) for c in launchers), uniform / self.problem.boundary.full_angle) / albedo
+        )
+        position = sum((mi.Float64(c.position_density) for c in launchers), uniform) / albedo
         dr.eval(start, position)
         return start, position
 

@@ -2,7 +2,7 @@
 
 The density is a mixture. Most walks follow the light of a source to its first collision and turn by the
 phase function. Near views launch walks too, or a point in the medium would have infinite variance, and
-so does a camera, which may see a small part of what is lit. A defensive share starts evenly in the medium, so that
+so does a camera, which may see a small part of what is lit. A defensive share starts uniformly in the medium, so that
 h is never 0.
 """
 
@@ -42,7 +42,7 @@ class Launches:
 
     tries: int = 1
     share: float = 1.0  # that collides, as a pilot found
-    evenness: float = 1.0  # a factor on the share of even starts
+    evenness: float = 1.0  # a factor on the share of uniform starts
     aimed_share: float = 0.0  # of a walk's first turns, that go back towards its launcher
 
 
@@ -77,25 +77,25 @@ class Starts:
 
         scatterers = boundary.sigma_t * boundary.albedo * boundary.volumes
         self._inner = VolumePoints(boundary, flight.caster, scatterers)
-        self._even_density = Column(mi.Float, defensive * boundary.sigma_t * boundary.albedo / scatterers.sum())
+        self._uniform_density = Column(mi.Float, defensive * boundary.sigma_t * boundary.albedo / scatterers.sum())
 
     def draw(self, rng: mi.PCG32) -> tuple[Start, mi.UInt32]:
-        """With its launcher: 0 for an even start, then the sources, then the views that launch."""
+        """With its launcher: 0 for a uniform start, then the sources, then the views that launch."""
         choice = self._sampler.sample(rng)
-        even = choice == 0
-        launched = self._launch(dr.select(even, 0, choice - 1), rng, ~even)
-        region, point = dr.select(even, self._inner.sample(rng, even), (launched.region, launched.position))
+        is_uniform = choice == 0
+        launched = self._launch(dr.select(is_uniform, 0, choice - 1), rng, ~is_uniform)
+        region, point = dr.select(is_uniform, self._inner.sample(rng, is_uniform), (launched.region, launched.position))
         kind = self._scattering.draw_type(region, point, rng.next_float32())
         lobe = self._scattering.turn(kind, launched.direction, rng)
         media = self._flight.media
         scatters = (media.sigma_t(region, point) > 0) & (media.albedo(region, point) > 0)
         start = Start(
-            weight=dr.select(scatters, dr.select(even, 1, launched.weight), 0),
+            weight=dr.select(scatters, dr.select(is_uniform, 1, launched.weight), 0),
             position=point,
-            direction=dr.select(even, mi.Vector3f(random_direction(rng, self._dimension)), lobe),
+            direction=dr.select(is_uniform, mi.Vector3f(random_direction(rng, self._dimension)), lobe),
             region=region,
             kind=kind,
-            light=dr.select(even, 0, launched.direction),
+            light=dr.select(is_uniform, 0, launched.direction),
         )
         return start, choice
 
@@ -110,9 +110,9 @@ class Starts:
             else dr.select(launcher < self._beam_count, self._rate[launcher] * spread, by_ray)
         )
 
-    def even_density(self, region: mi.UInt32, point: mi.Vector3d) -> mi.Float:
-        """The defensive share's part of q(x) / sigma_t. Its direction is even as well."""
-        return self._even_density[region] / dr.maximum(self._flight.media.sigma_t(region, point), 1e-30)
+    def uniform_density(self, region: mi.UInt32, point: mi.Vector3d) -> mi.Float:
+        """The defensive share's part of q(x) / sigma_t. Its direction is uniform as well."""
+        return self._uniform_density[region] / dr.maximum(self._flight.media.sigma_t(region, point), 1e-30)
 
     def _launch(self, launcher: mi.UInt32, rng: mi.PCG32, active: mi.Bool) -> Start:
         if self._in_beams is None:
