@@ -170,6 +170,8 @@ class _Choice:
         has_few_faces = boundary.interface_count <= FEW_INTERFACES
         if problem.sources.leg_count > len(problem.sources) and (is_curved or has_few_faces):
             return Approach("only legs keep the interference between all beamlets")
+        if is_curved and problem.sources.is_confined and not settings.include_mean:
+            return self.by_photons("a beam meets a curved interface, where legs may need many beamlets")
         if not boundary.refracts.any():
             return Approach("nothing refracts, so legs are straight")
         if not is_curved and has_few_faces and self._cost_by_legs() < _CHEAP_WALK:

@@ -42,7 +42,8 @@ def assemble(problem: Problem, estimates: dict[str, Array], provenance: dict[str
         if name == "effective_terms":
             axes = source_axes
         elif name in ("field", "mean"):
-            values *= amplitude
+            if values.flags.writeable:  # or else it is NaN throughout
+                values *= amplitude
             spectrum = {axis: size for axis, size in settings.frame_axes.items() if axis == "wavelength"}
             axes = (spectrum if name == "mean" else {"realization": len(values)} | settings.frame_axes) | pair
         else:

@@ -27,6 +27,7 @@ from mi_speckle.problem.settings import CONE_MARGIN
 from mi_speckle.run.coverage import CountedCoverage, Coverage, has_few_walks, intensities_of
 from mi_speckle.terms.imaging import optics_of
 
+_LARGE_MEAN = 2**24
 _MEAN_IS_LATE = "time_limit was reached before the last of its sources and wavelengths"
 
 
@@ -79,7 +80,9 @@ class Job:
         return estimates | {"undersampled": marks}
 
     def result(self, estimates: dict[str, Array], film: Film, seed: int) -> xr.Dataset:
-        mean, cut = self.mean.copy(), int(film.state["cut_walks"])
+        # A mean that is left out takes no memory if it is large.
+        is_shared = not self.mean.flags.writeable and self.mean.size > _LARGE_MEAN
+        mean, cut = self.mean if is_shared else self.mean.copy(), int(film.state["cut_walks"])
         provenance: dict[str, Any] = {"seed": seed, "samples": film.samples, "method": self.method, "cut_walks": cut}
         provenance |= self.plan.approach.attributes | film.details()
         if self.mean_obstacle is not None:
@@ -98,7 +101,7 @@ class Job:
                 self.mean_obstacle = _MEAN_IS_LATE
             except NoLegs as refusal:
                 self.mean_obstacle = refusal.cause
-        return np.full((len(self.problem.settings.all_wavelengths), self.problem.pair_count), NOT_COMPUTED)
+        return np.broadcast_to(NOT_COMPUTED, (len(self.problem.settings.all_wavelengths), self.problem.pair_count))
 
     def stricter(self, film: Film) -> Problem | None:
         """The problem with a more cautious pilot, if the run shows that its pilot missed something; otherwise None."""

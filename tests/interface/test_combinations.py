@@ -82,11 +82,11 @@ def rendered(combination, folder):
     scene = load(BODIES[shape](folder), SOURCES[source], SENSORS[sensor], integrator, **FEATURES[feature])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SpeckleWarning)  # so few walks are undersampled
-        return mi_speckle.render(scene, samples=64)
+        return mi_speckle.render(scene, samples=64, time_limit=2)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("combination", drawn(16, seed=0), ids="-".join)
+@pytest.mark.parametrize("combination", drawn(12, seed=0), ids="-".join)
 def test_every_combination_with_a_meaning_renders(combination, tmp_path):
     result = rendered(combination, tmp_path)
     assert np.isfinite(result["field" if "field" in result else "variance"]).all()

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mi_speckle
-from helpers import beam, box, describe_scene, far, image, load, medium, render, sphere, transform, waves
+from helpers import beam, box, describe_scene, far, image, load, medium, render, transform, waves
 from mi_speckle import SpeckleError, analysis, training
 from mi_speckle.plots import plot_render
 from mi_speckle.rendering import prepare
@@ -78,7 +78,7 @@ REFUSALS = {
     "Give more pixels": {"sources": PUPIL | {"amplitude": np.ones((2, 2))}},
     "polarisation matters": {"sources": PUPIL | {"numerical_aperture": 0.7}},
     "Crop them to a square": {"sources": PUPIL | {"amplitude": np.ones((16, 20))}},
-    "Give the bodies few interfaces": {"sources": PUPIL, "shapes": sphere(300.0, medium(0.01), index=1.3)},
+    "a confocal beam needs legs": {"sources": PUPIL, "sensor": {"type": "confocal"}, "method": "photons"},
     "sources of one kind": {"sources": [beam(5.0), waves()], "sensor": {"type": "confocal"}},
     "GiB are at hand": {
         "sources": {"type": "wavefront", "width": 100, "to_world": transform().scale(1000)},

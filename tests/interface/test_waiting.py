@@ -8,7 +8,23 @@ import numpy as np
 import pytest
 
 import mi_speckle
-from helpers import assert_agrees, beam, box, camera, far, grid, lamp, load, medium, render, ring, slab, uneven, waves
+from helpers import (
+    assert_agrees,
+    beam,
+    box,
+    camera,
+    far,
+    grid,
+    lamp,
+    load,
+    medium,
+    render,
+    ring,
+    slab,
+    sphere,
+    uneven,
+    waves,
+)
 from mi_speckle import SpeckleWarning, progress
 from mi_speckle.arrays import index_within
 from mi_speckle.calibration.calibrate import calibrate
@@ -124,7 +140,7 @@ def test_plane_waves_find_the_few_filled_voxels_of_a_grid():
 
 
 def test_legs_are_advised_only_where_they_may_serve():
-    assert not may_use_legs(prepare(tube_of_beads())[0], "")
+    assert not may_use_legs(prepare(load(sphere(1.0, medium(), index=1.4), sensor=camera(0.01, 0.1, 2)))[0], "")
     flat = prepare(load(slab(medium(), index=1.4)))[0]
     assert may_use_legs(flat, "method is photons") and not may_use_legs(flat, "legs failed (too many faces)")
 

@@ -150,6 +150,7 @@ def test_on_flat_faces_beamlets_agree_with_the_sum_of_plane_waves(monkeypatch):
     assert relative_distance(fields[1], fields[2]) < 0.01 < relative_distance(fields[0], fields[2])
 
 
+@pytest.mark.filterwarnings("ignore:The field of the unscattered light")  # the estimate is cautious in so faint a tail
 def test_the_echo_of_a_tilted_beam_is_the_sum_of_its_far_fields():
     block, axis, focus = box((400, 400, 100), medium(0.003), index=1.4), ring([10])[0], np.array([0, 0, -20.0])
     t = np.linspace(-4, 4, 401)

@@ -301,6 +301,6 @@ def test_a_mean_that_is_not_computed_stops_nothing(bumpy):
 
 def test_legs_are_refused_where_there_are_none():
     with pytest.raises(SpeckleError, match=r"no legs through curved.*method to auto"):
-        render(DROP, beam(0.1), method="legs")
+        render(DROP, beam(0.1), camera(0.01, 0.1, 2), method="legs")
     with pytest.raises(SpeckleError, match=r"rough.*max_depth=1"):
         mi_speckle.single_scattering(load(slab(None) | ground(0.2)))

@@ -48,8 +48,10 @@ def least_order(legs: Any, starts: Connector, weights: Array, of_beamlets: bool 
         return download_matrix(starts.connect(own).amplitudes, starts.size, legs.size)
 
     steps = list(pairwise(ORDERS[_damps_unevenly(legs.routes.problem, legs.endpoints.waist) :]))
-    # Traced beamlets are quicker than any rule of plane waves.
-    for order, finer in [(0, 3), (-1, 5), *steps] if steps[0][0] == 1 and legs.endpoints.waist.all() else steps:
+    # Traced beamlets are quicker than the rule of plane waves that has as many legs.
+    if steps[0][0] == 1 and legs.endpoints.waist.all():
+        steps = [(0, 3), steps[0], (-1, 5), *steps[1:]]
+    for order, finer in steps:
         light, misses = (weights @ power(part) for part in (amplitudes(finer), amplitudes(order) - amplitudes(finer)))
         if len(light) > tuning.MOST_LAUNCHING_SOURCES:  # each lights too few of the vertices to be judged alone
             light, misses = light.sum(keepdims=True), misses.sum(keepdims=True)
