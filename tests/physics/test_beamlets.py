@@ -103,7 +103,7 @@ def lump(folder, inside):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The field of a beam")
+@pytest.mark.filterwarnings("ignore:The field of a beam", "ignore:.*undersampled")  # both have the same walks
 def test_a_wavefront_that_spells_a_beam_gives_its_field_on_a_bumpy_mesh(tmp_path):
     focus, x = (0.1, 0.05, -0.9), (np.arange(16) - 7.5) * 0.004
     image = np.exp(-(x**2 + x[:, None] ** 2) / (0.012**2 - 0.003**2)) / (1 - (0.003 / 0.012) ** 2)
