@@ -11,6 +11,7 @@ from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
 from mi_speckle.arrays import Array
+from mi_speckle.errors import NoLegs
 from mi_speckle.legs.beamlets.legs import TracedLegs, squared_radii
 from mi_speckle.legs.beamlets.splitting import judge_split, least_split
 from mi_speckle.legs.beamlets.tracing import BeamletSums, Order, trace_beamlets
@@ -21,7 +22,8 @@ from mi_speckle.problem.problem import Problem
 _DARK = 16.0  # minus the logarithm of an amplitude that is left out
 _FAINT = 1e-3  # of a free beam's peak; the error of a fainter mean is judged against this
 _VALUES_IN_MEMORY = 2**20
-_MOST_PAIRS = 2**23  # of a returning beamlet and one of the mode
+_MOST_TESTED = 2**18  # beamlets
+_MOST_PAIRS = 2**21  # of a returning beamlet and one of the mode
 
 Model = Callable[[Problem, BeamletSums, Order, Sequence[float]], Array]
 
@@ -30,6 +32,10 @@ def traced_mean(problem: Problem, sums: BeamletSums, model: Model | None = None)
     """Wavelengths x pairs, at the problem's points or directions, or else by another ``model`` such as ``echoes``."""
     settings = problem.settings
     model = model or (_at_points if problem.views.is_point[0] else _far_fields)
+    counts = np.diff(sums.weights.indptr).astype(float)
+    tested = sums.count_after(2, settings.dimension) * (counts @ counts if model is echoes else len(sums.waist))
+    if tested > (_MOST_PAIRS if model is echoes else _MOST_TESTED):
+        raise NoLegs(f"{len(sums.waist):,} beamlets are too many for the error of their mean to be measured")
     peak = 1 if model is _at_points else abs(_far_peaks(sums.waist, settings.wavelength, settings.dimension)).max()
     at_first = cache(lambda order: model(problem, sums, order, [settings.wavelength]).reshape(len(problem.sources), -1))
 
@@ -50,7 +56,9 @@ def echoes(problem: Problem, sums: BeamletSums, order: Order, wavelengths: Seque
     It is scaled as the far field that the mode's plane waves would add up.
     """
     out, sides = _Leaving(problem, sums, order), problem.settings.dimension - 1
-    sums, modes = out.beams, out.beams.weights
+    if (np.diff(out.beams.weights.indptr).astype(float) ** 2).sum() <= _MOST_PAIRS:
+        sums = out.beams  # split as well, the mode is more accurate far from its axis
+    modes = sums.weights
     entries, total = out.weights.tocoo(), np.zeros((len(wavelengths), modes.shape[0]), complex)
     own = modes[entries.row].tocoo()
     source, segment, mode = entries.row[own.row], entries.col[own.row], own.col

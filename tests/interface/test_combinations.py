@@ -79,9 +79,9 @@ def drawn(count, seed):
 
 def rendered(combination, folder):
     shape, source, sensor, integrator, feature = combination
-    scene = load(BODIES[shape](folder), SOURCES[source], SENSORS[sensor], integrator, **FEATURES[feature])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SpeckleWarning)  # so few walks are undersampled
+        scene = load(BODIES[shape](folder), SOURCES[source], SENSORS[sensor], integrator, **FEATURES[feature])
         return mi_speckle.render(scene, samples=64, time_limit=2)
 
 

@@ -209,3 +209,9 @@ def test_a_beam_that_beamlets_cannot_follow_says_so():
     scene = sphere(12.0, medium(0.02), index=1.5), beam(3.0, (11, 0, 0)), CONFOCAL
     with pytest.raises((SpeckleError, SpeckleWarning), match="is off by about"):
         render(*scene, samples=100, **IN_WAVELENGTHS)
+
+
+def test_a_beam_far_wider_than_a_body_is_not_taken_for_one_that_misses_it():
+    scene = sphere(20.0, medium(0.02), (150, 0, 0), index=1.5), beam(20_000.0), CONFOCAL
+    with pytest.raises(SpeckleError, match="is off by about"):
+        render(*scene, samples=100, **IN_WAVELENGTHS)

@@ -14,7 +14,6 @@ from mi_speckle.arrays import Array, download_matrix, power
 from mi_speckle.calibration.leg_pilots import looks_back, search_effort
 from mi_speckle.endpoints.beam.axes import BeamAxes
 from mi_speckle.errors import warn
-from mi_speckle.geometry.boundary import FEW_INTERFACES
 from mi_speckle.legs.audit import Audit
 from mi_speckle.legs.beamlets.launches import BeamletLaunches, beamlet_launches
 from mi_speckle.legs.beamlets.legs import TracedLegs
@@ -32,8 +31,7 @@ _MOST_FOR_A_SOURCE = 4096  # beamlets; single scattering costs the square of tho
 
 def is_traced(problem: Problem, order: Any = 1) -> bool:
     """Whether beams are summed as traced beamlets. Among flat faces, the orders 0 and -1 stand for their 1 and -1."""
-    has_many_facets = problem.boundary.interface_count > FEW_INTERFACES and PHOTONS in problem.obstacles
-    return order in (0, -1) or problem.boundary.has_curved_interfaces or has_many_facets
+    return order in (0, -1) or problem.boundary.has_curved_interfaces
 
 
 def traced_legs(problem: Problem, order: int) -> TracedLegs:

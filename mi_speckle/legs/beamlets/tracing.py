@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -80,6 +81,10 @@ class BeamletSums:
         return (
             1.0 if self.tilt is None else np.exp(self.tilt[rows] * (1 - ratio**2)) * ratio ** (settings.dimension - 1)
         )
+
+    def widening(self, order: int) -> float:
+        """The factor by which ``split`` changes each waist."""
+        return math.pow(_FACTOR_AN_ORDER, math.copysign(abs(order) - 1, order))
 
     def count_after(self, order: int, dimension: int) -> float:
         """About how many beamlets ``split`` makes of each."""
