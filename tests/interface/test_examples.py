@@ -19,6 +19,7 @@ APPLICATIONS = {
     "diffusing_waves",
     "focusing",
     "b_scan",
+    "angiography",
     "memory_curves",
     "backscattering",
 }
@@ -85,6 +86,13 @@ def test_a_shaped_wavefront_focuses_and_follows_the_memory_effect(run_script):
     row, column = focus.target
     assert [image[row].argmax() - column for image in focus.moved_images[:4]] == list(focus.SHIFTS[:4])
     assert focus.peaks / focus.peaks[0] == pytest.approx(focus.predicted, abs=0.03)
+
+
+def test_angiography_shows_the_vessel_in_a_curved_finger(run_script):
+    flow = run_script("angiography", A_SCANS=14).flow
+    peak = flow.isel(flow.argmax(...))
+    assert (float(peak["x"]), float(peak["depth"])) == pytest.approx((0.1, 0.43), abs=0.1)
+    assert flow.sel(depth=slice(None, 0.25)).mean() < 0.01 * flow.sel(depth=slice(0.35, 0.5)).mean()
 
 
 def test_oct_shows_the_layers_the_duct_and_the_far_face(run_script):
