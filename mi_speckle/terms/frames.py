@@ -39,7 +39,7 @@ class Frames:
         """``motions`` are the motions of the vertices at which legs begin."""
         self._settings, self._motions = problem.settings, motions
         self._index = Column(mi.Float64, problem.boundary.indices)
-        self._lags, self._frames = self._settings.lags, self._settings.field_frames if self._settings.is_field else []
+        self._lags, self._frames = self._settings.lags, self._settings.field_frames
         self._clocks = problem.built(scattering_of).motions.clocks if self._settings.has_lags else []
 
     def of_field(self, terms: Terms, frames: Sequence[Frame] = ()) -> Iterator[tuple[int, Terms]]:
