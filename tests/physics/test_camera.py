@@ -29,6 +29,7 @@ from helpers import (
     waves,
 )
 from mi_speckle import analysis
+from mi_speckle.calibration import selection
 from mi_speckle.calibration.calibrate import calibrate
 from mi_speckle.endpoints.camera.lens import Lens
 from mi_speckle.rendering import prepare
@@ -65,7 +66,7 @@ def test_what_a_vertex_sends_to_a_pixel_is_the_sum_over_the_pupil(aperture, degr
     sensor = camera(aperture, 1 / aperture, 4, centre=depth * ring(degrees), degrees=degrees)
     problem = prepare(load(shape, source, sensor, wavelength=1.0))[0]
     directions, lens = pupil(aperture, degrees, problem.views.vectors, 40)
-    terms = next(estimator_of(problem, calibrate(problem).approach).pilot_terms(range(100), seed=1))
+    terms = next(selection.estimator_of(problem, calibrate(problem).approach).pilot_terms(range(100), seed=1))
     summed = terms.on_host(estimator_of(load(shape, source, far(directions), wavelength=1.0)).views)
     imaged = Lens(problem).terms(terms.on_host(), 1.0)
     assert relative_distance(imaged.single, summed.single @ lens.T) < 0.02

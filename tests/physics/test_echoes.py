@@ -67,7 +67,10 @@ def test_a_spectrum_is_what_tracing_each_wavelength_gives(name, options, monkeyp
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("dimension", "degrees", "focus"), [(3, 0, 0.0), (3, 1.5, 0.2), (2, 1.0, -0.3)])
-def test_a_confocal_view_is_the_far_field_summed_over_its_beam(dimension, degrees, focus):
+@pytest.mark.filterwarnings("ignore:The field of the unscattered light .* by about 1")  # a cautious estimate
+def test_a_confocal_view_is_the_far_field_summed_over_its_beam(dimension, degrees, focus, monkeypatch):
+    for module in ("calibration.leg_pilots", "endpoints.beam.traced"):  # so that both sensors get the same walks
+        monkeypatch.setattr(f"mi_speckle.{module}.looks_back", lambda *_: False)
     waist, wavelength, sides = 0.01, 0.0013, dimension - 1
     source, divergence = beam(waist, (0, 0, focus), ring(degrees)), wavelength / (np.pi * waist)
     t, step = np.linspace(-3, 3, 45, retstep=True)

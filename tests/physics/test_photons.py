@@ -277,7 +277,7 @@ def test_auto_chooses_by_validity_and_then_by_cost():
     assert "photons, as legs would take" in chosen(DROP, waves(), many, entries="diagonal")
     assert "legs, as parallel faces put fringes" in chosen(slab(medium(0.1), index=1.5), waves(), many)
     assert "legs, as the bodies are too few wavelengths" in chosen(DROP, waves(), far(ring([60])), wavelength=0.02)
-    assert "photons, as beams and cameras" in chosen(DROP, beam(0.1), far(ring([60])))
+    assert "photons, as a beam meets a curved" in chosen(DROP, beam(0.1), far(ring([60])))
 
 
 @pytest.mark.slow
