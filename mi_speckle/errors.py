@@ -37,6 +37,9 @@ class Interrupted(KeyboardInterrupt):
 def warn(message: str) -> None:
     """Issues a ``SpeckleWarning`` that points to the line of the user's code that called this package."""
     frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").partition(".")[0] in (
+        __package__,
+        "functools",
+    ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, SpeckleWarning, stacklevel=level)

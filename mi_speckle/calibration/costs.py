@@ -31,11 +31,11 @@ def seconds_a_photon(problem: Problem) -> float:
 
 
 def seconds_a_walk(problem: Problem, tuned: LegTuning) -> float:
-    """With few legs from each vertex. Few vertices of a guided walk get legs."""
+    """With few legs from each vertex. Few vertices of a guided walk or a scan get legs."""
     boundary, legs = problem.boundary, 0.0
     if boundary.has_curved_interfaces and tuned.finds_roots:
         legs = CURVED_SEARCH + _LEGS_A_VERTEX * CURVED_LEG
-    elif not tuned.is_guided:
+    elif not (tuned.is_guided or tuned.is_scan):
         legs = _LEGS_A_VERTEX * FLAT_LEG * min(boundary.interface_count / _FACES_OF_A_BOX, _MOST_BOXES)
     return (
         seconds_a_photon(problem)

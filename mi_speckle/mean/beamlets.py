@@ -23,7 +23,7 @@ _DARK = 16.0  # minus the logarithm of an amplitude that is left out
 _FAINT = 1e-3  # of a free beam's peak; the error of a fainter mean is judged against this
 _VALUES_IN_MEMORY = 2**20
 _MOST_TESTED = 2**18  # beamlets
-_MOST_PAIRS = 2**21  # of a returning beamlet and one of the mode
+_MOST_PAIRS = 2**21  # of a returning beamlet and one of the mode, or of a beamlet and a wavelength
 
 Model = Callable[[Problem, BeamletSums, Order, Sequence[float]], Array]
 
@@ -43,9 +43,7 @@ def traced_mean(problem: Problem, sums: BeamletSums, model: Model | None = None)
         size = np.maximum(np.abs(at_first(other)).max(axis=1), _FAINT * peak)
         return float((np.abs(at_first(1 if order == -1 else order) - at_first(other)).max(axis=1) / size).max())
 
-    order, error = least_split(
-        sums, problem, error_between, (_MOST_PAIRS * len(problem.sources)) ** 0.5 if model is echoes else np.inf
-    )
+    order, error = least_split(sums, problem, error_between, _MOST_PAIRS / len(settings.all_wavelengths))
     judge_split(error, problem, "the unscattered light")
     return model(problem, sums, order, settings.all_wavelengths).reshape(len(settings.all_wavelengths), -1)
 
@@ -56,7 +54,9 @@ def echoes(problem: Problem, sums: BeamletSums, order: Order, wavelengths: Seque
     It is scaled as the far field that the mode's plane waves would add up.
     """
     out, sides = _Leaving(problem, sums, order), problem.settings.dimension - 1
-    if (np.diff(out.beams.weights.indptr).astype(float) ** 2).sum() <= _MOST_PAIRS:
+    if (np.diff(out.beams.weights.indptr).astype(float) ** 2).sum() * len(
+        problem.settings.all_wavelengths
+    ) <= _MOST_PAIRS:
         sums = out.beams  # split as well, the mode is more accurate far from its axis
     modes = sums.weights
     entries, total = out.weights.tocoo(), np.zeros((len(wavelengths), modes.shape[0]), complex)
