@@ -11,7 +11,6 @@ from mi_speckle import analysis
 
 mi.set_variant("llvm_ad_mono")
 warnings.filterwarnings("ignore", "The scan spreads")  # single paths show as specks at large depths
-warnings.filterwarnings("ignore", "The field of the unscattered light")  # the echo of the skin is good to about 1%
 
 # Lengths are in millimetres, and times in seconds.
 WAVELENGTHS = 1 / np.linspace(1 / 1270e-6, 1 / 1330e-6, 512)
