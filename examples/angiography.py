@@ -23,10 +23,11 @@ skin, blood = {"mu_a": 0.1, "mu_s": 8, "g": 0.9}, {"mu_a": 0.5, "mu_s": 30, "g":
 grid = {"bounds": [(-7, -7, -0.1), (7, 7, 2)], "voxel_size": (0.025, 14, 0.025), "tissue": skin, "blood": blood}
 tissue = mi_speckle.vessel_medium([(0.1, -8, 0.4), (0.1, 8, 0.4)], [(0, 1)], 0.05, 1.0, **grid)
 
+# An image can bear an error of 5% in the beams, and that tolerance saves time.
 positions = np.linspace(-0.64, 0.64, A_SCANS)
 scene = {
     "type": "scene",
-    "integrator": {"type": "speckle_field", "wavelengths": WAVELENGTHS, "times": [0, 0.005]},
+    "integrator": {"type": "speckle_field", "wavelengths": WAVELENGTHS, "times": [0, 0.005], "tolerance": 0.05},
     "beams": {"type": "gaussianbeam", "waist": 0.01, "focus": [(position, 0, FOCUS) for position in positions]},
     "sensor": {"type": "confocal"},
     "finger": {

@@ -88,7 +88,6 @@ def test_a_shaped_wavefront_focuses_and_follows_the_memory_effect(run_script):
     assert focus.peaks / focus.peaks[0] == pytest.approx(focus.predicted, abs=0.03)
 
 
-@pytest.mark.filterwarnings("ignore:The field of .* is off by about 1\\.")  # the image needs no more than that
 def test_angiography_shows_the_vessel_in_a_curved_finger(run_script):
     flow = run_script("angiography", A_SCANS=14).flow
     peak = flow.isel(flow.argmax(...))
