@@ -7,7 +7,7 @@ draws its own random numbers in its own order, and decides when a path ends and 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import drjit as dr
@@ -35,9 +35,9 @@ class History:
         spreads: For each of ``Motions.clocks``, the sum of turn^2 x diffusion over the particles that keep that clock.
     """
 
-    length: Any
-    drift: Any
-    spreads: list[Any]
+    length: Any = None
+    drift: Any = None
+    spreads: list[Any] = field(default_factory=list)
 
 
 @dataclass

@@ -180,7 +180,7 @@ class Walker:
                 cast(Callable, store)(vertex, depth, active)
 
         # The first vertex faces no absorption test, as its weight holds sigma_s.
-        found, history = start.weight > 0, stepper.new_history() if store else History(None, None, [])
+        found, history = start.weight > 0, stepper.new_history() if store else History()
         position, first, region = mi.Vector3d(start.position), mi.Vector3f(start.direction), mi.UInt32(start.region)
         photon = Photon(position, first, mi.Vector3f(0), region, free_path(rng), mi.UInt32(0))
         emit(replace(photon, direction=-first), start.kind, rng, mi.UInt32(0), start.weight, history, found)
